@@ -1,0 +1,11 @@
+"""Model order reduction of delay, fractional-order, unstable and discrete systems.
+
+An extension of python-control. The names in `__all__` are public; everything else is private.
+"""
+
+from . import examples
+from .errors import ReductionError, ReductionWarning, StructureError
+from .models.delay import DelayStateSpace, delay_ss, with_delay
+from .models.descriptor import DescriptorStateSpace, ImproperStateSpace, descriptor_ss
+from .models.fractional import FractionalStateSpace, fractional_ss, fractional_tf
+from .models.interconnect import append, feedback, parallel, series

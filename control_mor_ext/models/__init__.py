@@ -1,0 +1,1 @@
+"""The model classes, their algebra and the checks on their matrices."""

@@ -1,0 +1,325 @@
+"""What the four model classes share: being a `StateSpace` that is right or refuses."""
+
+import numbers
+from collections.abc import Callable
+from typing import Any, ClassVar, NoReturn
+
+import control as ct
+import numpy as np
+
+from ..errors import StructureError, warn
+from ..numerics.matrices import Array, Matrix
+from . import algebra, checks, display, roots
+from .connect import side_by_side
+from .convert import operand
+from .evaluation import evaluate
+from .rational import rational, sampled
+from .realization import Realization
+
+_OPERANDS = (ct.StateSpace, ct.TransferFunction, numbers.Number, np.ndarray, list)
+_SAMPLING_METHODS = "zoh", "foh", "impulse", "tustin", "bilinear", "gbt", "euler", "backward_diff"
+
+
+def _read_only(M: Matrix) -> Matrix:
+    """A matrix through which the model, and what is cached about it, cannot be changed."""
+    if not isinstance(M, np.ndarray):
+        return M.copy()
+    view = M.view()
+    view.flags.writeable = False
+    return view
+
+
+def _operator(combine: Callable[[Realization, Realization], Realization]) -> Callable[..., Any]:
+    def method(self: "StructuredStateSpace", other: Any) -> Any:
+        if not isinstance(other, _OPERANDS):
+            return NotImplemented
+        return wrap(combine(self._realization, operand(other)))
+
+    return method
+
+
+class StructuredStateSpace(ct.StateSpace):
+    """A `StateSpace` with more structure than (A, B, C, D) can say.
+
+    python-control reads `A` from any `StateSpace` and would drop that structure without a word,
+    so the matrix is `A0` here and reading `A` raises `StructureError`.
+    """
+
+    _classes: ClassVar[dict[str, type["StructuredStateSpace"]]] = {}
+    _kind: ClassVar[str]
+    _equation: ClassVar[str]
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        cls._classes.setdefault(cls._kind, cls)
+
+    def __init__(self, real: Realization, **names: Any) -> None:
+        if not isinstance(real, Realization):
+            raise TypeError(
+                f"{type(self).__name__} is not built directly; use delay_ss, with_delay, "
+                "fractional_ss, fractional_tf, descriptor_ss or h2_reduce"
+            )
+        self._realization = real
+        sizes = {"inputs": real.D.shape[1], "outputs": len(real.D), "states": self._visible().n}
+        given = {key: value for key, value in names.items() if value is not None}
+        # StateSpace.__init__ would read A and make the matrices dense.
+        ct.NonlinearIOSystem.__init__(self, self._rhs, self._out, dt=real.dt, **(sizes | given))
+        for key, size in sizes.items():
+            if (count := getattr(self, f"n{key}")) != size:
+                raise ValueError(f"{key} has {count} labels, but the model has {size} {key}")
+
+    def _visible(self) -> Realization:
+        """The realization whose states and matrices the user sees."""
+        return self._realization
+
+    def _refuse(self, what: str) -> NoReturn:
+        raise StructureError(
+            f"{what} would treat this {type(self).__name__} as a plain system and give a wrong "
+            "answer. Use the function of the same name in control_mor_ext (mor.step_response, "
+            "mor.feedback, mor.margin, mor.balred, ...), convert with sys.to_ss(), or read the "
+            "matrix as sys.A0"
+        )
+
+    @property
+    def A(self) -> NoReturn:
+        """Refused: it alone does not describe the dynamics. See `A0`."""
+        self._refuse("Reading .A")
+
+    @property
+    def A0(self) -> Matrix:
+        """The matrix of the undelayed state."""
+        return _read_only(self._visible().A)
+
+    @property
+    def B(self) -> Array:
+        """The matrix of the undelayed input."""
+        return _read_only(self._visible().B)
+
+    @property
+    def C(self) -> Array:
+        """The matrix from the undelayed state to the output."""
+        return _read_only(self._visible().C)
+
+    @property
+    def D(self) -> Array:
+        """The undelayed feedthrough."""
+        # python-control takes a system without states for the gain D, and never looks at A.
+        if self._realization.n == 0 and self._realization.k:
+            self._refuse("Reading .D of a pure delay")
+        return _read_only(self._realization.D)
+
+    @property
+    def E(self) -> Matrix:
+        """The matrix in front of the derivative; the identity if none was given."""
+        return _read_only(self._visible().mass)
+
+    @property
+    def dt(self) -> float | None:
+        """The timebase, as in python-control."""
+        return self._realization.dt
+
+    @dt.setter
+    def dt(self, value: float | None) -> None:
+        if bool(value) != self._realization.discrete:
+            raise StructureError("dt cannot switch between continuous and discrete; use sample()")
+        self._realization = self._realization.but(dt=checks.timebase(value))
+
+    def _rhs(self, *args: Any, **kwargs: Any) -> NoReturn:
+        self._refuse("Simulating or linearising with python-control")
+
+    _out = dynamics = output = _rhs
+
+    def lft(self, *args: Any, **kwargs: Any) -> NoReturn:
+        """Refused; use `mor.feedback`, or `to_ss` first."""
+        self._refuse("lft")
+
+    def minreal(self, tol: float = 0.0) -> NoReturn:
+        """Refused; `mor.balred(sys, tol=...)` removes the states that do not matter."""
+        self._refuse("minreal (try mor.balred with a small tol)")
+
+    def horner(self, x: Any, warn_infinite: bool = True) -> Array:
+        """The exact transfer function at the points x, as an array (outputs, inputs, points)."""
+        points = np.atleast_1d(x).astype(complex)
+        if points.ndim > 1:
+            raise ValueError("input list must be 1D")
+        values = evaluate(self._realization, points)
+        at_pole = ~np.isfinite(values).all(axis=(1, 2))
+        if warn_infinite and at_pole.any():
+            warn("singular matrix in frequency response", RuntimeWarning)
+        values[at_pole] = complex(np.inf, np.nan)
+        return values.transpose(1, 2, 0)
+
+    def poles(self) -> Array:
+        """The poles.
+
+        For continuous delays these are the rightmost characteristic roots, all those in the right
+        half-plane among them. For a fractional model they are those on the principal sheet.
+        """
+        return roots.poles(self._realization)
+
+    def zeros(self) -> Array:
+        """The invariant zeros; for continuous delays inside the model, those near the origin."""
+        return roots.zeros(self._realization)
+
+    def to_ss(self, order: int | None = None, *, band: Any = None) -> ct.StateSpace:
+        """Convert to a plain `StateSpace`.
+
+        The result is exact for discrete delays and for proper descriptor models. Continuous
+        delays become Pade approximants, and a fractional order becomes Oustaloup's filter.
+
+        Parameters
+        ----------
+        order : int, optional
+            The states of each approximant. By default enough for `band`; 8 for a delay without.
+        band : (float, float), optional
+            The frequencies in rad/s over which the approximation should be good.
+
+        Examples
+        --------
+        >>> mor.with_delay(ct.tf(1, [1, 1]), 0.5).to_ss(3).nstates
+        4
+        """
+        order = None if order is None else checks.count("order", order)
+        plain = rational(self._realization, order, checks.band(band))
+        exact = plain.n == self.nstates and self._realization.k == 0
+        return wrap(plain, **signal_labels(self), states=self.state_labels if exact else None)
+
+    def sample(
+        self,
+        Ts: float,
+        method: str = "zoh",
+        alpha: float | None = None,
+        prewarp_frequency: float | None = None,
+        name: str | None = None,
+        copy_names: bool = True,
+        **kwargs: Any,
+    ) -> Any:
+        """Convert to discrete time, with the arguments of `control.StateSpace.sample`.
+
+        Holds are exact for input and output delays. Delays inside the model need a substitution
+        such as 'tustin' and a `Ts` that divides them. Fractional models are refused.
+
+        Examples
+        --------
+        >>> mor.with_delay(ct.tf(1, [1, 1]), 0.5).sample(0.1).tau
+        array([5.])
+        """
+        if self._realization.discrete:
+            raise ValueError("only a continuous-time system can be sampled")
+        Ts = warped = checks.positive("Ts", Ts)
+        checks.choice("method", method, _SAMPLING_METHODS)
+        if prewarp_frequency and (method in ("bilinear", "tustin") or alpha == 0.5):
+            warped = 2 * np.tan(prewarp_frequency * Ts / 2) / prewarp_frequency
+        elif prewarp_frequency:
+            warn("prewarp_frequency ignored: incompatible conversion", UserWarning)
+        names = (signal_labels(self) if copy_names else {}) | kwargs
+        return wrap(sampled(self._realization, Ts, method, alpha, warped), name=name, **names)
+
+    def feedback(self, other: Any = 1, sign: float = -1, **names: Any) -> Any:
+        """The loop with `other` in the feedback path; see `control_mor_ext.feedback`."""
+        closed = algebra.loop(self._realization, operand(other), checks.number("sign", sign))
+        return wrap(closed, **names)
+
+    def append(self, other: Any) -> Any:
+        """This system and `other` side by side; see `control_mor_ext.append`."""
+        return wrap(side_by_side([self._realization, operand(other)]))
+
+    __add__ = _operator(algebra.plus)
+    __radd__ = _operator(lambda own, other: algebra.plus(other, own))
+    __sub__ = _operator(lambda own, other: algebra.plus(own, algebra.negated(other)))
+    __rsub__ = _operator(lambda own, other: algebra.plus(other, algebra.negated(own)))
+    __mul__ = _operator(algebra.times)
+    __rmul__ = _operator(lambda own, other: algebra.times(other, own))
+    __rtruediv__ = _operator(lambda own, other: algebra.times(other, algebra.power(own, -1)))
+
+    def __truediv__(self, other: Any) -> Any:
+        if isinstance(other, ct.TransferFunction):
+            return self * (1 / other)
+        if not isinstance(other, _OPERANDS):
+            return NotImplemented
+        return wrap(algebra.times(self._realization, algebra.power(operand(other), -1)))
+
+    def __neg__(self) -> Any:
+        return wrap(algebra.negated(self._realization))
+
+    def __pow__(self, exponent: int) -> Any:
+        if not isinstance(exponent, numbers.Integral):
+            raise ValueError(f"the exponent must be an integer, not {exponent!r}")
+        return wrap(algebra.power(self._realization, exponent))
+
+    def __getitem__(self, key: Any) -> Any:
+        if not isinstance(key, tuple) or len(key) != 2:
+            raise IndexError("index a system as sys[outputs, inputs]")
+        rows, columns = _positions(key[0], self.output_labels), _positions(key[1], self.input_labels)
+        part = self._realization.with_outputs(np.eye(self.noutputs)[rows])
+        return wrap(
+            part.with_inputs(np.eye(self.ninputs)[:, columns]),
+            name=f"{self.name}$indexed",
+            outputs=[self.output_labels[i] for i in rows],
+            inputs=[self.input_labels[j] for j in columns],
+        )
+
+    def _structure(self) -> dict[str, Any]:
+        """The numbers, beside the matrices, that define the model."""
+        return {}
+
+    def _matrices(self) -> dict[str, Matrix]:
+        real = self._realization
+        mass = {} if real.E is None else {"E": real.E}
+        return mass | {"A0": real.A, "B": real.B, "C": real.C, "D": real.D}
+
+    def _description(self) -> tuple[str, dict[str, Any], dict[str, Matrix]]:
+        facts: dict[str, Any] = {
+            f"Inputs ({self.ninputs})": display.labels(self.input_labels),
+            f"Outputs ({self.noutputs})": display.labels(self.output_labels),
+            f"States ({self.nstates})": display.labels(self.state_labels),
+            "Form": self._equation.replace("x'", "x(t+1)") if self.dt else self._equation,
+        }
+        facts |= ({} if self.dt == 0 else {"dt": self.dt}) | self._structure()
+        return f"<{type(self).__name__}>: {self.name}", facts, self._matrices()
+
+    def __str__(self) -> str:
+        return display.as_text(*self._description())
+
+    def _repr_eval_(self) -> str:
+        facts = {"states": self.nstates} | self._structure()
+        return f"{self._repr_info_()[:-1]}, {', '.join(f'{k}={v}' for k, v in facts.items())}>"
+
+    def _repr_html_(self) -> str:
+        return display.as_html(*self._description())
+
+
+def _positions(key: Any, labels: list[str]) -> list[int]:
+    if isinstance(key, slice):
+        return list(range(len(labels))[key])
+    entries = [key] if np.ndim(key) == 0 else list(key)
+    for entry in entries:
+        known = entry in labels if isinstance(entry, str) else -len(labels) <= entry < len(labels)
+        if not known:
+            raise IndexError(f"there is no signal {entry!r} among {labels}")
+    return [labels.index(entry) if isinstance(entry, str) else entry for entry in entries]
+
+
+def is_structured(sys: Any) -> bool:
+    """Whether `sys` is one of this package's models."""
+    return isinstance(sys, StructuredStateSpace)
+
+
+def signal_labels(sys: Any) -> dict[str, list[str]]:
+    """The keywords that give another system the input and output labels of `sys`."""
+    return {"inputs": sys.input_labels, "outputs": sys.output_labels}
+
+
+def wrap(real: Realization, **names: Any) -> Any:
+    """The simplest class that holds a realization."""
+    if real.tau.size:
+        kind = "delay"
+    elif real.alpha is not None:
+        kind = "fractional"
+    elif real.E is not None or real.sparse:
+        kind = "descriptor"
+    else:
+        given = {key: value for key, value in names.items() if value is not None}
+        matrices = real.A, real.B, real.C, real.D
+        return ct.StateSpace(*matrices, real.dt, remove_useless_states=False, **given)
+    return StructuredStateSpace._classes[kind](real, **names)

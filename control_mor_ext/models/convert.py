@@ -1,0 +1,85 @@
+"""Realizations of python-control's own systems, of polynomial ratios and of gains."""
+
+from functools import reduce
+from typing import Any
+
+import control as ct
+import numpy as np
+
+from ..numerics.approximants import companion
+from ..numerics.matrices import Array, dense
+from . import checks
+from .connect import add
+from .forms import with_derivatives
+from .realization import Realization
+
+
+def realize(sys: Any) -> Realization:
+    """The realization of a structured model, a `StateSpace` or a `TransferFunction`."""
+    if isinstance(real := getattr(sys, "_realization", None), Realization):
+        return real
+    if isinstance(sys, ct.StateSpace):
+        return Realization.of(*checks.system_matrices(sys.A, sys.B, sys.C, sys.D), dt=sys.dt)
+    if isinstance(sys, ct.TransferFunction):
+        return ratio_matrix(sys.num_list, sys.den_list).but(dt=sys.dt)
+    raise TypeError(
+        "sys must be a StateSpace, a TransferFunction or a model of control_mor_ext, "
+        f"not {type(sys).__name__}"
+    )
+
+
+def operand(value: Any) -> Realization:
+    """The realization of a system, a scalar or an array."""
+    if isinstance(value, ct.InputOutputSystem):
+        return realize(value)
+    return Realization.gain(dense(checks.matrix("the gain", value)))
+
+
+def ratio_matrix(numerators: Any, denominators: Any) -> Realization:
+    """A matrix of polynomial ratios, given as lists of rows.
+
+    python-control's own conversion drops states that it takes for non-minimal, which it does to
+    true ones when the coefficients span many decades. This one only shares equal denominators.
+    """
+    num = [[_polynomial("num", entry) for entry in row] for row in numerators]
+    den = [[_polynomial("den", entry) for entry in row] for row in denominators]
+    if not all(entry.any() for row in den for entry in row):
+        raise ValueError("den must not be zero")
+    by_input = _by_input(num, den)
+    if len(num[0]) == 1:
+        return by_input
+    by_output = _by_input(list(zip(*num, strict=True)), list(zip(*den, strict=True))).dual()
+    return min(by_input, by_output, key=lambda real: real.n)
+
+
+def _polynomial(name: str, coefficients: Any) -> Array:
+    values = np.atleast_1d(np.squeeze(checks.real_array(name, coefficients)))
+    if values.ndim != 1 or values.size == 0:
+        raise ValueError(f"{name} must be a list of coefficients, highest power first")
+    return np.trim_zeros(values, "f") if values.any() else np.zeros(1)
+
+
+def _by_input(num: Any, den: Any) -> Realization:
+    p, m = len(num), len(num[0])
+    parts = [Realization.gain(np.zeros((p, m)))]
+    for j in range(m):
+        sharing: dict[bytes, list[int]] = {}
+        for i in (i for i in range(p) if num[i][j].any()):
+            sharing.setdefault((den[i][j] / den[i][j][0]).tobytes(), []).append(i)
+        for rows in sharing.values():
+            lead = den[rows[0]][j]
+            column = _column([num[i][j] * (lead[0] / den[i][j][0]) for i in rows], lead)
+            parts.append(column.with_outputs(np.eye(p)[:, rows]).with_inputs(np.eye(m)[[j]]))
+    return reduce(add, parts)
+
+
+def _column(numerators: list[Array], denominator: Array) -> Realization:
+    n = len(denominator) - 1
+    excess = max(max(map(len, numerators)) - 1 - n, 0)
+    rows = np.array([np.pad(num, (n + excess + 1 - len(num), 0)) for num in numerators])
+    terms = []
+    for i in range(excess):  # long division, down to a proper remainder
+        terms.append(rows[:, i : i + 1] / denominator[0])
+        rows[:, i : i + n + 1] -= terms[-1] * denominator
+    proper = Realization.of(*companion(list(rows[:, excess:]), denominator), dt=None)
+    return with_derivatives(proper, terms[::-1])

@@ -1,0 +1,228 @@
+"""Delay models."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..errors import StructureError
+from ..numerics.matrices import Array, Matrix, block, count_nonzero, identity, stored, zeros
+from . import checks
+from .base import StructuredStateSpace, signal_labels
+from .convert import realize
+from .dead_time import dead_time, delayed
+from .realization import Realization
+
+
+class DelayStateSpace(StructuredStateSpace):
+    """A system with state, input or output delays, made by `delay_ss` or `with_delay`.
+
+    `A0`, `B`, `C` and `D` are the undelayed terms, so the column of `B` for a delayed input is
+    zero. Reading `A` raises `StructureError`.
+
+    Examples
+    --------
+    >>> G = mor.delay_ss(-2, 1, 1, 1, 0, tau=0.5)
+    >>> G.tau, G.Ad
+    (array([0.5]), (array([[1.]]),))
+    """
+
+    _kind = "delay"
+    _equation = "E x' = A0 x + sum Ad[i] x(t - tau[i]) + B u,  y = C x + D u"
+
+    @property
+    def tau(self) -> Array:
+        """The distinct delays: in seconds, or in samples for a discrete system."""
+        return self._realization.tau.copy()
+
+    @property
+    def Ad(self) -> tuple[Matrix, ...]:
+        """For each entry of `tau`, the matrix of the state delayed by it."""
+        real = self._realization
+        groups = (np.flatnonzero(real.lags == lag) for lag in real.tau)
+        return tuple(real.F[:, group] @ real.G[group] for group in groups)
+
+    @property
+    def rate(self) -> float:
+        """The bound on how fast the delays vary, which error bounds allow for."""
+        return self._realization.rate
+
+    @property
+    def input_delay(self) -> Array:
+        """The dead time of each input."""
+        return dead_time(self._realization).inputs
+
+    @property
+    def output_delay(self) -> Array:
+        """The dead time of each output."""
+        return dead_time(self._realization).outputs
+
+    def _structure(self) -> dict[str, Any]:
+        return {"tau": self.tau.tolist()} | ({"rate": self.rate} if self.rate else {})
+
+    def _description(self) -> tuple[str, dict[str, Any], dict[str, Matrix]]:
+        title, facts, matrices = super()._description()
+        split = dead_time(self._realization)
+        core = split.core
+        matrices |= {"B": core.B, "C": core.C, "D": core.D}
+        for side, lags in (("Input", split.inputs), ("Output", split.outputs)):
+            facts |= {f"{side} delay (outside the form)": lags.tolist()} if lags.any() else {}
+        if core.is_state_delay():
+            terms = zip(core.tau, DelayStateSpace(core).Ad, strict=True)
+            late = {f"Ad[{i}]": Ad for i, (lag, Ad) in enumerate(terms) if lag in core.lags}
+            return title, facts, matrices | late
+        facts["Form"] = facts["Form"].split("A0")[0] + (
+            "A0 x + F w + B u,  y = C x + L w + D u,  w = (G x + H w + J u) delayed"
+        )
+        facts["Delay of each w"] = np.array2string(core.lags, threshold=12)
+        return title, facts, matrices | {name: getattr(core, name) for name in "FGHJL"}
+
+
+def delay_ss(
+    A: Any,
+    Ad: Any,
+    B: Any,
+    C: Any,
+    D: Any,
+    tau: Any,
+    dt: float | None = 0,
+    *,
+    E: Any = None,
+    rate: float = 0.0,
+    name: str | None = None,
+    inputs: Any = None,
+    outputs: Any = None,
+    states: Any = None,
+) -> DelayStateSpace:
+    """Create the system ``E x' = A x + sum(Ad[i] x(t - tau[i])) + B u``, ``y = C x + D u``.
+
+    Parameters
+    ----------
+    A, B, C, D : array_like or sparse matrix
+        The undelayed matrices. ``D=0`` means zeros of the right size.
+    Ad : array_like or sparse matrix, or a list of them
+        The matrix of each delayed state.
+    tau : float or list of float
+        The delays: in seconds, or in whole samples in discrete time.
+    dt : float, True or None, optional
+        The timebase, as in python-control; 0 is continuous time.
+    E : array_like or sparse matrix, optional
+        The identity by default.
+    rate : float, optional
+        A bound below 1 on the absolute value of d(tau)/dt, for time-varying delays.
+    name, inputs, outputs, states : optional
+        The name and labels, as in python-control.
+
+    Returns
+    -------
+    DelayStateSpace
+
+    Raises
+    ------
+    ValueError
+        For mismatched shapes, entries that are not finite and real, or a bad delay or rate.
+
+    Examples
+    --------
+    >>> G = mor.delay_ss([[-2, 0], [0, -0.9]], [[-1, 0], [-1, -1]], [-0.5, 1], [1, 0], 0, 0.846)
+    >>> round(mor.norm(G, "inf"), 4)
+    0.2364
+    """
+    real = Realization.of(*checks.system_matrices(A, B, C, D, E), dt=checks.timebase(dt))
+    lags = checks.delays("tau", tau, real.discrete)
+    if not 0 <= (rate := checks.number("rate", rate)) < 1:
+        raise ValueError(f"rate bounds |d tau/dt| and must lie in [0, 1), but is {rate:g}")
+    terms: dict[float, Matrix] = {}
+    for lag, term in zip(lags, _one_for_each_delay(Ad, len(lags), real.n), strict=True):
+        matrix = checks.matrix("Ad", term, real.n, real.n)
+        terms[lag] = terms[lag] + matrix if lag in terms else matrix
+    real = _with_state_delays(real.but(rate=rate), terms)
+    return DelayStateSpace(real, name=name, inputs=inputs, outputs=outputs, states=states)
+
+
+def _one_for_each_delay(Ad: Any, count: int, n: int) -> list[Any]:
+    listed = isinstance(Ad, list | tuple) or (isinstance(Ad, np.ndarray) and Ad.ndim in (1, 3))
+    several = listed and len(Ad) > 0 and (n == 1 or _dimensions(Ad[0]) == 2)
+    terms = list(Ad) if several else [Ad]
+    if len(terms) != count:
+        raise ValueError(
+            f"Ad has {len(terms)} matrices but tau has {count} delays; give one of each, or two "
+            "lists of the same length"
+        )
+    return terms
+
+
+def _dimensions(value: Any) -> int:
+    return 1 + _dimensions(value[0]) if isinstance(value, list | tuple) and value else np.ndim(value)
+
+
+def _with_state_delays(real: Realization, terms: dict[float, Matrix]) -> Realization:
+    """One channel for each state that a delay uses, so that F G gives Ad back exactly."""
+    sparse = real.sparse or any(map(sp.issparse, terms.values()))
+    used = {lag: np.flatnonzero(count_nonzero(Ad, 0)) for lag, Ad in terms.items()}
+    lags = np.concatenate([np.full(len(columns), lag) for lag, columns in used.items()])
+    k, (p, m) = len(lags), real.D.shape
+    return real.stored(sparse).but(
+        F=block([[stored(terms[lag], sparse)[:, used[lag]] for lag in terms]], sparse),
+        G=block([[identity(real.n, sparse)[used[lag]]] for lag in terms], sparse),
+        H=zeros(k, k, sparse),
+        J=zeros(k, m),
+        L=zeros(p, k),
+        lags=lags,
+        tau=np.array(list(terms)),
+    )
+
+
+def with_delay(
+    sys: Any,
+    input_delay: Any = 0,
+    output_delay: Any = 0,
+    *,
+    name: str | None = None,
+    inputs: Any = None,
+    outputs: Any = None,
+    states: Any = None,
+) -> DelayStateSpace:
+    """Add dead time to the inputs and outputs of a system.
+
+    Parameters
+    ----------
+    sys : StateSpace, TransferFunction, DescriptorStateSpace or DelayStateSpace
+        The system to delay.
+    input_delay, output_delay : float or list of float, optional
+        One delay for all channels or one for each: in seconds, or in samples in discrete time.
+    name, inputs, outputs, states : optional
+        The name and labels. The labels default to those of `sys`.
+
+    Returns
+    -------
+    DelayStateSpace
+
+    Raises
+    ------
+    StructureError
+        For a fractional model; approximate it with ``to_ss()`` first.
+
+    Examples
+    --------
+    >>> G = mor.with_delay(ct.tf(2, [1, 0]), input_delay=1)
+    >>> mor.is_stable(mor.feedback(G)), mor.is_stable(mor.feedback(0.5 * G))
+    (False, True)
+    """
+    real = realize(sys)
+    if real.power != 1:
+        raise StructureError("a fractional model cannot take a delay; convert it with to_ss() first")
+    before = _for_each_channel("input_delay", input_delay, sys.ninputs, real.discrete)
+    after = _for_each_channel("output_delay", output_delay, sys.noutputs, real.discrete)
+    real = delayed(real.but(alpha=None, dt=real.dt or 0), before, after)
+    own = signal_labels(sys) | {"states": sys.state_labels if sys.nstates == real.n else None}
+    given = {"inputs": inputs, "outputs": outputs, "states": states}
+    names = {key: own[key] if value is None else value for key, value in given.items()}
+    return DelayStateSpace(real if real.tau.size else real.but(tau=np.zeros(1)), name=name, **names)
+
+
+def _for_each_channel(name: str, value: Any, count: int, discrete: bool) -> Array:
+    lags = checks.delays(name, value, discrete)
+    if len(lags) not in (1, count):
+        raise ValueError(f"{name} has {len(lags)} entries; give one, or one for each of {count}")
+    return np.broadcast_to(lags, count)

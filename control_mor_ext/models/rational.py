@@ -1,0 +1,149 @@
+"""Rational, delay-free stand-ins for a realization, and sampling."""
+
+import numpy as np
+import scipy.linalg as la
+from scipy.signal import cont2discrete
+
+from ..errors import StructureError
+from ..numerics import approximants
+from ..numerics.approximants import Quadruple
+from ..numerics.matrices import Array
+from .checks import Band
+from .connect import cascade, close_last, side_by_side
+from .dead_time import dead_time, delayed
+from .forms import with_channels_closed, with_fewest_channels, without_mass
+from .realization import DENSE_LIMIT, Realization
+from .sweeps import natural_band
+
+_DEFAULT_PADE_ORDER = 8
+
+
+def with_filters(real: Realization, filters: list[Quadruple]) -> Realization:
+    """A dense system with each channel's delay replaced by a rational filter."""
+    opened = real.opened().but(alpha=None)
+    parts = [Realization.of(*matrices, dt=real.dt) for matrices in filters]
+    through = side_by_side([Realization.gain(np.eye(len(real.D))), *parts])
+    return close_last(cascade(opened, through), real.k) if filters else opened
+
+
+def absorbed(real: Realization) -> Realization:
+    """A dense discrete system with its delays as states."""
+    return with_filters(real, [approximants.shift_register(int(lag)) for lag in real.lags])
+
+
+def with_pade(real: Realization, orders: Array) -> Realization:
+    """A dense continuous system with a Pade approximant of the given order in each channel."""
+    pairs = zip(real.lags, orders, strict=True)
+    return with_filters(real, [approximants.pade(lag, int(order)) for lag, order in pairs])
+
+
+def pade_orders(lags: Array, frequency: float) -> Array:
+    """The orders at which Pade approximants are good to about 1e-5 up to `frequency`."""
+    phase = lags * frequency
+    return np.ceil(phase / 2 + 2.2 * np.cbrt(phase) + 1)
+
+
+def proper_form(real: Realization, purpose: str) -> Realization:
+    """The dense system without E or spare channels, in its own states where E is invertible."""
+    real.require_dense_size(purpose)
+    real = real.stored(sparse=False)
+    proper, higher = without_mass(with_channels_closed(real, real.lags == 0))
+    if higher:
+        raise StructureError(
+            f"{purpose} needs a proper model, but this one is improper (it differentiates its "
+            "input); put a low-pass filter in series, or pass proper=True to h2_reduce"
+        )
+    return with_fewest_channels(proper)
+
+
+def rational(real: Realization, order: int | None, band: Band | None) -> Realization:
+    """A plain system: exact where one exists, else an approximation."""
+    real = proper_form(real, "to_ss()")
+    if real.power != 1:
+        return _with_oustaloup(real, order, band)
+    if real.discrete:
+        _require_size(real.n + real.lags.sum())
+        return absorbed(real)
+    if order == 0:
+        return with_channels_closed(real, real.lags > 0).opened()
+    if order is None and band is not None:
+        orders = pade_orders(real.lags, band[1])
+    else:
+        orders = np.full(real.k, order or _DEFAULT_PADE_ORDER)
+    _require_size(real.n + orders.sum())
+    return with_pade(real, orders)
+
+
+def _require_size(states: float) -> None:
+    if states > 4 * DENSE_LIMIT:
+        raise StructureError(
+            f"to_ss() would need {states:.0f} dense states; reduce the model first, or keep its "
+            "delays and use the functions of control_mor_ext on it"
+        )
+
+
+def _with_oustaloup(real: Realization, order: int | None, band: Band | None) -> Realization:
+    if order == 0:
+        raise ValueError("order must be at least 1 for a fractional model")
+    low, high = band or natural_band(real.but(alpha=1.0), decades=0.5) ** (1 / np.array(real.power))
+    if band is None:
+        low, high = low / 100, high * 100
+    a, b, c, _ = approximants.fractional_integrator(real.power, low or high / 1e6, high, order)
+    _require_size(real.n * len(a))
+    A = np.kron(np.eye(real.n), a) + np.kron(real.A, b @ c)
+    return Realization.of(A, np.kron(real.B, b), np.kron(real.C, c), real.D, dt=real.dt)
+
+
+def sampled(real: Realization, Ts: float, method: str, alpha: float | None, warped: float) -> Realization:
+    """The discrete system, where `method` has an exact meaning for it."""
+    if real.power != 1:
+        raise StructureError(
+            "a fractional model has no finite discrete equivalent; sample a rational "
+            "approximation instead: sys.to_ss(band=(low, high)).sample(Ts)"
+        )
+    real = proper_form(real, "sampling").but(alpha=None)
+    if method in ("zoh", "foh", "impulse"):
+        return _sampled_with_hold(real, Ts, method)
+    opened = real.opened()
+    matrices = cont2discrete((opened.A, opened.B, opened.C, opened.D), warped, method, alpha)[:4]
+    lags, tau = _whole_samples(real.lags, Ts), np.unique(np.round(real.tau / Ts))
+    return real.reclosed(Realization.of(*matrices)).but(dt=Ts, lags=lags, tau=tau, rate=0.0)
+
+
+def _whole_samples(lags: Array, Ts: float) -> Array:
+    if (np.abs(lags / Ts - np.round(lags / Ts)) > 1e-9).any():
+        raise StructureError(
+            f"the delays {np.unique(lags)} are not whole multiples of Ts = {Ts:g}, which this "
+            "method needs; choose another Ts, or sample sys.to_ss(order)"
+        )
+    return np.round(lags / Ts)
+
+
+def _sampled_with_hold(real: Realization, Ts: float, method: str) -> Realization:
+    split = dead_time(real)
+    core = split.core.but(tau=np.zeros(0), rate=0.0)
+    if core.k:
+        raise StructureError(
+            f"method {method!r} has no exact equivalent for a delay inside the model; use "
+            "method='tustin' with Ts dividing the delays, or sample sys.to_ss(order)"
+        )
+    # The part of a sample that all outputs share may as well delay the inputs.
+    shared = split.outputs.min() - Ts * np.floor(split.outputs.min() / Ts + 1e-9)
+    outputs, inputs = _whole_samples(split.outputs - shared, Ts), split.inputs + shared
+    whole = np.floor(inputs / Ts + 1e-9) if method == "zoh" else _whole_samples(inputs, Ts)
+    matrices = core.A, core.B, core.C, core.D
+    held = Realization.of(*(cont2discrete(matrices, Ts, method)[:4] if core.n else matrices), dt=Ts)
+    if ((rest := inputs - whole * Ts) > 1e-9 * Ts).any():
+        held = _held_late(core, held, np.where(rest > 1e-9 * Ts, rest, 0))
+    return delayed(held, whole, outputs)
+
+
+def _held_late(core: Realization, held: Realization, rest: Array) -> Realization:
+    """Zero-order hold where input j switches rest[j] seconds into each period."""
+    n, m, late = core.n, len(rest), rest > 0
+    generator = np.block([[core.A, core.B], [np.zeros((m, n + m))]])
+    columns = [la.expm(generator * (held.period - rest[j]))[:n, n + j] for j in range(m)]
+    now = np.column_stack(columns)
+    B, D = np.hstack([now, held.B - now]), np.hstack([core.D * ~late, core.D * late])
+    both = delayed(held.with_dynamics(held.A, B, held.C, D), np.append(0 * rest, late), np.zeros(1))
+    return both.with_inputs(np.tile(np.eye(m), (2, 1)))

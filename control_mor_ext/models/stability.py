@@ -1,0 +1,137 @@
+"""Whether a realization is asymptotically stable."""
+
+import numpy as np
+
+from ..errors import UnsupportedError
+from ..numerics.matrices import EPS, Array, spectral_radius
+from ..numerics.scaling import is_invertible
+from ..numerics.solvers import chunks
+from ..numerics.spectrum import STABLE, schur, schur_eigenvalues, sides
+from ..numerics.threads import one_thread_pool
+from .evaluation import characteristic, response
+from .forms import simplified, well_scaled
+from .rational import absorbed
+from .realization import Realization, remembered
+from .roots import (
+    active_frequency,
+    characteristic_roots,
+    eigenproblem_size,
+    feedback_part,
+    is_neutral,
+    loop_gain,
+)
+from .sweeps import frequency_grid
+
+# Above this size, counting roots by the argument principle is cheaper than computing them.
+_SMALL_EIGENPROBLEM = 600
+_MOST_POINTS = 5_000_000
+
+
+@remembered
+def stable(real: Realization) -> bool:
+    """Whether every mode decays, at the model's own delays."""
+    real = feedback_part(simplified(real, "a stability test")[0])
+    if real.k == 0:
+        return _modes_are_stable(real)
+    if real.discrete and real.n + real.lags.sum() <= _SMALL_EIGENPROBLEM:
+        return _modes_are_stable(well_scaled(absorbed(real)))
+    if has_pole_at_dc(real):
+        return False
+    if real.discrete:
+        return _unstable_root_count(real) == 0
+    if is_neutral(real) and not _is_strongly_stable(real):
+        return False
+    if eigenproblem_size(real) > _SMALL_EIGENPROBLEM:
+        return _unstable_root_count(real) == 0
+    roots = characteristic_roots(real)
+    return bool((roots.real < -1e3 * EPS * np.abs(roots)).all())
+
+
+def _modes_are_stable(real: Realization) -> bool:
+    T = schur(real.A)[0]
+    if real.power == 1:
+        return bool((sides(T, real.discrete) == STABLE).all())
+    angles = np.abs(np.angle(schur_eigenvalues(T)))  # Matignon's criterion
+    return bool((angles > real.power * np.pi / 2 + 1e-12).all()) and not has_pole_at_dc(real)
+
+
+def has_pole_at_dc(real: Realization) -> bool:
+    """Whether K of a dense system is singular at zero frequency."""
+    form = characteristic(real)
+    K = form.matrix(np.asarray(1.0 * real.discrete))
+    terms = np.abs(form.A) + sum(np.abs(Ad) for Ad in form.Ad)
+    return not is_invertible(np.where(np.abs(K) <= 4 * EPS * terms, 0, K), rcond=1e-15)
+
+
+def _is_strongly_stable(real: Realization) -> bool:
+    """Whether the chains of roots of a neutral system stay to the left, also for nearby delays."""
+    if spectral_radius(real.H) >= 1 - 1e-12:
+        return False
+    if loop_gain(real, real.H) >= 1:
+        raise UnsupportedError(
+            "the stability of this neutral system with several delays cannot be decided; add a "
+            "low-pass filter to the loop, so that no delayed signal feeds itself directly"
+        )
+    return True
+
+
+def _unstable_root_count(real: Realization) -> float:
+    """The roots beyond the boundary, by the argument principle; inf if one is on it."""
+    top = real.nyquist if real.discrete else max(active_frequency(real), 1 / real.lags.max())
+    ripples = top * np.unique(real.lags).sum() * real.period / (2 * np.pi)
+    ripples = int(ripples + 2) * min(real.k + 1, 4)
+    if 8 * ripples > _MOST_POINTS:
+        raise UnsupportedError(
+            "the delays are too long, against the speed of the loop they close, for a stability test"
+        )
+    omega = np.union1d(frequency_grid(real, (0, top), ripples=0), np.linspace(0, top, 8 * ripples))
+    turned = _phase_change(real, omega)
+    if np.isnan(turned):
+        return np.inf
+    if real.discrete:
+        return round(real.n - turned / np.pi)
+    # Above `top`, det K = det(sI - A) det(I - loop), and the second factor cannot circle zero.
+    modes = np.linalg.eigvals(real.A)
+    remaining = np.where(
+        modes.real < 0,
+        np.pi / 2 - np.angle(1j * top - modes),
+        -np.pi / 2 - np.angle(modes - 1j * top),
+    ).sum()
+    loop = real.delay_factors(1j * top, real.lags)[:, None] * response(real.loop(), [top])[0]
+    remaining -= np.angle(1 - np.linalg.eigvals(loop)).sum()
+    return round(real.n / 2 - (turned + remaining) / np.pi)
+
+
+def _phase_change(real: Realization, omega: Array) -> float:
+    """How far det K turns along the grid, which is refined as needed; NaN at a root."""
+    modes = np.linalg.eigvals(real.A)
+    # Dividing by a stable polynomial with similar roots removes the phase that needs no search.
+    damped = np.minimum(np.abs(modes), 1 / np.maximum(np.abs(modes), 1)) * (1 - 1e-9)
+    mirrored = modes.imag * 1j - np.abs(modes.real) - 1e-9 * omega[-1]
+    reference = damped * np.exp(1j * np.angle(modes)) if real.discrete else mirrored
+    form = characteristic(real)
+
+    def divisor(w: Array) -> Array:
+        s = real.points(w)[:, None]
+        if real.discrete:
+            return np.log(1 - reference / s).sum(axis=1) + 1j * real.n * w * real.period
+        return np.log(s - reference).sum(axis=1)
+
+    def logarithm(w: Array) -> Array:
+        parts = [np.linalg.slogdet(form.matrix(real.points(w[c]))) for c in chunks(len(w), form.A.size)]
+        return np.concatenate([size + 1j * np.angle(sign) for sign, size in parts]) - divisor(w)
+
+    with one_thread_pool(), np.errstate(all="ignore"):
+        values = logarithm(omega)
+        for _ in range(45):
+            steps = np.diff(values)
+            turns = np.angle(np.exp(1j * steps.imag))
+            coarse = np.flatnonzero(~(np.hypot(turns, steps.real) < 0.7))
+            if len(coarse) == 0:
+                return float(turns.sum() + np.diff(divisor(omega[[0, -1]]).imag)[0])
+            middle = (omega[coarse] + omega[coarse + 1]) / 2
+            omega = np.insert(omega, coarse + 1, middle)
+            values = np.insert(values, coarse + 1, logarithm(middle))
+            if not np.isfinite(values).all():
+                break
+    return np.nan

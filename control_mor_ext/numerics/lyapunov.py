@@ -1,0 +1,112 @@
+"""Lyapunov and Riccati equations, through SLICOT.
+
+Slycot overwrites Fortran-ordered arguments, even read-only ones, so it is only given copies.
+"""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import scipy.linalg as la
+
+from .matrices import Array, symmetric
+from .spectrum import excess, schur, schur_eigenvalues
+
+
+@contextmanager
+def _slicot() -> Iterator[Any]:
+    """Slycot, with its failures and its warnings of garbage turned into LinAlgError."""
+    import slycot
+    from slycot.exceptions import SlycotError, SlycotWarning
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", SlycotWarning)
+        try:
+            yield slycot
+        except (SlycotError, SlycotWarning) as error:
+            raise np.linalg.LinAlgError("the equation is singular to rounding") from error
+
+
+def _copy(M: Array) -> Array:
+    return np.array(M, dtype=float, order="F")
+
+
+def gramian_factor(T: Array, B: Array, discrete: bool, transposed: bool = False) -> Array:
+    """S with S S' the Gramian of (T, B), or of (T', B), for a stable real Schur form T."""
+    n = len(T)
+    if not B.any():
+        return np.zeros((n, n))
+    if B.shape[1] > n:  # sb03od rejects more inputs than states
+        B = np.linalg.qr(B.T, mode="r").T
+    size = np.abs(B).max()
+    padded = np.zeros((n, n))
+    padded[:, : B.shape[1]] = B / size
+    with _slicot() as slycot:
+        factor, scale, _ = slycot.sb03od(
+            n,
+            B.shape[1],
+            _copy(T),
+            _copy(np.eye(n)),
+            _copy(padded.T if transposed else padded),
+            "D" if discrete else "C",
+            fact="F",
+            trans="N" if transposed else "T",
+        )
+    return (np.triu(factor).T if transposed else np.triu(factor)) * (size / scale)
+
+
+class Lyapunov:
+    """The Lyapunov (or Stein) equations of one matrix A, from one Schur form."""
+
+    def __init__(self, A: Array, discrete: bool) -> None:
+        self.discrete = discrete
+        self.T, self.U = schur(A)
+        self.eigenvalues = schur_eigenvalues(self.T)
+        self.stable = bool((excess(self.eigenvalues, discrete) < 0).all())
+
+    def observability(self, W: Array) -> Array:
+        """X with A'X + XA + W = 0, or A'XA - X + W = 0."""
+        return self._solve(W, "N")
+
+    def controllability(self, W: Array) -> Array:
+        """X with AX + XA' + W = 0, or AXA' - X + W = 0."""
+        return self._solve(W, "T")
+
+    def _solve(self, W: Array, trana: str) -> Array:
+        if not W.any():
+            return np.zeros_like(W)
+        dico = "D" if self.discrete else "C"
+        with _slicot() as slycot:
+            _, _, X, scale, *_ = slycot.sb03md57(
+                _copy(self.T), _copy(self.U), _copy(-W), dico=dico, fact="F", trana=trana
+            )
+        return symmetric(X) / scale
+
+
+def regulator_riccati(A: Array, B: Array, C: Array, D: Array, discrete: bool) -> Array:
+    """The stabilising solution X for the cost |Cx + Du|^2 + |u|^2."""
+    n, R = len(A), np.eye(B.shape[1]) + D.T @ D
+    if n == 0:
+        return np.zeros((0, 0))
+    if discrete:  # sb02md inverts A, and sb02od (the pencil form) returns no error for a bad one
+        return la.solve_discrete_are(A, B, C.T @ C, R, s=C.T @ D)
+    cross = np.linalg.solve(R, D.T @ C)
+    G, Q = symmetric(B @ np.linalg.solve(R, B.T)), symmetric(C.T @ C - C.T @ D @ cross)
+    with _slicot() as slycot:
+        return slycot.sb02md(n, _copy(A - B @ cross), _copy(G), _copy(Q), "C", scal="G")[0]
+
+
+def invariant_zeros(A: Array, B: Array, C: Array, D: Array) -> Array:
+    """The finite invariant zeros of a system of any shape."""
+    if len(A) == 0:
+        return np.zeros(0, complex)
+    (p, m), n = D.shape, len(A)
+    with _slicot() as slycot:
+        out = slycot.ab08nd(
+            n, m, p, *map(_copy, (A, B, C, D)), equil="S", ldwork=8 * (n + m + p) + 16
+        )
+    count = out[0]
+    values = la.eigvals(out[8][:count, :count], out[9][:count, :count]) if count else np.zeros(0)
+    return values[np.isfinite(values)].astype(complex)

@@ -1,0 +1,120 @@
+"""Small operations that treat dense and sparse matrices alike."""
+
+from collections.abc import Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+import scipy.linalg as la
+import scipy.sparse as sp
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[Any]
+Matrix: TypeAlias = Any  # an Array or a SciPy sparse array
+
+EPS = float(np.finfo(float).eps)
+
+
+def dense(M: Matrix) -> Array:
+    """M as an array."""
+    return M.toarray() if sp.issparse(M) else M
+
+
+def stored(M: Matrix, sparse: bool) -> Matrix:
+    """M in the given storage."""
+    return sp.csc_array(M) if sparse else dense(M)
+
+
+def identity(n: int, sparse: bool = False) -> Matrix:
+    """The identity in the given storage."""
+    return sp.eye_array(n, format="csc") if sparse else np.eye(n)
+
+
+def zeros(rows: int, columns: int, sparse: bool = False) -> Matrix:
+    """The zero matrix in the given storage."""
+    return sp.csc_array((rows, columns)) if sparse else np.zeros((rows, columns))
+
+
+def block(rows: Sequence[Sequence[Matrix]], sparse: bool = False) -> Matrix:
+    """A block matrix in the given storage."""
+    blocks = [[stored(M, sparse) for M in row] for row in rows]
+    return sp.block_array(blocks, format="csc") if sparse else np.block(blocks)
+
+
+def block_diagonal(blocks: Sequence[Matrix], sparse: bool = False) -> Matrix:
+    """A block-diagonal matrix in the given storage."""
+    if not blocks:
+        return zeros(0, 0, sparse)
+    parts = [stored(M, sparse) for M in blocks]
+    return sp.csc_array(sp.block_diag(parts)) if sparse else la.block_diag(*parts)
+
+
+def count_nonzero(M: Matrix, axis: int) -> Array:
+    """The number of nonzero entries in each column (axis 0) or row (axis 1)."""
+    return np.asarray((M != 0).sum(axis=axis)).ravel()
+
+
+def scaled(M: Matrix, rows: Array, columns: Array) -> Matrix:
+    """diag(rows) M diag(columns)."""
+    if sp.issparse(M):
+        return sp.csc_array(M.multiply(rows[:, None]).multiply(columns[None, :]))
+    return rows[:, None] * M * columns
+
+
+def symmetric(M: Array) -> Array:
+    """The symmetric part of M."""
+    return (M + M.T) / 2
+
+
+def norm2(M: Array) -> float:
+    """The largest singular value; zero for an empty matrix."""
+    return float(np.linalg.norm(M, 2)) if M.size else 0.0
+
+
+def gains(responses: Array) -> Array:
+    """The largest singular value of each matrix in a stack; inf where one is not finite."""
+    finite = np.isfinite(responses).all(axis=(1, 2))
+    result = np.full(len(responses), np.inf)
+    if min(responses.shape[1:]) <= 1:
+        result[finite] = np.hypot.reduce(np.abs(responses[finite]), axis=(1, 2), initial=0.0)
+    else:
+        result[finite] = np.linalg.svd(responses[finite], compute_uv=False)[:, 0]
+    return result
+
+
+def spectral_radius(M: Array) -> Array:
+    """The largest modulus of an eigenvalue, for one matrix or a stack."""
+    return np.abs(np.linalg.eigvals(M)).max(axis=-1, initial=0.0)
+
+
+def psd_factor(P: Array) -> Array:
+    """S with S S' = P, for a positive semidefinite P."""
+    try:
+        return np.linalg.cholesky(P)
+    except np.linalg.LinAlgError:
+        values, vectors = np.linalg.eigh(P)
+        return vectors * np.sqrt(np.maximum(values, 0))
+
+
+def is_positive_definite(M: Array) -> bool:
+    """Whether the symmetric matrix M has a Cholesky factor."""
+    try:
+        return bool(np.isfinite(np.linalg.cholesky(M)).all())
+    except np.linalg.LinAlgError:
+        return False
+
+
+def new_directions(basis: Array, vectors: Array, threshold: float) -> Array:
+    """Orthonormal directions in which `vectors` leave the span of `basis` by over `threshold`."""
+    remainder = vectors - basis @ (basis.T @ vectors)
+    remainder -= basis @ (basis.T @ remainder)
+    directions, sizes, _ = np.linalg.svd(remainder, full_matrices=False)
+    directions = directions[:, sizes > threshold][:, : len(basis) - basis.shape[1]]
+    # Normalising a small remainder magnifies what rounding left of the old directions.
+    return np.linalg.qr(directions - basis @ (basis.T @ directions))[0]
+
+
+def unit_columns(M: Array) -> Array:
+    """The nonzero columns of M, each scaled to length one."""
+    peaks = np.abs(M).max(axis=0, initial=0.0)
+    M = M[:, peaks > 0] / peaks[peaks > 0]
+    return M / np.linalg.norm(M, axis=0)

@@ -1,0 +1,120 @@
+"""Diagonal scalings. They are powers of two, so applying one rounds nothing."""
+
+import numpy as np
+import scipy.linalg as la
+import scipy.sparse as sp
+
+from .matrices import EPS, Array, Matrix, scaled
+
+
+def power_of_two(values: Array | float) -> Array:
+    """The powers of two nearest to `values`; one in place of zero."""
+    return np.exp2(np.round(np.log2(np.where(np.asarray(values) > 0, values, 1.0))))
+
+
+def equilibrate(M: Matrix, sweeps: int = 40) -> tuple[Array, Array]:
+    """Row and column factors that even out the absolute sums of M; equal if abs(M) is symmetric."""
+    size = abs(M)
+    rows, columns = np.ones(M.shape[0]), np.ones(M.shape[1])
+    aspect = max(M.shape[0], 1) / max(M.shape[1], 1)
+    for _ in range(sweeps):
+        sums = rows * (size @ columns), columns * (size.T @ rows) / aspect
+        by_row, by_column = (np.sqrt(np.where(total > 0, total, 1.0)) for total in sums)
+        rows, columns = rows / by_row, columns / by_column
+        if np.abs(np.log(np.concatenate([by_row, by_column]))).max(initial=0) < 0.02:
+            break
+    return power_of_two(rows), power_of_two(columns)
+
+
+def equilibrate_pencil(A: Matrix, E: Matrix) -> tuple[Array, Array]:
+    """Row and column factors for sE - A that do not depend on the unit of time."""
+    return equilibrate(abs(A) / _typical_entry(A) + abs(E) / _typical_entry(E))
+
+
+def is_invertible(M: Array, rcond: float = 1e-13) -> bool:
+    """Whether M is safely invertible, whatever the units of its rows and columns."""
+    if M.size == 0:
+        return True
+    even = scaled(M, *equilibrate(M))
+    lu, _, singular = la.lapack.dgetrf(even)
+    return not singular and la.lapack.dgecon(lu, np.linalg.norm(even, 1))[0] > rcond
+
+
+def solve_equilibrated(M: Array, right: Array) -> Array:
+    """Solve M X = right, pivoting as if M were well scaled."""
+    rows, columns = equilibrate(M)
+    return columns[:, None] * np.linalg.solve(scaled(M, rows, columns), rows[:, None] * right)
+
+
+def balance_states(A: Matrix, B: Array, C: Array) -> Array:
+    """The d that evens out the rows and columns of (A, B, C) under x -> diag(d) x."""
+    if A.shape[0] == 0:
+        return np.ones(0)
+    if sp.issparse(A):
+        return _balance_sparse(A)
+    d = _gebal(A)
+    n = len(A)
+    graph = np.zeros((n + 1, n + 1))
+    # Inputs and outputs form one more node, tied in as strongly as the states are to each other.
+    # Without it, states that A does not couple both ways would keep their arbitrary units.
+    rate = np.abs(scaled(A, 1 / d, d)).max() or 1.0
+    b, c = np.abs(B).max(axis=1, initial=0), np.abs(C).max(axis=0, initial=0)
+    for _ in range(12):
+        graph[:n, :n] = scaled(A, 1 / d, d)
+        graph[:n, n] = b / d / ((b / d).max() or 1.0) * rate
+        graph[n, :n] = c * d / ((c * d).max() or 1.0) * rate
+        np.fill_diagonal(graph, 0)
+        step = _gebal(graph)[:n]
+        d = d * step
+        if step.max() <= 4 * step.min():
+            break
+    return d * _dead_end_factors(scaled(A, 1 / d, d), b / d, c * d, rate)
+
+
+def _dead_end_factors(A: Array, b: Array, c: Array, rate: float) -> Array:
+    """Shrink the couplings of states that feed nothing, or that nothing feeds."""
+    coupling = np.abs(A - np.diag(np.diag(A))) / rate
+    fed, feeds = coupling.max(axis=1), coupling.max(axis=0)
+    live_b, live_c = b[(feeds > 0) | (c > 0)], c[(fed > 0) | (b > 0)]
+    fed = np.maximum(fed, b / (live_b.max(initial=0) or np.inf))
+    feeds = np.maximum(feeds, c / (live_c.max(initial=0) or np.inf))
+    factors = np.where((feeds == 0) & (c == 0), np.maximum(fed, 1), 1.0)
+    return power_of_two(np.where((fed == 0) & (b == 0), 1 / np.maximum(feeds, 1), factors))
+
+
+def _gebal(A: Array) -> Array:
+    return la.lapack.dgebal(A, scale=1, permute=0)[3]
+
+
+def _balance_sparse(A: Matrix, sweeps: int = 200) -> Array:
+    """Osborne's balancing, with all states updated at once."""
+    size = abs(A)
+    d = np.ones(A.shape[0])
+    for _ in range(sweeps):
+        fed, feeds = (size @ d) / d, (size.T @ (1 / d)) * d
+        coupled = (fed > 0) & (feeds > 0)
+        step = np.divide(fed, feeds, out=np.ones_like(d), where=coupled) ** (1 / 3)
+        if np.abs(np.log(step)).max() < 0.1:
+            break
+        d *= step
+    # A mild scaling gains nothing, and would spoil a symmetry that keeps projections stable.
+    return power_of_two(d) if d.max() > 100 * d.min() else np.ones_like(d)
+
+
+def _typical_entry(M: Matrix) -> float:
+    entries = np.abs(M.data if sp.issparse(M) else M)
+    entries = entries[entries > 0]
+    return float(np.exp(np.log(entries).mean())) if entries.size else 1.0
+
+
+def row_basis(M: Array) -> tuple[Array, Array]:
+    """Indices of independent rows of M, and T with M = T @ M[indices] up to rounding."""
+    if not M.any():
+        return np.zeros(0, int), np.zeros((len(M), 0))
+    rows, columns = equilibrate(M)
+    R, order = la.qr(scaled(M, rows, columns).T, mode="r", pivoting=True)
+    pivots = np.abs(np.diag(R))
+    rank = int((pivots > 16 * np.sqrt(min(M.shape)) * EPS * pivots[0]).sum())
+    T = np.empty((len(M), rank))
+    T[order] = np.vstack([np.eye(rank), la.solve_triangular(R[:rank, :rank], R[:rank, rank:]).T])
+    return order[:rank], scaled(T, 1 / rows, rows[order[:rank]])
