@@ -13,21 +13,22 @@ from .realization import Realization, remembered
 @remembered
 def well_scaled(real: Realization) -> Realization:
     """The same system with states and channels in units of similar size."""
-    if real.E is not None:
-        coupling = abs(real.A) if real.sparse else abs(real.A) + abs(real.F) @ abs(real.G)
-        return real.rescaled(*equilibrate_pencil(coupling, real.E))
+    even = real.rescaled(*scaling_of(real))
+    return even if real.sparse else _with_even_channels(even)
+
+
+def scaling_of(real: Realization) -> tuple[Array, Array]:
+    """The factors for the equations and for the states that balance a system."""
     if real.sparse:
-        d = balance_states(real.A, real.B, real.C)
-        return real.rescaled(1 / d, d)
-    d = state_units(real)
-    return _with_even_channels(real.rescaled(1 / d, d))
-
-
-def state_units(real: Realization) -> Array:
-    """The balancing factors of the states of a dense system without E."""
-    F, G, J, L = (np.abs(M) for M in (real.F, real.G, real.J, real.L))
-    A = np.abs(real.A - np.eye(real.n) * real.discrete) + F @ G
-    return balance_states(A, np.abs(real.B) + F @ J, np.abs(real.C) + L @ G)
+        A, B, C = real.A, real.B, real.C
+    else:
+        F, G, J, L = (np.abs(M) for M in (real.F, real.G, real.J, real.L))
+        A = np.abs(real.A - np.eye(real.n) * (real.discrete and real.E is None)) + F @ G
+        B, C = np.abs(real.B) + F @ J, np.abs(real.C) + L @ G
+    if real.E is not None:
+        return equilibrate_pencil(A, real.E)
+    d = balance_states(A, B, C)
+    return 1 / d, d
 
 
 def _with_even_channels(real: Realization) -> Realization:
@@ -35,8 +36,8 @@ def _with_even_channels(real: Realization) -> Realization:
     fed, feeds = np.abs(real.G).max(axis=1, initial=0), np.abs(real.F).max(axis=0, initial=0)
     looped = (fed > 0) & (feeds > 0)
     d[looped] = np.exp2(np.round(np.log2(fed[looped] / feeds[looped]) / 2))
-    rows, columns = np.ones(real.n), np.ones(real.n)
-    even = real.but(F=scaled(real.F, rows, d), G=scaled(real.G, 1 / d, columns))
+    ones = np.ones(real.n)
+    even = real.but(F=scaled(real.F, ones, d), G=scaled(real.G, 1 / d, ones))
     return even.but(H=scaled(real.H, 1 / d, d), J=real.J / d[:, None], L=real.L * d)
 
 

@@ -17,14 +17,16 @@ class LU:
 
     def __init__(self, M: Matrix) -> None:
         self.dtype = M.dtype
-        self._sparse = _sparse_lu(sp.csc_array(M)) if sp.issparse(M) else None
-        if self._sparse is None:
+        self._sparse = _sparse_lu(sp.csc_array(M)) if sp.issparse(M) and M.shape[0] else None
+        if self._sparse is None and M.size:
             *self._dense, singular = la.get_lapack_funcs("getrf", (M,))(M)
             if singular:
                 raise np.linalg.LinAlgError("singular matrix")
 
     def solve(self, right: Array, transposed: bool = False) -> Array:
         """Solve with the matrix or its (unconjugated) transpose."""
+        if len(right) == 0:
+            return right
         if self._sparse is None:
             return la.lu_solve(self._dense, right, trans=int(transposed), check_finite=False)
         return self._sparse.solve(right.astype(self.dtype), "T" if transposed else "N")

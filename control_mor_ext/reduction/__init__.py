@@ -1,0 +1,1 @@
+"""One file a method, the core they share, and the front door."""

@@ -1,0 +1,230 @@
+"""Reduction through contractive coprime factors: Yoo (2004)."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ..errors import InfeasibleError, ReductionError
+from ..models import checks
+from ..models.base import wrap
+from ..models.connect import solve_for_input
+from ..models.convert import realize
+from ..models.dead_time import DeadTime, dead_time
+from ..models.evaluation import dc_gain
+from ..models.forms import with_fewest_channels
+from ..models.realization import Realization
+from ..numerics.balancing import Balancing, balance, balance_stable
+from ..numerics.matrices import Array, psd_factor
+from ..numerics.spectrum import STABLE, schur, sides
+from .conditioning import conditioned
+from .core import Reduced, guarded, known_stability, run
+from .delay import proper_simplified
+from .gramians import SOLVERS, gramians, inequality, regulator_gain, require_solvable_size
+from .modal import minimal
+from .truncation import Truncation, padded, with_dc_gain
+
+
+def coprime_balred(
+    sys: Any,
+    orders: Any = None,
+    *,
+    solver: str = "auto",
+    tol: float | None = None,
+    return_info: bool = False,
+) -> Any:
+    """Reduce a system that may be unstable, by truncating its coprime factors.
+
+    The bound is on the peak error of the stacked right factors [N; M], which `info.factors`
+    holds. It covers every delay that varies no faster than the model's `rate`. Without delays
+    this is normalised coprime factor reduction.
+
+    Parameters
+    ----------
+    sys : DelayStateSpace, StateSpace, TransferFunction or DescriptorStateSpace
+        A continuous or discrete system.
+    orders : int or list of int, optional
+        The order of the result, or several orders.
+    solver : {'auto', 'riccati', 'lmi'}, optional
+        How the Gramians of a delay model are found.
+    tol : float, optional
+        Instead of `orders`: use the smallest order whose bound is at most this.
+    return_info : bool, optional
+        Also return a `ReductionInfo`.
+
+    Returns
+    -------
+    reduced : system or list of systems
+    info : ReductionInfo or list of them
+        Only with `return_info`.
+
+    Raises
+    ------
+    ReductionError
+        If no state feedback or no observer stabilises the model for every delay.
+
+    Warns
+    -----
+    ReductionWarning
+        If the order had to be changed, `tol` was not reached, or stability was lost.
+
+    Examples
+    --------
+    >>> Gr, info = mor.coprime_balred(mor.examples.yoo(), 3, return_info=True)
+    >>> round(info.bound, 3), info.bound_on
+    (0.216, 'coprime')
+    """
+    checks.choice("solver", solver, SOLVERS)
+    return run(sys, lambda real: CoprimeTruncation(real, "truncate", solver), orders, tol, return_info)
+
+
+def coprime_factors(sys: Any, side: str = "right", *, solver: str = "auto") -> tuple[Any, Any]:
+    """Factor a system into two stable ones.
+
+    The factors are normalised for a system without delays, and contractive for one with delays.
+
+    Parameters
+    ----------
+    sys : DelayStateSpace, StateSpace, TransferFunction or DescriptorStateSpace
+        A continuous or discrete system.
+    side : {'right', 'left'}, optional
+        'right' gives ``G = N M^-1``, and 'left' gives ``G = M^-1 N``.
+    solver : {'auto', 'riccati', 'lmi'}, optional
+        How the Gramians of a delay model are found.
+
+    Returns
+    -------
+    N, M : system
+
+    Raises
+    ------
+    ReductionError
+        If no state feedback or no observer stabilises the model for every delay.
+
+    Examples
+    --------
+    >>> G = mor.examples.yoo()
+    >>> N, M = mor.coprime_factors(G)
+    >>> mor.is_stable(N), bool(np.isclose(N(1j) / M(1j), G(1j)))
+    (True, True)
+    """
+    checks.choice("side", side, ("right", "left"))
+    checks.choice("solver", solver, SOLVERS)
+    real = realize(sys) if side == "right" else realize(sys).dual()
+    with guarded():
+        stacked = CoprimeTruncation(real, "truncate", solver).factors
+    rows, p = np.eye(len(stacked.D)), len(real.D)
+    N, M = stacked.with_outputs(rows[:p]), stacked.with_outputs(rows[p:])
+    if side == "left":
+        return wrap(N.dual(), inputs=sys.input_labels), wrap(M.dual(), inputs=sys.output_labels)
+    return wrap(N, outputs=sys.output_labels), wrap(M, outputs=sys.input_labels)
+
+
+@dataclass(frozen=True)
+class _Factorisation:
+    factors: Realization
+    balancing: Balancing
+    rounding: float
+
+
+class CoprimeTruncation(Truncation):
+    """Truncate the stacked factors [N; M], and return N M^-1."""
+
+    name = "balanced truncation of coprime factors"
+    bound_on = "coprime"
+
+    def __init__(self, real: Realization, method: str, solver: str) -> None:
+        if real.power != 1:
+            raise ReductionError("coprime factors need a model of integer order; use balred")
+        self._full, self._method = real, method
+        self._outer = _commuting_dead_time(real)
+        core = proper_simplified(self._outer.core, "coprime_balred")
+        self._found = _of_delay_model(core, solver) if core.k else _of_plain_model(core)
+        self.hsv = padded(self._found.balancing.hsv, real.n)
+        self.rounding, self.highest = self._found.rounding, self._found.balancing.rank
+        self.factors = self._with_dead_time(self._found.factors)
+
+    def _with_dead_time(self, factors: Realization) -> Realization:
+        """The dead time, all moved to the outputs, delays N and not M."""
+        none = np.zeros(factors.D.shape[1])
+        stages = [
+            (none, np.append(lags, none))
+            for inputs, outputs in self._outer.stages
+            for lags in (inputs[0] + 0 * outputs, outputs)
+        ]
+        return DeadTime(factors, stages).around(factors).but(dt=self._full.dt, tau=self._full.tau)
+
+    def truncate(self, order: int) -> Realization:
+        """The truncated factors."""
+        bases = self._found.balancing.bases(order)
+        return self._found.factors.project(*bases, biorthogonal=True)
+
+    def reduce(self, order: int) -> Reduced:
+        """The model of the truncated factors. 'matchdc' matches the DC gain of both factors."""
+        result = super().reduce(order)
+        if self._method == "matchdc":
+            result = with_dc_gain(result, dc_gain(self._found.factors))
+        pair = wrap(self.factors), wrap(self._with_dead_time(with_fewest_channels(result.real)))
+        plant = self._outer.around(with_fewest_channels(solve_for_input(result.real)))
+        return replace(result, real=plant, facts=result.facts | {"factors": pair})
+
+    def model_is_stable(self) -> bool | None:
+        """A stability test of the full model."""
+        return known_stability(self._full)
+
+
+def _commuting_dead_time(real: Realization) -> DeadTime:
+    """The dead time, if it is constant and the same on all inputs, so that it commutes with M."""
+    split = dead_time(real)
+    uniform = all(np.ptp(inputs) == 0 for inputs, _ in split.stages)
+    return split if uniform and real.rate == 0 else DeadTime(real, [])
+
+
+def _factors(real: Realization, feedback: Array, weight: Array) -> Realization:
+    """[N; M] for u = feedback (x, w) + weight^(-1/2) v."""
+    opened, (p, m) = real.opened(), real.D.shape
+    Kx, Kw = np.hsplit(feedback, [real.n])
+    values, vectors = np.linalg.eigh(weight)
+    inputs = np.block([[vectors / np.sqrt(values) @ vectors.T, Kw], [np.eye(real.k, m + real.k, m)]])
+    C = np.insert(opened.C, [p] * m, 0, axis=0)
+    D = np.insert(opened.D, [p] * m, np.eye(m, m + real.k), axis=0)
+    closed = opened.but(A=real.A + real.B @ Kx, C=C + D[:, :m] @ Kx, D=D)
+    return real.reclosed(closed.with_inputs(inputs))
+
+
+def _stabilized(real: Realization) -> Realization:
+    """The normalised factors of the model with its delays cut open."""
+    try:
+        gain, weight = regulator_gain(real)
+        factors = _factors(real, np.pad(gain, ((0, 0), (0, real.k))), weight)
+        if (sides(schur(factors.A)[0], real.discrete) == STABLE).all():
+            return factors
+    except np.linalg.LinAlgError:
+        pass
+    raise InfeasibleError("a mode that is not stable cannot be controlled, or cannot be observed")
+
+
+def _of_plain_model(real: Realization) -> _Factorisation:
+    factors = _stabilized(minimal(real))
+    T, U = schur(factors.A)
+    factors = factors.but(A=T, B=U.T @ factors.B, C=factors.C @ U, F=U.T @ factors.F)
+    return _Factorisation(factors, *balance_stable(T, factors.B, factors.C, real.discrete))
+
+
+def _of_delay_model(real: Realization, solver: str) -> _Factorisation:
+    require_solvable_size(real, solver)
+    try:
+        model = conditioned(real, _stabilized(real))
+        control, observer = gramians(model, True, solver)
+    except InfeasibleError as error:
+        raise InfeasibleError(
+            "the coprime inequalities (LMIs) are infeasible, so no feedback is known to stabilise "
+            f"the model for every delay: {error}. Use interp_reduce"
+        ) from None
+    problem, free = inequality(model.real, True), model.real.n + model.real.k
+    form = problem.form(control.X, problem.supply(control.R))
+    factors = _factors(model.real, problem.closure(form)[free:], form[free:, free:])
+    # Q = X1 and P = (X1 + X2^-1)^-1, without inverting X2.
+    R, root = psd_factor(control.X), psd_factor(observer.X)
+    inner = np.linalg.qr(np.vstack([np.eye(model.real.n), R.T @ root]), mode="r")
+    return _Factorisation(factors, balance(np.linalg.solve(inner.T, root.T).T, R), model.rounding)

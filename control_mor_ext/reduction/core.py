@@ -1,0 +1,188 @@
+"""What all methods share: checking the request, choosing orders, and reporting."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from ..errors import ReductionError, UnsupportedError, warn
+from ..models import checks
+from ..models.base import signal_labels, wrap
+from ..models.convert import realize
+from ..models.descriptor import ImproperStateSpace
+from ..models.realization import Realization
+from ..models.stability import stable
+from ..numerics.matrices import Array
+from ..numerics.threads import one_thread_pool
+from .info import ReductionInfo
+
+_AFFORDABLE_SPARSE, _AFFORDABLE_DENSE = 600, 3000
+
+
+@dataclass(frozen=True)
+class Reduced:
+    """A reduced realization, the fields of its `ReductionInfo`, and what `tol` is compared with."""
+
+    real: Realization
+    error: float
+    facts: dict[str, Any] = field(default_factory=dict)
+    derivative: Array | None = None
+
+
+class Reducer(ABC):
+    """One method, prepared for one model. It yields any order from `lowest` to `highest`."""
+
+    name: str
+    hsv: Array | None = None
+    lowest: int = 0
+    highest: int
+
+    @abstractmethod
+    def reduce(self, order: int) -> Reduced:
+        """The reduced model. A method may deliver fewer states than asked for."""
+
+    def first_guess(self, tol: float) -> int:
+        """The order at which the search for `tol` starts."""
+        return self.lowest
+
+    def expect(self, order: int) -> None:  # noqa: B027
+        """Learn the highest order wanted, for methods whose `highest` grows with their effort."""
+
+    @abstractmethod
+    def model_is_stable(self) -> bool | None:
+        """Whether the full model is stable; None if that is not known."""
+
+    def review(self, info: ReductionInfo) -> None:
+        """Warn about a result that is about to be returned."""
+        if not info.stable and (verdict := self.model_is_stable()) is not False:
+            full = "the model is stable" if verdict else "the model may well be stable"
+            warn(
+                f"{full}, but its reduction to order {info.order} is not stable; try another order "
+                "or method"
+            )
+
+
+@contextmanager
+def guarded() -> Iterator[None]:
+    """Run numerical work with one thread pool, and without raw errors from the libraries."""
+    try:
+        with one_thread_pool():
+            yield
+    except np.linalg.LinAlgError as error:
+        raise ReductionError(
+            "a matrix equation of this method is singular to rounding: the model has poles too "
+            "close to the stability boundary, or is too ill-conditioned; try interp_reduce with "
+            "a band"
+        ) from error
+
+
+def run(
+    sys: Any,
+    prepare: Callable[[Realization], Reducer],
+    orders: Any,
+    tol: float | None,
+    return_info: bool,
+) -> Any:
+    """Reduce `sys` with the method that `prepare` builds, and shape the answer."""
+    real = realize(sys)
+    if (orders is None) == (tol is None):
+        raise ValueError("give exactly one of orders and tol, not both or neither")
+    wanted = None if orders is None else _checked_orders(orders, real.n)
+    tol = None if tol is None else checks.positive("tol", tol)
+    with guarded():
+        reducer = prepare(real)
+        if tol is not None:
+            results = [_meet(reducer, tol)]
+        elif wanted is not None:
+            reducer.expect(max(wanted))
+            results = [_at_order(reducer, order) for order in wanted]
+        infos = [_report(reducer, result) for result in results]
+    models = [_model(result, real, sys) for result in results]
+    if len(models) == 1:
+        return (models[0], infos[0]) if return_info else models[0]
+    return (models, infos) if return_info else models
+
+
+def _checked_orders(orders: Any, n: int) -> list[int]:
+    listed = np.iterable(orders) and not isinstance(orders, str)
+    wanted = [checks.count("the order", order) for order in (orders if listed else [orders])]
+    if not wanted:
+        raise ValueError("orders is empty; give at least one order")
+    if max(wanted) > n:
+        raise ValueError(f"the order {max(wanted)} is above the model's {n} states")
+    return wanted
+
+
+def _at_order(reducer: Reducer, order: int) -> Reduced:
+    result = reducer.reduce(int(np.clip(order, reducer.lowest, reducer.highest)))
+    reached = result.real.n
+    if reached > order:
+        warn(
+            f"order {order} is below the {reached} states that must be kept (modes that are not "
+            f"stable, or not proper), so the order is {reached}"
+        )
+    elif reached < order:
+        reason = (
+            "is above the model's minimal order, as far as rounding can tell"
+            if reached == reducer.highest
+            else "gives no sound model (it splits equal singular values, or the projection breaks down)"
+        )
+        warn(f"order {order} {reason}, so the order is {reached}")
+    return result
+
+
+def _meet(reducer: Reducer, tol: float) -> Reduced:
+    """The smallest order whose error is at most `tol`, or the best one with a warning."""
+    reduce = cache(reducer.reduce)
+    first = order = int(np.clip(reducer.first_guess(tol), reducer.lowest, reducer.highest))
+    while not reduce(order).error <= tol and order < reducer.highest:
+        order += 1 + (order - first) // 4
+        order = min(order, reducer.highest)
+    if not reduce(order).error <= tol:
+        best = min(reduce(order), reduce(first), key=lambda result: result.error)
+        warn(f"tol = {tol:g} was not reached: the best is {best.error:.3g}, at order {best.real.n}")
+        return best
+    while order > reducer.lowest and reduce(order - 1).error <= tol:
+        order -= 1
+    return reduce(order)
+
+
+def _report(reducer: Reducer, result: Reduced) -> ReductionInfo:
+    hsv = None if reducer.hsv is None else reducer.hsv.copy()
+    info = ReductionInfo(reducer.name, result.real.n, hsv)
+    facts = result.facts if "stable" in result.facts else {"stable": is_stable(result.real)}
+    info = replace(info, **(result.facts | facts))
+    reducer.review(info)
+    return info
+
+
+def is_stable(real: Realization) -> bool:
+    """Whether a system is known to be stable."""
+    try:
+        return stable(real)
+    except UnsupportedError:
+        return False
+
+
+def known_stability(real: Realization) -> bool | None:
+    """Whether a full model is stable; None if finding out would take long or make it dense."""
+    try:
+        return stable(real) if is_affordable(real) else None
+    except UnsupportedError:
+        return None
+
+
+def is_affordable(real: Realization) -> bool:
+    """Whether dense methods are a sensible default for a model."""
+    return real.n <= (_AFFORDABLE_SPARSE if real.sparse else _AFFORDABLE_DENSE)
+
+
+def _model(result: Reduced, full: Realization, sys: Any) -> Any:
+    real = result.real.but(dt=full.dt, tau=full.tau, alpha=full.alpha, rate=full.rate)
+    if result.derivative is not None:
+        return ImproperStateSpace(real, result.derivative, **signal_labels(sys))
+    return wrap(real, **signal_labels(sys))

@@ -1,0 +1,165 @@
+"""`balred` and `hsvd`, which pick the method for a model."""
+
+from typing import Any
+
+from ..errors import InfeasibleError, UnsupportedError
+from ..models import checks
+from ..models.convert import realize
+from ..models.forms import simplified
+from ..models.realization import DENSE_LIMIT, Realization
+from ..numerics.matrices import Array
+from .coprime import CoprimeTruncation
+from .core import Reducer, guarded, is_affordable, known_stability, run
+from .delay import DelayTruncation, proper_simplified
+from .gramians import SOLVERS
+from .interp import interpolation
+from .modal import split_modes
+from .plain import PlainTruncation
+from .truncation import METHODS, inside_dead_time
+
+
+def balred(
+    sys: Any,
+    orders: Any = None,
+    method: str = "truncate",
+    alpha: float | None = None,
+    *,
+    solver: str = "auto",
+    tol: float | None = None,
+    return_info: bool = False,
+) -> Any:
+    """Reduce any model, keeping its structure, with a guaranteed bound where one exists.
+
+    `info.method` says which of these ran:
+
+    - Balanced truncation, for plain, descriptor and dead-time models and for fractional ones of
+      order at most 1 with a Hurwitz pencil. Modes that are not stable are kept.
+    - The same with generalised Gramians, for delay models that are stable for every delay.
+    - Coprime factor truncation, for unstable delay models.
+    - `interp_reduce`, for all others and for large sparse models. It gives an estimate, no bound.
+
+    Parameters
+    ----------
+    sys : system
+        Any model of this package, a `StateSpace` or a `TransferFunction`.
+    orders : int or list of int, optional
+        The order of the result, or several orders.
+    method : {'truncate', 'matchdc'}, optional
+        'matchdc' keeps the DC gain exactly.
+    alpha : float, optional
+        As in `control.balred`: modes with a real part (in discrete time, a modulus) of at least
+        this are kept. It is not the fractional order, and applies to delay-free models.
+    solver : {'auto', 'riccati', 'lmi'}, optional
+        How generalised Gramians are found. Naming a solver insists on the certified method.
+    tol : float, optional
+        Instead of `orders`: use the smallest order whose bound (or estimate) is at most this.
+    return_info : bool, optional
+        Also return a `ReductionInfo`.
+
+    Returns
+    -------
+    reduced : system or list of systems
+        With the delays, fractional order, timebase and signal labels of `sys`.
+    info : ReductionInfo or list of them
+        Only with `return_info`.
+
+    Raises
+    ------
+    ReductionError
+        If a named solver finds the inequalities infeasible, or no method applies.
+
+    Warns
+    -----
+    ReductionWarning
+        If the order had to be changed, `tol` was not reached, or stability was lost.
+
+    Examples
+    --------
+    >>> G = mor.examples.random_delay(30, 2)
+    >>> Gr, info = mor.balred(G, 6, return_info=True)
+    >>> Gr.tau, mor.norm(G - Gr, "inf") <= info.bound
+    (array([1.]), True)
+    """
+    checks.choice("method", method, METHODS)
+    checks.choice("solver", solver, SOLVERS)
+    limit = None if alpha is None else checks.number("alpha", alpha)
+    return run(sys, lambda real: choose(real, method, limit, solver), orders, tol, return_info)
+
+
+def hsvd(sys: Any) -> Array:
+    """The Hankel singular values that `balred` would use, largest first.
+
+    Parameters
+    ----------
+    sys : system
+        Any model of this package, a `StateSpace` or a `TransferFunction`.
+
+    Returns
+    -------
+    ndarray
+        inf for each mode that must be kept. For a delay model they are generalised values. Where
+        `balred` interpolates they are approximate, and only the leading ones are returned.
+
+    Examples
+    --------
+    >>> mor.hsvd(ct.ss([[1, -2], [3, -4]], [5, 7], [6, 8], 0)).round(4)
+    array([24.4269,  0.5731])
+    """
+    with guarded():
+        values = choose(realize(sys)).hsv
+    assert values is not None
+    return values
+
+
+def choose(
+    real: Realization, method: str = "truncate", limit: float | None = None, solver: str = "auto"
+) -> Reducer:
+    """The reducer that `balred` uses."""
+    if limit is not None and not (0 <= limit <= 1 if real.discrete else limit <= 0):
+        allowed = "lie in [0, 1] in discrete time" if real.discrete else "not be positive"
+        raise ValueError(f"alpha is the stability boundary and must {allowed}, but is {limit:g}")
+    return inside_dead_time(real, lambda core: _for_core(core, method, limit, solver))
+
+
+def _for_core(real: Realization, method: str, limit: float | None, solver: str) -> Reducer:
+    plain_and_dense = not real.sparse and real.k == 0 and real.n <= DENSE_LIMIT
+    insisted = solver != "auto" or limit is not None
+    if not (insisted or plain_and_dense or is_affordable(real)):
+        return interpolation(real, method)
+    try:
+        simple, improper = simplified(real, "balanced truncation")
+    except UnsupportedError:
+        if insisted:
+            raise
+        return interpolation(real, method)
+    if simple.k == 0 or not (improper or proper_simplified(real, "balred").k):
+        return _delay_free(real if simple.k == 0 else proper_simplified(real, "balred"), method, limit)
+    if limit is not None:
+        raise ValueError("alpha applies only to models without delays inside them")
+    if improper and not insisted:
+        return interpolation(real, method)
+    return _with_delays(real, method, solver)
+
+
+def _delay_free(real: Realization, method: str, limit: float | None) -> Reducer:
+    if real.power <= 1:
+        modes = split_modes(real, "balanced truncation", limit)
+        hurwitz = modes.unstable.n + modes.fixed.n == 0
+        # A stable fractional model may have eigenvalues on the right, and none need be kept.
+        if hurwitz or real.power == 1 or limit is not None or not known_stability(real):
+            return PlainTruncation(real, modes, method)
+    return interpolation(real, method)
+
+
+def _with_delays(real: Realization, method: str, solver: str) -> Reducer:
+    try:
+        return DelayTruncation(real, method, solver)
+    except InfeasibleError:
+        if solver != "auto":
+            raise
+    if known_stability(real) is False:
+        try:
+            return CoprimeTruncation(real, method, solver)
+        except InfeasibleError:
+            pass
+    return interpolation(real, method)

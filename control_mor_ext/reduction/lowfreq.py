@@ -1,0 +1,183 @@
+"""Low-frequency reduction of discrete delay models: Du and Ding (2015)."""
+
+from dataclasses import replace
+from functools import cache, cached_property
+from typing import Any
+
+import numpy as np
+
+from ..errors import InfeasibleError, ReductionError
+from ..models import checks
+from ..models.forms import with_fewest_channels
+from ..models.realization import Realization
+from ..models.stability import has_pole_at_dc
+from ..models.sweeps import peak_error, sweep
+from ..numerics.matrices import gains
+from .core import Reduced, Reducer, is_stable, known_stability, run
+from .delay import DelayTruncation, proper_simplified
+from .gramians import SOLVERS
+from .modal import split_modes
+from .plain import PlainTruncation
+from .truncation import Truncation, inside_dead_time
+
+_EPSILONS = np.geomspace(0.01, 100, 9)
+
+
+def lowfreq_balred(
+    sys: Any,
+    orders: Any = None,
+    *,
+    epsilon: float | None = None,
+    band: Any = None,
+    solver: str = "auto",
+    tol: float | None = None,
+    return_info: bool = False,
+) -> Any:
+    """Reduce a discrete delay system for accuracy at low frequency.
+
+    The bound holds at zero frequency only. `info.estimate` is the measured peak error over `band`.
+
+    Parameters
+    ----------
+    sys : DelayStateSpace, StateSpace or TransferFunction
+        A discrete system. It need not be stable.
+    orders : int or list of int, optional
+        The order of the result, or several orders.
+    epsilon : float, optional
+        Small values favour zero frequency, and large ones approach `balred`. By default, the value
+        from 0.01 to 100 that gives the stable model with the smallest error over `band`.
+    band : (float, float), optional
+        The frequencies of interest in rad/s; by default from zero to the model's bandwidth.
+    solver : {'auto', 'riccati', 'lmi'}, optional
+        How the Gramians are found.
+    tol : float, optional
+        Instead of `orders`: use the smallest order whose bound is at most this.
+    return_info : bool, optional
+        Also return a `ReductionInfo`.
+
+    Returns
+    -------
+    reduced : system or list of systems
+    info : ReductionInfo or list of them
+        Only with `return_info`.
+
+    Raises
+    ------
+    ReductionError
+        For a continuous model, one with a pole at z = 1, or infeasible inequalities.
+
+    Warns
+    -----
+    ReductionWarning
+        If the order had to be changed, `tol` was not reached, or stability was lost.
+
+    Examples
+    --------
+    >>> G = mor.examples.du_ding()
+    >>> Gr, info = mor.lowfreq_balred(G, 1, epsilon=0.01, return_info=True)
+    >>> bool(abs(G.dcgain() - Gr.dcgain()) < 0.003), info.bound_on
+    (True, 'dc')
+    """
+    checks.choice("solver", solver, SOLVERS)
+    epsilons = _EPSILONS if epsilon is None else [checks.positive("epsilon", epsilon)]
+
+    def prepare(core: Realization) -> Reducer:
+        return _LowFrequency(core, list(epsilons), checks.band(band, core.nyquist), solver)
+
+    return run(sys, lambda real: inside_dead_time(real, prepare), orders, tol, return_info)
+
+
+def extended(real: Realization, epsilon: float) -> Realization:
+    """Du and Ding's extended system, which has the same DC gain. `-epsilon` undoes it."""
+    one, settled = np.eye(real.n), np.linalg.inv(np.eye(real.k) - real.H)
+    F, L = real.F @ settled, real.L @ settled
+    M = epsilon * np.linalg.inv((epsilon + 1) * one - real.A - F @ real.G)
+    B, C = real.B + F @ real.J, real.C + L @ real.G
+    moved = real.but(A=one - M @ (one - real.A), B=M @ real.B, F=M @ real.F)
+    return moved.but(C=C @ M - L @ real.G, D=real.D + C @ M @ B / epsilon)
+
+
+class _LowFrequency(Reducer):
+    name = "low-frequency balanced truncation"
+
+    def __init__(
+        self, real: Realization, epsilons: list[float], band: checks.Band | None, solver: str
+    ) -> None:
+        if not real.discrete:
+            raise ReductionError(
+                "lowfreq_balred needs a discrete-time model; for a continuous one use balred with "
+                "method='matchdc', or interp_reduce with a band"
+            )
+        self._real = proper_simplified(real, "lowfreq_balred")
+        if has_pole_at_dc(self._real):
+            raise ReductionError(
+                "the model has a pole at z = 1 (an integrator), so it has no DC gain to match; "
+                "use balred, which keeps that pole"
+            )
+        self._band = band or (0.0, _bandwidth(self._real))
+        self._solver = solver
+        self._at = cache(self._truncation)
+        self._epsilons = [epsilon for epsilon in epsilons if self._at(epsilon)]
+        if not self._epsilons:
+            raise InfeasibleError(
+                f"the inequalities (LMIs) of the extended system are infeasible for epsilon = "
+                f"{np.round(epsilons, 3)}; try a smaller epsilon, or interp_reduce with a band"
+            )
+        self._refine = len(epsilons) > 1
+        self.highest = max(self._at(epsilon).highest for epsilon in self._epsilons)
+
+    def _truncation(self, epsilon: float) -> Any:
+        try:
+            system = extended(self._real, epsilon)
+            if system.k:
+                return DelayTruncation(system, "truncate", self._solver)
+            modes = split_modes(system, "lowfreq_balred")
+            return PlainTruncation(system, modes, "truncate") if modes.stable.n == system.n else None
+        except (InfeasibleError, np.linalg.LinAlgError):
+            return None
+
+    @cached_property
+    def _sweep(self) -> Any:
+        return sweep(self._real, self._band)
+
+    def first_guess(self, tol: float) -> int:
+        """The lowest order at which some epsilon has a small enough bound."""
+        return min(self._at(epsilon).first_guess(tol) for epsilon in self._epsilons)
+
+    def reduce(self, order: int) -> Reduced:
+        """The best model over the values of epsilon: a stable one, if there is one."""
+
+        def rank(result: Reduced) -> tuple[bool, float]:
+            return not result.facts["stable"], result.facts["estimate"]
+
+        best = min((self._candidate(order, epsilon) for epsilon in self._epsilons), key=rank)
+        for ratio in (10**0.25, 10**0.125) if self._refine else ():
+            nearby = np.clip(best.facts["epsilon"] * ratio ** np.array([-1, 1]), 0.01, 100)
+            tried = [self._candidate(order, float(value)) for value in nearby if self._at(value)]
+            best = min([best, *tried], key=rank)
+        return best
+
+    def _candidate(self, order: int, epsilon: float) -> Reduced:
+        truncation: Truncation = self._at(epsilon)
+        result = truncation.reduce(min(order, truncation.highest))
+        real = with_fewest_channels(extended(result.real, -epsilon))
+        facts = {
+            "bound_on": "dc",
+            "hsv": truncation.hsv.copy(),
+            "epsilon": float(epsilon),
+            "stable": is_stable(real),
+            "estimate": peak_error(self._real, real, self._band, self._sweep),
+        }
+        return replace(result, real=real, facts=result.facts | facts)
+
+    def model_is_stable(self) -> bool | None:
+        """A stability test of the full model."""
+        return known_stability(self._real)
+
+
+def _bandwidth(real: Realization) -> float:
+    """Where the gain has first moved 3 dB from its DC value, at most a tenth of the Nyquist rate."""
+    omega, values = sweep(real, (0, real.nyquist / 10))
+    gain = gains(values)
+    moved = (gain < gain[0] / np.sqrt(2)) | (gain > gain[0] * np.sqrt(2))
+    return float(omega[np.argmax(moved)] if moved.any() and gain[0] > 1e-8 * gain.max() else omega[-1])

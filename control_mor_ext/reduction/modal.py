@@ -1,0 +1,74 @@
+"""A delay-free model as the sum of its stable, unstable and boundary modes."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..models.connect import add
+from ..models.forms import simplified, with_derivatives
+from ..models.realization import Realization
+from ..numerics.matrices import Array
+from ..numerics.spectrum import (
+    BOUNDARY,
+    STABLE,
+    Triple,
+    decouple,
+    excess,
+    schur,
+    schur_eigenvalues,
+    sides,
+    without_hidden_modes,
+)
+
+# Up to this size a bound is also compared with the error at some frequencies.
+_SPOT_CHECKED_STATES = 100
+
+
+@dataclass(frozen=True)
+class Modes:
+    """`stable` and `unstable` are in real Schur form. `fixed` has no Gramians and holds D."""
+
+    stable: Realization
+    unstable: Realization
+    fixed: Realization
+    probes: Array
+
+
+def split_modes(real: Realization, purpose: str, limit: float | None = None) -> Modes:
+    """Split a system. Stable modes that are not below `limit` (SLICOT's alpha) count as unstable."""
+    simple, higher = simplified(real, purpose)
+    T, U = schur(simple.A)
+    whole = T, U.T @ simple.B, simple.C @ U
+    side, values = sides(T, real.discrete), schur_eigenvalues(T)
+    reducible = side == STABLE
+    if limit is not None:
+        reducible &= excess(values, real.discrete) < limit - real.discrete
+    boundary, others = decouple(*whole, side == BOUNDARY)
+    unstable, stable = decouple(*others, ~reducible[side != BOUNDARY])
+
+    def part(matrices: Triple, D: Array = 0 * simple.D) -> Realization:
+        return simple.with_dynamics(*matrices, D)
+
+    fixed = with_derivatives(part(without_hidden_modes(boundary, whole), simple.D), higher)
+    return Modes(part(stable), part(unstable), fixed, _probes(real, values[side != BOUNDARY]))
+
+
+def _probes(real: Realization, values: Array) -> Array:
+    """Frequencies among the modes, at which a result can be checked at little cost."""
+    if real.n > _SPOT_CHECKED_STATES or not values.any():
+        return np.zeros(0)
+    rates = np.abs(values[values != 0])
+    if real.discrete:
+        rates = np.abs(np.log(values[values != 0]))
+        return np.geomspace(min(rates.min(), 1), 3, 17) * 0.987 / real.period
+    return (np.geomspace(rates.min(), rates.max(), 17) * 0.987) ** min(1 / real.power, 10)
+
+
+def minimal(real: Realization) -> Realization:
+    """A proper system without the modes that are not stable and that only rounding excites."""
+    modes = split_modes(real, "coprime_balred")
+    part = modes.unstable
+    visible = without_hidden_modes((part.A, part.B, part.C), (real.A, real.B, real.C))
+    if len(visible[0]) + modes.fixed.n + modes.stable.n == real.n:
+        return real
+    return add(add(modes.stable, modes.fixed), part.with_dynamics(*visible, part.D))

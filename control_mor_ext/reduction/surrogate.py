@@ -1,0 +1,165 @@
+"""A dense model of modest size that stands in for a large one, built from adaptive samples."""
+
+from functools import cached_property
+
+import numpy as np
+
+from ..errors import ReductionError, UnsupportedError, warn
+from ..models.checks import Band
+from ..models.evaluation import Resolvent, response
+from ..models.forms import simplified, well_scaled, without_idle_channels
+from ..models.realization import Realization
+from ..models.stability import has_pole_at_dc
+from ..models.sweeps import frequency_grid, natural_band, sweep
+from ..numerics.matrices import Array, count_nonzero, gains, new_directions, norm2, unit_columns
+from ..numerics.solvers import LU
+from ..progress import progress_bar
+
+# A model is its own surrogate up to the first size, or the second if its delays have a low rank.
+_SMALL, _SMALL_WITH_FEW_CHANNELS = 100, 400
+_MOST_STATES, _MOST_SAMPLES = 1200, 300
+_FIRST_ACCURACY, _BEST_ACCURACY = 1e-6, 1e-11
+
+
+class Surrogate:
+    """The Galerkin projection onto samples of both resolvents.
+
+    It interpolates the model and its slope at every sample. Each new sample goes where the last
+    one changed the surrogate most, and shows how wrong the surrogate was there. `error` is the
+    largest of the last few such misses.
+    """
+
+    def __init__(
+        self, real: Realization, band: Band | None, progress: bool | None, tol: float | None = None
+    ) -> None:
+        self.band, self._progress, self.error = band, progress, 0.0
+        exact = _small_form(real)
+        self.exact = exact is not None
+        if exact is not None:
+            self.real = exact
+            if (band is None or band[0] == 0) and has_pole_at_dc(exact):
+                raise _pole_error(0.0)
+            return
+        self._full = _without_algebraic_feedthrough(well_scaled(without_idle_channels(real)))
+        self._basis = np.zeros((real.n, 0))
+        self._sampled: list[float] = []
+        self._misses: list[tuple[float, float]] = []
+        self._stalled = 0
+        self.real = self._previous = self._full.project(self._basis, self._basis)
+        self._start()
+        self.refine(np.inf if tol is None else tol / 30)
+
+    @cached_property
+    def sweep(self) -> tuple[Array, Array]:
+        """A grid that resolves the response over the band, and the response on it."""
+        return sweep(self.real, self.band)
+
+    def _start(self) -> None:
+        """Sample the low end, then every other decade up to the fastest rate of the model."""
+        full = self._full
+        self._sample(self.band[0] if self.band else 0.0)
+        fastest = (abs(full.A).sum(axis=0).max() / (abs(full.mass).max() or 1)) ** (1 / full.power)
+        high = self.band[1] if self.band else full.nyquist if full.discrete else fastest
+        low = min(max(natural_band(self.real, 0)[0], self._sampled[0]), high / 10)
+        count = int(np.clip(np.log10(high / low) * full.power / 2, 1, 6))
+        for omega in np.geomspace(low, high, count + 1)[1:]:
+            self._sample(omega)
+
+    def refine(self, target: float, states: int = 0) -> bool:
+        """Sample until the error is below `target` with `states` states. True if that took any."""
+        if self.exact:
+            return False
+        before = len(self._sampled)
+        with progress_bar("Sampling", "LU", self._progress) as bar:
+            while (omega := self._next_frequency(target, states)) is not None:
+                self._sample(omega)
+                bar.update()
+        return len(self._sampled) > before
+
+    def _next_frequency(self, target: float, states: int) -> float | None:
+        omega = frequency_grid(self.real, self.band, per_decade=8, ripples=12)
+        now, then = response(self.real, omega), response(self._previous, omega)
+        with np.errstate(invalid="ignore"):
+            change, gain = gains(now - then), gains(now)
+        usable = np.isfinite(change) & ~np.isin(omega, self._sampled)
+        misses, true_gains = np.array(self._misses).T
+        top = true_gains.max()
+        if top == 0 or not usable.any():
+            return None
+
+        def allowed(gain: Array) -> Array:
+            # Over a band the gain may span many decades, and the small values matter too.
+            scale = np.clip(gain, 1e-6 * top, top) if self.band else top
+            return np.clip(target / top, _BEST_ACCURACY, _FIRST_ACCURACY) * scale
+
+        doubt = np.where(usable, change, 0) / allowed(gain)
+        confirmed = (misses / allowed(true_gains))[-2:].max() <= 1
+        self.error = float(misses[-2:].max())
+        if confirmed and doubt.max() <= 1 and self.real.n >= states:
+            return None
+        if self._stalled >= 3:  # samples add nothing more, so the surrogate is exact to rounding
+            return None
+        if self.real.n > _MOST_STATES or len(self._sampled) > _MOST_SAMPLES:
+            warn("sampling stopped at its limit, so info.estimate is rough; pass a narrower band")
+            self._stalled = 3
+            return None
+        return float(omega[np.argmax(doubt)])
+
+    def _sample(self, omega: float) -> None:
+        full, point = self._full, np.array([omega])
+        try:
+            resolvent = Resolvent(full, complex(full.points(point)[0]))
+        except np.linalg.LinAlgError:
+            raise _pole_error(omega) from None
+        right, value = resolvent.right(), resolvent.value()
+        if omega == 0 and np.abs(right).max() * abs(full.A).max() > 1e15 * np.abs(full.B).max() > 0:
+            raise _pole_error(omega)
+        miss = gains(value - response(self.real, point))[0]
+        self._misses.append((float(miss), norm2(value)))
+        self._sampled.append(omega)
+        samples = unit_columns(np.hstack([right, resolvent.left()]))
+        fresh = new_directions(self._basis, np.hstack([samples.real, samples.imag]), 1e-11)
+        self._stalled = 0 if fresh.size else self._stalled + 1
+        if fresh.size:
+            self._basis = np.hstack([self._basis, fresh])
+            projected = full.project(self._basis, self._basis, biorthogonal=full.E is None)
+            self._previous, self.real = self.real, projected
+            self.__dict__.pop("sweep", None)
+
+
+def _pole_error(omega: float) -> ReductionError:
+    return ReductionError(
+        f"the model has a pole on the stability boundary, at {omega:g} rad/s (an integrator or an "
+        "undamped mode), so its peak error has no meaning; use interp_reduce with a band that "
+        "leaves that frequency out"
+    )
+
+
+def _small_form(real: Realization) -> Realization | None:
+    """The simplified model, if sweeping it is cheap."""
+    if real.n > _SMALL_WITH_FEW_CHANNELS:
+        return None
+    try:
+        simple, higher = simplified(real, "interp_reduce")
+    except UnsupportedError:
+        return None
+    return simple if not higher and (simple.n <= _SMALL or simple.k <= simple.n / 4) else None
+
+
+def _without_algebraic_feedthrough(real: Realization) -> Realization:
+    """Move into D what algebraic equations pass straight through, so that it costs no states."""
+    if real.E is None:
+        return real
+    rows, columns = (np.flatnonzero(count_nonzero(real.E, axis) == 0) for axis in (1, 0))
+    if len(rows) != len(columns) or len(rows) == 0:
+        return real
+    try:
+        lu = LU(real.A[rows][:, columns])
+    except np.linalg.LinAlgError:  # the index is two or more
+        return real
+    right, left = np.zeros_like(real.B), np.zeros_like(real.C.T)
+    right[columns], left[rows] = -lu.solve(real.B[rows]), -lu.solve(real.C.T[columns], True)
+    if np.abs(right).max() * abs(real.A).max() > 1e10 * np.abs(real.B).max():
+        return real
+    moved = real.but(B=real.B + real.A @ right, D=real.D + real.C @ right, J=real.J + real.G @ right)
+    return moved.but(C=real.C + (real.A.T @ left).T, L=real.L + (real.F.T @ left).T)

@@ -1,0 +1,142 @@
+"""Balanced truncation of unstable models: Zhou, Salomon and Wu (1999); Yang et al. (2007)."""
+
+from typing import Any
+
+import numpy as np
+
+from ..errors import ReductionError
+from ..models import checks
+from ..models.connect import add
+from ..models.forms import simplified
+from ..models.realization import Realization
+from ..numerics.spectrum import schur
+from .core import Reduced, Reducer, run
+from .modal import split_modes
+from .plain import BalancedPart
+from .truncation import METHODS, Truncation, inside_dead_time, padded, spot_checked
+
+
+def unstable_balred(
+    sys: Any,
+    orders: Any = None,
+    method: str = "truncate",
+    *,
+    tol: float | None = None,
+    return_info: bool = False,
+) -> Any:
+    """Reduce a system whose unstable modes may be dropped too.
+
+    Stable and unstable modes are balanced together, and the peak error on the frequency axis is
+    at most twice the sum of the discarded singular values. Poles on the boundary are kept.
+
+    Parameters
+    ----------
+    sys : StateSpace, TransferFunction or DescriptorStateSpace
+        A continuous or discrete system, with or without dead time.
+    orders : int or list of int, optional
+        The order of the result, or several orders.
+    method : {'truncate', 'matchdc'}, optional
+        'matchdc' keeps the DC gain exactly.
+    tol : float, optional
+        Instead of `orders`: use the smallest order whose bound is at most this.
+    return_info : bool, optional
+        Also return a `ReductionInfo`.
+
+    Returns
+    -------
+    reduced : system or list of systems
+    info : ReductionInfo or list of them
+        Only with `return_info`.
+
+    Raises
+    ------
+    ReductionError
+        For a fractional model, or one with delays inside it.
+
+    Warns
+    -----
+    ReductionWarning
+        If the order had to be changed, or `tol` was not reached.
+
+    Examples
+    --------
+    >>> Gr, info = mor.unstable_balred(mor.examples.yang(), 3, return_info=True)
+    >>> round(info.bound, 3)
+    0.842
+    """
+    checks.choice("method", method, METHODS)
+
+    def prepare(core: Realization) -> Reducer:
+        if core.power != 1 or simplified(core, "unstable_balred")[0].k:
+            raise ReductionError(
+                "unstable_balred needs a model of integer order without delays inside it; use "
+                "coprime_balred for an unstable delay model, and balred for a fractional one"
+            )
+        return _TwoSided(core, method)
+
+    return run(sys, lambda real: inside_dead_time(real, prepare), orders, tol, return_info)
+
+
+class _TwoSided(Truncation):
+    """The frequency-domain Gramians do not couple stable with unstable modes.
+
+    So each part is balanced alone, the unstable one in reversed time, and their values are merged.
+    """
+
+    name = "balanced truncation of stable and unstable modes"
+
+    def __init__(self, real: Realization, method: str) -> None:
+        self._full, self._method = real, method
+        self._modes = modes = split_modes(real, "unstable_balred")
+        stable, unstable = _continuous(modes.stable), _continuous(modes.unstable)
+        self._parts = BalancedPart(stable), BalancedPart(_mirrored(unstable))
+        usable = [part.hsv[: part.real.n] for part in self._parts]
+        self._is_stable = np.argsort(-np.concatenate(usable), kind="stable") < len(usable[0])
+        self.lowest, self.highest = modes.fixed.n, modes.fixed.n + len(self._is_stable)
+        spare = np.concatenate([part.hsv[part.real.n :] for part in self._parts])
+        values = [[np.inf] * self.lowest, -np.sort(-np.concatenate(usable)), -np.sort(-spare)]
+        self.hsv = padded(np.concatenate(values), real.n)
+        self.rounding = sum(part.rounding for part in self._parts)
+
+    def _shares(self, order: int) -> list[tuple[BalancedPart, int]]:
+        stable = int(self._is_stable[: order - self.lowest].sum())
+        return list(zip(self._parts, (stable, order - self.lowest - stable), strict=True))
+
+    def truncate(self, order: int) -> Realization:
+        """The boundary modes, and the largest balanced states of either part."""
+        stable, mirrored = (part.cut(share, self._method) for part, share in self._shares(order))
+        both = add(stable, _mirrored(mirrored))
+        return add(self._modes.fixed, _discrete(both, self._full.dt) if self._full.discrete else both)
+
+    def reduce(self, order: int) -> Reduced:
+        """The highest sound order up to `order`."""
+        while not all(part.is_sound(share, self._method) for part, share in self._shares(order)):
+            order -= 1
+        return spot_checked(super().reduce(order), self._full, self._modes.probes)
+
+    def model_is_stable(self) -> bool:
+        """Whether all modes were stable."""
+        return self._modes.unstable.n + self._modes.fixed.n == 0
+
+
+def _mirrored(real: Realization) -> Realization:
+    """G(-s)."""
+    return real.but(A=-real.A, C=-real.C)
+
+
+def _continuous(real: Realization) -> Realization:
+    """A discrete system under z = (1 + s) / (1 - s), again in real Schur form."""
+    if not real.discrete:
+        return real
+    inverse = np.linalg.inv(real.A + np.eye(real.n))
+    T, U = schur(inverse @ (real.A - np.eye(real.n)))
+    B, C = np.sqrt(2) * U.T @ inverse @ real.B, np.sqrt(2) * real.C @ inverse @ U
+    return real.but(A=T, B=B, C=C, D=real.D - real.C @ inverse @ real.B, dt=0)
+
+
+def _discrete(real: Realization, dt: float | None) -> Realization:
+    """The inverse of `_continuous`."""
+    inverse = np.linalg.inv(np.eye(real.n) - real.A)
+    B, C = np.sqrt(2) * inverse @ real.B, np.sqrt(2) * real.C @ inverse
+    A = inverse @ (np.eye(real.n) + real.A)
+    return real.but(A=A, B=B, C=C, D=real.D + real.C @ inverse @ real.B, dt=dt)
