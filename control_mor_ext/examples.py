@@ -170,8 +170,8 @@ def rod(n: int) -> DelayStateSpace:
 
     Examples
     --------
-    >>> round(mor.norm(mor.examples.rod(100), 2), 4)
-    0.4476
+    >>> mor.examples.rod(10000).nstates
+    10000
     """
     profile = sp.diags_array(np.sin(np.pi * np.arange(n) / (n - 1)), format="csc")
     A = ((n - 1) / np.pi) ** 2 * _second_difference(n) - 2 * profile

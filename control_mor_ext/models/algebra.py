@@ -13,12 +13,12 @@ _CHECKED_STATES = 500
 
 
 def plus(left: Realization, right: Realization) -> Realization:
-    """left + right. A SISO operand is added to every entry of the other."""
+    """Left + right. A SISO operand is added to every entry of the other."""
     return add(_to_every_entry(left, right), _to_every_entry(right, left))
 
 
 def times(left: Realization, right: Realization) -> Realization:
-    """left * right. A SISO operand acts on every signal between the two."""
+    """Left * right. A SISO operand acts on every signal between the two."""
     return cascade(_to_every_signal(right, left.D.shape[1]), _to_every_signal(left, len(right.D)))
 
 
@@ -40,7 +40,7 @@ def loop(forward: Realization, back: Realization, sign: float) -> Realization:
 
 
 def power(real: Realization, exponent: int) -> Realization:
-    """real ** exponent."""
+    """Real ** exponent."""
     p, m = real.D.shape
     if p != m:
         raise ValueError(f"a power needs a square system, not {p} outputs and {m} inputs")

@@ -221,7 +221,7 @@ class StructuredStateSpace(ct.StateSpace):
         return wrap(closed, **names)
 
     def append(self, other: Any) -> Any:
-        """This system and `other` side by side; see `control_mor_ext.append`."""
+        """The system and `other` side by side; see `control_mor_ext.append`."""
         return wrap(side_by_side([self._realization, operand(other)]))
 
     __add__ = _operator(algebra.plus)
@@ -250,7 +250,10 @@ class StructuredStateSpace(ct.StateSpace):
     def __getitem__(self, key: Any) -> Any:
         if not isinstance(key, tuple) or len(key) != 2:
             raise IndexError("index a system as sys[outputs, inputs]")
-        rows, columns = _positions(key[0], self.output_labels), _positions(key[1], self.input_labels)
+        rows, columns = (
+            _positions(key[0], self.output_labels),
+            _positions(key[1], self.input_labels),
+        )
         part = self._realization.with_outputs(np.eye(self.noutputs)[rows])
         return wrap(
             part.with_inputs(np.eye(self.ninputs)[:, columns]),

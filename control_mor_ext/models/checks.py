@@ -15,14 +15,14 @@ Band = tuple[float, float]
 def real_array(name: str, value: Any) -> Matrix:
     """A finite, real, double-precision copy of `value`; sparse stays sparse."""
     try:
-        array = sp.csc_array(value, copy=True) if sp.issparse(value) else np.array(value)
+        array: Matrix = sp.csc_array(value, copy=True) if sp.issparse(value) else np.array(value)
         if array.dtype.kind == "O" and all(isinstance(x, numbers.Real) for x in array.flat):
             array = array.astype(float)
     except ValueError as error:
         raise ValueError(f"{name} is not a rectangular array of numbers") from error
     if array.dtype.kind not in "biufc":
         raise TypeError(f"{name} must hold numbers, not {type(value).__name__} ({array.dtype})")
-    entries = array.data if sp.issparse(array) else array
+    entries: Array = array.data if sp.issparse(array) else array
     if not np.isfinite(entries).all():
         raise ValueError(f"{name} contains NaN or infinity; every entry must be finite")
     if np.iscomplexobj(entries) and entries.imag.any():
@@ -41,7 +41,9 @@ def matrix(name: str, value: Any, rows: int | None = None, columns: int | None =
         as_column = rows == M.size or (rows is None and columns == 1)
         M = M.reshape((-1, 1) if as_column else (1, -1))
     if rows not in (None, M.shape[0]) or columns not in (None, M.shape[1]):
-        wanted = [f"{n} {what}" for n, what in ((rows, "rows"), (columns, "columns")) if n is not None]
+        wanted = [
+            f"{n} {what}" for n, what in ((rows, "rows"), (columns, "columns")) if n is not None
+        ]
         raise ValueError(f"{name} has shape {M.shape}, but must have {' and '.join(wanted)}")
     return M
 
@@ -111,6 +113,13 @@ def delays(name: str, value: Any, discrete: bool) -> Array:
             "divide a delay in seconds by dt and round it"
         )
     return np.round(tau) if discrete else tau
+
+
+def rate(value: Any) -> float:
+    """A bound on how fast a delay varies."""
+    if not 0 <= (result := number("rate", value)) < 1:
+        raise ValueError(f"rate bounds |d tau/dt| and must lie in [0, 1), but is {result:g}")
+    return result
 
 
 def band(value: Any, nyquist: float = np.inf) -> Band | None:

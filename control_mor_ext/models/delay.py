@@ -130,13 +130,11 @@ def delay_ss(
     """
     real = Realization.of(*checks.system_matrices(A, B, C, D, E), dt=checks.timebase(dt))
     lags = checks.delays("tau", tau, real.discrete)
-    if not 0 <= (rate := checks.number("rate", rate)) < 1:
-        raise ValueError(f"rate bounds |d tau/dt| and must lie in [0, 1), but is {rate:g}")
     terms: dict[float, Matrix] = {}
     for lag, term in zip(lags, _one_for_each_delay(Ad, len(lags), real.n), strict=True):
         matrix = checks.matrix("Ad", term, real.n, real.n)
         terms[lag] = terms[lag] + matrix if lag in terms else matrix
-    real = _with_state_delays(real.but(rate=rate), terms)
+    real = _with_state_delays(real.but(rate=checks.rate(rate)), terms)
     return DelayStateSpace(real, name=name, inputs=inputs, outputs=outputs, states=states)
 
 
@@ -153,7 +151,9 @@ def _one_for_each_delay(Ad: Any, count: int, n: int) -> list[Any]:
 
 
 def _dimensions(value: Any) -> int:
-    return 1 + _dimensions(value[0]) if isinstance(value, list | tuple) and value else np.ndim(value)
+    return (
+        1 + _dimensions(value[0]) if isinstance(value, list | tuple) and value else np.ndim(value)
+    )
 
 
 def _with_state_delays(real: Realization, terms: dict[float, Matrix]) -> Realization:
@@ -211,7 +211,9 @@ def with_delay(
     """
     real = realize(sys)
     if real.power != 1:
-        raise StructureError("a fractional model cannot take a delay; convert it with to_ss() first")
+        raise StructureError(
+            "a fractional model cannot take a delay; convert it with to_ss() first"
+        )
     before = _for_each_channel("input_delay", input_delay, sys.ninputs, real.discrete)
     after = _for_each_channel("output_delay", output_delay, sys.noutputs, real.discrete)
     real = delayed(real.but(alpha=None, dt=real.dt or 0), before, after)

@@ -10,6 +10,7 @@ from ..numerics.matrices import (
     block,
     block_diagonal,
     count_nonzero,
+    gains,
     identity,
     scaled,
     stored,
@@ -18,7 +19,7 @@ from ..numerics.matrices import (
 from ..numerics.solvers import LU, chunks, complex_schur, solve_shifted, solve_stack
 from ..numerics.threads import one_thread_pool
 from .forms import has_invertible_mass, simplified, well_scaled
-from .realization import Realization, remembered
+from .realization import DENSE_LIMIT, Realization, remembered
 
 # Below these sizes a solve for each point beats factoring the model once.
 _FEW_STATES, _FEW_POINTS = 24, 16
@@ -154,7 +155,7 @@ def _evaluate_dense(real: Realization, s: Array) -> Array:
 @remembered
 def _triangular(real: Realization) -> tuple[Realization, Realization] | None:
     """The simplified system and its opened Schur form, if the delays are of low enough rank."""
-    if not has_invertible_mass(real):
+    if real.n > DENSE_LIMIT or not has_invertible_mass(real):
         return None
     simple = simplified(real, "a frequency sweep")[0]
     if simple.k > simple.n / 4:
@@ -181,6 +182,13 @@ def _evaluate_triangular(real: Realization, s: Array) -> Array:
         sizes[part] = np.maximum(1e-9 * through_states, 1e-4 * through_delays)
     # Near an eigenvalue of A, and far down a roll-off, this route subtracts large numbers.
     doubtful = ~(np.abs(values).max(axis=(1, 2)) >= sizes) | ~np.isfinite(sizes)
+    # A Schur form blurs the slow modes of a very stiff model, which a few direct solves reveal.
+    trusted = np.flatnonzero(~doubtful)
+    ranked = trusted[np.argsort(np.abs(s[trusted] - real.discrete))]
+    probes = ranked[[0, len(ranked) // 2, -1]] if len(ranked) else ranked
+    exact = _evaluate_dense(real, s[probes])
+    if not (gains(values[probes] - exact) <= 1e-9 * gains(exact)).all():
+        doubtful[:] = True
     if doubtful.any():
         values[doubtful] = _evaluate_dense(real, s[doubtful])
     return values

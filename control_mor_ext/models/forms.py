@@ -84,7 +84,7 @@ def without_mass(real: Realization) -> tuple[Realization, list[Array]]:
     if real.E is None:
         return real, []
     opened = real.opened()
-    A, B, C, (constant, *higher) = proper_and_polynomial(opened.E, opened.A, opened.B, opened.C)
+    A, B, C, (constant, *higher) = proper_and_polynomial(opened.mass, opened.A, opened.B, opened.C)
     p, m = real.D.shape
     if any(term[p:].any() or term[:, m:].any() for term in higher):
         raise UnsupportedError(

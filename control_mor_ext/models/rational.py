@@ -94,7 +94,9 @@ def _with_oustaloup(real: Realization, order: int | None, band: Band | None) -> 
     return Realization.of(A, np.kron(real.B, b), np.kron(real.C, c), real.D, dt=real.dt)
 
 
-def sampled(real: Realization, Ts: float, method: str, alpha: float | None, warped: float) -> Realization:
+def sampled(
+    real: Realization, Ts: float, method: str, alpha: float | None, warped: float
+) -> Realization:
     """The discrete system, where `method` has an exact meaning for it."""
     if real.power != 1:
         raise StructureError(

@@ -15,6 +15,7 @@ T = TypeVar("T")
 
 # Dense methods hold some thirty n-by-n arrays: 6 GB at this size.
 DENSE_LIMIT = 5000
+_AFFORDABLE_SPARSE, _AFFORDABLE_DENSE = 600, 3000
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,6 +86,11 @@ class Realization:
     def sparse(self) -> bool:
         """Whether the large matrices are sparse."""
         return sp.issparse(self.A)
+
+    @property
+    def affordable(self) -> bool:
+        """Whether dense methods are a sensible default."""
+        return self.n <= (_AFFORDABLE_SPARSE if self.sparse else _AFFORDABLE_DENSE)
 
     @property
     def discrete(self) -> bool:

@@ -1,6 +1,7 @@
 """Poles and zeros, including the characteristic roots of delay systems."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import scipy.linalg as la
@@ -111,7 +112,7 @@ def active_frequency(real: Realization) -> float:
     loop = real.loop()
     omega = frequency_grid(real, ripples=0, per_decade=8)
     M = response(loop, omega)
-    finite = np.isfinite(M).all(axis=(1, 2))
+    finite: Any = np.isfinite(M).all(axis=(1, 2))
     strong = ~finite
     strong[finite] = loop_gain(real, M[finite]) > max(0.6, (1 + loop_gain(real, real.H)) / 2)
     last = min(np.flatnonzero(strong).max(initial=-1) + 1, len(omega) - 1)
@@ -165,7 +166,9 @@ def _delay_zeros(real: Realization) -> Array:
     form = characteristic(square)
 
     def system_matrix(s: Array) -> Array:
-        lower = np.broadcast_to(np.hstack([form.C, square.D]), (len(s), len(mix), len(form.A) + len(mix)))
+        lower = np.broadcast_to(
+            np.hstack([form.C, square.D]), (len(s), len(mix), len(form.A) + len(mix))
+        )
         return np.concatenate([np.concatenate([form.matrix(s), -form.drive(s)], 2), lower], 1)
 
     def slope(s: Array) -> Array:
@@ -185,12 +188,16 @@ def _polish(
     kept: list[complex] = []
     for i in np.argsort(moved)[: np.count_nonzero(moved <= reach)]:
         # A guess that travelled to a root already found is an artefact, not a multiple root.
-        if moved[i] < 1e-3 * reach or all(abs(roots[i] - other) > 1e-3 * moved[i] for other in kept):
+        if moved[i] < 1e-3 * reach or all(
+            abs(roots[i] - other) > 1e-3 * moved[i] for other in kept
+        ):
             kept += [roots[i], roots[i].conjugate()] if guesses[i].imag else [roots[i].real]
     return np.array(kept, complex)
 
 
-def _newton(matrix: Callable[[Array], Array], slope: Callable[[Array], Array], s: complex) -> complex:
+def _newton(
+    matrix: Callable[[Array], Array], slope: Callable[[Array], Array], s: complex
+) -> complex:
     """Newton's method on the determinant; NaN if it does not settle."""
     previous = np.inf
     with np.errstate(all="ignore"):

@@ -47,6 +47,22 @@ def stable(real: Realization) -> bool:
     return bool((roots.real < -1e3 * EPS * np.abs(roots)).all())
 
 
+def surely_stable(real: Realization) -> bool:
+    """Whether a system is stable; False if that cannot be decided."""
+    try:
+        return stable(real)
+    except UnsupportedError:
+        return False
+
+
+def known_stability(real: Realization) -> bool | None:
+    """Whether a full model is stable; None if finding out would take long or make it dense."""
+    try:
+        return stable(real) if real.affordable else None
+    except UnsupportedError:
+        return None
+
+
 def _modes_are_stable(real: Realization) -> bool:
     T = schur(real.A)[0]
     if real.power == 1:
@@ -82,7 +98,7 @@ def _unstable_root_count(real: Realization) -> float:
     ripples = int(ripples + 2) * min(real.k + 1, 4)
     if 8 * ripples > _MOST_POINTS:
         raise UnsupportedError(
-            "the delays are too long, against the speed of the loop they close, for a stability test"
+            "the delays are too long for a stability test, given the speed of their loop"
         )
     omega = np.union1d(frequency_grid(real, (0, top), ripples=0), np.linspace(0, top, 8 * ripples))
     turned = _phase_change(real, omega)
@@ -97,7 +113,8 @@ def _unstable_root_count(real: Realization) -> float:
         np.pi / 2 - np.angle(1j * top - modes),
         -np.pi / 2 - np.angle(modes - 1j * top),
     ).sum()
-    loop = real.delay_factors(1j * top, real.lags)[:, None] * response(real.loop(), [top])[0]
+    last = omega[-1:]
+    loop = real.delay_factors(1j * last, real.lags).T * response(real.loop(), last)[0]
     remaining -= np.angle(1 - np.linalg.eigvals(loop)).sum()
     return round(real.n / 2 - (turned + remaining) / np.pi)
 
@@ -118,7 +135,9 @@ def _phase_change(real: Realization, omega: Array) -> float:
         return np.log(s - reference).sum(axis=1)
 
     def logarithm(w: Array) -> Array:
-        parts = [np.linalg.slogdet(form.matrix(real.points(w[c]))) for c in chunks(len(w), form.A.size)]
+        parts = [
+            np.linalg.slogdet(form.matrix(real.points(w[c]))) for c in chunks(len(w), form.A.size)
+        ]
         return np.concatenate([size + 1j * np.angle(sign) for sign, size in parts]) - divisor(w)
 
     with one_thread_pool(), np.errstate(all="ignore"):

@@ -23,6 +23,7 @@ def features(real: Realization) -> Array:
 
     They are the poles with the delays cut open and with the delays set to zero.
     """
+    real.require_dense_size("choosing frequencies")
     form = characteristic(well_scaled(real.stored(sparse=False)))
     E = None if real.E is None and len(form.A) == real.n else form.E
     matrices = [form.A, form.A + sum(form.Ad)] if real.k else [form.A]
@@ -54,7 +55,10 @@ def frequency_grid(
     natural = natural_band(real, decades=3)
     low, high = band or (0.0, natural[1])
     start = low or min(natural[0], high / 100)
-    parts = [np.geomspace(start, high, 2 + int(per_decade * np.log10(high / start))), [low]]
+    parts: list[Array] = [
+        np.geomspace(start, high, 2 + int(per_decade * np.log10(high / start))),
+        np.array([low]),
+    ]
     sharp = features(real)[np.abs(features(real).real) < 0.2 * np.abs(features(real).imag)]
     width = np.maximum(np.abs(sharp.real), 1e-9 * np.abs(sharp))
     parts += [np.abs(sharp.imag) + side * width for side in (-1.1, 0.1, 1.0)]
@@ -116,7 +120,9 @@ def local_maxima(
     left, right = omega[np.maximum(tops - 1, 0)], omega[np.minimum(tops + 1, len(omega) - 1)]
     best, height, rows = omega[tops], values[tops], np.arange(len(tops))
     for _ in range(rounds):
-        grid = np.hstack([np.linspace(left, best, 4, axis=1), np.linspace(best, right, 4, axis=1)[:, 1:]])
+        grid = np.hstack(
+            [np.linspace(left, best, 4, axis=1), np.linspace(best, right, 4, axis=1)[:, 1:]]
+        )
         found = function(grid.ravel()).reshape(grid.shape)
         at = np.argmax(np.where(np.isfinite(found), found, -np.inf), axis=1)
         best, height = grid[rows, at], found[rows, at]

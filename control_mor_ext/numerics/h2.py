@@ -149,7 +149,8 @@ def _other_starts(full: Triple, order: int, count: int) -> Iterator[tuple[Array,
     with suppress(np.linalg.LinAlgError):
         drives = np.linalg.solve(vectors, B)
         sizes = np.linalg.norm(drives, axis=1) * np.linalg.norm(C @ vectors, axis=0)
-        blocks, rows = [], []
+        blocks: list[list[list[float]]] = []
+        rows: list[Array] = []
         for i in np.argsort(-(sizes**2) / -values.real):
             pole, room = values[i], order - len(rows)
             if pole.imag > 0 and room > 1:
@@ -178,7 +179,9 @@ def optimise(full: Triple, start: Triple, proper: bool) -> Triple:
     small = len(full[0]) * order <= 200
     with np.errstate(all="ignore"):
         starts = [start[:2], *_other_starts(full, order, 6 if small else 1)]
-        fits = [fit for A, B in starts if (fit := _iterate(full, A, B, proper, 40 if small else 15))]
+        fits = [
+            fit for A, B in starts if (fit := _iterate(full, A, B, proper, 40 if small else 15))
+        ]
         fits.sort(key=_true_error)
         results = [_polish(fit, proper, 4 if small else 2) for fit in fits[: 4 if small else 1]]
     candidates = [(fit.S, fit.B, fit.C) for fit in results] + ([] if proper else [start])

@@ -95,7 +95,9 @@ def _dissipation(problem: Inequality, sign: float, margin: float) -> tuple[Any, 
     form -= problem.slack * w.T @ R @ w
     # Fast and slow states alike get rows of order one.
     rates = np.abs(problem.A - problem.discrete * np.eye(n)).max(axis=0)
-    even = np.diag(np.append(np.maximum(rates, 1e-12 * rates.max() or 1) ** -0.5, np.ones(size - n)))
+    even = np.diag(
+        np.append(np.maximum(rates, 1e-12 * rates.max() or 1) ** -0.5, np.ones(size - n))
+    )
     form = even @ (form + form.T) @ even / 2
     positive = [M >> margin * np.eye(M.shape[0]) for M in (X, *blocks)]
     return X, R, [form << -margin * np.eye(size), *positive]

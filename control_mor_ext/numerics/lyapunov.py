@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import scipy.linalg as la
 
-from .matrices import Array, symmetric
+from .matrices import Array, compact_factor, symmetric
 from .spectrum import excess, schur, schur_eigenvalues
 
 
@@ -39,7 +39,7 @@ def gramian_factor(T: Array, B: Array, discrete: bool, transposed: bool = False)
     if not B.any():
         return np.zeros((n, n))
     if B.shape[1] > n:  # sb03od rejects more inputs than states
-        B = np.linalg.qr(B.T, mode="r").T
+        B = compact_factor(B)
     size = np.abs(B).max()
     padded = np.zeros((n, n))
     padded[:, : B.shape[1]] = B / size

@@ -95,6 +95,11 @@ def psd_factor(P: Array) -> Array:
         return vectors * np.sqrt(np.maximum(values, 0))
 
 
+def compact_factor(M: Array) -> Array:
+    """A factor of M M' with no more columns than rows."""
+    return np.transpose(np.linalg.qr(M.T, mode="r"))
+
+
 def is_positive_definite(M: Array) -> bool:
     """Whether the symmetric matrix M has a Cholesky factor."""
     try:

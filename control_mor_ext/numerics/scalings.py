@@ -184,7 +184,7 @@ def find_start(
         tick()
         if solution := solve_riccati(relaxed, R, loop, gain, tolerance):
             solution = _tighten(relaxed, solution, problem, tick)
-            return solution and Descent(problem, solution, tolerance)
+            return None if solution is None else Descent(problem, solution, tolerance)
     return None
 
 

@@ -45,7 +45,7 @@ def sides(T: Array, discrete: bool) -> Array:
     suspects = [
         i
         for i in np.flatnonzero((result != BOUNDARY) & (np.abs(beyond) < 1e-2 * size))
-        if abs(beyond[i]) < 1e-10 * size or _straddles(values, beyond, i)
+        if abs(beyond[i]) < 1e-10 * size or _straddles(values, beyond, int(i))
     ]
     triangular = la.rsf2csf(T, np.eye(len(T)))[0] if suspects else T
     for i in suspects:

@@ -27,8 +27,8 @@ _UNCONVERGED = 0.02
 class Conditioned:
     """The model divided by `gain`, in the new coordinates.
 
-    `states` is the model's own order, and `coupling` the gain between the channels and the inputs or outputs. `rounding` estimates how
-    far the change may have moved the response, at this scale.
+    `states` is the model's own order, and `coupling` the gain between the channels and the inputs
+    or outputs. `rounding` estimates how far the change may have moved the response, at this scale.
     """
 
     real: Realization
@@ -53,7 +53,8 @@ def conditioned(real: Realization, stabilized: Realization | None = None) -> Con
     into, loop_gain = _channel_coordinates(guide, samples, must_contract=stabilized is None)
     out_of = np.linalg.inv(into)
     direct, seen, driven = (
-        gains(M).max() for M in (samples[:, :p, :m], samples[:, :p, m:] @ out_of, into @ samples[:, p:, :m])
+        gains(M).max()
+        for M in (samples[:, :p, :m], samples[:, :p, m:] @ out_of, into @ samples[:, p:, :m])
     )
     gain = 1.0 if stabilized else max(direct, seen * driven) or 1.0
     floor = 1e-4 * np.sqrt(max(direct, seen * driven) / gain or 1.0)
@@ -111,6 +112,6 @@ def _channel_coordinates(
         into, gain = further @ into, gains(further @ loop @ np.linalg.inv(further)).max() / limit
     if gain >= 1 + _UNCONVERGED or spectral_radius(loop[np.argmax(sizes)]) >= limit:
         raise InfeasibleError(
-            f"the loop through its delays has a gain of {gain:.3g}, and the method needs one below 1"
+            f"the loop through its delays has a gain of {gain:.3g}, which must be below 1"
         )
     return into, float(gain)

@@ -14,11 +14,12 @@ from ..models.dead_time import DeadTime, dead_time
 from ..models.evaluation import dc_gain
 from ..models.forms import with_fewest_channels
 from ..models.realization import Realization
+from ..models.stability import known_stability
 from ..numerics.balancing import Balancing, balance, balance_stable
-from ..numerics.matrices import Array, psd_factor
+from ..numerics.matrices import Array, compact_factor, psd_factor
 from ..numerics.spectrum import STABLE, schur, sides
 from .conditioning import conditioned
-from .core import Reduced, guarded, known_stability, run
+from .core import Reduced, guarded, run
 from .delay import proper_simplified
 from .gramians import SOLVERS, gramians, inequality, regulator_gain, require_solvable_size
 from .modal import minimal
@@ -75,7 +76,9 @@ def coprime_balred(
     (0.216, 'coprime')
     """
     checks.choice("solver", solver, SOLVERS)
-    return run(sys, lambda real: CoprimeTruncation(real, "truncate", solver), orders, tol, return_info)
+    return run(
+        sys, lambda real: CoprimeTruncation(real, "truncate", solver), orders, tol, return_info
+    )
 
 
 def coprime_factors(sys: Any, side: str = "right", *, solver: str = "auto") -> tuple[Any, Any]:
@@ -185,7 +188,9 @@ def _factors(real: Realization, feedback: Array, weight: Array) -> Realization:
     opened, (p, m) = real.opened(), real.D.shape
     Kx, Kw = np.hsplit(feedback, [real.n])
     values, vectors = np.linalg.eigh(weight)
-    inputs = np.block([[vectors / np.sqrt(values) @ vectors.T, Kw], [np.eye(real.k, m + real.k, m)]])
+    inputs = np.block(
+        [[vectors / np.sqrt(values) @ vectors.T, Kw], [np.eye(real.k, m + real.k, m)]]
+    )
     C = np.insert(opened.C, [p] * m, 0, axis=0)
     D = np.insert(opened.D, [p] * m, np.eye(m, m + real.k), axis=0)
     closed = opened.but(A=real.A + real.B @ Kx, C=C + D[:, :m] @ Kx, D=D)
@@ -226,5 +231,5 @@ def _of_delay_model(real: Realization, solver: str) -> _Factorisation:
     factors = _factors(model.real, problem.closure(form)[free:], form[free:, free:])
     # Q = X1 and P = (X1 + X2^-1)^-1, without inverting X2.
     R, root = psd_factor(control.X), psd_factor(observer.X)
-    inner = np.linalg.qr(np.vstack([np.eye(model.real.n), R.T @ root]), mode="r")
-    return _Factorisation(factors, balance(np.linalg.solve(inner.T, root.T).T, R), model.rounding)
+    inner = compact_factor(np.hstack([np.eye(model.real.n), root.T @ R]))
+    return _Factorisation(factors, balance(np.linalg.solve(inner, root.T).T, R), model.rounding)

@@ -9,18 +9,16 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import ReductionError, UnsupportedError, warn
+from ..errors import ReductionError, warn
 from ..models import checks
 from ..models.base import signal_labels, wrap
 from ..models.convert import realize
 from ..models.descriptor import ImproperStateSpace
 from ..models.realization import Realization
-from ..models.stability import stable
+from ..models.stability import surely_stable
 from ..numerics.matrices import Array
 from ..numerics.threads import one_thread_pool
 from .info import ReductionInfo
-
-_AFFORDABLE_SPARSE, _AFFORDABLE_DENSE = 600, 3000
 
 
 @dataclass(frozen=True)
@@ -38,12 +36,17 @@ class Reducer(ABC):
 
     name: str
     hsv: Array | None = None
+    bound_on: str = "peak"
     lowest: int = 0
     highest: int
 
     @abstractmethod
     def reduce(self, order: int) -> Reduced:
         """The reduced model. A method may deliver fewer states than asked for."""
+
+    def bounds(self) -> Array | None:
+        """The bound at each order from zero, if it is known without reducing."""
+        return None
 
     def first_guess(self, tol: float) -> int:
         """The order at which the search for `tol` starts."""
@@ -129,7 +132,7 @@ def _at_order(reducer: Reducer, order: int) -> Reduced:
         reason = (
             "is above the model's minimal order, as far as rounding can tell"
             if reached == reducer.highest
-            else "gives no sound model (it splits equal singular values, or the projection breaks down)"
+            else "gives no stable model (it may split equal singular values)"
         )
         warn(f"order {order} {reason}, so the order is {reached}")
     return result
@@ -154,31 +157,10 @@ def _meet(reducer: Reducer, tol: float) -> Reduced:
 def _report(reducer: Reducer, result: Reduced) -> ReductionInfo:
     hsv = None if reducer.hsv is None else reducer.hsv.copy()
     info = ReductionInfo(reducer.name, result.real.n, hsv)
-    facts = result.facts if "stable" in result.facts else {"stable": is_stable(result.real)}
+    facts = result.facts if "stable" in result.facts else {"stable": surely_stable(result.real)}
     info = replace(info, **(result.facts | facts))
     reducer.review(info)
     return info
-
-
-def is_stable(real: Realization) -> bool:
-    """Whether a system is known to be stable."""
-    try:
-        return stable(real)
-    except UnsupportedError:
-        return False
-
-
-def known_stability(real: Realization) -> bool | None:
-    """Whether a full model is stable; None if finding out would take long or make it dense."""
-    try:
-        return stable(real) if is_affordable(real) else None
-    except UnsupportedError:
-        return None
-
-
-def is_affordable(real: Realization) -> bool:
-    """Whether dense methods are a sensible default for a model."""
-    return real.n <= (_AFFORDABLE_SPARSE if real.sparse else _AFFORDABLE_DENSE)
 
 
 def _model(result: Reduced, full: Realization, sys: Any) -> Any:

@@ -20,7 +20,9 @@ def proper_simplified(real: Realization, purpose: str) -> Realization:
     """The simplified model, for methods that cannot keep a polynomial part."""
     simple, higher = simplified(real, purpose)
     if higher:
-        raise ReductionError(f"{purpose} needs a proper model, but this one is improper; use balred")
+        raise ReductionError(
+            f"{purpose} needs a proper model, but this one is improper; use balred"
+        )
     if not (simple.B.any() or simple.J.any()) or not (simple.C.any() or simple.L.any()):
         return simple.only_channels(np.zeros(0, int))  # no signal passes through the delays
     return simple
@@ -56,7 +58,7 @@ class DelayTruncation(Truncation):
         return with_fewest_channels(self._real.project(*bases, biorthogonal=True))
 
     def reduce(self, order: int) -> Reduced:
-        """The truncation. 'matchdc' corrects D, since singular perturbation gives a neutral model."""
+        """The truncation. 'matchdc' corrects D: singular perturbation would make it neutral."""
         result = super().reduce(order)
         # The truncated Gramians certify the result strictly, for every delay.
         result = replace(result, facts=result.facts | {"stable": True})

@@ -7,9 +7,10 @@ from ..models import checks
 from ..models.convert import realize
 from ..models.forms import simplified
 from ..models.realization import DENSE_LIMIT, Realization
+from ..models.stability import known_stability
 from ..numerics.matrices import Array
 from .coprime import CoprimeTruncation
-from .core import Reducer, guarded, is_affordable, known_stability, run
+from .core import Reducer, guarded, run
 from .delay import DelayTruncation, proper_simplified
 from .gramians import SOLVERS
 from .interp import interpolation
@@ -124,7 +125,7 @@ def choose(
 def _for_core(real: Realization, method: str, limit: float | None, solver: str) -> Reducer:
     plain_and_dense = not real.sparse and real.k == 0 and real.n <= DENSE_LIMIT
     insisted = solver != "auto" or limit is not None
-    if not (insisted or plain_and_dense or is_affordable(real)):
+    if not (insisted or plain_and_dense or real.affordable):
         return interpolation(real, method)
     try:
         simple, improper = simplified(real, "balanced truncation")
@@ -133,7 +134,9 @@ def _for_core(real: Realization, method: str, limit: float | None, solver: str) 
             raise
         return interpolation(real, method)
     if simple.k == 0 or not (improper or proper_simplified(real, "balred").k):
-        return _delay_free(real if simple.k == 0 else proper_simplified(real, "balred"), method, limit)
+        return _delay_free(
+            real if simple.k == 0 else proper_simplified(real, "balred"), method, limit
+        )
     if limit is not None:
         raise ValueError("alpha applies only to models without delays inside them")
     if improper and not insisted:

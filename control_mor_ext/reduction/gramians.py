@@ -30,8 +30,8 @@ def require_solvable_size(real: Realization, solver: str) -> None:
     """Refuse LMIs that would run for hours."""
     if solver == "lmi" and real.n + real.k > _LMI_LARGEST_SIZE:
         raise ReductionError(
-            f"solver='lmi' would run for hours: {real.n} states and {real.k} delay channels are too "
-            f"large (the limit is {_LMI_LARGEST_SIZE} in all); use solver='riccati'"
+            f"solver='lmi' would run for hours: {real.n} states and {real.k} delay channels are "
+            f"too large (the limit is {_LMI_LARGEST_SIZE} in all); use solver='riccati'"
         )
 
 

@@ -117,7 +117,7 @@ class _Signal:
 def _stable_part(real: Realization, signal: _Signal) -> Realization:
     if real.power != 1 or proper_simplified(real, "h2_reduce").k:
         raise ReductionError(
-            "h2_reduce takes no model with delays or a fractional order; use balred or interp_reduce"
+            "h2_reduce takes no delay or fractional model; use balred or interp_reduce"
         )
     if real.discrete and signal.second_order:
         raise ReductionError(
@@ -172,14 +172,18 @@ class _Optimal(Reducer):
         A, B, C = transient = _discrete(small) if real.discrete else small
         own, full = signal.steady_terms(transient), signal.steady_terms(self._transient)
         D0, D1 = real.D + own[0] - full[0], own[1] - full[1]
-        if self._proper and norm2(D1) > 1e-7 * norm2(np.abs(C) @ np.abs(B) / (signal.omega or 1) + np.abs(full[1])):
+        if self._proper and norm2(D1) > 1e-7 * norm2(
+            np.abs(C) @ np.abs(B) / (signal.omega or 1) + np.abs(full[1])
+        ):
             raise ReductionError(
                 f"no proper model of order {order} matches the steady response; raise the order, "
                 "or pass proper=False"
             )
         model = real.with_dynamics(A, signal.shape(A, real.discrete) @ B, C, D0)
         result = Reduced(model, np.sqrt(cost), {"cost": cost})
-        return replace(result, derivative=D1) if signal.second_order and not self._proper else result
+        return (
+            replace(result, derivative=D1) if signal.second_order and not self._proper else result
+        )
 
     def _completed(self, A: Array, B: Array) -> Triple:
         """For given poles the best C, and the best B off `direction`, are least-squares fits."""

@@ -7,19 +7,20 @@ from typing import Any
 
 import numpy as np
 
+from ..analysis.surrogate import Surrogate
 from ..errors import warn
 from ..models import checks
 from ..models.connect import add
 from ..models.evaluation import dc_gain, response
-from ..models.forms import has_invertible_mass, with_fewest_channels, without_mass
+from ..models.forms import with_fewest_channels
 from ..models.realization import Realization
+from ..models.stability import known_stability, surely_stable
 from ..models.sweeps import peak_error
 from ..numerics.balancing import tail_bounds
-from ..numerics.matrices import Array, gains
-from .core import Reduced, Reducer, is_stable, known_stability, run
+from ..numerics.matrices import EPS, Array, compact_factor, gains
+from .core import Reduced, Reducer, run
 from .info import ReductionInfo
 from .modal import split_modes
-from .surrogate import Surrogate
 from .truncation import Adapted, inside_dead_time, with_dc_gain
 
 _SPLIT_STATES = 400
@@ -98,7 +99,7 @@ def interpolation(
 
 def _beside(kept: Realization, result: Reduced) -> Reduced:
     both = add(kept, result.real)
-    return replace(result, real=both, facts=result.facts | {"stable": is_stable(both)})
+    return replace(result, real=both, facts=result.facts | {"stable": surely_stable(both)})
 
 
 @dataclass(frozen=True)
@@ -123,14 +124,41 @@ class _Samples:
     def bases(self, emphasis: Array | float = 1.0) -> tuple[Array, Array, Array]:
         """W, the singular values and V of the Gramians with their weights times `emphasis`."""
         roots = np.sqrt(self.weights * emphasis)[:, None, None]
-        S, R = (_real_factor(roots * samples) for samples in (self.right, self.left))
+        S, R = (compact_factor(_real_rows(roots * M).T) for M in (self.right, self.left))
         left, values, right = np.linalg.svd(R.T @ self.real.mass @ S, full_matrices=False)
         return R @ left, values, S @ right.T
 
 
-def _real_factor(samples: Array) -> Array:
+def _real_rows(samples: Array) -> Array:
+    """The real and imaginary part of each column of each sample, as rows."""
     rows = samples.mT.reshape(len(samples) * samples.shape[2], samples.shape[1])
-    return np.linalg.qr(np.vstack([rows.real, rows.imag]), mode="r").T
+    return np.vstack([rows.real, rows.imag])
+
+
+def _standard_form(small: Realization) -> Realization:
+    """Remove E where it is invertible. Its SVD does that accurately however it is conditioned."""
+    left, values, right = np.linalg.svd(small.mass)
+    singular = values <= 10 * EPS * values.max(initial=0)
+    weights = np.where(singular, 1, values) ** -0.5
+    small = with_fewest_channels(small.project(left * weights, right.T * weights, True))
+    return small.but(E=np.diag(1.0 * ~singular)) if singular.any() else small
+
+
+def _mirrored(small: Realization) -> Array:
+    """A with its eigenvalues reflected into the stable region."""
+    values, vectors = np.linalg.eig(small.A)
+    sizes, angles = np.abs(values), np.angle(values)
+    if small.discrete:
+        moved = np.where(sizes > 1, values / np.maximum(sizes, 1) ** 2, values)
+    else:
+        edge = small.power * np.pi / 2
+        turned = np.where(
+            angles == 0,
+            np.pi,
+            np.sign(angles) * np.minimum(2 * edge - np.abs(angles), (np.pi + edge) / 2),
+        )
+        moved = np.where(np.abs(angles) < edge, sizes * np.exp(1j * turned), values)
+    return small.A + (vectors * (moved - values) @ np.linalg.pinv(vectors)).real
 
 
 class _Interpolation(Reducer):
@@ -151,7 +179,7 @@ class _Interpolation(Reducer):
         self.highest = int((values > 1e-15 * values.max(initial=0)).sum())
 
     def _error_scale(self, gain: Array) -> Array:
-        """What errors are compared with: over a band, small gains count nearly as much as large."""
+        """What errors are compared with. Over a band, small gains count too."""
         top = gain.max() or 1.0
         return np.maximum(gain, 1e-6 * top) if self._surrogate.band else np.full(len(gain), top)
 
@@ -179,20 +207,21 @@ class _Interpolation(Reducer):
         return replace(result, error=error, facts=result.facts | {"estimate": error})
 
     def _best(self, order: int) -> Reduced:
-        """The most accurate projection; the most accurate stable one, if the model may be stable."""
+        """The most accurate projection; a stable one, if the model may be stable."""
         ranked = self._ranked(self._two_sided(order))
         best = ranked[0]
-        if not is_stable(best) and self.model_is_stable() is not False:
+        if not surely_stable(best) and self.model_is_stable() is not False:
             best = next(self._repairs(order, ranked), best)
         known = self._surrogate
         error = peak_error(known.real, best, known.band, known.sweep)
-        return Reduced(best, error, {"stable": is_stable(best)})
+        return Reduced(best, error, {"stable": surely_stable(best)})
 
     def _repairs(self, order: int, tried: list[Realization]) -> Iterator[Realization]:
-        """Stable results: from other weights, from one-sided projections, then of lower order."""
+        """Stable results from other weights, mirrored poles, one-sided bases or lower orders."""
         for lower in range(order, max(order - 4, -1), -1):
             others = tried if lower == order else self._two_sided(lower)
-            yield from filter(is_stable, self._ranked([*others, *self._one_sided(lower)]))
+            others = [*others, *map(self._refitted, others[:2]), *self._one_sided(lower)]
+            yield from filter(surely_stable, self._ranked(others))
 
     def _ranked(self, candidates: list[Realization]) -> list[Realization]:
         def badness(candidate: Realization) -> float:
@@ -208,7 +237,9 @@ class _Interpolation(Reducer):
     def _two_sided(self, order: int) -> list[Realization]:
         """Balanced projections, each with more weight where the one before it was worst."""
         emphasis = self._first_emphasis()
-        candidates = [self._project(*self._samples.bases()[::2], order)] if self._surrogate.band else []
+        candidates = (
+            [self._project(*self._samples.bases()[::2], order)] if self._surrogate.band else []
+        )
         for _ in range(_REWEIGHTINGS):
             candidates.append(self._project(*self._samples.bases(emphasis)[::2], order))
             errors = np.nan_to_num(self._errors(candidates[-1]) / self._scale, posinf=0)
@@ -222,12 +253,29 @@ class _Interpolation(Reducer):
 
     def _project(self, W: Array, V: Array, order: int) -> Realization:
         W, V = (np.linalg.qr(basis[:, :order])[0] for basis in (W, V))
-        small = self._samples.real.project(W, V)
-        small = with_fewest_channels(without_mass(small)[0] if has_invertible_mass(small) else small)
+        return self._finished(_standard_form(self._samples.real.project(W, V)))
+
+    def _finished(self, small: Realization) -> Realization:
         return small if self._dc is None else with_dc_gain(Reduced(small, 0.0), self._dc).real
 
+    def _refitted(self, small: Realization) -> Realization:
+        """Mirror the unstable eigenvalues of A, and fit C again to make up for it."""
+        if small.E is not None:
+            return small
+        samples, small = self._samples, small.but(A=_mirrored(small))
+        weights = 1 / self._scale[:, None, None]
+        states = response(small.state_outputs(), samples.omega) * weights
+        missing = (samples.values - response(small, samples.omega)) * weights
+        rows, target = _real_rows(states), _real_rows(missing)
+        sizes = np.linalg.norm(rows, axis=0)
+        if not (np.isfinite(sizes).all() and sizes.all()):
+            return small
+        return self._finished(
+            small.but(C=small.C + np.linalg.lstsq(rows / sizes, target)[0].T / sizes)
+        )
+
     def model_is_stable(self) -> bool | None:
-        """A test of the model if it is small, else of the surrogate, which can only say yes."""
+        """A test of the model if it is small. A projection says nothing about a large one."""
         if self._surrogate.exact:
             return known_stability(self._surrogate.real)
         return None

@@ -6,19 +6,20 @@ from typing import Any
 
 import numpy as np
 
+from ..analysis.surrogate import Surrogate
 from ..errors import ReductionError, warn
 from ..models import checks
 from ..models.forms import scaling_of, with_channels_closed, without_idle_channels, without_mass
 from ..models.realization import Realization
+from ..models.stability import known_stability
 from ..models.sweeps import peak_error
 from ..numerics.krylov import KrylovBasis
 from ..numerics.matrices import EPS, Array, norm2
 from ..numerics.scaling import is_invertible
 from ..numerics.solvers import LU
-from .core import Reduced, Reducer, known_stability, run
+from .core import Reduced, Reducer, run
 from .info import ReductionInfo
 from .moment_bound import MomentBound
-from .surrogate import Surrogate
 from .truncation import inside_dead_time
 
 _BREAKDOWN = 1e-13
@@ -122,9 +123,11 @@ class _MomentMatching(Reducer):
         W, V, T, name = self._projection(order)
         even, one = self._even, np.eye(order)
         small = even.with_dynamics(one + self._z0 * T, -W.T @ self._P, even.C @ V, even.D).but(E=T)
-        bound = MomentBound(self._full, self._z0, W / self._units[:, None], V * self._units[:, None])
+        bound = MomentBound(
+            self._full, self._z0, W / self._units[:, None], V * self._units[:, None]
+        )
         result = Reduced(without_mass(small)[0] if is_invertible(T) else small, np.inf)
-        facts = {"method": name, "bound_at": bound}
+        facts: dict[str, Any] = {"method": name, "bound_at": bound}
         if self._tol is not None:
             facts["estimate"] = self._measure(result.real)
         return replace(result, error=facts.get("estimate", np.inf), facts=facts)
@@ -140,7 +143,9 @@ class _MomentMatching(Reducer):
         if not self._left.grow(order + 1):
             return left, left, self._left.images(order).T @ left, self.name
         overlap, moved = left.T @ V, left.T @ images
-        if _is_regular(overlap, np.abs(left.T) @ np.abs(V)) and _is_regular(moved, np.abs(left.T) @ np.abs(images)):
+        if _is_regular(overlap, np.abs(left.T) @ np.abs(V)) and _is_regular(
+            moved, np.abs(left.T) @ np.abs(images)
+        ):
             return np.linalg.solve(overlap, left.T).T, V, np.linalg.solve(overlap, moved), self.name
         return V, V, V.T @ images, "Arnoldi moment matching"
 

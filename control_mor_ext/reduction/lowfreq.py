@@ -10,10 +10,10 @@ from ..errors import InfeasibleError, ReductionError
 from ..models import checks
 from ..models.forms import with_fewest_channels
 from ..models.realization import Realization
-from ..models.stability import has_pole_at_dc
+from ..models.stability import has_pole_at_dc, known_stability, surely_stable
 from ..models.sweeps import peak_error, sweep
 from ..numerics.matrices import gains
-from .core import Reduced, Reducer, is_stable, known_stability, run
+from .core import Reduced, Reducer, run
 from .delay import DelayTruncation, proper_simplified
 from .gramians import SOLVERS
 from .modal import split_modes
@@ -132,7 +132,9 @@ class _LowFrequency(Reducer):
             if system.k:
                 return DelayTruncation(system, "truncate", self._solver)
             modes = split_modes(system, "lowfreq_balred")
-            return PlainTruncation(system, modes, "truncate") if modes.stable.n == system.n else None
+            return (
+                PlainTruncation(system, modes, "truncate") if modes.stable.n == system.n else None
+            )
         except (InfeasibleError, np.linalg.LinAlgError):
             return None
 
@@ -165,7 +167,7 @@ class _LowFrequency(Reducer):
             "bound_on": "dc",
             "hsv": truncation.hsv.copy(),
             "epsilon": float(epsilon),
-            "stable": is_stable(real),
+            "stable": surely_stable(real),
             "estimate": peak_error(self._real, real, self._band, self._sweep),
         }
         return replace(result, real=real, facts=result.facts | facts)
@@ -176,8 +178,10 @@ class _LowFrequency(Reducer):
 
 
 def _bandwidth(real: Realization) -> float:
-    """Where the gain has first moved 3 dB from its DC value, at most a tenth of the Nyquist rate."""
+    """Where the gain first moves 3 dB from its DC value; at most a tenth of the Nyquist rate."""
     omega, values = sweep(real, (0, real.nyquist / 10))
     gain = gains(values)
     moved = (gain < gain[0] / np.sqrt(2)) | (gain > gain[0] * np.sqrt(2))
-    return float(omega[np.argmax(moved)] if moved.any() and gain[0] > 1e-8 * gain.max() else omega[-1])
+    return float(
+        omega[np.argmax(moved)] if moved.any() and gain[0] > 1e-8 * gain.max() else omega[-1]
+    )

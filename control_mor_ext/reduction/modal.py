@@ -35,7 +35,7 @@ class Modes:
 
 
 def split_modes(real: Realization, purpose: str, limit: float | None = None) -> Modes:
-    """Split a system. Stable modes that are not below `limit` (SLICOT's alpha) count as unstable."""
+    """Split a system. Stable modes beyond `limit` (SLICOT's alpha) count as unstable."""
     simple, higher = simplified(real, purpose)
     T, U = schur(simple.A)
     whole = T, U.T @ simple.B, simple.C @ U

@@ -4,10 +4,11 @@ import numpy as np
 
 from ..models.connect import add
 from ..models.realization import Realization
+from ..models.stability import surely_stable
 from ..numerics.balancing import balance_stable
 from ..numerics.matrices import Array
 from ..numerics.spectrum import excess
-from .core import Reduced, is_stable
+from .core import Reduced
 from .modal import Modes
 from .truncation import Truncation, padded, spot_checked
 
@@ -72,4 +73,4 @@ class PlainTruncation(Truncation):
 
     def model_is_stable(self) -> bool:
         """Whether the kept modes are stable too."""
-        return is_stable(self._kept)
+        return surely_stable(self._kept)

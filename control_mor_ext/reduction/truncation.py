@@ -24,7 +24,6 @@ class Truncation(Reducer):
 
     hsv: Array
     rounding: float = 0.0
-    bound_on: str = "peak"
 
     @abstractmethod
     def truncate(self, order: int) -> Realization:
@@ -84,12 +83,18 @@ class Adapted(Reducer):
     ) -> None:
         """`change` multiplies errors by `gain`, and adds `more` states that are always kept."""
         self._inner, self._change, self._gain, self._more = inner, change, gain, more
-        self.name, self.lowest = inner.name, inner.lowest + more
+        self.name, self.bound_on, self.lowest = inner.name, inner.bound_on, inner.lowest + more
         self._follow()
 
     def _follow(self) -> None:
-        hsv, self.highest = self._inner.hsv, self._inner.highest + self._more
-        self.hsv = None if hsv is None else np.append([np.inf] * self._more, self._gain * hsv)
+        self.hsv, self.highest = self._shifted(self._inner.hsv), self._inner.highest + self._more
+
+    def bounds(self) -> Array | None:
+        """The inner reducer's bounds, changed like its singular values."""
+        return self._shifted(self._inner.bounds())
+
+    def _shifted(self, values: Array | None) -> Array | None:
+        return None if values is None else np.append([np.inf] * self._more, self._gain * values)
 
     def expect(self, order: int) -> None:
         """Pass the order on."""
@@ -124,7 +129,9 @@ def inside_dead_time(real: Realization, prepare: Callable[[Realization], Reducer
     inner = prepare(split.core)
     if not split.stages:
         return inner
-    return Adapted(inner, lambda result: replace(result, real=split.around(result.real)), split.gain)
+    return Adapted(
+        inner, lambda result: replace(result, real=split.around(result.real)), split.gain
+    )
 
 
 def padded(hsv: Array, n: int) -> Array:

@@ -94,7 +94,7 @@ class _TwoSided(Truncation):
         self._is_stable = np.argsort(-np.concatenate(usable), kind="stable") < len(usable[0])
         self.lowest, self.highest = modes.fixed.n, modes.fixed.n + len(self._is_stable)
         spare = np.concatenate([part.hsv[part.real.n :] for part in self._parts])
-        values = [[np.inf] * self.lowest, -np.sort(-np.concatenate(usable)), -np.sort(-spare)]
+        values = [np.full(self.lowest, np.inf), -np.sort(-np.concatenate(usable)), -np.sort(-spare)]
         self.hsv = padded(np.concatenate(values), real.n)
         self.rounding = sum(part.rounding for part in self._parts)
 
@@ -106,7 +106,9 @@ class _TwoSided(Truncation):
         """The boundary modes, and the largest balanced states of either part."""
         stable, mirrored = (part.cut(share, self._method) for part, share in self._shares(order))
         both = add(stable, _mirrored(mirrored))
-        return add(self._modes.fixed, _discrete(both, self._full.dt) if self._full.discrete else both)
+        return add(
+            self._modes.fixed, _discrete(both, self._full.dt) if self._full.discrete else both
+        )
 
     def reduce(self, order: int) -> Reduced:
         """The highest sound order up to `order`."""

@@ -161,5 +161,7 @@ def _without_algebraic_feedthrough(real: Realization) -> Realization:
     right[columns], left[rows] = -lu.solve(real.B[rows]), -lu.solve(real.C.T[columns], True)
     if np.abs(right).max() * abs(real.A).max() > 1e10 * np.abs(real.B).max():
         return real
-    moved = real.but(B=real.B + real.A @ right, D=real.D + real.C @ right, J=real.J + real.G @ right)
+    moved = real.but(
+        B=real.B + real.A @ right, D=real.D + real.C @ right, J=real.J + real.G @ right
+    )
     return moved.but(C=real.C + (real.A.T @ left).T, L=real.L + (real.F.T @ left).T)

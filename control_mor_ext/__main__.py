@@ -1,0 +1,146 @@
+"""The command `control-mor`."""
+
+import argparse
+import sys
+import warnings
+from collections.abc import Callable, Sequence
+from functools import partial
+from pathlib import Path
+from typing import Any, NoReturn
+
+from . import __version__, demo
+from .errors import StructureError
+from .files.storage import load, replacing, save, source_files
+from .models.convert import realize
+from .models.stability import known_stability
+from .plots import error_plot
+from .reduction.coprime import coprime_balred
+from .reduction.front_door import balred
+from .reduction.h2 import h2_reduce
+from .reduction.interp import interp_reduce
+from .reduction.krylov import krylov_reduce
+from .reduction.lowfreq import lowfreq_balred
+from .reduction.unstable import unstable_balred
+
+_METHODS: dict[str, Callable[..., Any]] = {
+    "truncate": balred,
+    "matchdc": partial(balred, method="matchdc"),
+    "unstable": unstable_balred,
+    "coprime": coprime_balred,
+    "lowfreq": lowfreq_balred,
+    "lanczos": krylov_reduce,
+    "arnoldi": partial(krylov_reduce, method="arnoldi"),
+    "h2": h2_reduce,
+    "interp": interp_reduce,
+}
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"control-mor: error: {message} (see {self.prog} --help)\n")
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = _Parser(prog="control-mor", description="Model order reduction of linear systems.")
+    parser.add_argument("--version", action="version", version=__version__)
+    commands = parser.add_subparsers(required=True, metavar="{info,reduce,demo}")
+    info = commands.add_parser("info", help="describe the model in a file")
+    reduce = commands.add_parser("reduce", help="reduce the model in a file")
+    commands.add_parser("demo", help="reduce the five papers' systems").set_defaults(run=_demo)
+    for command, run in ((info, _info), (reduce, _reduce)):
+        command.set_defaults(run=run)
+        command.add_argument("file", type=Path, help="a MAT file, or one of a Matrix Market set")
+        command.add_argument("--name", help="which model, if the file holds several")
+        command.add_argument("--dt", type=float, help="the sample time; 0 for continuous time")
+    size = reduce.add_mutually_exclusive_group(required=True)
+    size.add_argument("--order", type=int, metavar="N", help="the number of states to keep")
+    size.add_argument("--tol", type=float, metavar="T", help="the largest error to accept")
+    reduce.add_argument("--method", choices=_METHODS, default="truncate", help="default: truncate")
+    band = "the frequencies in rad/s, for --method interp or lowfreq"
+    reduce.add_argument("--band", type=float, nargs=2, metavar=("LOW", "HIGH"), help=band)
+    reduce.add_argument("-o", "--output", type=Path, metavar="OUT.mat", help="save the result")
+    reduce.add_argument("--plot", type=Path, metavar="OUT.png", help="save a plot of the error")
+    return parser
+
+
+def _demo(_: argparse.Namespace) -> None:
+    for line in demo.table():
+        print(line)
+
+
+def _info(options: argparse.Namespace) -> None:
+    model = load(options.file, options.name, dt=options.dt)
+    real = realize(model)
+    timebase = "discrete" if real.dt is True else f"discrete, dt = {real.dt}"
+    verdicts = {True: "yes", False: "no", None: "not checked (too large, or undecidable)"}
+    facts = {
+        "class": type(model).__name__ + (" (sparse)" if real.sparse else ""),
+        "states": model.nstates,
+        "inputs": model.ninputs,
+        "outputs": model.noutputs,
+        "time": timebase if real.discrete else "continuous",
+        "delays": real.tau.tolist() or None,
+        "alpha": real.alpha,
+        "stable": verdicts[known_stability(real)],
+    }
+    print("\n".join(f"{name}: {value}" for name, value in facts.items() if value is not None))
+
+
+def _reduce(options: argparse.Namespace) -> None:
+    _check_outputs(options)
+    if options.band and options.method not in ("interp", "lowfreq"):
+        raise ValueError("--band goes with --method interp or --method lowfreq")
+    model = load(options.file, options.name, dt=options.dt)
+    extra = {"band": options.band} if options.band else {}
+    reduce = _METHODS[options.method]
+    reduced, info = reduce(model, options.order, tol=options.tol, return_info=True, **extra)
+    print(str(info).partition("\n")[2])
+    if options.output:
+        save(options.output, reduced)
+    if options.plot:
+        _save_plot(options, model, reduced, info)
+
+
+def _save_plot(options: argparse.Namespace, *results: Any) -> None:
+    from matplotlib.figure import Figure  # a figure of its own needs no screen
+
+    figure = Figure(figsize=(7.5, 5.6), layout="constrained")
+    error_plot(*results, ax=figure.subplots(2, sharex=True), title=options.file.name)
+    with replacing(options.plot) as file:
+        figure.savefig(file, format=options.plot.suffix[1:].lower() or "png", dpi=120)
+
+
+def _check_outputs(options: argparse.Namespace) -> None:
+    """Refuse bad output paths before the work is done."""
+    outputs = [path for path in (options.output, options.plot) if path]
+    if len({path.resolve() for path in outputs}) < len(outputs):
+        raise ValueError("-o and --plot name the same file")
+    for path in outputs:
+        if not path.parent.is_dir():
+            raise ValueError(f"cannot write {path}: there is no folder {path.parent}")
+        if path.exists() and any(map(path.samefile, source_files(options.file.expanduser()))):
+            raise ValueError(f"{path} is the input file, which is never overwritten")
+
+
+def _tell(kind: str, message: object, *_: Any) -> None:
+    print(f"control-mor: {kind}: {' '.join(str(message).split())}", file=sys.stderr)
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the command, and return its exit status."""
+    options = _parser().parse_args(arguments)
+    with warnings.catch_warnings():
+        warnings.showwarning = partial(_tell, "warning")
+        try:
+            options.run(options)
+        except (ValueError, StructureError, OSError, ImportError, MemoryError) as error:
+            _tell("error", str(error) or "out of memory")
+            return 1
+        except KeyboardInterrupt:
+            _tell("error", "interrupted")
+            return 130
+    return 0
+
+
+if __name__ == "__main__":
+    sys.exit(main())

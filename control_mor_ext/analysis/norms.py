@@ -1,0 +1,147 @@
+"""Stability and system norms."""
+
+from functools import partial
+from typing import Any
+
+import control as ct
+import numpy as np
+
+from ..errors import UnsupportedError, warn
+from ..models.base import is_structured
+from ..models.convert import realize
+from ..models.dead_time import dead_time
+from ..models.evaluation import response
+from ..models.forms import simplified
+from ..models.realization import Realization
+from ..models.roots import poles
+from ..models.stability import has_pole_at_dc, stable
+from ..models.sweeps import frequency_grid, peak, refine
+from ..numerics.matrices import Array
+from ..numerics.quadrature import integrate
+from ..numerics.spectrum import excess
+from .frequency_scan import scan, sweepable
+
+
+def is_stable(sys: Any) -> bool:
+    """Whether a system is asymptotically stable, at its own delays.
+
+    Every mode counts, also one that the inputs do not reach. A pole on the boundary is not stable.
+
+    Parameters
+    ----------
+    sys : system
+        Any model of this package, a `StateSpace` or a `TransferFunction`.
+
+    Returns
+    -------
+    bool
+
+    Raises
+    ------
+    StructureError
+        If the question cannot be decided: for more than 5,000 states, and for some neutral
+        systems with several delays.
+
+    Examples
+    --------
+    >>> [mor.is_stable(mor.delay_ss(0, -1, 1, 1, 0, tau)) for tau in (1.57, 1.58)]
+    [True, False]
+    """
+    return stable(dead_time(realize(sys)).core)
+
+
+def norm(
+    system: Any, p: Any = 2, tol: float = 1e-6, print_warning: bool = True, method: Any = None
+) -> float:
+    """The H2 norm or the peak gain of a system.
+
+    Parameters
+    ----------
+    system : system
+        Plain systems are passed to `control.norm`.
+    p : {2, 'inf'}, optional
+        As in python-control, 'inf' is the peak gain over frequency, which is finite for an
+        unstable system too.
+    tol : float, optional
+        The relative accuracy aimed for.
+    print_warning : bool, optional
+        Whether to warn when the norm is infinite.
+    method : str, optional
+        Used for plain systems only.
+
+    Returns
+    -------
+    float
+
+    Examples
+    --------
+    >>> G = mor.delay_ss(0, -1, 1, 1, 0, tau=1)
+    >>> round(mor.norm(G) ** 2, 5), round(float(np.cos(1) / (2 - 2 * np.sin(1))), 5)
+    (1.70411, 1.70411)
+    """
+    if p not in (2, "inf", np.inf):
+        raise ValueError(f"p must be 2 or 'inf', not {p!r}")
+    if not is_structured(system):
+        return ct.norm(system, p if p == 2 else "inf", tol, print_warning, method)
+    core = dead_time(realize(system)).core
+    real, improper = simplified(core if p == 2 else sweepable(core), "a norm")
+    reason = "it is improper" if improper else (_h2_obstacle if p == 2 else _peak_obstacle)(real)
+    value = np.inf if reason else _h2_norm(real, tol) if p == 2 else _peak_gain(real)
+    if value == np.inf and print_warning:
+        warn(f"the norm is infinite, because {reason or 'the gain falls too slowly'}", UserWarning)
+    return value
+
+
+def _h2_obstacle(real: Realization) -> str:
+    if not stable(real):
+        return "the system is not stable"
+    if real.discrete:
+        return ""
+    theta = np.exp(1j * np.sqrt(2) * np.unique(real.lags, return_inverse=True)[1] + 1j)[:, None]
+    delayed = real.L @ np.linalg.solve(np.eye(real.k) - theta * real.H, theta * real.J)
+    terms = np.abs(real.L) @ np.abs(real.J)
+    direct = (np.abs(real.D + delayed) > 1e-13 * terms).any()
+    return "the system has a direct feedthrough" if direct else ""
+
+
+def _peak_obstacle(real: Realization) -> str:
+    try:
+        found = np.zeros(0) if stable(real) else poles(real)
+    except UnsupportedError:
+        found = np.zeros(0)
+    on_axis = (np.abs(excess(found, real.discrete)) <= 1e-9 * np.abs(found)).any()
+    return "a pole lies on the stability boundary" if on_axis or has_pole_at_dc(real) else ""
+
+
+def _peak_gain(real: Realization) -> float:
+    function = partial(response, real)
+    omega, values, _ = scan(real, lambda top: top / 2)
+    highest = peak(function, omega, values, rounds=14)
+    if real.discrete:
+        return highest
+    # The gain may approach its supremum at infinity, where delays make it ripple without end.
+    period = 2 * np.pi / real.lags.min(initial=np.inf)
+    start = (
+        min(1e6 * omega[-1], 1e9 * period) if period else omega[-1] * 10 ** min(6 / real.power, 100)
+    )
+    far = start + np.linspace(0, 20 * period, 401 if period else 1)
+    return max(highest, peak(function, *refine(function, far), rounds=8))
+
+
+def _h2_norm(real: Realization, tol: float) -> float:
+    """The integral of the squared response over frequency, and its power-law tail."""
+
+    def density(omega: Array) -> Array:
+        return (np.abs(response(real, omega)) ** 2).sum(axis=(1, 2)) / np.pi
+
+    grid = frequency_grid(real, per_decade=3, ripples=8)
+    if real.discrete:
+        ripples = np.linspace(0, real.nyquist, int(np.unique(real.lags).sum()) + 2)
+        return float(np.sqrt(integrate(density, np.union1d(grid, ripples), tol) * real.period))
+    decades = int(min(4 / min(real.power, 1), 60))
+    grid = np.append(grid, grid[-1] * np.logspace(0, decades, 2 * decades + 1)[1:])
+    total, (before, last) = integrate(density, grid, tol), density(grid[-1] * np.array([0.1, 1]))
+    if real.k or last * grid[-1] <= 1e-12 * total:
+        return float(np.sqrt(total))
+    exponent = 2 * real.power * round(np.log10(before / last) / (2 * real.power))
+    return float(np.sqrt(total + last * grid[-1] / (exponent - 1))) if exponent > 1 else np.inf

@@ -1,0 +1,339 @@
+"""Time responses with the arguments and results of python-control."""
+
+import inspect
+from collections.abc import Callable
+from dataclasses import replace
+from functools import wraps
+from typing import Any, TypeVar, cast
+
+import control as ct
+import numpy as np
+
+from ..models import checks
+from ..models.base import is_structured
+from ..models.convert import realize
+from ..numerics.matrices import Array
+from .simulation import Experiment, trajectory
+from .time_grid import checked_times, time_vector
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+_ALIASES = {
+    "T": "timepts",
+    "U": "inputs",
+    "u": "inputs",
+    "X0": "initial_state",
+    "x0": "initial_state",
+    "T_num": "timepts_num",
+    "input": "input_indices",
+    "output": "output_indices",
+    "return_x": "return_states",
+    "yfinal": "final_output",
+}
+
+
+def like_control(function: Function) -> Function:
+    """Pass plain systems to python-control, accept its short keywords, and map over lists."""
+    signature = inspect.signature(function)
+
+    @wraps(function)
+    def dispatch(sysdata: Any, *args: Any, **kwargs: Any) -> Any:
+        systems = list(sysdata) if isinstance(sysdata, list | tuple) else [sysdata]
+        if not any(map(is_structured, systems)):
+            if any(kwargs.pop(name, None) is not None for name in ("delay", "history")):
+                raise ValueError("delay and history apply only to a model with delays")
+            return getattr(ct, function.__name__)(sysdata, *args, **kwargs)
+        named = {_ALIASES.get(key, key): value for key, value in kwargs.items()}
+        if len(named) < len(kwargs):
+            raise TypeError("a keyword was given twice, under its long and its short name")
+        given = signature.bind(sysdata, *args, **named).arguments
+        if not isinstance(given.pop("sysdata"), list | tuple):
+            return function(sysdata, **given)
+        if "timepts_num" in signature.parameters:
+            given["timepts"] = time_vector(systems, given.get("timepts"), given.get("timepts_num"))
+        return ct.TimeResponseList([dispatch(sys, **given) for sys in systems])
+
+    return cast(Function, dispatch)
+
+
+@like_control
+def forced_response(
+    sysdata: Any,
+    timepts: Any = None,
+    inputs: Any = 0.0,
+    initial_state: Any = 0.0,
+    transpose: bool = False,
+    params: Any = None,
+    interpolate: bool = False,
+    return_states: bool | None = None,
+    squeeze: bool | None = None,
+    *,
+    delay: Callable[[float], Any] | None = None,
+    history: Any = None,
+) -> Any:
+    """Simulate the response to an input, which is linear between its samples.
+
+    Parameters
+    ----------
+    sysdata : system or list of systems
+        Plain systems are passed to `control.forced_response`.
+    timepts, inputs, initial_state, transpose, params, interpolate, return_states, squeeze
+        As in python-control, with its short names `T`, `U`, `X0` and `return_x`.
+    delay : callable, optional
+        ``delay(t)`` gives the delay at time t in place of `sys.tau`; a list if there are several.
+    history : array_like, optional
+        The constant state before the first time. By default all delayed signals start at zero.
+
+    Returns
+    -------
+    control.TimeResponseData
+
+    Examples
+    --------
+    >>> G, t = mor.delay_ss(-2, 1, 1, 1, 0, tau=1, rate=0.5), np.linspace(0, 30, 301)
+    >>> y = mor.forced_response(G, t, 1, delay=lambda t: 1 + 0.5 * np.sin(t)).outputs
+    >>> round(float(y[-1]), 3)
+    1.0
+    """
+    u = checks.real_array("inputs", inputs)
+    u = u.T if transpose else u
+    if timepts is None and not (sysdata.dt and u.ndim):
+        raise ValueError("timepts is needed, except for a discrete system with an array of inputs")
+    times = checked_times(
+        np.arange(u.shape[-1]) * float(sysdata.dt) if timepts is None else timepts
+    )
+    shape = sysdata.ninputs, len(times)
+    if u.ndim and np.atleast_2d(u).shape != shape:
+        raise ValueError(f"inputs has shape {u.shape}, but must have {shape}: (inputs, times)")
+    if delay is not None and not (callable(delay) and realize(sysdata).tau.size):
+        raise ValueError("delay must be a function of time, for a model with delays")
+    u = np.broadcast_to(u, shape)
+    run = replace(_at_rest(sysdata, times, initial_state, history), u=u.T, delay=delay)
+    y, x = _simulate(sysdata, run)
+    if return_states is None:
+        return_states = ct.config.defaults["forced_response.return_x"]
+    options = _options(sysdata, "Forced", transpose, return_states, squeeze)
+    return ct.TimeResponseData(times, y, x, u, issiso=sysdata.issiso(), **options)
+
+
+@like_control
+def step_response(
+    sysdata: Any,
+    timepts: Any = None,
+    initial_state: Any = 0.0,
+    input_indices: int | None = None,
+    output_indices: int | None = None,
+    timepts_num: int | None = None,
+    transpose: bool = False,
+    return_states: bool = False,
+    squeeze: bool | None = None,
+    params: Any = None,
+) -> Any:
+    """Simulate the response to a unit step on each input.
+
+    Parameters
+    ----------
+    sysdata : system or list of systems
+        Plain systems are passed to `control.step_response`.
+    timepts : array_like or float, optional
+        The times, or the final time. By default long enough to see the response settle.
+    initial_state, input_indices, output_indices, timepts_num
+        As in python-control, with its short names `X0`, `input`, `output` and `T_num`.
+    transpose, return_states, squeeze, params
+        As in python-control.
+
+    Returns
+    -------
+    control.TimeResponseData
+
+    Examples
+    --------
+    >>> loop = mor.feedback(mor.with_delay(ct.tf(2, [1, 0]), 1))
+    >>> mor.step_response(loop, [0, 1, 2, 3]).outputs.round(6) + 0
+    array([0., 0., 2., 2.])
+    """
+    rest = _at_rest(sysdata, time_vector([sysdata], timepts, timepts_num), initial_state)
+
+    def step(unit: Array) -> Experiment:
+        return replace(rest, u=rest.u + unit)
+
+    options = _options(sysdata, "Step", transpose, return_states, squeeze)
+    return _from_each_input(sysdata, step, "step", input_indices, output_indices, options)
+
+
+@like_control
+def impulse_response(
+    sysdata: Any,
+    timepts: Any = None,
+    input_indices: int | None = None,
+    output_indices: int | None = None,
+    timepts_num: int | None = None,
+    transpose: bool = False,
+    return_states: bool = False,
+    squeeze: bool | None = None,
+) -> Any:
+    """Simulate the response to a pulse of unit area on each input.
+
+    A fractional model of order below one may start at infinity, as its true response does.
+
+    Parameters
+    ----------
+    sysdata : system or list of systems
+        Plain systems are passed to `control.impulse_response`.
+    timepts : array_like or float, optional
+        The times, or the final time. By default long enough to see the response settle.
+    input_indices, output_indices, timepts_num, transpose, return_states, squeeze
+        As in python-control, with its short names `T`, `input`, `output` and `return_x`.
+
+    Returns
+    -------
+    control.TimeResponseData
+
+    Warns
+    -----
+    UserWarning
+        If the response contains Dirac pulses, which are left out.
+
+    Examples
+    --------
+    >>> G = mor.with_delay(ct.tf(1, [1, 1]), 1)
+    >>> mor.impulse_response(G, [0, 1, 2]).outputs.round(4) + 0
+    array([0.    , 1.    , 0.3679])
+    """
+    rest = _at_rest(sysdata, time_vector([sysdata], timepts, timepts_num))
+
+    def impulse(unit: Array) -> Experiment:
+        return replace(rest, impulse=unit)
+
+    options = _options(sysdata, "Impulse", transpose, return_states, squeeze)
+    return _from_each_input(sysdata, impulse, "impulse", input_indices, output_indices, options)
+
+
+@like_control
+def initial_response(
+    sysdata: Any,
+    timepts: Any = None,
+    initial_state: Any = 0,
+    output_indices: int | None = None,
+    timepts_num: int | None = None,
+    params: Any = None,
+    transpose: bool = False,
+    return_states: bool = False,
+    squeeze: bool | None = None,
+    *,
+    history: Any = None,
+) -> Any:
+    """Simulate the response to an initial state.
+
+    Parameters
+    ----------
+    sysdata : system or list of systems
+        Plain systems are passed to `control.initial_response`.
+    timepts : array_like or float, optional
+        The times, or the final time. By default long enough to see the response settle.
+    initial_state, output_indices, timepts_num, params, transpose, return_states, squeeze
+        As in python-control, with its short names `T`, `X0`, `output` and `return_x`.
+    history : array_like, optional
+        The constant state before the first time. By default all delayed signals start at zero.
+
+    Returns
+    -------
+    control.TimeResponseData
+
+    Examples
+    --------
+    >>> G = mor.delay_ss(0, -1, 1, 1, 0, tau=1)  # x' = -x(t - 1)
+    >>> mor.initial_response(G, [0, 1, 2], 1, history=1).outputs.round(6) + 0
+    array([ 1. ,  0. , -0.5])
+    """
+    times = time_vector([sysdata], timepts, timepts_num)
+    y, x = _simulate(sysdata, _at_rest(sysdata, times, initial_state, history))
+    rows = _chosen("output_indices", output_indices, sysdata.noutputs)
+    options = _options(sysdata, "Initial", transpose, return_states, squeeze)
+    options |= {"output_labels": [sysdata.output_labels[i] for i in rows], "input_labels": None}
+    issiso = sysdata.issiso() or output_indices is not None
+    return ct.TimeResponseData(times, y[rows], x, issiso=issiso, trace_types=["initial"], **options)
+
+
+def _at_rest(sys: Any, times: Array, initial_state: Any = 0, history: Any = None) -> Experiment:
+    def state(name: str, value: Any) -> Array:
+        x = checks.real_array(name, value).ravel()
+        if np.ndim(value) and len(x) != sys.nstates:
+            raise ValueError(f"{name} has {len(x)} entries, but the model has {sys.nstates} states")
+        return np.pad(x * np.ones(sys.nstates), (0, realize(sys).n - sys.nstates))
+
+    x0, past = (
+        state("initial_state", initial_state),
+        state("history", 0 if history is None else history),
+    )
+    return Experiment(times, np.zeros((len(times), sys.ninputs)), x0, past, np.zeros(sys.ninputs))
+
+
+def _simulate(sys: Any, run: Experiment) -> tuple[Array, Array]:
+    """Run an experiment on the user's clock, whose step may be several samples long."""
+    real, start, count = realize(sys), run.times[0], len(run.times)
+    step = (run.times[-1] - start) / (count - 1)
+    ratio = step / real.period if real.discrete and real.dt is not True else 1
+    if abs(ratio - (stride := max(round(ratio), 1))) > 1e-6 * ratio:
+        raise ValueError(f"the step of timepts must be a whole multiple of dt = {real.dt}")
+    times = np.arange((count - 1) * stride + 1) * (step / stride)
+    u = np.column_stack([np.interp(times, times[::stride], signal) for signal in run.u.T])
+    if real.discrete:
+        u[0] += run.impulse / real.period
+        run = replace(run, impulse=0 * run.impulse)
+    delay = run.delay
+    y, x = trajectory(
+        real, replace(run, times=times, u=u, delay=delay and (lambda t: delay(t + start)))
+    )
+    return y[:, ::stride], x[: sys.nstates, ::stride]
+
+
+def _chosen(name: str, index: Any, count: int) -> list[int]:
+    if index is None:
+        return list(range(count))
+    if (position := checks.count(name, index)) >= count:
+        raise ValueError(f"{name} is {position}, but the model has only {count} such signals")
+    return [position]
+
+
+def _options(sys: Any, kind: str, transpose: bool, states: Any, squeeze: Any) -> dict[str, Any]:
+    return {
+        "output_labels": sys.output_labels,
+        "input_labels": sys.input_labels,
+        "state_labels": sys.state_labels,
+        "sysname": sys.name,
+        "title": f"{kind} response for {sys.name}",
+        "transpose": transpose,
+        "return_x": states,
+        "squeeze": squeeze,
+    }
+
+
+def _from_each_input(
+    sys: Any,
+    experiment: Callable[[Array], Experiment],
+    kind: str,
+    input_index: Any,
+    output_index: Any,
+    options: dict[str, Any],
+) -> Any:
+    columns = _chosen("input_indices", input_index, sys.ninputs)
+    rows = _chosen("output_indices", output_index, sys.noutputs)
+    runs = [experiment(unit) for unit in np.eye(sys.ninputs)[columns]]
+    y, x = (np.stack(part, 1) for part in zip(*(_simulate(sys, run) for run in runs), strict=True))
+    u = np.stack([run.u.T[columns] for run in runs], 1)
+    if sys.dt and kind == "impulse":
+        u[:, :, 0] = np.eye(len(columns)) / sys.dt
+    inputs = [sys.input_labels[j] for j in columns]
+    labels = {"input_labels": inputs, "output_labels": [sys.output_labels[i] for i in rows]}
+    return ct.TimeResponseData(
+        runs[0].times,
+        y[rows],
+        x,
+        u,
+        issiso=sys.issiso() or None not in (input_index, output_index),
+        trace_labels=[f"From {name}" for name in inputs],
+        trace_types=[kind] * len(columns),
+        plot_inputs=False,
+        **options | labels,
+    )

@@ -1,0 +1,170 @@
+"""One trajectory of any model."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import control as ct
+import numpy as np
+from scipy.signal import fftconvolve
+
+from ..errors import StructureError, UnsupportedError, warn
+from ..models import checks
+from ..models.connect import at_order
+from ..models.forms import simplified
+from ..models.realization import Realization
+from ..numerics import delay_solver
+from ..numerics.matrices import Array
+from ..numerics.mittag_leffler import inverse_transform
+from ..numerics.threads import one_thread_pool
+
+
+@dataclass(frozen=True)
+class Experiment:
+    """What is done to a model. `times` start at zero, and `u` is (times, inputs)."""
+
+    times: Array
+    u: Array
+    x0: Array
+    history: Array
+    impulse: Array
+    delay: Callable[[float], Any] | None = None
+
+
+def trajectory(real: Realization, experiment: Experiment) -> tuple[Array, Array]:
+    """The outputs and the states, each with time along the last axis."""
+    real.require_dense_size("a time response")
+    p, m = real.D.shape
+    observed, higher = simplified(_observed(real, experiment), "a time response")
+    x0, past_state = observed.B[:, m:].T
+    plant = observed.with_inputs(np.eye(m + 2, m))
+    higher = [term[:, :m] for term in higher]
+    with one_thread_pool():
+        if real.power != 1:
+            signals = _fractional(plant, experiment, x0)
+        else:
+            past = np.linalg.lstsq(np.eye(plant.k) - plant.H, plant.G @ past_state)[0]
+            x, w = (_discrete if real.discrete else _continuous)(plant, experiment, x0, past)
+            signals = x @ plant.C.T + w @ plant.L.T
+    signals = signals + experiment.u @ plant.D.T + _derivative_terms(plant, higher, experiment)
+    _warn_of_pulses(plant, higher, experiment, p)
+    return signals[:, :p].T, signals[:, p:].T
+
+
+def _observed(real: Realization, experiment: Experiment) -> Realization:
+    """The model with its states as more outputs, and its initial and past state as more inputs.
+
+    That carries all three through every change of coordinates, the removal of a singular E too.
+    """
+    real = real.stored(sparse=False)
+    starts = real.mass @ np.column_stack([experiment.x0, experiment.history])
+    return real.but(
+        B=np.hstack([real.B, starts]),
+        C=np.vstack([real.C, np.eye(real.n)]),
+        D=np.pad(real.D, ((0, real.n), (0, 2))),
+        J=np.pad(real.J, ((0, 0), (0, 2))),
+        L=np.pad(real.L, ((0, real.n), (0, 0))),
+        rate=0.5 * bool(experiment.delay),  # a varying delay stays a delay even if tau is zero
+    )
+
+
+def _lags(real: Realization, delay: Callable[[float], Any] | None) -> Callable[[Array], Array]:
+    if delay is None:
+        return lambda times: real.lags[None]
+    positions = [list(real.tau).index(lag) for lag in real.lags]
+
+    def lags(times: Array) -> Array:
+        values = checks.delays("delay(t)", [delay(t) for t in times], real.discrete)
+        if values.size != len(times) * len(real.tau):
+            raise ValueError(f"delay(t) must return one delay for each of tau = {real.tau}")
+        return values.reshape(len(times), -1)[:, positions]
+
+    return lags
+
+
+def _continuous(plant: Realization, run: Experiment, x0: Array, past: Array) -> tuple[Array, Array]:
+    if plant.k == 0:
+        none = np.zeros((len(run.times), 0))
+        if plant.n == 0:
+            return none, none
+        plain = ct.StateSpace(plant.A, plant.B, plant.C[:1], 0, 0, remove_useless_states=False)
+        return ct.forced_response(plain, run.times, run.u.T, x0 + plant.B @ run.impulse).x.T, none
+    fixed = None if run.delay else plant.lags
+    matrices = plant.A, plant.B, plant.F, plant.G, plant.H, plant.J
+    system = delay_solver.DelaySystem(*matrices, _lags(plant, run.delay), fixed)
+    return delay_solver.simulate(system, run.times, run.u, x0, past, run.impulse)
+
+
+def _discrete(plant: Realization, run: Experiment, x0: Array, past: Array) -> tuple[Array, Array]:
+    count, n, channels = len(run.times), plant.n, np.arange(plant.k)
+    lags = _lags(plant, run.delay)(run.times).astype(int)
+    if (lags < 1).any():
+        raise ValueError("in discrete time delay(t) must be at least one sample")
+    # Row k holds x(k), z(k - 1) and w(k). Row 0 of z is the past, so no delay needs a buffer.
+    sources = np.maximum(np.arange(1, count + 1)[:, None] - lags, 0)
+    advance = np.block([[plant.A, plant.F], [plant.G, plant.H]])
+    driven = run.u @ np.vstack([plant.B, plant.J]).T
+    signals, w = np.empty((count + 1, n + plant.k)), np.empty((count, plant.k))
+    signals[0] = np.append(x0, past)
+    for k in range(count):
+        w[k] = signals[sources[k], n + channels]
+        signals[k + 1] = advance @ np.concatenate([signals[k, :n], w[k]]) + driven[k]
+    return signals[:-1, :n], w
+
+
+def _fractional(plant: Realization, run: Experiment, x0: Array) -> Array:
+    """Exact for a piecewise linear input: a step, plus ramps convolved by FFT."""
+    if plant.power > 1:
+        plant, x0 = at_order(plant, plant.power / 2), np.pad(x0, (0, plant.n))
+    step, count = run.times[1], len(run.times)
+
+    def kernel(B: Array, integrations: float) -> Array:
+        if not B.any():
+            return np.zeros((count, len(plant.C), B.shape[1]))
+        return inverse_transform(plant.A, B, plant.C, plant.power, integrations, step, count)
+
+    starts = (x0, 1 - plant.power), (plant.B @ run.impulse, 0), (plant.B @ run.u[0], 1)
+    signals = np.sum([kernel(B[:, None], power)[:, :, 0] for B, power in starts], axis=0)
+    rises = np.diff(run.u, axis=0)
+    for j in np.flatnonzero(rises.any(axis=0)):
+        mean_step = np.diff(kernel(plant.B[:, [j]], 2)[:, :, 0], axis=0) / step
+        signals[1:] += _convolve(mean_step, rises[:, j])
+    return signals
+
+
+def _convolve(kernel: Array, signal: Array) -> Array:
+    """Causal convolution. A growing kernel is damped first, or its end would drown its start."""
+    sizes = np.abs(kernel).max(axis=1)
+    growth = np.log(sizes[-1] / (sizes[: len(sizes) // 10 + 1].max() or 1) or 1)
+    damping = np.exp((growth > 5) * -growth * np.linspace(0, 1, len(signal)))[:, None]
+    return fftconvolve(kernel * damping, signal[:, None] * damping, axes=0)[: len(signal)] / damping
+
+
+def _derivative_terms(plant: Realization, higher: list[Array], run: Experiment) -> Array:
+    """The polynomial part. Derivatives of the sampled input are central differences."""
+    if (plant.discrete or plant.power != 1) and any(term.any() for term in higher):
+        if plant.discrete:
+            raise StructureError(
+                "the model is not causal (it is improper), so it cannot be simulated"
+            )
+        raise UnsupportedError(
+            "an improper fractional model cannot be simulated; add a filter to it"
+        )
+    total, derivative = np.zeros((len(run.u), len(plant.C))), run.u
+    for term in higher:
+        derivative = np.gradient(
+            derivative, run.times[1], axis=0, edge_order=2 if len(run.u) > 2 else 1
+        )
+        total += derivative @ term.T
+    return total
+
+
+def _warn_of_pulses(plant: Realization, higher: list[Array], run: Experiment, p: int) -> None:
+    pulses = [term[:p] @ (np.abs(run.u[0]) + run.impulse) for term in higher]
+    pulses += [plant.D[:p] @ run.impulse, plant.L[:p] @ plant.J @ run.impulse]
+    if np.any(pulses):
+        warn(
+            "the response contains Dirac pulses (from a direct feedthrough or a derivative), which "
+            "do not appear in the output",
+            UserWarning,
+        )

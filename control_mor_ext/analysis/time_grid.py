@@ -1,0 +1,87 @@
+"""Time vectors: the default one, and the checks on a given one."""
+
+from typing import Any
+
+import control as ct
+import numpy as np
+
+from ..models import checks
+from ..models.convert import realize
+from ..models.dead_time import dead_time
+from ..models.forms import simplified, with_channels_closed
+from ..models.rational import absorbed, with_pade
+from ..models.realization import Realization
+from ..models.roots import poles
+from ..numerics.matrices import Array
+
+_POINTS, _MOST_POINTS, _LARGEST_STAND_IN = 1001, 5001, 500
+
+
+def time_vector(systems: list[Any], timepts: Any, count: int | None) -> Array:
+    """The given times, or a grid up to a given end, or one that shows every system settle."""
+    if timepts is not None and np.size(timepts) > 1:
+        return checked_times(timepts)
+    reals = [realize(sys) for sys in systems]
+    if timepts is None:
+        ends, steps = zip(*map(_horizon, reals), strict=True)
+        end = max(ends)
+        wanted = int(np.clip(end / min(steps) + 1, _POINTS, _MOST_POINTS))
+    else:
+        end, wanted = checks.positive("the final time", timepts), _POINTS
+    if periods := [real.period for real in reals if real.discrete]:
+        samples = count if count and timepts is None else max(round(end / max(periods)) + 1, 2)
+        return max(periods) * np.arange(samples)
+    return np.linspace(
+        0, end, wanted if count is None else max(checks.count("timepts_num", count), 2)
+    )
+
+
+def checked_times(timepts: Any) -> Array:
+    """An evenly spaced, increasing vector of times."""
+    times = np.squeeze(checks.real_array("timepts", timepts))
+    if times.ndim != 1 or len(times) < 2 or times[-1] <= times[0]:
+        raise ValueError("timepts must be an increasing vector of at least two times")
+    if not np.allclose(np.diff(times), np.ptp(times) / (len(times) - 1), rtol=1e-5, atol=0):
+        raise ValueError("timepts must be equally spaced")
+    return times
+
+
+def _horizon(real: Realization) -> tuple[float, float]:
+    """How long a response takes, and a step that resolves it."""
+    split = dead_time(real)
+    core = simplified(split.core, "a time response")[0]
+    if real.power != 1:
+        return _fractional_horizon(core)
+    wait, longest = (split.inputs.max() + split.outputs.max()), core.lags.max(initial=0)
+    stand_in = _stand_in(core)
+    if stand_in.n == 0:
+        end, step = 0.0 if wait + longest else real.period, np.inf
+    else:
+        plain = ct.StateSpace(stand_in.A, stand_in.B, stand_in.C, stand_in.D, real.dt or 0)
+        times = ct.step_response(plain, input_indices=0, output_indices=0).time
+        end, step = times[-1], times[1]
+        if core.k and not core.discrete and (slowest := plain.poles().real.max()) < 0:
+            end = np.clip(5 / -slowest, end, 5 * end)  # echoes outlast the dominant mode
+    loops = 4 if stand_in.n > core.n else 12
+    return max(end, loops * longest * real.period, wait * real.period) + wait * real.period, step
+
+
+def _stand_in(core: Realization) -> Realization:
+    """A delay-free system that settles about as fast."""
+    if core.discrete and core.n + core.lags.sum() <= _LARGEST_STAND_IN:
+        return absorbed(core)
+    if not core.discrete and core.k:
+        return with_pade(core, np.full(core.k, np.clip(_LARGEST_STAND_IN // core.k, 2, 6)))
+    return with_channels_closed(core.but(H=0 * core.H), core.lags > 0)
+
+
+def _fractional_horizon(real: Realization) -> tuple[float, float]:
+    """The tail falls like t^-alpha, so the horizon is where that is about a tenth."""
+    values, found = np.abs(np.linalg.eigvals(real.A)), poles(real)
+    if (found.real > 0).any():
+        return 5 / found.real.max(), np.inf
+    values = values[values > 1e-12 * values.max(initial=0)]
+    slowest = values.min() ** (-1 / real.power) if values.size else 1.0
+    ringing = 7 / -found.real[found.real < 0].max(initial=-np.inf)
+    step = 0.25 / np.abs(found).max() if found.any() else np.inf
+    return max(slowest * 10 ** np.clip(0.8 / real.power, 1, 3), min(ringing, 1e3 * slowest)), step

@@ -1,0 +1,1 @@
+"""Reading MAT and Matrix Market files, and writing MAT files."""

@@ -1,0 +1,121 @@
+"""A model from a group of named matrices, as other programs write them."""
+
+from typing import Any
+
+import numpy as np
+import scipy.linalg as la
+import scipy.sparse as sp
+
+from ..errors import warn
+from ..models import checks
+from ..models.base import wrap
+from ..models.convert import realize
+from ..models.delay import delay_ss, with_delay
+from ..models.forms import without_mass
+from ..models.fractional import fractional_ss
+from ..models.realization import Realization
+from ..numerics.matrices import dense
+from ..numerics.scaling import is_invertible
+from .labels import names_of
+from .limits import check_shape
+
+KEYS = "A", "B", "C", "D", "E", "Ad", "tau", "alpha", "Ts", "dt", "rate"
+_MORE_KEYS = "InputDelay", "OutputDelay", "InputName", "OutputName", "StateName"
+_MODEST_STATES = 1000
+
+
+def model_from_variables(scope: dict[str, Any], dt: Any) -> Any:
+    """The model that the variables describe. `dt`, unless None, overrides their sample time."""
+    given = _recognised(scope)
+    stated = _stated_timebase(given)
+    timebase = (stated or 0) if dt is None else dt
+    real = Realization.of(*_matrices(given), dt=timebase)
+    if ("Ad" in given) != ("tau" in given):
+        raise ValueError("it has only one of Ad and tau; a state delay needs both")
+    if "alpha" in given and checks.number("alpha", given["alpha"]) != 1:
+        if timebase or "Ad" in given:
+            raise ValueError("it has a fractional order alpha beside a sample time or a delay")
+        real = realize(fractional_ss(real.A, real.B, real.C, real.D, given["alpha"], E=real.E))
+    elif "Ad" in given:
+        terms, rate = delay_matrices(given["Ad"]), given.get("rate", 0)
+        matrices = real.A, terms, real.B, real.C, real.D
+        real = realize(delay_ss(*matrices, given["tau"], timebase, E=real.E, rate=rate))
+    elif dt is None and stated is None:
+        _warn_if_discrete(real)
+    lags = given.get("InputDelay", 0), given.get("OutputDelay", 0)
+    return finished(real, *lags, names_of(given, real.n, real.D.shape))
+
+
+def finished(real: Realization, input_delay: Any, output_delay: Any, names: dict[str, Any]) -> Any:
+    """The model with its dead time; a plain `StateSpace` if that is exact and of modest size."""
+    if not real.tau.size and real.alpha is None and real.n <= _MODEST_STATES:
+        full = real.stored(sparse=False)
+        if full.E is None or is_invertible(full.E, rcond=1e-8):
+            real = without_mass(full)[0]
+    if np.any(dense(input_delay)) or np.any(dense(output_delay)):
+        return with_delay(wrap(real), input_delay, output_delay, **names)
+    return wrap(real, **names)
+
+
+def _recognised(scope: dict[str, Any]) -> dict[str, Any]:
+    """The variables that belong to a model and are not empty, under their usual spelling."""
+    given = {}
+    for key in KEYS + _MORE_KEYS:
+        spellings = [name for name in scope if name.lower() == key.lower()]
+        if len(spellings) > 1:
+            raise ValueError(f"it has both {' and '.join(spellings)}; keep only the model's own")
+        if spellings and (key in ("A", "B") or 0 not in np.shape(scope[spellings[0]])):
+            given[key] = scope[spellings[0]]
+    return given
+
+
+def sample_time(name: str, value: Any) -> float:
+    """MATLAB's Ts as a timebase: its -1 is an unspecified sample time."""
+    Ts = checks.number(name, value)
+    return True if Ts == -1 else checks.timebase(Ts) or 0
+
+
+def _stated_timebase(given: dict[str, Any]) -> float | None:
+    stated = {sample_time(key, given[key]) for key in ("Ts", "dt") if key in given}
+    if len(stated) > 1:
+        raise ValueError("its Ts and its dt differ; keep one of them")
+    return stated.pop() if stated else None
+
+
+def _matrices(given: dict[str, Any]) -> tuple[Any, ...]:
+    for key in "BCD":
+        check_shape(np.shape(given.get(key, 0)), sparse=False)
+    A = checks.matrix("A", given["A"])
+    B = _oriented("B", given["B"], (A.shape[0], 1))
+    if "C" not in given and A.shape[0]:
+        warn("the file has no C, so C = B' is used", UserWarning)
+    C = _oriented("C", given.get("C", B.T), (1, A.shape[0]))
+    check_shape((C.shape[0], B.shape[1]), sparse=False)
+    D = dense(_oriented("D", given.get("D", 0), (C.shape[0], B.shape[1])))
+    return checks.system_matrices(A, B, C, D.item() if D.size == 1 else D, given.get("E"))
+
+
+def _oriented(name: str, value: Any, shape: tuple[int, int]) -> Any:
+    """A matrix, turned if it is a vector that was stored the other way up."""
+    M = checks.matrix(name, value)
+    return M.T if 1 in shape and M.shape == shape[::-1] and (name == "D" or max(shape) > 1) else M
+
+
+def delay_matrices(Ad: Any) -> list[Any]:
+    """A list from one matrix, a cell array, or a stack along the third axis."""
+    if sp.issparse(Ad):
+        return [Ad]
+    return list(Ad.flat) if Ad.dtype.hasobject else list(np.moveaxis(np.atleast_3d(Ad), 2, 0))
+
+
+def _warn_if_discrete(real: Realization) -> None:
+    if not 0 < real.n <= _MODEST_STATES:
+        return
+    values = la.eigvals(dense(real.A), None if real.E is None else dense(real.E))
+    values = values[np.isfinite(values)]
+    if (np.abs(values) <= 1 + 1e-8).all() and (values.real > 1e-4).any():
+        warn(
+            "the file gives no sample time, so the model is taken as continuous, but it looks "
+            "discrete: it is unstable, with all its poles in the unit disc. If it is, pass dt",
+            UserWarning,
+        )
