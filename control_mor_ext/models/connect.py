@@ -107,7 +107,7 @@ def close(real: Realization, gain: Array) -> Realization:
         )
     through = np.linalg.inv(loop)
     from_x, from_w = through @ gain @ real.C, through @ gain @ real.L
-    if real.sparse and _fill(real.B, from_x) > 10 * real.A.nnz + 100_000:
+    if real.sparse and _fill(real.B, from_x) > 3 * real.A.nnz + 10_000:
         return _close_algebraically(real, gain)
 
     def plus(M: Matrix, left: Array, right: Array) -> Matrix:

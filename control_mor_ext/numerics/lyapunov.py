@@ -5,7 +5,7 @@ Slycot overwrites Fortran-ordered arguments, even read-only ones, so it is only 
 
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import numpy as np
@@ -85,17 +85,47 @@ class Lyapunov:
         return symmetric(X) / scale
 
 
-def regulator_riccati(A: Array, B: Array, C: Array, D: Array, discrete: bool) -> Array:
-    """The stabilising solution X for the cost |Cx + Du|^2 + |u|^2."""
-    n, R = len(A), np.eye(B.shape[1]) + D.T @ D
-    if n == 0:
-        return np.zeros((0, 0))
-    if discrete:  # sb02md inverts A, and sb02od (the pencil form) returns no error for a bad one
-        return la.solve_discrete_are(A, B, C.T @ C, R, s=C.T @ D)
+def regulator(A: Array, B: Array, C: Array, D: Array, discrete: bool) -> tuple[Array, Array]:
+    """The stabilising gain K for the cost |Cx + Du|^2 + |u|^2, and the weight of u - K x.
+
+    A direct solver loses digits on stiff models, so it only starts Kleinman's iteration.
+    """
+
+    def policy(X: Array) -> tuple[Array, Array]:
+        W = np.eye(B.shape[1]) + D.T @ D + discrete * B.T @ X @ B
+        return -np.linalg.solve(W, (B.T @ X @ A if discrete else B.T @ X) + D.T @ C), W
+
+    for start in (_direct_riccati, _pencil_riccati, lambda *_: np.zeros_like(A)):
+        with suppress(ValueError), warnings.catch_warnings():  # LinAlgError is a ValueError
+            warnings.simplefilter("ignore")
+            K, previous = policy(start(A, B, C, D, discrete))[0], np.inf
+            for _ in range(100):
+                if not (loop := Lyapunov(A + B @ K, discrete)).stable:
+                    break
+                X = loop.observability((C + D @ K).T @ (C + D @ K) + K.T @ K)
+                before, (K, W) = K, policy(X)
+                change = np.linalg.norm(K - before) / (np.linalg.norm(K) or 1)
+                if change < 1e-11 or previous <= change < 1e-5:
+                    return K, W
+                previous = float(change)
+    raise np.linalg.LinAlgError("there is no stabilising solution")
+
+
+def _direct_riccati(A: Array, B: Array, C: Array, D: Array, discrete: bool) -> Array:
+    R = np.eye(B.shape[1]) + D.T @ D
     cross = np.linalg.solve(R, D.T @ C)
     G, Q = symmetric(B @ np.linalg.solve(R, B.T)), symmetric(C.T @ C - C.T @ D @ cross)
+    if len(A) == 0:
+        return Q
     with _slicot() as slycot:
-        return slycot.sb02md(n, _copy(A - B @ cross), _copy(G), _copy(Q), "C", scal="G")[0]
+        matrices = map(_copy, (A - B @ cross, G, Q))
+        return slycot.sb02md(len(A), *matrices, "D" if discrete else "C", scal="G")[0]
+
+
+def _pencil_riccati(A: Array, B: Array, C: Array, D: Array, discrete: bool) -> Array:
+    """For what sb02md cannot take, such as a discrete A that is singular."""
+    solve = la.solve_discrete_are if discrete else la.solve_continuous_are
+    return solve(A, B, C.T @ C, np.eye(B.shape[1]) + D.T @ D, s=C.T @ D)
 
 
 def invariant_zeros(A: Array, B: Array, C: Array, D: Array) -> Array:

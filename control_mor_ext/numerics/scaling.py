@@ -3,8 +3,11 @@
 import numpy as np
 import scipy.linalg as la
 import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
 
 from .matrices import EPS, Array, Matrix, scaled
+
+_NEWTON_STATES = 200
 
 
 def power_of_two(values: Array | float) -> Array:
@@ -52,7 +55,7 @@ def balance_states(A: Matrix, B: Array, C: Array) -> Array:
         return np.ones(0)
     if sp.issparse(A):
         return _balance_sparse(A)
-    d = _gebal(A)
+    d = _balance(A)
     n = len(A)
     graph = np.zeros((n + 1, n + 1))
     # Inputs and outputs form one more node, tied in as strongly as the states are to each other.
@@ -84,6 +87,33 @@ def _dead_end_factors(A: Array, b: Array, c: Array, rate: float) -> Array:
 
 def _gebal(A: Array) -> Array:
     return la.lapack.dgebal(A, scale=1, permute=0)[3]
+
+
+def _balance(A: Array) -> Array:
+    """LAPACK's balancing, finished by Newton's method for a small matrix.
+
+    LAPACK looks at one state at a time, so it takes a long chain of equal entries, as in a
+    companion matrix, for balanced even where the whole chain is many decades too strong.
+    """
+    d = _gebal(A)
+    if len(A) > _NEWTON_STATES or not A.any():
+        return d
+    labels = connected_components(A != 0, connection="strong")[1]
+    sizes = np.abs(scaled(A, 1 / d, d)) * (labels[:, None] == labels)  # only cycles have an optimum
+    with np.errstate(divide="ignore"):
+        logs, x = 2 * np.log(sizes / (sizes.max() or 1)), np.zeros(len(A))
+    for _ in range(200):
+        squares = np.exp(logs + 2 * (x - x[:, None]))
+        links = squares + squares.T
+        degrees = links.sum(axis=1)
+        laplacian = np.diag(degrees * (1 + 1e-9) + (degrees == 0)) - links
+        step = np.linalg.solve(laplacian, squares.sum(axis=1) - squares.sum(axis=0)) / 2
+        with np.errstate(over="ignore"):
+            after = np.exp(logs + 2 * (x + step - (x + step)[:, None])).sum()
+        if not after < 0.95 * squares.sum():
+            break
+        x += step
+    return d * power_of_two(np.exp(x - x.mean()))
 
 
 def _balance_sparse(A: Matrix, sweeps: int = 200) -> Array:

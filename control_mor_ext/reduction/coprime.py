@@ -16,12 +16,13 @@ from ..models.forms import with_fewest_channels
 from ..models.realization import Realization
 from ..models.stability import known_stability
 from ..numerics.balancing import Balancing, balance, balance_stable
+from ..numerics.lyapunov import regulator
 from ..numerics.matrices import Array, compact_factor, psd_factor
 from ..numerics.spectrum import STABLE, schur, sides
 from .conditioning import conditioned
 from .core import Reduced, guarded, run
 from .delay import proper_simplified
-from .gramians import SOLVERS, gramians, inequality, regulator_gain, require_solvable_size
+from .gramians import SOLVERS, gramians, inequality, require_solvable_size
 from .modal import minimal
 from .truncation import Truncation, padded, with_dc_gain
 
@@ -200,13 +201,16 @@ def _factors(real: Realization, feedback: Array, weight: Array) -> Realization:
 def _stabilized(real: Realization) -> Realization:
     """The normalised factors of the model with its delays cut open."""
     try:
-        gain, weight = regulator_gain(real)
+        gain, weight = regulator(real.A, real.B, real.C, real.D, real.discrete)
         factors = _factors(real, np.pad(gain, ((0, 0), (0, real.k))), weight)
         if (sides(schur(factors.A)[0], real.discrete) == STABLE).all():
             return factors
     except np.linalg.LinAlgError:
         pass
-    raise InfeasibleError("a mode that is not stable cannot be controlled, or cannot be observed")
+    raise InfeasibleError(
+        "a mode that is not stable cannot be controlled or observed with the delays cut open, or "
+        "only by rounding, so there are no coprime factors; balred keeps such a mode"
+    )
 
 
 def _of_plain_model(real: Realization) -> _Factorisation:

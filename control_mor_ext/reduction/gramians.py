@@ -10,7 +10,7 @@ from ..models.realization import Realization
 from ..numerics import objectives
 from ..numerics.inequality import Inequality, Solution, certify
 from ..numerics.lmi import solve_by_turns
-from ..numerics.lyapunov import regulator_riccati
+from ..numerics.lyapunov import regulator
 from ..numerics.matrices import Array
 from ..numerics.scalings import Tick, Weight, find_start, minimise
 from ..progress import progress_bar
@@ -45,14 +45,6 @@ def inequality(real: Realization, controlled: bool) -> Inequality:
     rates = np.linalg.norm(real.A - real.discrete * np.eye(n), axis=0) + (B**2).sum(axis=1)
     margin = _MARGIN * np.append(rates, np.ones(k))
     return Inequality(real.A, B, Y, Z, real.groups, 1 - real.rate, real.discrete, margin)
-
-
-def regulator_gain(real: Realization) -> tuple[Array, Array]:
-    """The optimal state feedback with the delays cut open, and the weight W of u - K x."""
-    A, B, C, D = real.A, real.B, real.C, real.D
-    X = regulator_riccati(A, B, C, D, real.discrete)
-    W = np.eye(B.shape[1]) + D.T @ D + real.discrete * B.T @ X @ B
-    return -np.linalg.solve(W, B.T @ X @ (A if real.discrete else np.eye(real.n)) + D.T @ C), W
 
 
 def gramians(model: Conditioned, controlled: bool, solver: str) -> tuple[Solution, Solution]:
@@ -94,7 +86,9 @@ def _iterate(
     for system, problem in zip((model.real, model.real.dual()), problems, strict=True):
         gain = np.zeros_like(problem.B.T)
         if problem.controlled:
-            gain[problem.k :] = regulator_gain(system)[0]
+            gain[problem.k :] = regulator(system.A, system.B, system.C, system.D, system.discrete)[
+                0
+            ]
         # The iterates are inexact, so they keep clear of the edge by more than their error.
         cautious = replace(problem, slack=problem.slack * (1 - min(enough / 2, 0.01)))
         size = 4 * model.coupling**2 / problem.slack

@@ -22,7 +22,7 @@ from .info import ReductionInfo
 from .moment_bound import MomentBound
 from .truncation import inside_dead_time
 
-_BREAKDOWN = 1e-13
+_BREAKDOWN = 1e-14
 _HIGHEST_SEARCHED_ORDER = 200
 
 
@@ -142,11 +142,10 @@ class _MomentMatching(Reducer):
             return V, V, V.T @ images, self.name
         if not self._left.grow(order + 1):
             return left, left, self._left.images(order).T @ left, self.name
-        overlap, moved = left.T @ V, left.T @ images
-        if _is_regular(overlap, np.abs(left.T) @ np.abs(V)) and _is_regular(
-            moved, np.abs(left.T) @ np.abs(images)
-        ):
-            return np.linalg.solve(overlap, left.T).T, V, np.linalg.solve(overlap, moved), self.name
+        if _smallest_singular_value(overlap := left.T @ V) > _BREAKDOWN:
+            W = np.linalg.solve(overlap, left.T).T
+            if _smallest_singular_value(T := W.T @ images) > _BREAKDOWN * norm2(images):
+                return W, V, T, self.name
         return V, V, V.T @ images, "Arnoldi moment matching"
 
     @cached_property
@@ -171,9 +170,8 @@ class _MomentMatching(Reducer):
         return known_stability(self._full)
 
 
-def _is_regular(M: Array, terms: Array) -> bool:
-    """Whether M is invertible by more than the rounding of the `terms` that summed to it."""
-    return bool(np.linalg.svd(M, compute_uv=False)[-1] > _BREAKDOWN * norm2(terms))
+def _smallest_singular_value(M: Array) -> float:
+    return float(np.linalg.svd(M, compute_uv=False)[-1])
 
 
 def _delay_free(real: Realization) -> Realization:

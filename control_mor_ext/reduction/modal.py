@@ -20,9 +20,6 @@ from ..numerics.spectrum import (
     without_hidden_modes,
 )
 
-# Up to this size a bound is also compared with the error at some frequencies.
-_SPOT_CHECKED_STATES = 100
-
 
 @dataclass(frozen=True)
 class Modes:
@@ -50,18 +47,22 @@ def split_modes(real: Realization, purpose: str, limit: float | None = None) -> 
         return simple.with_dynamics(*matrices, D)
 
     fixed = with_derivatives(part(without_hidden_modes(boundary, whole), simple.D), higher)
-    return Modes(part(stable), part(unstable), fixed, _probes(real, values[side != BOUNDARY]))
+    return Modes(part(stable), part(unstable), fixed, _probes(real, values, side))
 
 
-def _probes(real: Realization, values: Array) -> Array:
-    """Frequencies among the modes, at which a result can be checked at little cost."""
-    if real.n > _SPOT_CHECKED_STATES or not values.any():
+def _probes(real: Realization, values: Array, side: Array) -> Array:
+    """A few frequencies among the modes and at the sharpest, where a result can be checked."""
+    modes = np.log(values[values != 0]) if real.discrete else values[values != 0]
+    inside = side[values != 0] != BOUNDARY
+    sharp = modes[inside & (modes.imag > 5 * np.abs(modes.real))]
+    # Rounding scatters a chain of integrators round the origin, where nothing can be compared.
+    modes = modes[inside | (np.abs(modes) > 1e-2 * np.abs(modes).max(initial=0))]
+    if len(modes) == 0:
         return np.zeros(0)
-    rates = np.abs(values[values != 0])
-    if real.discrete:
-        rates = np.abs(np.log(values[values != 0]))
-        return np.geomspace(min(rates.min(), 1), 3, 17) * 0.987 / real.period
-    return (np.geomspace(rates.min(), rates.max(), 17) * 0.987) ** min(1 / real.power, 10)
+    sharp = sharp[np.argsort(np.abs(sharp.real))[:8]].imag
+    low, high = np.abs(modes).min() / 3, np.abs(modes).max()
+    spread = np.geomspace(min(low, 0.3), 3, 16) if real.discrete else np.geomspace(low, high, 16)
+    return np.append(0.987 * spread, sharp) ** min(1 / real.power, 10) / real.period
 
 
 def minimal(real: Realization) -> Realization:

@@ -17,6 +17,7 @@ from .core import Reduced, Reducer
 from .info import ReductionInfo
 
 METHODS = "truncate", "matchdc"
+_SPOT_CHECKED_STATES = 100
 
 
 class Truncation(Reducer):
@@ -32,6 +33,21 @@ class Truncation(Reducer):
     def bounds(self) -> Array:
         """The bound at each order, from zero."""
         return tail_bounds(self.hsv) + self.rounding
+
+    def measured_rounding(self, full: Realization, omega: Array, foreseen: float) -> float:
+        """How far rounding has moved the untruncated model from `full`.
+
+        For an ill-conditioned model the `foreseen` figure can be decades too high. Where it is
+        large enough to matter, the distance is measured instead, and taken ten times.
+        """
+        negligible = 1e-8 * self.hsv[np.isfinite(self.hsv)].max(initial=0)
+        if foreseen <= negligible or len(omega) == 0:
+            return foreseen
+        with np.errstate(invalid="ignore"):
+            distance = gains(
+                response(full, omega) - response(self.truncate(self.highest), omega)
+            ).max()
+        return float(10 * distance + negligible) if distance < np.inf else foreseen
 
     def first_guess(self, tol: float) -> int:
         """The first order whose bound is small enough."""
@@ -58,7 +74,9 @@ def with_dc_gain(result: Reduced, gain: Array) -> Reduced:
 
 
 def spot_checked(result: Reduced, full: Realization, omega: Array) -> Reduced:
-    """Withdraw a peak bound that the error at some frequencies disproves."""
+    """Withdraw the peak bound of a small model if its error at some frequencies disproves it."""
+    if full.n > _SPOT_CHECKED_STATES:
+        return result
     exact = response(full, omega)
     with np.errstate(invalid="ignore"):
         errors = gains(exact - response(result.real, omega))

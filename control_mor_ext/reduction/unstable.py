@@ -96,7 +96,8 @@ class _TwoSided(Truncation):
         spare = np.concatenate([part.hsv[part.real.n :] for part in self._parts])
         values = [np.full(self.lowest, np.inf), -np.sort(-np.concatenate(usable)), -np.sort(-spare)]
         self.hsv = padded(np.concatenate(values), real.n)
-        self.rounding = sum(part.rounding for part in self._parts)
+        foreseen = sum(part.rounding for part in self._parts)
+        self.rounding = self.measured_rounding(real, modes.probes, foreseen)
 
     def _shares(self, order: int) -> list[tuple[BalancedPart, int]]:
         stable = int(self._is_stable[: order - self.lowest].sum())
