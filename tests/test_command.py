@@ -1,0 +1,74 @@
+import pytest
+import scipy.io
+
+import control_mor_ext as mor
+from control_mor_ext.__main__ import main
+from support import peak_error
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    mor.save("plant.mat", mor.examples.du_ding())
+
+    def command(line):
+        try:
+            status = main(line.split())
+        except SystemExit as stop:
+            status = stop.code
+        return status, *capsys.readouterr()
+
+    return command
+
+
+def test_demo_errors_lie_under_their_bounds(run):
+    status, out, _ = run("demo")
+    rows = [line.partition("->")[2].split()[1:3] for line in out.splitlines()[1:]]
+    assert (status, len(rows)) == (0, 6)
+    assert all(bound == "none" or float(error) <= float(bound) for error, bound in rows)
+
+
+def test_info(run):
+    out = run("info plant.mat")[1].splitlines()
+    assert {"states: 4", "delays: [5.0]", "stable: yes", "time: discrete, dt = 1.0"} <= set(out)
+
+
+def test_reduce_saves_the_model_and_the_plot(run, tmp_path):
+    status, out, err = run("reduce plant.mat --tol 1 -o small.mat --plot error.png")
+    facts = dict(line.split(": ") for line in out.splitlines())
+    assert (status, err, facts["order"], facts["stable"]) == (0, "", "3", "yes")
+    assert peak_error(mor.load("plant.mat"), mor.load("small.mat")) <= float(
+        facts["bound"].split()[0]
+    )
+    assert (tmp_path / "error.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize(
+    "method", ["matchdc", "unstable", "coprime", "lowfreq", "lanczos", "arnoldi", "h2", "interp"]
+)
+def test_every_method_with_a_given_sample_time(run, method):
+    scipy.io.savemat("lag.mat", {"A": [[0.9, 0], [0, 0.5]], "B": [1, 1], "C": [1, 1]})
+    assert run(f"reduce lag.mat --order 1 --dt 0.1 --method {method} -o small.mat")[0] == 0
+    assert (mor.load("small.mat").nstates, mor.load("small.mat").dt) == (1, 0.1)
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("info absent.mat", "no file"),
+        ("reduce plant.mat", "--order"),
+        ("reduce plant.mat --order 1 --tol 1", "not allowed"),
+        ("reduce plant.mat --order 9", "above the model's 4 states"),
+        ("reduce plant.mat --order 1 --method h2", "balred"),
+        ("reduce plant.mat --order 1 --band 1 2", "--band goes with"),
+        ("reduce plant.mat --order 1 -o ./plant.mat", "never overwritten"),
+        ("reduce plant.mat --order 1 --plot plant.mat", "never overwritten"),
+        ("reduce plant.mat --order 1 -o nowhere/small.mat", "no folder"),
+        ("", "required"),
+    ],
+)
+def test_errors_are_one_line(run, line, message):
+    status, out, err = run(line)
+    assert (status != 0, out, err.count("\n")) == (True, "", 1)
+    assert message in err
+    assert mor.load("plant.mat").nstates == 4
