@@ -50,7 +50,8 @@ def test_bound_holds_for_every_delay(dt, method, seed):
 def test_coprime_factors_and_their_bound(dt, seed):
     G = random_delayed(seed, dt, unstable=True, n=4)
     try:
-        Gr, info = mor.coprime_balred(G, 2, return_info=True)
+        with adjusting():
+            Gr, info = mor.coprime_balred(G, 2, return_info=True)
     except mor.ReductionError:
         with pytest.raises(mor.ReductionError, match="infeasible"):
             mor.coprime_balred(G, 2, solver="lmi")

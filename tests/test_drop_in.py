@@ -185,7 +185,9 @@ CHECKS |= {
 
 def is_refusal(error):
     """python-control sometimes wraps our error in one of its own."""
-    return error is not None and (isinstance(error, mor.StructureError) or is_refusal(error.__context__))
+    return error is not None and (
+        isinstance(error, mor.StructureError) or is_refusal(error.__context__)
+    )
 
 
 def is_right(name, G):

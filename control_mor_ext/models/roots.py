@@ -23,6 +23,7 @@ from .sweeps import frequency_grid
 LARGEST_EIGENPROBLEM = 3000
 # Roots are sought at least this far from the origin, in radians of the longest delay.
 _LEAST_PHASE = 16.0
+_FEW_CHANNELS = 30
 
 
 def poles(real: Realization) -> Array:
@@ -103,7 +104,15 @@ def is_neutral(real: Realization) -> bool:
 
 def loop_gain(real: Realization, M: Array) -> Array:
     """A bound on the spectral radius of M times the channels' delays, in the right half-plane."""
-    return spectral_radius(M if len(real.groups) == 1 else np.abs(M))
+    M = M if len(real.groups) == 1 else np.abs(M)
+    if real.k <= _FEW_CHANNELS:
+        return spectral_radius(M)
+    bound = np.ones(M.shape[:-2])
+    for squarings in range(6):  # the norm of a high power is far cheaper than eigenvalues
+        size = np.linalg.norm(M, axis=(-2, -1))
+        bound, M = bound * size**0.5**squarings, M / np.where(size > 0, size, 1)[..., None, None]
+        M = M @ M
+    return bound
 
 
 @remembered

@@ -35,7 +35,7 @@ def stable(real: Realization) -> bool:
         return _modes_are_stable(real)
     if real.discrete and real.n + real.lags.sum() <= _SMALL_EIGENPROBLEM:
         return _modes_are_stable(well_scaled(absorbed(real)))
-    if has_pole_at_dc(real):
+    if has_pole_at_dc(real) or _has_real_unstable_root(real):
         return False
     if real.discrete:
         return _unstable_root_count(real) == 0
@@ -77,6 +77,13 @@ def has_pole_at_dc(real: Realization) -> bool:
     K = form.matrix(np.asarray(1.0 * real.discrete))
     terms = np.abs(form.A) + sum(np.abs(Ad) for Ad in form.Ad)
     return not is_invertible(np.where(np.abs(K) <= 4 * EPS * terms, 0, K), rcond=1e-15)
+
+
+def _has_real_unstable_root(real: Realization) -> bool:
+    """A quick test: det K is positive far to the right, so it must be so at zero frequency."""
+    return bool(
+        np.linalg.slogdet(characteristic(real).matrix(np.asarray(1.0 * real.discrete)))[0] < 0
+    )
 
 
 def _is_strongly_stable(real: Realization) -> bool:

@@ -35,7 +35,7 @@ def balance_channels(samples: Array, blocks: list[Array], shape: tuple[int, int]
     This is Osborne's balancing with matrix blocks. Its limit does not depend on the coordinates
     that the model came in, so neither does anything that starts from it.
     """
-    seen, driven, loop = _parts(samples, shape)
+    seen, driven, loop = _parts(np.concatenate([samples.real, samples.imag]), shape)
     k = loop.shape[1]
     T = np.eye(k)
     for _ in range(int(np.clip(3e7 / (k + 20) ** 3, 3, 300))):
@@ -50,7 +50,7 @@ def balance_channels(samples: Array, blocks: list[Array], shape: tuple[int, int]
             inverse[square] = vectors * factors**-0.5 @ vectors.T
             largest = max(largest, np.abs(np.log(factors)).max())
         seen, driven, loop, T = seen @ inverse, step @ driven, step @ loop @ inverse, step @ T
-        if largest < 1e-10:
+        if largest < 1e-8:
             break
     return T
 
@@ -116,5 +116,5 @@ def _energy(samples: Array) -> float:
 
 
 def _covariance(samples: Array) -> Array:
-    columns = np.hstack([*samples.real, *samples.imag])
-    return columns @ columns.T
+    columns = samples.transpose(1, 0, 2).reshape(samples.shape[1], -1)
+    return (columns @ columns.conj().T).real

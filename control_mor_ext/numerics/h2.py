@@ -8,6 +8,7 @@ Schur form of the full system.
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
+from itertools import islice
 
 import numpy as np
 import scipy.linalg as la
@@ -142,13 +143,12 @@ def _descend(fit: _Fit, proper: bool, error: float, steps: int) -> _Fit:
     return best
 
 
-def _other_starts(full: Triple, order: int, count: int) -> Iterator[tuple[Array, Array]]:
-    """The modes that carry the most energy, then real poles over parts of the spectrum."""
-    T, B, C = full
-    values, vectors = np.linalg.eig(T)
+def _dominant_modes(system: Triple, order: int) -> Iterator[tuple[Array, Array]]:
+    """(A, B) of the modes that carry the most energy."""
     with suppress(np.linalg.LinAlgError):
-        drives = np.linalg.solve(vectors, B)
-        sizes = np.linalg.norm(drives, axis=1) * np.linalg.norm(C @ vectors, axis=0)
+        values, vectors = np.linalg.eig(system[0])
+        drives = np.linalg.solve(vectors, system[1])
+        sizes = np.linalg.norm(drives, axis=1) * np.linalg.norm(system[2] @ vectors, axis=0)
         blocks: list[list[list[float]]] = []
         rows: list[Array] = []
         for i in np.argsort(-(sizes**2) / -values.real):
@@ -160,12 +160,26 @@ def _other_starts(full: Triple, order: int, count: int) -> Iterator[tuple[Array,
                 blocks.append([[-abs(pole)]])
                 rows.append(np.linalg.svd(np.vstack([drives[i].real, drives[i].imag]))[2][0])
         yield la.block_diag(*blocks), np.array(rows)
-    edges = np.geomspace(np.abs(values).min() / 2, np.abs(values).max() * 2, 4)
-    directions = np.linalg.svd(B, full_matrices=False)[2]
-    for low, high in [(0, 3), (0, 1), (1, 2), (2, 3), (0, 2), (1, 3)][:count]:
+
+
+def _real_poles(full: Triple, order: int) -> Iterator[tuple[Array, Array]]:
+    """(A, B) with real poles spread over the spectrum, and then over parts of it."""
+    sizes = np.abs(schur_eigenvalues(full[0]))
+    edges = np.geomspace(sizes.min() / 2, sizes.max() * 2, 4)
+    directions = np.linalg.svd(full[1], full_matrices=False)[2]
+    for low, high in [(0, 3), (0, 1), (1, 2), (2, 3), (0, 2), (1, 3)]:
         rates = np.geomspace(edges[low], edges[high], order + 2)[1:-1]
-        rows_B = np.sqrt(2 * rates)[:, None] * directions[np.arange(order) % len(directions)]
-        yield -np.diag(rates) - np.tril(rows_B @ rows_B.T, -1), rows_B  # its Gramian is I
+        B = np.sqrt(2 * rates)[:, None] * directions[np.arange(order) % len(directions)]
+        yield -np.diag(rates) - np.tril(B @ B.T, -1), B  # its Gramian is the identity
+
+
+def _other_starts(full: Triple, order: int) -> Iterator[tuple[Array, Array]]:
+    yield from _dominant_modes(full, order)
+    balancing = balance_stable(*full, False)[0]
+    for larger in range(order + 2, min(order + 5, balancing.rank), 2):
+        W, V = balancing.bases(larger)
+        yield from _dominant_modes((W.T @ full[0] @ V, W.T @ full[1], full[2] @ V), order)
+    yield from _real_poles(full, order)
 
 
 def optimise(full: Triple, start: Triple, proper: bool) -> Triple:
@@ -176,12 +190,12 @@ def optimise(full: Triple, start: Triple, proper: bool) -> Triple:
     if proper and full[1].shape[1] > len(full[2]):  # the constraint is met from the smaller side
         return dual(optimise(dual(full), dual(start), proper))
     full = np.asfortranarray(full[0]), full[1], full[2]
-    small = len(full[0]) * order <= 200
+    size = len(full[0]) * order
+    small = size <= 200
     with np.errstate(all="ignore"):
-        starts = [start[:2], *_other_starts(full, order, 6 if small else 1)]
-        fits = [
-            fit for A, B in starts if (fit := _iterate(full, A, B, proper, 40 if small else 15))
-        ]
+        others = islice(_other_starts(full, order), 9 if size <= 1000 else 2)
+        starts, steps = [start[:2], *others], 40 if small else 15
+        fits = [fit for A, B in starts if (fit := _iterate(full, A, B, proper, steps))]
         fits.sort(key=_true_error)
         results = [_polish(fit, proper, 4 if small else 2) for fit in fits[: 4 if small else 1]]
     candidates = [(fit.S, fit.B, fit.C) for fit in results] + ([] if proper else [start])

@@ -138,8 +138,12 @@ def solve_riccati(
             if error <= tolerance or stalled or np.linalg.norm(residual / allowed) < 0.25:
                 definite = not problem.controlled or _is_semidefinite(X)
                 return Solution(R, X, K, N, loop, gain) if definite else None
-            slow = change > 0.2 * previous and change > 1e-9
-            if n < _REUSE_SCHUR_FROM or iteration == 0 or slow:
+            slow = (
+                change > max(0.3 * previous, 1e-9)
+                if iteration
+                else np.linalg.norm(K - gain) > 0.3 * np.linalg.norm(K)
+            )
+            if n < _REUSE_SCHUR_FROM or slow:
                 loop, gain = Lyapunov(problem.A + problem.B @ K, problem.discrete), K
                 if not loop.stable:
                     return None

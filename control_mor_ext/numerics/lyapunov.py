@@ -11,8 +11,11 @@ from typing import Any
 import numpy as np
 import scipy.linalg as la
 
+from .blocked import solve_lyapunov
 from .matrices import Array, compact_factor, symmetric
 from .spectrum import excess, schur, schur_eigenvalues
+
+_BLOCKED_FROM = 200
 
 
 @contextmanager
@@ -77,6 +80,8 @@ class Lyapunov:
     def _solve(self, W: Array, trana: str) -> Array:
         if not W.any():
             return np.zeros_like(W)
+        if len(W) >= _BLOCKED_FROM:
+            return self._solve_blocked(W, trana == "N")
         dico = "D" if self.discrete else "C"
         with _slicot() as slycot:
             _, _, X, scale, *_ = slycot.sb03md57(
@@ -84,21 +89,35 @@ class Lyapunov:
             )
         return symmetric(X) / scale
 
+    def _solve_blocked(self, W: Array, transposed: bool) -> Array:
+        T, U = self.T, self.U
+        if transposed:  # in reverse order, T' is upper triangular again
+            T, U = T.T[::-1, ::-1].copy(), U[:, ::-1].copy()
+        into = U.T
+        if self.discrete:  # the Cayley transform keeps the Schur form
+            inverse = np.linalg.inv(T + np.eye(len(T)))
+            T, into = np.eye(len(T)) - 2 * inverse, np.sqrt(2) * inverse @ into
+        X = -into @ W @ into.T
+        solve_lyapunov(T, X)
+        return symmetric(U @ X @ U.T)
+
 
 def regulator(A: Array, B: Array, C: Array, D: Array, discrete: bool) -> tuple[Array, Array]:
     """The stabilising gain K for the cost |Cx + Du|^2 + |u|^2, and the weight of u - K x.
 
-    A direct solver loses digits on stiff models, so it only starts Kleinman's iteration.
+    A direct solver loses digits on stiff models, so it only starts Kleinman's iteration. If both
+    fail, a stable A needs none.
     """
 
     def policy(X: Array) -> tuple[Array, Array]:
         W = np.eye(B.shape[1]) + D.T @ D + discrete * B.T @ X @ B
         return -np.linalg.solve(W, (B.T @ X @ A if discrete else B.T @ X) + D.T @ C), W
 
-    for start in (_direct_riccati, _pencil_riccati, lambda *_: np.zeros_like(A)):
+    for start in (_direct_riccati, _pencil_riccati, None):
         with suppress(ValueError), warnings.catch_warnings():  # LinAlgError is a ValueError
             warnings.simplefilter("ignore")
-            K, previous = policy(start(A, B, C, D, discrete))[0], np.inf
+            K = policy(start(A, B, C, D, discrete))[0] if start else np.zeros_like(B.T)
+            previous = np.inf
             for _ in range(100):
                 if not (loop := Lyapunov(A + B @ K, discrete)).stable:
                     break

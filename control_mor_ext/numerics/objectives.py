@@ -24,12 +24,14 @@ def coprime_sum_of_squares(own: Array, other: Array, barrier: float) -> Array:
     return symmetric(inverse @ other @ inverse.T) + barrier * other
 
 
-def mean_log_bound(own: Array, other: Array) -> Array:
+def mean_log_bound(own: Array, other: Array, coprime: bool) -> Array:
     """The logarithm of the error bound, averaged over the orders r with weight (r + 1)^-0.75."""
     root = psd_factor(other)
-    squares, vectors = np.linalg.eigh(root.T @ own @ root)
-    hsv = np.sqrt(np.maximum(squares[::-1], 0) + 1e-15 * squares[-1])
+    values, vectors = np.linalg.eigh(root.T @ own @ root)
+    values = np.maximum(values[::-1], 0) + 1e-15 * values[-1]
+    damping = 1 / (1 + coprime * values)
+    hsv = np.sqrt(values * damping)
     shares = np.arange(1, len(hsv) + 1) ** -0.75
-    slopes = np.cumsum(shares / (tail_bounds(hsv)[:-1] + 1e-5 * hsv[0]))
-    half = root @ vectors[:, ::-1] * np.sqrt(slopes / hsv)
+    slopes = np.cumsum(shares / (tail_bounds(hsv)[:-1] + 1e-5 * hsv[0])) / hsv
+    half = root @ vectors[:, ::-1] * np.sqrt(slopes * (damping**2 + 1e-3 * coprime))
     return half @ half.T

@@ -71,6 +71,8 @@ def balance_states(A: Matrix, B: Array, C: Array) -> Array:
         d = d * step
         if step.max() <= 4 * step.min():
             break
+    if b.any() and c.any():
+        d = d * power_of_two(np.sqrt((b / d).max()) / np.sqrt((c * d).max()))
     return d * _dead_end_factors(scaled(A, 1 / d, d), b / d, c * d, rate)
 
 

@@ -69,9 +69,12 @@ def conditioned(real: Realization, stabilized: Realization | None = None) -> Con
     opened = recast(guide).opened()
     balancing = balance_stable(T, U.T @ opened.B, opened.C @ U, real.discrete, _NEGLIGIBLE)[0]
     W, V = (U @ basis for basis in balancing.bases(balancing.rank))
-    before, after = response(opened, omega), response(opened.project(W, V, True), omega)
+    shift = response(opened.project(W, V, True), omega) - response(opened, omega)
     stiffness = np.linalg.norm(T, 1) / -excess(schur_eigenvalues(T), real.discrete).max()
-    moved = 10 * gains(after - before).max() + 4 * EPS * (stiffness + real.n) * balancing.hsv[0]
+    moved = (
+        10 * np.linalg.norm(shift, axis=(1, 2)).max()
+        + 4 * EPS * (stiffness + real.n) * balancing.hsv[0]
+    )
     moved += tail_bounds(balancing.hsv)[balancing.rank]
     amplification = (1 + coupling / (1 - min(loop_gain, 0.999))) ** 2
     balanced = real.reclosed(recast(real).opened().project(W, V, biorthogonal=True))

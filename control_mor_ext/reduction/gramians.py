@@ -66,14 +66,15 @@ def gramians(model: Conditioned, controlled: bool, solver: str) -> tuple[Solutio
 
 def _objectives(model: Conditioned, controlled: bool, enough: float) -> list[tuple[Weight, float]]:
     """The objectives to minimise one after the other, and the gain per round at which to stop."""
+    if model.states > _PAPER_SIZE:
+        return [(partial(objectives.mean_log_bound, coprime=controlled), enough)]
     if controlled:
         stages = (1e-2, 1e-3), (1e-4, 1e-4), (1e-7, 0)
         return [
             (partial(objectives.coprime_sum_of_squares, barrier=barrier), max(stop, enough))
             for barrier, stop in stages
         ]
-    large = model.states > _PAPER_SIZE
-    return [(objectives.mean_log_bound if large else objectives.sum_of_squares, enough)]
+    return [(objectives.sum_of_squares, enough)]
 
 
 def _iterate(
@@ -81,7 +82,7 @@ def _iterate(
 ) -> list[tuple[Solution, Array]] | None:
     """For each inequality, the best solution and the scaling that it started from."""
     # Small problems are solved to the digit. Large ones stop where the bound barely moves.
-    enough = float(np.clip(1e-8 * ((model.real.n + model.real.k) / 11) ** 4, 1e-8, 0.7))
+    enough = float(np.clip(1e-8 * ((model.real.n + model.real.k) / 9) ** 4, 1e-8, 0.85))
     descents = []
     for system, problem in zip((model.real, model.real.dual()), problems, strict=True):
         gain = np.zeros_like(problem.B.T)
@@ -92,7 +93,7 @@ def _iterate(
         # The iterates are inexact, so they keep clear of the edge by more than their error.
         cautious = replace(problem, slack=problem.slack * (1 - min(enough / 2, 0.01)))
         size = 4 * model.coupling**2 / problem.slack
-        descent = find_start(cautious, gain, size, min(enough / 10, 1e-3), tick)
+        descent = find_start(cautious, gain, size, min(enough / 10, 5e-3), tick)
         if descent is None:
             return None
         descents.append(descent)

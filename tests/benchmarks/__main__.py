@@ -1,0 +1,31 @@
+"""Print the benchmark table: python tests/benchmarks [part ...]
+
+Every figure is a ratio to a peer that is timed in the same run, with the default threads.
+"""
+
+import sys
+
+import certified
+import delay_free
+import large
+import simulation
+
+PARTS = {
+    "agreement": certified.agreement,
+    "certified": certified.speed,
+    "loops": certified.loops,
+    "plain": delay_free.balancing,
+    "h2": delay_free.h2,
+    "import": delay_free.import_time,
+    "sparse": large.speed,
+    "accuracy": large.accuracy,
+    "estimates": large.estimates,
+    "analysis": simulation.speed,
+}
+
+if unknown := set(sys.argv[1:]) - set(PARTS):
+    sys.exit(f"unknown parts {sorted(unknown)}; choose from {', '.join(PARTS)}")
+print("| Case | Measure | Result | Target | Detail |\n|---|---|---|---|---|")
+for name in sys.argv[1:] or PARTS:
+    for row in PARTS[name]():
+        print(row, flush=True)

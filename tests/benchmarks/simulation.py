@@ -1,0 +1,34 @@
+"""Time responses and frequency sweeps."""
+
+import numpy as np
+from measuring import row, timed
+
+import control_mor_ext as mor
+
+
+def _forced(count):
+    t = np.arange(count) * 1e-3
+    return timed(lambda: mor.forced_response(mor.examples.gao(), t, np.sin(t)), 3)[0]
+
+
+def speed():
+    short, long = _forced(10_000), _forced(100_000)
+    yield row(
+        "fractional, 10 states",
+        "100,000 steps / 10,000 steps",
+        long / short,
+        at_most=15,
+        detail=f"{long:.2f} s",
+    )
+
+    base, s = mor.examples.random_delay(300, 2), 1j * np.geomspace(0.01, 100, 1000)
+    A, Ad, B, C, one = base.A0, base.Ad[0], base.B, base.C, np.eye(300)
+    ours = timed(lambda: mor.delay_ss(A, Ad, B, C, 0, 1)(s), 3)[0]
+    peer = timed(lambda: [C @ np.linalg.solve(x * one - A - np.exp(-x) * Ad, B) for x in s])[0]
+    yield row(
+        "Random(300, 2), 1,000 frequencies",
+        "a solve a point / ours",
+        peer / ours,
+        at_least=10,
+        detail=f"{ours:.2f} s",
+    )
