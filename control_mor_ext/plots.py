@@ -160,6 +160,8 @@ def error_plot(
             color = upper[-1].get_color()
             lower += bottom.loglog(omega, gains(exact - values), color=color, label=name)
             lower += _draw_bound(bottom, facts, omega, color) if facts else []
+        for axes in (top, bottom):
+            _hide_nulls(axes)
         top.set(ylabel="Gain")
         bottom.set(xlabel="Frequency [rad/s]", ylabel="Error", xlim=omega[[0, -1]])
         default = f"Reduction of {sys.name}"
@@ -194,6 +196,17 @@ def _draw_bound(axes: Any, info: ReductionInfo, omega: Array, color: Any) -> lis
     return [] if info.estimate is None else level(info.estimate, ":", "  its estimated peak")
 
 
+def _hide_nulls(axes: Any) -> None:
+    """Keep a single frequency at which a curve is zero to rounding from stretching the axis."""
+    curves = [
+        y[np.isfinite(y) & (y > 0)] for y in (np.asarray(line.get_ydata()) for line in axes.lines)
+    ]
+    if curves := [y for y in curves if len(y)]:
+        floor, top = min(np.quantile(y, 0.03) for y in curves) / 10, max(y.max() for y in curves)
+        if axes.get_ylim()[0] < floor:
+            axes.set_ylim(floor, top * (top / floor) ** 0.05)
+
+
 def _frequencies(full: Realization, reduced: list[Realization]) -> Array:
     """A grid that shows every resonance. For a large model each point costs an LU, so few."""
     guides = [full, *reduced] if full.affordable else reduced
@@ -202,7 +215,8 @@ def _frequencies(full: Realization, reduced: list[Realization]) -> Array:
     )
     band = min(lows), max(highs)
     if not full.affordable:
-        return np.geomspace(*band, 60)
+        omega = sweep(reduced[-1], band, ripples=3)[0]
+        return np.append(omega[: -1 : 1 + len(omega) // 120], omega[-1])
     grids = [sweep(real, band, ripples=10)[0] for real in guides]
     return np.unique(np.concatenate([np.geomspace(*band, 300), *grids]))
 

@@ -3,9 +3,9 @@ import numpy as np
 import pytest
 from hypothesis import given
 from numpy.testing import assert_allclose
+from support import one_of_each, seeds
 
 import control_mor_ext as mor
-from support import one_of_each, seeds
 
 S = 0.3 + 0.7j
 

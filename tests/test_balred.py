@@ -10,8 +10,6 @@ import scipy.linalg as la
 import slycot
 from hypothesis import given
 from numpy.testing import assert_allclose
-
-import control_mor_ext as mor
 from support import (
     LOOPS,
     adjusting,
@@ -24,6 +22,8 @@ from support import (
     random_plain,
     seeds,
 )
+
+import control_mor_ext as mor
 
 methods = pytest.mark.parametrize("method", ["truncate", "matchdc"])
 FUNCTIONS = [

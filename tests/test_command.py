@@ -1,9 +1,9 @@
 import pytest
 import scipy.io
+from support import peak_error
 
 import control_mor_ext as mor
 from control_mor_ext.__main__ import main
-from support import peak_error
 
 
 @pytest.fixture

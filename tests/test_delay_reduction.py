@@ -8,8 +8,6 @@ import numpy as np
 import pytest
 from hypothesis import given
 from numpy.testing import assert_allclose, assert_array_equal
-
-import control_mor_ext as mor
 from support import (
     adjusting,
     assert_same_response,
@@ -23,6 +21,8 @@ from support import (
     random_plain,
     seeds,
 )
+
+import control_mor_ext as mor
 
 timebases = pytest.mark.parametrize("dt", [0, 0.5])
 

@@ -9,9 +9,9 @@ import control.matlab as matlab
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from support import evaluated, one_of_each
 
 import control_mor_ext as mor
-from support import evaluated, one_of_each
 
 ct.reset_defaults()  # importing control.matlab switches every plot to dB
 pytestmark = pytest.mark.filterwarnings("ignore")

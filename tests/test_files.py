@@ -10,9 +10,9 @@ import pytest
 import scipy.io
 import scipy.sparse as sp
 from numpy.testing import assert_allclose, assert_array_equal
+from support import LOOPS, assert_same_response, data_file, dense, direct, one_of_each
 
 import control_mor_ext as mor
-from support import LOOPS, assert_same_response, data_file, dense, direct, one_of_each
 
 A, B, C = np.array([[-2.0, 1], [0, -3]]), np.array([[1.0], [2]]), np.array([[1.0, 4]])
 PLAIN = ct.ss(A, B, C, 0)

@@ -5,9 +5,9 @@ import scipy.linalg as la
 from hypothesis import given
 from numpy.testing import assert_allclose
 from scipy.optimize import minimize
+from support import benchmark, direct, random_plain, seeds
 
 import control_mor_ext as mor
-from support import benchmark, direct, random_plain, seeds
 
 SEVENTH = ct.tf(
     [2, 11.5, 57.75, 178.625, 345.5, 323.625, 94.5], [1, 10, 46, 130, 239, 280, 194, 60]

@@ -7,8 +7,6 @@ import scipy.linalg as la
 import scipy.signal
 from hypothesis import given
 from numpy.testing import assert_allclose, assert_array_equal
-
-import control_mor_ext as mor
 from support import (
     adjusting,
     assert_same_response,
@@ -18,6 +16,8 @@ from support import (
     random_matrices,
     seeds,
 )
+
+import control_mor_ext as mor
 
 FUNCTIONS = {
     "balred": mor.balred,

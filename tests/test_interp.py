@@ -8,8 +8,6 @@ import pytest
 import scipy.sparse as sp
 from hypothesis import given
 from numpy.testing import assert_allclose
-
-import control_mor_ext as mor
 from support import (
     LOOPS,
     benchmark,
@@ -22,6 +20,8 @@ from support import (
     random_matrices,
     seeds,
 )
+
+import control_mor_ext as mor
 
 
 def swept(G, Gr, omega):

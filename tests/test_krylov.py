@@ -3,9 +3,9 @@ import numpy as np
 import pytest
 from hypothesis import given
 from numpy.testing import assert_allclose
+from support import adjusting, assert_same_response, dense, direct, gains, random_matrices, seeds
 
 import control_mor_ext as mor
-from support import adjusting, assert_same_response, dense, direct, gains, random_matrices, seeds
 
 methods = pytest.mark.parametrize("method", ["lanczos", "arnoldi"])
 

@@ -8,8 +8,6 @@ import pytest
 import scipy.sparse as sp
 from hypothesis import given
 from numpy.testing import assert_allclose, assert_array_equal
-
-import control_mor_ext as mor
 from support import (
     assert_same_response,
     direct,
@@ -20,6 +18,8 @@ from support import (
     random_matrices,
     seeds,
 )
+
+import control_mor_ext as mor
 
 MODELS = one_of_each()
 each_model = pytest.mark.parametrize("G", MODELS.values(), ids=MODELS)

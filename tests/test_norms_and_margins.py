@@ -4,9 +4,9 @@ import pytest
 from hypothesis import given
 from numpy.testing import assert_allclose
 from scipy.integrate import quad
+from support import direct, gains, one_of_each, random_delayed, random_plain, seeds
 
 import control_mor_ext as mor
-from support import direct, gains, one_of_each, random_delayed, random_plain, seeds
 
 
 @pytest.mark.parametrize(("a", "h"), [(1, 1), (0.3, 0.2), (1.55, 1)])

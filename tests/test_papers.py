@@ -4,9 +4,9 @@ import control as ct
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from support import peak_error
 
 import control_mor_ext as mor
-from support import peak_error
 
 solvers = pytest.mark.parametrize("solver", ["riccati", "lmi"])
 

@@ -3,9 +3,9 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from support import evaluated, gains
 
 import control_mor_ext as mor
-from support import evaluated, gains
 
 
 def lines(plot, row=0):

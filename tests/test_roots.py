@@ -4,9 +4,9 @@ import pytest
 from hypothesis import given
 from numpy.testing import assert_allclose
 from scipy.special import lambertw
+from support import one_of_each, random_delayed, seeds
 
 import control_mor_ext as mor
-from support import one_of_each, random_delayed, seeds
 
 
 def assert_among(values, reference, tolerance=1e-9):

@@ -8,9 +8,9 @@ from hypothesis import given
 from numpy.testing import assert_allclose
 from pymittagleffler import mittag_leffler
 from scipy.integrate import solve_ivp
+from support import one_of_each, random_delayed, random_plain, seeds
 
 import control_mor_ext as mor
-from support import one_of_each, random_delayed, random_plain, seeds
 
 MODELS = one_of_each()
 

@@ -5,9 +5,9 @@ import warnings
 import numpy as np
 import scipy.linalg as la
 from measuring import data_models, in_own_process, row, timed
+from support import evaluated, gains, grid, random_delayed
 
 import control_mor_ext as mor
-from support import evaluated, gains, grid, random_delayed
 
 KINDS = {
     "continuous": (0, False, mor.balred, {}),

@@ -6,9 +6,9 @@ import numpy as np
 import scipy.sparse as sp
 from measuring import data_models, in_own_process, quiet_pymor, relative_peak_error, row, timed
 from scipy.sparse.linalg import splu
+from support import LOOPS, evaluated, gains, grid, random_delayed
 
 import control_mor_ext as mor
-from support import LOOPS, evaluated, gains, grid, random_delayed
 
 
 def _against_lu(build, k):

@@ -1,4 +1,4 @@
-"""Settings for the tests, and the names that the docstring examples use."""
+"""Settings for all tests."""
 
 import os
 
@@ -6,13 +6,9 @@ import os
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ["MPLBACKEND"] = "Agg"
 
-import control as ct
 import matplotlib.pyplot as plt
-import numpy as np
 import pytest
 from hypothesis import HealthCheck, settings
-
-import control_mor_ext as mor
 
 settings.register_profile(
     "seeded",
@@ -26,7 +22,6 @@ settings.load_profile("seeded")
 
 
 @pytest.fixture(autouse=True)
-def _example_names_and_clean_figures(doctest_namespace):
-    doctest_namespace.update(ct=ct, np=np, mor=mor)
+def _close_figures():
     yield
     plt.close("all")
