@@ -8,6 +8,9 @@ from functools import partial
 from pathlib import Path
 from typing import Any, NoReturn
 
+from matplotlib.backend_bases import FigureCanvasBase
+from matplotlib.figure import Figure
+
 from . import __version__, demo
 from .errors import StructureError
 from .files.storage import load, replacing, save, source_files
@@ -102,12 +105,14 @@ def _reduce(options: argparse.Namespace) -> None:
 
 
 def _save_plot(options: argparse.Namespace, *results: Any) -> None:
-    from matplotlib.figure import Figure  # a figure of its own needs no screen
-
-    figure = Figure(figsize=(7.5, 5.6), layout="constrained")
+    figure = Figure(figsize=(7.5, 5.6), layout="constrained")  # without pyplot, no screen is needed
     error_plot(*results, ax=figure.subplots(2, sharex=True), title=options.file.name)
     with replacing(options.plot) as file:
-        figure.savefig(file, format=options.plot.suffix[1:].lower() or "png", dpi=120)
+        figure.savefig(file, format=_picture_format(options.plot), dpi=120)
+
+
+def _picture_format(path: Path) -> str:
+    return path.suffix[1:].lower() or "png"
 
 
 def _check_outputs(options: argparse.Namespace) -> None:
@@ -116,10 +121,17 @@ def _check_outputs(options: argparse.Namespace) -> None:
     if len({path.resolve() for path in outputs}) < len(outputs):
         raise ValueError("-o and --plot name the same file")
     for path in outputs:
+        if path.is_dir():
+            raise ValueError(f"cannot write {path}: it is a folder")
         if not path.parent.is_dir():
             raise ValueError(f"cannot write {path}: there is no folder {path.parent}")
         if path.exists() and any(map(path.samefile, source_files(options.file.expanduser()))):
             raise ValueError(f"{path} is the input file, which is never overwritten")
+    if (
+        options.plot
+        and _picture_format(options.plot) not in FigureCanvasBase.get_supported_filetypes()
+    ):
+        raise ValueError(f"cannot write {options.plot}: use a picture type such as .png or .pdf")
 
 
 def _tell(kind: str, message: object, *_: Any) -> None:

@@ -64,6 +64,9 @@ def test_every_method_with_a_given_sample_time(run, method):
         ("reduce plant.mat --order 1 -o ./plant.mat", "never overwritten"),
         ("reduce plant.mat --order 1 --plot plant.mat", "never overwritten"),
         ("reduce plant.mat --order 1 -o nowhere/small.mat", "no folder"),
+        ("reduce plant.mat --order 1 -o .", "is a folder"),
+        ("reduce plant.mat --order 1 --plot error.xyz", "picture type"),
+        ("info plant.mat --name other", "no model named"),
         ("", "required"),
     ],
 )

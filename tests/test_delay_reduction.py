@@ -119,7 +119,7 @@ def test_riccati_reaches_the_lmi_optimum(kind, seed):
 
 
 def test_values_of_a_scalar_model_in_closed_form():
-    """For x' = -a x + b x(t - tau) + u the best Gramians are both 1 / (2 (a - |b| / sqrt(1 - m)))."""
+    """For x' = -a x + b x(t - tau) + u both Gramians are 1 / (2 (a - |b| / sqrt(1 - m)))."""
     G = mor.delay_ss(-3, -1.6, 1, 1, 0, 1, rate=0.36)
     assert_allclose(mor.hsvd(G), [0.5], rtol=1e-6)
 
@@ -239,3 +239,9 @@ def test_cvxpy_is_not_imported_and_nothing_is_printed():
         [sys.executable, "-c", script], capture_output=True, text=True, check=True
     )
     assert (done.stdout.split()[:2], done.stderr) == (["False", "False"], "")
+
+
+def test_tol_chooses_among_the_values_of_epsilon():
+    G = mor.examples.du_ding()
+    info = mor.lowfreq_balred(G, band=(0, 1), tol=0.2, return_info=True)[1]
+    assert (info.order, info.bound <= 0.2) == (1, True)

@@ -136,6 +136,13 @@ def test_guesses_come_with_a_warning(written):
         mor.load(written({"A": -A / 4, "B": B, "C": C}))
 
 
+def test_a_sample_time_is_never_dropped_or_misapplied(written):
+    with pytest.warns(UserWarning, match="outside the model's struct"):
+        mor.load(written({"plant": {"A": A, "B": B, "C": C}, "Ts": 0.1}))
+    with pytest.raises(ValueError, match="unit of its delays"):
+        mor.load(written({"A": A, "B": B, "C": C, "Ts": 0, "InputDelay": 1}), dt=0.1)
+
+
 def test_several_models_are_listed(written):
     path = written({"pump": {"A": A, "B": B, "C": C}, "valve": {"A": 2 * A, "B": B, "C": C}})
     with pytest.raises(ValueError, match=r"several models.*pump, valve"):
@@ -149,6 +156,8 @@ def test_several_models_are_listed(written):
     ("extra", "message"),
     [
         ({"Ad": A}, "Ad and tau"),
+        ({"ioDelay": 2}, "ioDelay is not understood"),
+        ({"Ad": A, "tau": 1, "Bd": B}, "Bd is not understood"),
         ({"a": 1}, "both A and a"),
         ({"Ts": 1, "dt": 2}, "Ts and its dt differ"),
         ({"alpha": 0.5, "Ts": 1}, "fractional order"),
@@ -251,7 +260,7 @@ def write_set(folder, pattern, edit=lambda content: content):
         lambda content: content,
         lambda content: codecs.BOM_UTF8 + content.replace(b"\n", b"\r\n"),
         lambda content: content.decode().encode("utf-16"),
-        lambda content: content.replace(b"-3", b"-0.3D+01").rstrip(),
+        lambda content: content.replace(b"-3", b"-0.3D+01").replace(b"\n4", b"\n+4").rstrip(),
     ],
 )
 def test_matrix_market_sets(pattern, edit, tmp_path):
@@ -272,6 +281,10 @@ def test_matrix_market_stems(tmp_path):
     ("edit", "message"),
     [
         (lambda content: content.replace(b"-3", b"-3,5"), "not understood"),
+        (
+            lambda content: content.replace(b"general", b"symmetric").replace(b"2 2 -3", b"2 1 1"),
+            "both triangles",
+        ),
         (lambda content: content[:-8], "truncated"),
         (lambda content: content.replace(b"2 2 3", b"2 2 3000000000"), "truncated"),
         (lambda content: content.replace(b"2 2 3", b"9000000000 9000000000 3"), "above the limit"),

@@ -130,3 +130,10 @@ def test_discrete_step():
 def test_bad_arguments(options, message):
     with pytest.raises(ValueError, match=message):
         mor.h2_reduce(mor.examples.zhang_bai(), 2, **options)
+
+
+def test_shared_dead_time_is_kept():
+    Gr = mor.h2_reduce(mor.with_delay(SEVENTH, 0.5), 3)
+    assert_allclose(
+        mor.norm(mor.with_delay(SEVENTH, 0.5) - Gr) / ct.norm(SEVENTH), 0.11710, rtol=1e-4
+    )

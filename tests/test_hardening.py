@@ -232,3 +232,53 @@ def test_trivial_structure_reduces_like_a_plain_model():
         assert type(Gr) is type(G)
         assert_same_response(expected, Gr)
         assert_allclose(same.bound, info.bound)
+
+
+@pytest.mark.parametrize(
+    ("n", "decades", "order"), [(120, 6, 70), (120, 4, 60), (40, 6, 39), (20, 7, 15)]
+)
+@pytest.mark.parametrize("reduce", [mor.balred, mor.unstable_balred])
+def test_bound_covers_the_rounding_of_a_stiff_model(reduce, n, decades, order):
+    rates = np.logspace(-decades, decades, n)
+    with adjusting():
+        Gr, info = reduce(
+            ct.ss(-np.diag(rates), np.sqrt(rates), np.sqrt(rates), 0), order, return_info=True
+        )
+    omega = np.append(0, np.logspace(-decades - 2, decades + 1, 200))
+    exact = (rates / (1j * omega[:, None] + rates)).sum(axis=1)
+    assert np.abs(exact - evaluated(Gr, omega).ravel()).max() <= info.bound
+
+
+def test_bound_covers_the_rounding_of_a_kept_mode():
+    G = mixed(la.block_diag([[1e-6, 1], [-1, 1e-6]], -1, -2))
+    Gr, info = mor.balred(G, 4, return_info=True)
+    omega = 1 + np.linspace(-1e-5, 1e-5, 101)
+    assert gains(evaluated(G, omega) - evaluated(Gr, omega)).max() <= info.bound
+
+
+@pytest.mark.parametrize("reduce", [mor.balred, mor.interp_reduce])
+@pytest.mark.parametrize("kind", ["delay", "fractional"])
+def test_the_improper_part_is_kept(kind, reduce):
+    left, right = np.linalg.qr(np.random.default_rng(0).standard_normal((2, 7, 7)))[0]
+    A, E, Ad = (
+        left @ la.block_diag(*blocks) @ right
+        for blocks in (
+            (STABLE, np.eye(2)),
+            (np.eye(5), np.eye(2, k=1)),
+            (np.full((5, 5), 0.1), 0, 0),
+        )
+    )
+    B = C = np.ones(7)
+    G = (
+        mor.delay_ss(A, Ad, B, C, 0, 1, E=E)
+        if kind == "delay"
+        else mor.fractional_ss(A, B, C, 0, 0.6, E=E)
+    )
+    Gr, info = reduce(G, 5, return_info=True)
+    omega = np.geomspace(0.01, 1e3, 100)
+    assert (
+        gains(evaluated(G, omega) - evaluated(Gr, omega)).max()
+        <= 1.1 * (info.bound or info.estimate)
+        < 0.1
+    )
+    assert (Gr.nstates, info.stable) == (5, True)

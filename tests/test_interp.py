@@ -209,3 +209,32 @@ def test_progress_bar_on_request_only(capsys):
     assert capsys.readouterr().err == ""
     mor.interp_reduce(mor.examples.plate(25), 4, progress=True)
     assert "Sampling" in capsys.readouterr().err
+
+
+def test_an_undamped_mode_beside_a_delay_needs_a_band():
+    G = own_delay_only() + ct.tf(1, [1, 0, 4])
+    with pytest.raises(mor.ReductionError, match=r"at 2 rad/s.*band"):
+        mor.interp_reduce(G, 5)
+    Gr, info = mor.interp_reduce(G, 5, band=(3, np.inf), return_info=True)
+    assert_allclose(info.estimate, swept(G, Gr, np.geomspace(3, 100, 500))[0], rtol=0.05)
+
+
+def test_a_fractional_integrator_is_kept():
+    G = mor.fractional_tf([1, 3], np.poly([0, -1, -2, -4, -8]), 1.5)
+    Gr, info = mor.balred(G, 4, return_info=True)
+    assert swept(G, Gr, np.geomspace(1e-3, 100, 100))[0] <= 1.1 * info.estimate < 1e-3
+
+
+def test_a_large_unstable_model_is_not_forced_stable():
+    rod = mor.examples.rod(1000)
+    G = mor.descriptor_ss(rod.A0 + 4 * sp.eye_array(1000), rod.B, rod.C, 0)
+    with pytest.warns(mor.ReductionWarning, match="may be unstable itself"):
+        Gr = mor.balred(G, 6)
+    error, peak = swept(G, Gr, grid(G, 30))
+    assert error < 1e-5 * peak
+
+
+def test_dropping_an_unstable_mode_warns():
+    G = own_delay_only() * 0.1 + mor.examples.yoo() * 1e-4
+    with pytest.warns(mor.ReductionWarning, match="was dropped"):
+        mor.balred(G, 1)

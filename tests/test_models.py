@@ -217,3 +217,23 @@ def test_tustin_keeps_an_inner_delay_and_a_hold_refuses_it():
 def test_bad_input_names_its_cause(build, message):
     with pytest.raises(ValueError, match=message):
         build()
+
+
+@pytest.mark.parametrize("alpha", [0.05, 0.1, 0.3, 0.9, 1.0, 1.7])
+def test_default_fractional_approximation_is_stable_with_the_exact_dc_gain(alpha):
+    G = mor.fractional_tf(1, [1, 1], alpha)
+    assert mor.is_stable(G.to_ss())
+    assert_allclose([G.to_ss().dcgain(), G.to_ss()(1j)], [1, G(1j)], rtol=2e-3)
+
+
+def test_to_ss_of_a_badly_scaled_model_suits_python_control():
+    units = np.array([1e-8, 1, 1e8])
+    A = (np.ones((3, 3)) - np.diag([3, 4, 5])) * units / units[:, None]
+    G = mor.delay_ss(A, 0.1 * A, 1 / units, units, 0, 1)
+    assert_allclose(G.to_ss()(1j), G(1j))
+
+
+def test_a_cancelled_pole_evaluates_to_the_limit():
+    hold = (1 - mor.with_delay(ct.tf(1, 1), 2)) * ct.tf(1, [1, 0])
+    assert_allclose(hold.dcgain(), 2)
+    assert_allclose(mor.append(hold, ct.tf(1, [1, 0])).dcgain(), [[2, 0], [0, np.inf]])

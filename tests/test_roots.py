@@ -39,7 +39,7 @@ def test_a_short_delay_moves_the_poles_a_little():
     assert_allclose(G.poles()[:2], [-0.5, -2.5], rtol=1e-6)
 
 
-@pytest.mark.parametrize("copies", [1, 25])
+@pytest.mark.parametrize("copies", [1, 24, 25])
 def test_stability_limit(copies):
     """With many copies the roots are counted, not computed."""
     A, Ad = (np.kron(np.eye(copies), M) for M in (np.diag([-2, -0.9]), [[-1, 0], [-1, -1]]))
@@ -126,3 +126,8 @@ def test_boundary_poles_are_not_stable():
     ):
         assert not mor.is_stable(G)
     assert mor.is_stable(ct.ss(np.diag([-1e-9, -1]), [1, 1], [1, 1], 0))
+
+
+def test_a_real_root_of_an_integer_order_factor_is_listed_once():
+    G = mor.fractional_tf(1, [1, 1], 0.5) * ct.tf([1, 2], [1, 3])
+    assert_allclose([G.poles(), G.zeros()], [[-3], [-2]])

@@ -226,3 +226,43 @@ def test_step_info():
 def test_bad_arguments(options, message):
     with pytest.raises(ValueError, match=message):
         mor.forced_response(MODELS["state delay"], **options)
+
+
+def test_step_info_sees_a_fast_transient_beside_a_slow_mode_or_a_long_wait():
+    plant = ct.tf(1, [1, 0.4, 1]) + ct.tf(0.01, [1e4, 1])
+    expected = ct.step_info(plant, np.linspace(0, 50, 50001))
+    for wait in (1, 1e5):
+        found = mor.step_info(mor.with_delay(plant, wait))
+        assert_allclose(found["PeakTime"] - wait, expected["PeakTime"], rtol=0.01)
+        for key in ("RiseTime", "Overshoot"):
+            assert_allclose(found[key], expected[key], rtol=0.02)
+
+
+def test_step_info_with_a_final_value_of_zero():
+    found = mor.step_info(
+        mor.feedback(mor.with_delay(ct.tf(1, [1, 1]), 0.5), ct.tf([1, 1], [1, 0]))
+    )
+    assert (found["SteadyStateValue"], found["Overshoot"]) == (0, 0)
+
+
+def test_ideal_pid_round_a_plant_with_dead_time():
+    plant, pid, t = ct.tf(1, [1, 2, 1]), ct.tf([1, 2, 1], [1, 0]), np.linspace(0, 5, 26)
+    for L in (mor.with_delay(plant, 0.5) * pid, mor.series(mor.with_delay(plant, 0, 0.5), pid)):
+        assert mor.is_stable(mor.feedback(L))
+        assert_allclose(
+            mor.feedback(L).step_response(t).outputs, integrator_loop_step(t, 1, 0.5), atol=1e-7
+        )
+
+
+def test_a_coarse_discrete_grid_is_filled_in_on_request():
+    G, t = MODELS["discrete delay"], np.arange(6) * 0.2
+    for interpolate in (False, True):
+        expected = ct.forced_response(G.to_ss(), t, t, interpolate=interpolate).outputs
+        assert_allclose(
+            G.forced_response(t, t, interpolate=interpolate).outputs, expected, atol=1e-12
+        )
+
+
+def test_overflow_gives_one_warning():
+    with pytest.warns(UserWarning, match="range of floating point"):
+        mor.feedback(mor.with_delay(ct.tf(50, [1, 0]), 1)).step_response(np.linspace(0, 400, 11))

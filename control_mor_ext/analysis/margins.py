@@ -8,7 +8,7 @@ import numpy as np
 from ..models import checks
 from ..models.base import is_structured
 from ..models.convert import realize
-from ..models.evaluation import dc_gain, response
+from ..models.evaluation import response
 from ..models.realization import Realization
 from ..models.sweeps import local_maxima, sweep
 from ..numerics.matrices import Array
@@ -136,7 +136,7 @@ def bandwidth(sys: Any, dbdrop: float = -3) -> float:
         raise TypeError("bandwidth needs a SISO system; index it, as in sys[0, 0]")
     if checks.number("dbdrop", dbdrop) >= 0:
         raise ValueError(f"dbdrop must be negative, but is {dbdrop}")
-    level = abs(dc_gain(realize(sys)).item()) * 10 ** (dbdrop / 20)
+    level = abs(sys.dcgain()) * 10 ** (dbdrop / 20)
     if not 0 < level < np.inf:
         return np.inf if level == 0 else np.nan
     real = sweepable(realize(sys))

@@ -6,19 +6,17 @@ from typing import Any
 import control as ct
 import numpy as np
 
-from ..errors import UnsupportedError, warn
+from ..errors import warn
 from ..models.base import is_structured
 from ..models.convert import realize
 from ..models.dead_time import dead_time
 from ..models.evaluation import response
 from ..models.forms import simplified
 from ..models.realization import Realization
-from ..models.roots import poles
-from ..models.stability import has_pole_at_dc, stable
+from ..models.stability import boundary_frequencies, stable
 from ..models.sweeps import frequency_grid, peak, refine
 from ..numerics.matrices import Array
 from ..numerics.quadrature import integrate
-from ..numerics.spectrum import excess
 from .frequency_scan import scan, sweepable
 
 
@@ -105,12 +103,7 @@ def _h2_obstacle(real: Realization) -> str:
 
 
 def _peak_obstacle(real: Realization) -> str:
-    try:
-        found = np.zeros(0) if stable(real) else poles(real)
-    except UnsupportedError:
-        found = np.zeros(0)
-    on_axis = (np.abs(excess(found, real.discrete)) <= 1e-9 * np.abs(found)).any()
-    return "a pole lies on the stability boundary" if on_axis or has_pole_at_dc(real) else ""
+    return "a pole lies on the stability boundary" if boundary_frequencies(real).size else ""
 
 
 def _peak_gain(real: Realization) -> float:

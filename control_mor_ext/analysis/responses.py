@@ -108,6 +108,12 @@ def forced_response(
     if delay is not None and not (callable(delay) and realize(sysdata).tau.size):
         raise ValueError("delay must be a function of time, for a model with delays")
     u = np.broadcast_to(u, shape)
+    if interpolate and sysdata.dt and sysdata.dt is not True:
+        given, times = (
+            times,
+            np.linspace(times[0], times[-1], round(np.ptp(times) / sysdata.dt) + 1),
+        )
+        u = np.array([np.interp(times, given, signal) for signal in u])
     run = replace(_at_rest(sysdata, times, initial_state, history), u=u.T, delay=delay)
     y, x = _simulate(sysdata, run)
     if return_states is None:

@@ -39,14 +39,16 @@ def trajectory(real: Realization, experiment: Experiment) -> tuple[Array, Array]
     x0, past_state = observed.B[:, m:].T
     plant = observed.with_inputs(np.eye(m + 2, m))
     higher = [term[:, :m] for term in higher]
-    with one_thread_pool():
+    with one_thread_pool(), np.errstate(over="ignore", invalid="ignore"):
         if real.power != 1:
             signals = _fractional(plant, experiment, x0)
         else:
             past = np.linalg.lstsq(np.eye(plant.k) - plant.H, plant.G @ past_state)[0]
             x, w = (_discrete if real.discrete else _continuous)(plant, experiment, x0, past)
             signals = x @ plant.C.T + w @ plant.L.T
-    signals = signals + experiment.u @ plant.D.T + _derivative_terms(plant, higher, experiment)
+        signals = signals + experiment.u @ plant.D.T + _derivative_terms(plant, higher, experiment)
+    if not np.isfinite(signals[1:]).all():
+        warn("the response grows beyond the range of floating point; shorten timepts", UserWarning)
     _warn_of_pulses(plant, higher, experiment, p)
     return signals[:, :p].T, signals[:, p:].T
 

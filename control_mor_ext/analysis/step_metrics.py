@@ -5,13 +5,15 @@ from typing import Any
 import control as ct
 import numpy as np
 
+from ..models.base import wrap
 from ..models.convert import realize
+from ..models.dead_time import dead_time
 from ..models.stability import known_stability
 from ..numerics.matrices import Array
 from .responses import like_control, step_response
 from .time_grid import time_vector
 
-_FINE_POINTS, _EXTENSIONS = 5001, 5
+_POINTS, _EXTENSIONS, _ZOOMS, _ROUNDING = 5001, 5, 5, 1e-12
 
 
 @like_control
@@ -31,7 +33,8 @@ def step_info(
     sysdata : system or array_like
         Plain systems and response data are passed to `control.step_info`.
     timepts : array_like or float, optional
-        The times, or the final time. By default it is extended until the response has settled.
+        The times, or the final time. By default the response is followed until it has settled,
+        more finely where it moves fast.
     timepts_num, final_output, params, SettlingTimeThreshold, RiseTimeLimits
         As in python-control.
 
@@ -46,39 +49,71 @@ def step_info(
     >>> round(info["RiseTime"], 1), round(info["SettlingTime"], 1)
     (2.2, 5.9)
     """
-    final = np.broadcast_to(
-        sysdata.dcgain() if final_output is None else final_output, sysdata.shape
-    )
-    count = timepts_num or (None if sysdata.dt else _FINE_POINTS)
-    times = time_vector([sysdata], timepts, count)
-    y = step_response(sysdata, times, squeeze=False).y
-    for _ in range(_EXTENSIONS if timepts is None else 0):
-        if _has_settled(y, final, SettlingTimeThreshold) or not known_stability(realize(sysdata)):
-            break
-        times = time_vector([sysdata], 4 * times[-1], timepts_num or min(2 * len(times), 100_000))
-        y = step_response(sysdata, times, squeeze=False).y
+    final = sysdata.dcgain() if final_output is None else final_output
+    final = np.broadcast_to(final, sysdata.shape)
+    waits = np.zeros(sysdata.shape)
+    if timepts is None and timepts_num is None:
+        real = realize(sysdata)
+        split = dead_time(real)
+        waits += (split.outputs[:, None] + split.inputs) * real.period
+        times, y = _resolved_step(wrap(split.core), final, SettlingTimeThreshold)
+    else:
+        response = step_response(sysdata, timepts, timepts_num=timepts_num, squeeze=False)
+        times, y = response.time, response.y
     options = {"SettlingTimeThreshold": SettlingTimeThreshold, "RiseTimeLimits": RiseTimeLimits}
-    try:
-        table = [
-            [
-                ct.step_info(trace, times, final_output=end, **options)
-                for trace, end in zip(*row, strict=True)
-            ]
-            for row in zip(y, final, strict=True)
+    table = [
+        [
+            _metrics(times, y[i, j], waits[i, j], final[i, j], options)
+            for j in range(sysdata.ninputs)
         ]
-    except IndexError as error:
-        raise ValueError(
-            "the step response does not rise to its final value within timepts; simulate for "
-            "longer, and check that the model is stable"
-        ) from error
+        for i in range(sysdata.noutputs)
+    ]
     return table[0][0] if sysdata.issiso() else table
 
 
+def _resolved_step(sys: Any, final: Array, threshold: float) -> tuple[Array, Array]:
+    """The step response until it has settled, on a grid that is finer where it moves fast."""
+
+    def simulate(end: float | None, count: int) -> tuple[Array, Array]:
+        times = time_vector([sys], end, None if sys.dt else count)
+        return times, step_response(sys, times, squeeze=False).y
+
+    times, y = simulate(None, _POINTS)
+    for _ in range(_EXTENSIONS):
+        if _has_settled(y, final, threshold) or not known_stability(realize(sys)):
+            break
+        times, y = simulate(4 * times[-1], min(2 * len(times), 100_000))
+    window = times[-1]
+    for _ in range(0 if sys.dt else _ZOOMS):
+        steep = (np.abs(np.diff(y)) > 0.003 * np.abs(y).max(axis=2, keepdims=True)).any(axis=(0, 1))
+        if (
+            not steep.any()
+            or (end := times[min(2 * np.flatnonzero(steep)[-1] + 20, len(times) - 1)]) > window / 2
+        ):
+            break
+        (early, start), window = simulate(end, _POINTS), end
+        times, y = np.append(early, times[times > end]), np.dstack([start, y[:, :, times > end]])
+    return times, y
+
+
 def _has_settled(y: Array, final: Array, threshold: float) -> bool:
-    late = y[:, :, -y.shape[2] // 4 :]
-    return bool(
-        (
-            (np.abs(late - final[..., None]).max(axis=2) <= threshold * np.abs(final))
-            | (final == 0)
-        ).all()
+    distance = np.abs(y[:, :, -y.shape[2] // 4 :] - final[..., None]).max(axis=2)
+    scale = np.where(
+        np.abs(final) > _ROUNDING * np.abs(y).max(), np.abs(final), np.abs(y).max(axis=2)
     )
+    return bool((distance <= threshold * scale).all())
+
+
+def _metrics(times: Array, y: Array, wait: float, final: float, options: dict[str, Any]) -> Any:
+    if wait:
+        times, y = np.append(0, times + wait), np.append(0, y)
+    # In a list, a final value of zero is not mistaken for none.
+    end = [0.0 if abs(final) < _ROUNDING * np.abs(y).max() else final]
+    try:
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return ct.step_info(y, times, final_output=end, **options)
+    except IndexError as error:
+        raise ValueError(
+            "the step response does not rise to its final value in the time simulated: it is very "
+            "slow, or not stable; pass a longer timepts, or final_output"
+        ) from error

@@ -9,7 +9,7 @@ from ..models.checks import Band
 from ..models.evaluation import Resolvent, response
 from ..models.forms import simplified, well_scaled, without_idle_channels
 from ..models.realization import Realization
-from ..models.stability import has_pole_at_dc
+from ..models.stability import boundary_frequencies
 from ..models.sweeps import frequency_grid, natural_band, sweep
 from ..numerics.matrices import Array, count_nonzero, gains, new_directions, norm2, unit_columns
 from ..numerics.solvers import LU
@@ -37,8 +37,10 @@ class Surrogate:
         self.exact = exact is not None
         if exact is not None:
             self.real = exact
-            if (band is None or band[0] == 0) and has_pole_at_dc(exact):
-                raise _pole_error(0.0)
+            low, high = band or (0, np.inf)
+            for omega in boundary_frequencies(exact):
+                if low <= omega <= high:
+                    raise _pole_error(omega)
             return
         self._full = _without_algebraic_feedthrough(well_scaled(without_idle_channels(real)))
         self._basis = np.zeros((real.n, 0))
@@ -59,10 +61,12 @@ class Surrogate:
         full = self._full
         self._sample(self.band[0] if self.band else 0.0)
         fastest = (abs(full.A).sum(axis=0).max() / (abs(full.mass).max() or 1)) ** (1 / full.power)
-        high = self.band[1] if self.band else full.nyquist if full.discrete else fastest
+        high = self.band[1] if self.band else full.nyquist
+        high = max(fastest, 10 * self._sampled[0]) if high == np.inf else high
         low = min(max(natural_band(self.real, 0)[0], self._sampled[0]), high / 10)
         count = int(np.clip(np.log10(high / low) * full.power / 2, 1, 6))
         for omega in np.geomspace(low, high, count + 1)[1:]:
+            self._previous = self.real
             self._sample(omega)
 
     def refine(self, target: float, states: int = 0) -> bool:
@@ -71,12 +75,14 @@ class Surrogate:
             return False
         before = len(self._sampled)
         with progress_bar("Sampling", "LU", self._progress) as bar:
-            while (omega := self._next_frequency(target, states)) is not None:
-                self._sample(omega)
-                bar.update()
+            while frequencies := self._next_frequencies(target, states):
+                self._previous = self.real
+                for omega in frequencies:
+                    self._sample(omega)
+                    bar.update()
         return len(self._sampled) > before
 
-    def _next_frequency(self, target: float, states: int) -> float | None:
+    def _next_frequencies(self, target: float, states: int) -> list[float]:
         omega = frequency_grid(self.real, self.band, per_decade=8, ripples=12)
         now, then = response(self.real, omega), response(self._previous, omega)
         with np.errstate(invalid="ignore"):
@@ -85,7 +91,7 @@ class Surrogate:
         misses, true_gains = np.array(self._misses).T
         top = true_gains.max()
         if top == 0 or not usable.any():
-            return None
+            return []
 
         def allowed(gain: Array) -> Array:
             # Over a band the gain may span many decades, and the small values matter too.
@@ -96,14 +102,16 @@ class Surrogate:
         confirmed = (misses / allowed(true_gains))[-2:].max() <= 1
         self.error = float(misses[-2:].max())
         if confirmed and doubt.max() <= 1 and self.real.n >= states:
-            return None
+            return []
         if self._stalled >= 3:  # samples add nothing more, so the surrogate is exact to rounding
-            return None
+            return []
         if self.real.n > _MOST_STATES or len(self._sampled) > _MOST_SAMPLES:
             warn("sampling stopped at its limit, so info.estimate is rough; pass a narrower band")
             self._stalled = 3
-            return None
-        return float(omega[np.argmax(doubt)])
+            return []
+        # A sweep of a large surrogate costs more than a sample, so each one places several.
+        tops = np.flatnonzero((doubt >= np.roll(doubt, 1)) & (doubt >= np.roll(doubt, -1)))
+        return list(omega[tops[np.argsort(-doubt[tops])][: 1 + self.real.n // 40]])
 
     def _sample(self, omega: float) -> None:
         full, point = self._full, np.array([omega])
@@ -122,8 +130,7 @@ class Surrogate:
         self._stalled = 0 if fresh.size else self._stalled + 1
         if fresh.size:
             self._basis = np.hstack([self._basis, fresh])
-            projected = full.project(self._basis, self._basis, biorthogonal=full.E is None)
-            self._previous, self.real = self.real, projected
+            self.real = full.project(self._basis, self._basis, biorthogonal=full.E is None)
             self.__dict__.pop("sweep", None)
 
 

@@ -81,7 +81,7 @@ def _fractional_horizon(real: Realization) -> tuple[float, float]:
     if (found.real > 0).any():
         return 5 / found.real.max(), np.inf
     values = values[values > 1e-12 * values.max(initial=0)]
-    slowest = values.min() ** (-1 / real.power) if values.size else 1.0
+    slowest = 10 ** np.clip(-np.log10(values.min()) / real.power, -100, 100) if values.size else 1.0
     ringing = 7 / -found.real[found.real < 0].max(initial=-np.inf)
     step = 0.25 / np.abs(found).max() if found.any() else np.inf
     return max(slowest * 10 ** np.clip(0.8 / real.power, 1, 3), min(ringing, 1e3 * slowest)), step

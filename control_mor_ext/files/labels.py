@@ -12,7 +12,8 @@ def strings(value: Any) -> list[str]:
     array = np.asarray([] if value is None else value)
     if array.dtype.kind == "O":
         return ["".join(strings(entry)) for entry in array.flat]
-    return [entry if isinstance(entry, str) else "" for entry in array.flat]
+    # The rows of a char matrix are padded with blanks.
+    return [str(entry).rstrip() if isinstance(entry, str) else "" for entry in array.flat]
 
 
 def system_name(value: Any) -> str | None:

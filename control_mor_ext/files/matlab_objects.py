@@ -16,7 +16,7 @@ from ..models.realization import Realization
 from ..numerics.matrices import Array
 from .labels import names_of, strings
 from .mat_file import fields
-from .variables import finished, sample_time
+from .variables import check_override, finished, sample_time
 
 _DATA = {
     "ss": {"a", "b", "c", "d", "e", "StateName", "Internal"},
@@ -37,7 +37,9 @@ def model_from_object(model: Any, dt: Any) -> Any:
     """The model of an object. `dt`, unless None, overrides its sample time."""
     given = _properties(model)
     try:
-        timebase = sample_time("Ts", given["Ts"]) if dt is None else dt
+        stated, delays = sample_time("Ts", given["Ts"]), (*_SIDES, "Internal", "IO")
+        check_override(stated, dt, any(np.any(given.get(key, 0)) for key in delays))
+        timebase = stated if dt is None else dt
         real = (_state_space if model.classname == "ss" else _entrywise)(given, timebase)
     except KeyError as error:
         raise ValueError(f"its {model.classname} object lacks the property {error}") from error

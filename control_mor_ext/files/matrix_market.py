@@ -12,9 +12,10 @@ import scipy.sparse as sp
 from .limits import check_bytes, check_shape
 from .variables import KEYS
 
-_MEMBER = re.compile(rf"(?:(.*)[._-])?({'|'.join(KEYS)})(\.mtx)?", re.IGNORECASE)
+_MEMBER = re.compile(rf"(?:(.*)[._-])?({'|'.join(KEYS)})(\.mtx)?(\.gz)?", re.IGNORECASE)
 _BANNER = b"%%matrixmarket"
 _COMMENT = re.compile(rb"^[ \t]*%.*$", re.MULTILINE)
+_PLUS = re.compile(rb"(?<!\S)\+")
 _NUMBER = re.compile(rb"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?")
 _INTEGER = re.compile(rb"[-+]?\d+")
 
@@ -48,6 +49,8 @@ def read_set(files: dict[str, Path]) -> dict[str, Any]:
     matrices = {}
     for key, file in files.items():
         try:
+            if file.suffix.lower() == ".gz":
+                raise ValueError("the content is compressed; unpack it")
             check_bytes(file.stat().st_size)
             matrices[key] = _read(_plain_text(file.read_bytes()))
         except (ValueError, OverflowError) as error:
@@ -69,7 +72,8 @@ def _read(text: bytes) -> Any:
     words = banner.split()
     if len(words) != 5 or words[0] != _BANNER:
         raise ValueError("the first line is not a Matrix Market banner")
-    lines = _COMMENT.sub(b"", body).replace(b"d", b"e").split(b"\n")  # Fortran writes 1.0d0
+    # Fortran writes +1.0d0.
+    lines = _PLUS.sub(b"", _COMMENT.sub(b"", body).replace(b"d", b"e")).split(b"\n")
     rows = [row for line in lines if (row := line.split())]
     coordinate = words[2] == b"coordinate"
     if not rows or len(rows[0]) != 2 + coordinate or not all(map(bytes.isdigit, rows[0])):
@@ -77,6 +81,12 @@ def _read(text: bytes) -> Any:
     sizes = tuple(map(int, rows[0]))
     check_shape(sizes[:2], coordinate)
     _check_entries(rows[1:], sizes, words)
+    if (
+        coordinate
+        and words[4] != b"general"
+        and len({frozenset(map(int, row[:2])) for row in rows[1:]}) < len(rows) - 1
+    ):
+        raise ValueError("the matrix is marked symmetric, but lists both triangles")
     if 0 in sizes:
         return sp.csc_array(sizes[:2])
     clean = b"\n".join([b"%%MatrixMarket " + b" ".join(words[1:]), *map(b" ".join, rows), b""])

@@ -13,7 +13,7 @@ from ..models.fractional import fractional_ss
 from ..models.realization import Realization
 from ..numerics.matrices import stored
 from .labels import names_of
-from .variables import delay_matrices, sample_time
+from .variables import check_override, delay_matrices, sample_time
 
 MARKER, VERSION = "control_mor_format", 1
 
@@ -65,6 +65,7 @@ def from_variables(saved: dict[str, Any], dt: Any) -> Any:
             "update control_mor_ext"
         )
     try:
+        check_override(sample_time("Ts", saved["Ts"]), dt, "tau" in saved)
         if dt is None and "Ts_unspecified" not in saved:
             dt = sample_time("Ts", saved["Ts"])
         real = Realization.of(*checks.system_matrices(*map(saved.get, "ABCDE")), dt=dt)
@@ -81,7 +82,7 @@ def _of_class(real: Realization, saved: dict[str, Any], names: dict[str, Any]) -
     if "D1" in saved:
         return ImproperStateSpace(real, checks.matrix("D1", saved["D1"], *real.D.shape), **names)
     if "Ad" in saved:
-        matrices = real.A, delay_matrices(saved["Ad"]), real.B, real.C, real.D
+        matrices = real.A, delay_matrices(saved["Ad"], real.n), real.B, real.C, real.D
         return delay_ss(*matrices, saved["tau"], real.dt, E=real.E, rate=saved["rate"], **names)
     if "tau" in saved:
         return DelayStateSpace(_with_channels(real, saved), **names)

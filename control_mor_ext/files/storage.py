@@ -10,6 +10,7 @@ from typing import IO, Any
 
 import scipy.io
 
+from ..errors import warn
 from ..models import checks
 from . import mat_file, matrix_market, own_format
 from .mat_layout import HEADER_BYTES
@@ -76,13 +77,22 @@ def _head(path: Path) -> bytes:
 
 def _from_mat_file(variables: dict[str, Any], name: str | None, dt: Any) -> Any:
     if own_format.MARKER in variables:
-        return own_format.from_variables(variables, dt)
+        saved = own_format.from_variables(variables, dt)
+        return _one({saved.name: saved}, name)
     if not (models := mat_file.find_models(variables)):
         raise ValueError(
             f"it holds no model (matrices A and B, or an ss, tf or zpk object), only "
             f"{list(variables)}"
         )
     model = _one(models, name)
+    if isinstance(model, dict) and model is not variables and dt is None:
+        outer, inner = (
+            {key.lower() for key in scope} & {"ts", "dt"} for scope in (variables, model)
+        )
+        if outer and not inner:
+            warn(
+                "the sample time outside the model's struct is not used; pass it as dt", UserWarning
+            )
     return (model_from_variables if isinstance(model, dict) else model_from_object)(model, dt)
 
 

@@ -19,8 +19,24 @@ from ..numerics.scaling import is_invertible
 from .labels import names_of
 from .limits import check_shape
 
-KEYS = "A", "B", "C", "D", "E", "Ad", "tau", "alpha", "Ts", "dt", "rate"
-_MORE_KEYS = "InputDelay", "OutputDelay", "InputName", "OutputName", "StateName"
+KEYS = (
+    "A",
+    "B",
+    "C",
+    "D",
+    "E",
+    "Ad",
+    "tau",
+    "alpha",
+    "Ts",
+    "dt",
+    "rate",
+    "InputDelay",
+    "OutputDelay",
+)
+_NAME_KEYS = "InputName", "OutputName", "StateName"
+# Delays in forms that are not read. The last three are such only beside Ad and tau.
+_UNREAD_KEYS = "ioDelay", "InternalDelay", "Bd", "Cd", "Dd"
 _MODEST_STATES = 1000
 
 
@@ -30,20 +46,30 @@ def model_from_variables(scope: dict[str, Any], dt: Any) -> Any:
     stated = _stated_timebase(given)
     timebase = (stated or 0) if dt is None else dt
     real = Realization.of(*_matrices(given), dt=timebase)
-    if ("Ad" in given) != ("tau" in given):
-        raise ValueError("it has only one of Ad and tau; a state delay needs both")
+    _check_delay_variables(given)
+    lags = given.get("InputDelay", 0), given.get("OutputDelay", 0)
+    check_override(stated, dt, "tau" in given or any(np.any(dense(lag)) for lag in lags))
     if "alpha" in given and checks.number("alpha", given["alpha"]) != 1:
         if timebase or "Ad" in given:
             raise ValueError("it has a fractional order alpha beside a sample time or a delay")
         real = realize(fractional_ss(real.A, real.B, real.C, real.D, given["alpha"], E=real.E))
     elif "Ad" in given:
-        terms, rate = delay_matrices(given["Ad"]), given.get("rate", 0)
+        terms, rate = delay_matrices(given["Ad"], real.n), given.get("rate", 0)
         matrices = real.A, terms, real.B, real.C, real.D
         real = realize(delay_ss(*matrices, given["tau"], timebase, E=real.E, rate=rate))
     elif dt is None and stated is None:
         _warn_if_discrete(real)
-    lags = given.get("InputDelay", 0), given.get("OutputDelay", 0)
     return finished(real, *lags, names_of(given, real.n, real.D.shape))
+
+
+def _check_delay_variables(given: dict[str, Any]) -> None:
+    if ("Ad" in given) != ("tau" in given):
+        raise ValueError("it has only one of Ad and tau; a state delay needs both")
+    for key in _UNREAD_KEYS if "Ad" in given else _UNREAD_KEYS[:2]:
+        if np.any(dense(given.get(key, 0))):
+            raise ValueError(
+                f"its {key} is not understood; use InputDelay and OutputDelay, or an ss object"
+            )
 
 
 def finished(real: Realization, input_delay: Any, output_delay: Any, names: dict[str, Any]) -> Any:
@@ -60,7 +86,7 @@ def finished(real: Realization, input_delay: Any, output_delay: Any, names: dict
 def _recognised(scope: dict[str, Any]) -> dict[str, Any]:
     """The variables that belong to a model and are not empty, under their usual spelling."""
     given = {}
-    for key in KEYS + _MORE_KEYS:
+    for key in KEYS + _NAME_KEYS + _UNREAD_KEYS:
         spellings = [name for name in scope if name.lower() == key.lower()]
         if len(spellings) > 1:
             raise ValueError(f"it has both {' and '.join(spellings)}; keep only the model's own")
@@ -73,6 +99,15 @@ def sample_time(name: str, value: Any) -> float:
     """MATLAB's Ts as a timebase: its -1 is an unspecified sample time."""
     Ts = checks.number(name, value)
     return True if Ts == -1 else checks.timebase(Ts) or 0
+
+
+def check_override(stated: Any, dt: Any, has_delays: bool) -> None:
+    """Refuse a `dt` that would turn delays in seconds into samples, or the reverse."""
+    if has_delays and None not in (stated, dt) and bool(stated) != bool(dt):
+        raise ValueError(
+            f"dt = {dt} contradicts its sample time of {stated}, and would change the unit of its "
+            "delays; load it without dt, and use sample()"
+        )
 
 
 def _stated_timebase(given: dict[str, Any]) -> float | None:
@@ -101,11 +136,15 @@ def _oriented(name: str, value: Any, shape: tuple[int, int]) -> Any:
     return M.T if 1 in shape and M.shape == shape[::-1] and (name == "D" or max(shape) > 1) else M
 
 
-def delay_matrices(Ad: Any) -> list[Any]:
+def delay_matrices(Ad: Any, n: int) -> list[Any]:
     """A list from one matrix, a cell array, or a stack along the third axis."""
     if sp.issparse(Ad):
         return [Ad]
-    return list(Ad.flat) if Ad.dtype.hasobject else list(np.moveaxis(np.atleast_3d(Ad), 2, 0))
+    return (
+        list(Ad.flat)
+        if Ad.dtype.hasobject or n == 1
+        else list(np.moveaxis(np.atleast_3d(Ad), 2, 0))
+    )
 
 
 def _warn_if_discrete(real: Realization) -> None:

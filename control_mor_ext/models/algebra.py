@@ -5,6 +5,7 @@ import numpy as np
 from ..errors import ReductionError, StructureError
 from ..numerics.scaling import is_invertible
 from .connect import add, cascade, feed_back, side_by_side, solve_for_input
+from .dead_time import dead_time, delayed
 from .forms import without_mass
 from .realization import Realization
 
@@ -19,7 +20,22 @@ def plus(left: Realization, right: Realization) -> Realization:
 
 def times(left: Realization, right: Realization) -> Realization:
     """Left * right. A SISO operand acts on every signal between the two."""
-    return cascade(_to_every_signal(right, left.D.shape[1]), _to_every_signal(left, len(right.D)))
+    first, second = _to_every_signal(right, left.D.shape[1]), _to_every_signal(left, len(right.D))
+    product = cascade(first, second)
+    if product.E is None or product.k == 0 or product.rate:
+        return product
+    # An ideal PID would differentiate a dead time next to it. One that commutes is moved outside.
+    inner, outer = dead_time(first), dead_time(second)
+    between = inner.outputs + outer.inputs
+    if not between.any() or np.ptp(between):
+        return product
+    cores = cascade(inner.core, outer.core).but(
+        tau=np.unique(np.append(inner.core.lags, outer.core.lags))
+    )
+    if cores.k == 0 and not cores.sparse:
+        proper, higher = without_mass(cores)
+        cores = cores if higher else proper
+    return delayed(cores.but(dt=product.dt), inner.inputs, outer.outputs + between[0])
 
 
 def negated(real: Realization) -> Realization:

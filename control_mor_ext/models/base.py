@@ -15,6 +15,7 @@ from .convert import operand
 from .evaluation import evaluate
 from .rational import rational, sampled
 from .realization import Realization
+from .sweeps import value_at_pole
 
 _OPERANDS = (ct.StateSpace, ct.TransferFunction, numbers.Number, np.ndarray, list)
 _SAMPLING_METHODS = "zoh", "foh", "impulse", "tustin", "bilinear", "gbt", "euler", "backward_diff"
@@ -143,10 +144,10 @@ class StructuredStateSpace(ct.StateSpace):
         if points.ndim > 1:
             raise ValueError("input list must be 1D")
         values = evaluate(self._realization, points)
-        at_pole = ~np.isfinite(values).all(axis=(1, 2))
-        if warn_infinite and at_pole.any():
+        for i in np.flatnonzero(~np.isfinite(values).all(axis=(1, 2)) & np.isfinite(points)):
+            values[i] = value_at_pole(self._realization, points[i])
+        if warn_infinite and not np.isfinite(values).all():
             warn("singular matrix in frequency response", RuntimeWarning)
-        values[at_pole] = complex(np.inf, np.nan)
         return values.transpose(1, 2, 0)
 
     def poles(self) -> Array:

@@ -126,7 +126,9 @@ def band(value: Any, nyquist: float = np.inf) -> Band | None:
     """None, or (low, high) in rad/s, cut at the Nyquist frequency."""
     if value is None:
         return None
-    edges = dense(real_array("band", value)).ravel()
+    open_ended = isinstance(value, list | tuple) and len(value) == 2 and value[1] == np.inf
+    edges = dense(real_array("band", value[0] if open_ended else value)).ravel()
+    edges = np.append(edges, np.inf) if open_ended else edges
     if edges.size != 2 or not 0 <= edges[0] < edges[1]:
         raise ValueError(f"band must be (low, high) in rad/s with 0 <= low < high, not {value}")
     if edges[0] >= nyquist:

@@ -216,7 +216,8 @@ def with_delay(
         )
     before = _for_each_channel("input_delay", input_delay, sys.ninputs, real.discrete)
     after = _for_each_channel("output_delay", output_delay, sys.noutputs, real.discrete)
-    real = delayed(real.but(alpha=None, dt=real.dt or 0), before, after)
+    dt = real.dt if real.n or real.dt else 0  # a static gain has dt=None unless told otherwise
+    real = delayed(real.but(alpha=None), before, after).but(dt=dt)
     own = signal_labels(sys) | {"states": sys.state_labels if sys.nstates == real.n else None}
     given = {"inputs": inputs, "outputs": outputs, "states": states}
     names = {key: own[key] if value is None else value for key, value in given.items()}

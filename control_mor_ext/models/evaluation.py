@@ -109,8 +109,11 @@ class Resolvent:
         return self._lu.solve(self._form.C.T, transposed=True)[: self._form.real.n]
 
 
-def evaluate(real: Realization, s: Array) -> Array:
-    """G at the points s, stacked along the first axis. It is not finite at a pole."""
+def evaluate(real: Realization, s: Array, floor: float = 0.0) -> Array:
+    """G at the points s, stacked along the first axis. It is not finite at a pole.
+
+    Values below `floor` times the largest need only be as accurate as one of that size.
+    """
     s = np.asarray(s, complex)
     with np.errstate(all="ignore"), one_thread_pool():
         if real.sparse and real.n > _SMALL_SPARSE:
@@ -118,13 +121,13 @@ def evaluate(real: Realization, s: Array) -> Array:
             return np.array(values, complex).reshape(len(s), *real.D.shape)
         real = _dense(real)
         if real.n > _FEW_STATES and len(s) > _FEW_POINTS and _triangular(real) is not None:
-            return _evaluate_triangular(real, s)
+            return _evaluate_triangular(real, s, floor)
         return _evaluate_dense(real, s)
 
 
 def response(real: Realization, omega: Array) -> Array:
     """G at the frequencies omega, stacked along the first axis."""
-    return evaluate(real, real.points(omega))
+    return evaluate(real, real.points(omega), floor=1e-3)
 
 
 def dc_gain(real: Realization) -> Array:
@@ -165,7 +168,7 @@ def _triangular(real: Realization) -> tuple[Realization, Realization] | None:
     return simple, opened.but(A=T, B=U.conj().T @ opened.B, C=opened.C @ U)
 
 
-def _evaluate_triangular(real: Realization, s: Array) -> Array:
+def _evaluate_triangular(real: Realization, s: Array, floor: float) -> Array:
     forms = _triangular(real)
     assert forms is not None
     simple, opened = forms
@@ -181,13 +184,15 @@ def _evaluate_triangular(real: Realization, s: Array) -> Array:
         through_delays = (np.abs(M[:, :p, m:]) @ np.abs(w)).max(axis=(1, 2))
         sizes[part] = np.maximum(1e-9 * through_states, 1e-4 * through_delays)
     # Near an eigenvalue of A, and far down a roll-off, this route subtracts large numbers.
-    doubtful = ~(np.abs(values).max(axis=(1, 2)) >= sizes) | ~np.isfinite(sizes)
+    found = np.abs(values).max(axis=(1, 2))
+    small = floor * found[np.isfinite(found) & (found >= sizes)].max(initial=0)
+    doubtful = ~(np.maximum(found, small) >= sizes) | ~np.isfinite(sizes)
     # A Schur form blurs the slow modes of a very stiff model, which a few direct solves reveal.
     trusted = np.flatnonzero(~doubtful)
     ranked = trusted[np.argsort(np.abs(s[trusted] - real.discrete))]
     probes = ranked[[0, len(ranked) // 2, -1]] if len(ranked) else ranked
     exact = _evaluate_dense(real, s[probes])
-    if not (gains(values[probes] - exact) <= 1e-9 * gains(exact)).all():
+    if not (gains(values[probes] - exact) <= 1e-9 * np.maximum(gains(exact), small)).all():
         doubtful[:] = True
     if doubtful.any():
         values[doubtful] = _evaluate_dense(real, s[doubtful])

@@ -83,13 +83,15 @@ def without_mass(real: Realization) -> tuple[Realization, list[Array]]:
     """A dense system without E, and the coefficients of s, s^2, ... that are left over."""
     if real.E is None:
         return real, []
+    if not has_invertible_mass(real):  # a spare channel could carry a derivative that cancels
+        real = with_fewest_channels(real)
     opened = real.opened()
     A, B, C, (constant, *higher) = proper_and_polynomial(opened.mass, opened.A, opened.B, opened.C)
     p, m = real.D.shape
     if any(term[p:].any() or term[:, m:].any() for term in higher):
         raise UnsupportedError(
-            "the model differentiates a delayed signal (E is singular, of index two or more), "
-            "which is not supported here; its frequency response and interp_reduce still work"
+            "the model differentiates a delayed signal (through an improper factor, or an E of "
+            "index two or more), which is not supported here; give the derivative a low-pass filter"
         )
     proper = real.reclosed(Realization.of(A, B, C, opened.D + constant))
     return proper, [term[:p, :m] for term in higher]

@@ -11,7 +11,7 @@ from ..numerics.matrices import Array
 from .checks import Band
 from .connect import cascade, close_last, side_by_side
 from .dead_time import dead_time, delayed
-from .forms import with_channels_closed, with_fewest_channels, without_mass
+from .forms import scaling_of, with_channels_closed, with_fewest_channels, without_mass
 from .realization import DENSE_LIMIT, Realization
 from .sweeps import natural_band
 
@@ -61,9 +61,11 @@ def rational(real: Realization, order: int | None, band: Band | None) -> Realiza
     real = proper_form(real, "to_ss()")
     if real.power != 1:
         return _with_oustaloup(real, order, band)
+    if real.k == 0:
+        return real.opened().but(alpha=None)
     if real.discrete:
         _require_size(real.n + real.lags.sum())
-        return absorbed(real)
+        return _in_workable_units(absorbed(real))
     if order == 0:
         return with_channels_closed(real, real.lags > 0).opened()
     if order is None and band is not None:
@@ -71,7 +73,13 @@ def rational(real: Realization, order: int | None, band: Band | None) -> Realiza
     else:
         orders = np.full(real.k, order or _DEFAULT_PADE_ORDER)
     _require_size(real.n + orders.sum())
-    return with_pade(real, orders)
+    return _in_workable_units(with_pade(real, orders))
+
+
+def _in_workable_units(plain: Realization) -> Realization:
+    """Rescale states only if python-control, which never does, would evaluate them wrongly."""
+    rows, columns = scaling_of(plain)
+    return plain.rescaled(rows, columns) if columns.max() > 1e4 * columns.min() else plain
 
 
 def _require_size(states: float) -> None:
@@ -82,12 +90,18 @@ def _require_size(states: float) -> None:
         )
 
 
+def _default_band(real: Realization) -> Band:
+    """Some decades round the corner frequencies, and at most seven in all."""
+    low, high = np.clip(np.log10(natural_band(real.but(alpha=1.0), 0)) / real.power, -50, 50)
+    middle, half = (low + high) / 2, min((high - low) / 2 + 2.5, 3.5)
+    return 10 ** (middle - half), 10 ** (middle + half)
+
+
 def _with_oustaloup(real: Realization, order: int | None, band: Band | None) -> Realization:
     if order == 0:
         raise ValueError("order must be at least 1 for a fractional model")
-    low, high = band or natural_band(real.but(alpha=1.0), decades=0.5) ** (1 / np.array(real.power))
-    if band is None:
-        low, high = low / 100, high * 100
+    low, high = band or _default_band(real)
+    high = 1e6 * (low or 1) if high == np.inf else high
     a, b, c, _ = approximants.fractional_integrator(real.power, low or high / 1e6, high, order)
     _require_size(real.n * len(a))
     A = np.kron(np.eye(real.n), a) + np.kron(real.A, b @ c)

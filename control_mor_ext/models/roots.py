@@ -68,12 +68,14 @@ def _improper_zeros(proper: Realization, higher: list[Array]) -> Array:
 
 
 def _on_principal_sheet(values: Array, alpha: float) -> Array:
-    """The s with s^alpha in `values` and |arg s| < pi."""
+    """The s with s^alpha in `values` and -pi < arg s <= pi."""
     if alpha == 1:
         return values
     angles = (np.angle(values)[:, None] + 2 * np.pi * np.array([-1, 0, 1])) / alpha
-    roots = np.abs(values)[:, None] ** (1 / alpha) * np.exp(1j * angles)
-    wanted = (np.abs(angles) < np.pi * (1 - 1e-12)) & (values != 0)[:, None]
+    with np.errstate(over="ignore", invalid="ignore"):  # those off the sheet may overflow
+        roots = np.abs(values)[:, None] ** (1 / alpha) * np.exp(1j * angles)
+    roots = np.where(np.abs(angles - np.pi) <= 1e-9, roots.real, roots)
+    wanted = (np.abs(angles - 1e-9) < np.pi) & (values != 0)[:, None]
     return np.concatenate([roots[wanted], values[values == 0]])
 
 

@@ -6,7 +6,7 @@ from ..errors import UnsupportedError
 from ..numerics.matrices import EPS, Array, spectral_radius
 from ..numerics.scaling import is_invertible
 from ..numerics.solvers import chunks
-from ..numerics.spectrum import STABLE, schur, schur_eigenvalues, sides
+from ..numerics.spectrum import STABLE, excess, schur, schur_eigenvalues, sides
 from ..numerics.threads import one_thread_pool
 from .evaluation import characteristic, response
 from .forms import simplified, well_scaled
@@ -19,6 +19,7 @@ from .roots import (
     feedback_part,
     is_neutral,
     loop_gain,
+    poles,
 )
 from .sweeps import frequency_grid
 
@@ -61,6 +62,19 @@ def known_stability(real: Realization) -> bool | None:
         return stable(real) if real.affordable else None
     except UnsupportedError:
         return None
+
+
+def boundary_frequencies(real: Realization) -> Array:
+    """The frequencies of the poles that a simplified system has on the stability boundary."""
+    at_dc = np.zeros(int(has_pole_at_dc(real)))
+    try:
+        found = np.zeros(0) if stable(real) else poles(real)
+    except UnsupportedError:  # the roots of a neutral system can only approach the axis
+        return np.append(at_dc, [np.inf] * int(abs(spectral_radius(real.H) - 1) < 1e-12))
+    found = found[np.abs(excess(found, real.discrete)) <= 1e-12 * np.abs(found)]
+    return np.append(
+        at_dc, np.abs(np.angle(found)) / real.period if real.discrete else np.abs(found)
+    )
 
 
 def _modes_are_stable(real: Realization) -> bool:
@@ -152,7 +166,12 @@ def _phase_change(real: Realization, omega: Array) -> float:
         for _ in range(45):
             steps = np.diff(values)
             turns = np.angle(np.exp(1j * steps.imag))
-            coarse = np.flatnonzero(~(np.hypot(turns, steps.real) < 0.7))
+            sizes, widths = np.hypot(turns, steps.real), np.diff(omega)
+            # A double root in the middle of a step shows only in the slope on either side.
+            slopes = np.pad(sizes / widths, 1)
+            coarse = np.flatnonzero(
+                ~(sizes < 0.7) | (widths * np.minimum(slopes[:-2], slopes[2:]) > 1)
+            )
             if len(coarse) == 0:
                 return float(turns.sum() + np.diff(divisor(omega[[0, -1]]).imag)[0])
             middle = (omega[coarse] + omega[coarse + 1]) / 2

@@ -8,13 +8,14 @@ import scipy.linalg as la
 
 from ..numerics.matrices import Array, gains
 from .checks import Band
-from .evaluation import characteristic, response
+from .evaluation import characteristic, evaluate, response
 from .forms import well_scaled
 from .realization import Realization, remembered
 
 Response = Callable[[Array], Array]
 
 _PER_RIPPLE = 8
+_CIRCLE = np.exp(2j * np.pi * np.arange(32) / 32)
 
 
 @remembered
@@ -48,12 +49,25 @@ def natural_band(real: Realization, decades: float = 2.0) -> Band:
     return float(min(rates.min(), high) / reach), float(high)
 
 
+def value_at_pole(real: Realization, s: complex) -> Array:
+    """G at a point where K is singular: its limit in the entries in which the pole cancels."""
+    values = np.full(real.D.shape, complex(np.inf, np.nan))
+    if real.power == 1 and real.affordable:
+        radius = natural_band(real, decades=1)[0] * real.period
+        circle = evaluate(real, s + radius * _CIRCLE)
+        laurent = np.fft.fft(circle, axis=0) / len(circle)
+        cancels = np.abs(laurent[-8:]).max(axis=0) <= 1e-9 * np.abs(circle).max(axis=0)
+        values[cancels] = (laurent[0].real if s.imag == 0 else laurent[0])[cancels]
+    return values
+
+
 def frequency_grid(
     real: Realization, band: Band | None = None, per_decade: int = 12, ripples: int = 100
 ) -> Array:
     """A logarithmic grid, with each resonance and the first `ripples` periods of the delays."""
     natural = natural_band(real, decades=3)
     low, high = band or (0.0, natural[1])
+    high = max(natural[1], 100 * low) if high == np.inf else high
     start = low or min(natural[0], high / 100)
     parts: list[Array] = [
         np.geomspace(start, high, 2 + int(per_decade * np.log10(high / start))),

@@ -42,25 +42,25 @@ def shift_register(samples: int) -> Quadruple:
 def fractional_integrator(alpha: float, low: float, high: float, order: int | None) -> Quadruple:
     """s^-alpha between two frequencies: integrators times Oustaloup's filter of `order` states.
 
-    The true integrator keeps the DC gain of a model exact.
+    The true integrator keeps the DC gain of a model exact. In partial fractions all residues are
+    positive, so nothing cancels.
     """
-    integrators = int(np.ceil(alpha))
-    power = integrators - alpha
-    decades = np.log10(high / low)
-    order = int(np.ceil(2.2 * (decades + 8))) if order is None else order
-    if power == 0:
-        order = 0
-    # The filter fails near its ends, and ripples if stretched. This overhang equates the two.
-    overhang = (np.sqrt(decades**2 + 15 * order) - decades) / 4
+    power, decades = -alpha % 1, np.log10(high / low)
+    # The filter fails near its ends, so it overhangs the band. But it ripples if stretched, and
+    # beyond twelve decades rounding swamps the slow poles.
+    overhang = np.clip((12 - decades) / 2, 1.5, 4)
+    if order is None:
+        order = int(np.ceil(2.2 * (decades + 2 * overhang)))
+    overhang = min(overhang, (np.sqrt(decades**2 + 15 * order) - decades) / 4)
     start, span = low / 10**overhang, 10 ** (decades + 2 * overhang)
-    steps = np.arange(order) + 0.5
-    zeros = start * span ** ((steps - power / 2) / max(order, 1))
-    poles = start * span ** ((steps + power / 2) / max(order, 1))
-    n = integrators + order
-    A, C = np.zeros((n, n)), np.eye(1, n, integrators - 1)
-    A[:integrators, :integrators] = np.eye(integrators, k=-1)
-    for i, (zero, pole) in enumerate(zip(zeros, poles, strict=True), integrators):
-        A[i] = pole * C[0]
-        A[i, i] = -pole
-        C[0, i] = (zero - pole) / pole
-    return A, np.eye(n, 1), C * (start * span) ** power, np.zeros((1, 1))
+    steps = np.arange(order if power else 0) + 0.5
+    zeros, poles = (start * span ** ((steps + side * power / 2) / order) for side in (-1, 1))
+    poles = np.append(poles, 0)
+    others = np.array([np.delete(poles, i) for i in range(len(poles))])
+    ratios = (zeros - poles[:, None]) / (others - poles[:, None])
+    roots = np.sqrt((start * span) ** power * ratios.prod(axis=1))
+    if alpha <= 1:
+        return np.diag(-poles), roots[:, None], roots[None], np.zeros((1, 1))
+    A = np.diag(np.append(-poles, 0))
+    A[-1, :-1] = roots
+    return A, np.append(roots, 0)[:, None], np.eye(1, len(A), len(roots)), np.zeros((1, 1))

@@ -50,11 +50,8 @@ def balance_stable(
     reach, sight = np.linalg.norm(S, axis=1), np.linalg.norm(R, axis=1)
     decay = -excess(schur_eigenvalues(T), discrete)
     driven, seen = reach * np.sqrt(2 / decay), sight * np.sqrt(2 / decay)
-    if np.count_nonzero(T - np.diag(np.diag(T))) == 0:
-        moved = seen @ np.abs(T) @ driven  # a diagonal matrix is only rounded entry by entry
-    else:
-        moved = np.linalg.norm(T, 1) * np.linalg.norm(driven) * np.linalg.norm(seen)
-    return balance(S, R, floor), float(4 * EPS * (moved + len(T) * reach @ sight))
+    moved = np.linalg.norm(T, 1) * np.linalg.norm(driven) * np.linalg.norm(seen) if T.size else 0
+    return balance(S, R, floor), float(16 * EPS * (moved + len(T) * reach @ sight))
 
 
 def tail_bounds(hsv: Array) -> Array:

@@ -14,7 +14,7 @@ from math import comb, factorial
 import numpy as np
 import scipy.linalg as la
 
-from .matrices import Array
+from .matrices import Array, spectral_radius
 
 _DEGREE = 5
 _NODES = np.linspace(0, 1, _DEGREE + 1)
@@ -182,7 +182,11 @@ def _breaks(system: DelaySystem, times: Array, u: Array) -> Array:
         return np.zeros(0)
     span, lags, levels = times[-1], np.unique(system.fixed), [np.zeros(1)]
     # Each pass through the states smooths a signal; a direct path through H does not.
-    depth, most = (_MOST_BREAKS, _MOST_BREAKS) if system.H.any() else (_DEGREE + 2, 500)
+    echo = float(spectral_radius(np.abs(system.H)))
+    depth = (
+        _DEGREE + 2 + (len(system.H) + 40 / -np.log(np.clip(echo, 1e-9, 0.9999))) * system.H.any()
+    )
+    most = _MOST_BREAKS if system.H.any() else 500
     total = 0
     while len(levels) <= depth and len(levels[-1]) and total < most:
         sums = np.unique(np.round(np.add.outer(levels[-1], lags) / span, 13)) * span

@@ -208,8 +208,8 @@ def _stabilized(real: Realization) -> Realization:
     except np.linalg.LinAlgError:
         pass
     raise InfeasibleError(
-        "a mode that is not stable cannot be controlled or observed with the delays cut open, or "
-        "only by rounding, so there are no coprime factors; balred keeps such a mode"
+        "with the delays cut open, a mode that is not stable cannot be controlled or observed (a "
+        "hidden mode does this, and so do unequal or varying input delays); try balred"
     )
 
 

@@ -37,7 +37,9 @@ class Reducer(ABC):
     name: str
     hsv: Array | None = None
     bound_on: str = "peak"
+    should_stay_unstable = False
     lowest: int = 0
+    why_lowest = "states that must be kept (modes that are not stable, or not proper)"
     highest: int
 
     @abstractmethod
@@ -61,11 +63,22 @@ class Reducer(ABC):
 
     def review(self, info: ReductionInfo) -> None:
         """Warn about a result that is about to be returned."""
-        if not info.stable and (verdict := self.model_is_stable()) is not False:
-            full = "the model is stable" if verdict else "the model may well be stable"
+        if info.stable and not self.should_stay_unstable:
+            return
+        if (verdict := self.model_is_stable()) is None and not info.stable:
             warn(
-                f"{full}, but its reduction to order {info.order} is not stable; try another order "
-                "or method"
+                f"the reduction to order {info.order} is not stable; the model is too large to "
+                "test, and may be unstable itself. If it is not, try another order or method"
+            )
+        elif verdict and not info.stable:
+            warn(
+                f"the model is stable, but its reduction to order {info.order} is not; try another "
+                "order or method"
+            )
+        elif verdict is False and info.stable:
+            warn(
+                f"the model is not stable, but its reduction to order {info.order} is: a mode that "
+                "is not stable was dropped; raise the order to keep it"
             )
 
 
@@ -125,12 +138,11 @@ def _at_order(reducer: Reducer, order: int) -> Reduced:
     reached = result.real.n
     if reached > order:
         warn(
-            f"order {order} is below the {reached} states that must be kept (modes that are not "
-            f"stable, or not proper), so the order is {reached}"
+            f"order {order} is below the {reached} {reducer.why_lowest}, so the order is {reached}"
         )
     elif reached < order:
         reason = (
-            "is above the model's minimal order, as far as rounding can tell"
+            "is above the minimal order, as far as rounding can tell at the frequencies used"
             if reached == reducer.highest
             else "gives no stable model (it may split equal singular values)"
         )

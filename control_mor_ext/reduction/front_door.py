@@ -1,5 +1,6 @@
 """`balred` and `hsvd`, which pick the method for a model."""
 
+from contextlib import suppress
 from typing import Any
 
 from ..errors import InfeasibleError, UnsupportedError
@@ -16,7 +17,7 @@ from .gramians import SOLVERS
 from .interp import interpolation
 from .modal import split_modes
 from .plain import PlainTruncation
-from .truncation import METHODS, inside_dead_time
+from .truncation import METHODS, inside_dead_time, without_derivatives
 
 
 def balred(
@@ -36,7 +37,8 @@ def balred(
     - Balanced truncation, for plain, descriptor and dead-time models and for fractional ones of
       order at most 1 with a Hurwitz pencil. Modes that are not stable are kept.
     - The same with generalised Gramians, for delay models that are stable for every delay.
-    - Coprime factor truncation, for unstable delay models.
+    - Coprime factor truncation, for unstable delay models. Its bound, and so `tol`, is on the
+      error of the factors.
     - `interp_reduce`, for all others and for large sparse models. It gives an estimate, no bound.
 
     Parameters
@@ -128,20 +130,20 @@ def _for_core(real: Realization, method: str, limit: float | None, solver: str) 
     if not (insisted or plain_and_dense or real.affordable):
         return interpolation(real, method)
     try:
-        simple, improper = simplified(real, "balanced truncation")
+        improper = bool(simplified(real, "balanced truncation")[1])
     except UnsupportedError:
         if insisted:
             raise
         return interpolation(real, method)
-    if simple.k == 0 or not (improper or proper_simplified(real, "balred").k):
-        return _delay_free(
-            real if simple.k == 0 else proper_simplified(real, "balred"), method, limit
-        )
-    if limit is not None:
-        raise ValueError("alpha applies only to models without delays inside them")
-    if improper and not insisted:
-        return interpolation(real, method)
-    return _with_delays(real, method, solver)
+
+    def of_proper(proper: Realization) -> Reducer:
+        if (simple := proper_simplified(proper, "balred")).k == 0:
+            return _delay_free(simple if proper.k else proper, method, limit)
+        if limit is not None:
+            raise ValueError("alpha applies only to models without delays inside them")
+        return _with_delays(proper, method, solver, may_factor=not improper)
+
+    return without_derivatives(real, of_proper)
 
 
 def _delay_free(real: Realization, method: str, limit: float | None) -> Reducer:
@@ -154,15 +156,15 @@ def _delay_free(real: Realization, method: str, limit: float | None) -> Reducer:
     return interpolation(real, method)
 
 
-def _with_delays(real: Realization, method: str, solver: str) -> Reducer:
+def _with_delays(real: Realization, method: str, solver: str, may_factor: bool) -> Reducer:
     try:
         return DelayTruncation(real, method, solver)
     except InfeasibleError:
         if solver != "auto":
             raise
-    if known_stability(real) is False:
-        try:
-            return CoprimeTruncation(real, method, solver)
-        except InfeasibleError:
-            pass
+    if may_factor and known_stability(real) is False:
+        with suppress(InfeasibleError):
+            factored = CoprimeTruncation(real, method, solver)
+            factored.should_stay_unstable = True  # as on the other routes of balred
+            return factored
     return interpolation(real, method)

@@ -7,6 +7,7 @@ import numpy as np
 
 from ..errors import ReductionError
 from ..models import checks
+from ..models.dead_time import dead_time
 from ..models.realization import Realization
 from ..numerics import h2
 from ..numerics.balancing import balance_stable
@@ -15,6 +16,7 @@ from ..numerics.spectrum import Triple, schur
 from .core import Reduced, Reducer, run
 from .delay import proper_simplified
 from .modal import split_modes
+from .truncation import inside_dead_time
 
 
 def h2_reduce(
@@ -64,7 +66,7 @@ def h2_reduce(
     Raises
     ------
     ReductionError
-        If the model is not stable, or has delays or a fractional order.
+        If the model is not stable, is fractional, or has delays other than a shared dead time.
 
     Warns
     -----
@@ -86,7 +88,15 @@ def h2_reduce(
     def prepare(real: Realization) -> Reducer:
         return _Optimal(_stable_part(real, signal), signal, weight, direction, bool(proper))
 
-    return run(sys, prepare, orders, tol, return_info)
+    def around_dead_time(real: Realization) -> Reducer:
+        # Constant dead time that all signals share only shifts the error in time.
+        split = dead_time(real)
+        shared = real.rate == 0 and np.ptp(split.inputs) == np.ptp(split.outputs) == 0
+        if shared and (proper or not signal.second_order):
+            return inside_dead_time(real, prepare)
+        return prepare(real)
+
+    return run(sys, around_dead_time, orders, tol, return_info)
 
 
 @dataclass(frozen=True)
@@ -117,7 +127,8 @@ class _Signal:
 def _stable_part(real: Realization, signal: _Signal) -> Realization:
     if real.power != 1 or proper_simplified(real, "h2_reduce").k:
         raise ReductionError(
-            "h2_reduce takes no delay or fractional model; use balred or interp_reduce"
+            "h2_reduce takes no fractional model, and no delay except a dead time that all "
+            "signals share, with a proper result; use balred or interp_reduce"
         )
     if real.discrete and signal.second_order:
         raise ReductionError(
@@ -134,6 +145,8 @@ def _stable_part(real: Realization, signal: _Signal) -> Realization:
 
 
 class _Optimal(Reducer):
+    why_lowest = "states that a proper model needs to match the steady response"
+
     def __init__(
         self, real: Realization, signal: _Signal, weight: Any, direction: Any, proper: bool
     ) -> None:

@@ -82,7 +82,7 @@ def lowfreq_balred(
     epsilons = _EPSILONS if epsilon is None else [checks.positive("epsilon", epsilon)]
 
     def prepare(core: Realization) -> Reducer:
-        return _LowFrequency(core, list(epsilons), checks.band(band, core.nyquist), solver)
+        return _LowFrequency(core, list(epsilons), checks.band(band, core.nyquist), solver, tol)
 
     return run(sys, lambda real: inside_dead_time(real, prepare), orders, tol, return_info)
 
@@ -101,7 +101,12 @@ class _LowFrequency(Reducer):
     name = "low-frequency balanced truncation"
 
     def __init__(
-        self, real: Realization, epsilons: list[float], band: checks.Band | None, solver: str
+        self,
+        real: Realization,
+        epsilons: list[float],
+        band: checks.Band | None,
+        solver: str,
+        tol: float | None,
     ) -> None:
         if not real.discrete:
             raise ReductionError(
@@ -115,7 +120,7 @@ class _LowFrequency(Reducer):
                 "use balred, which keeps that pole"
             )
         self._band = band or (0.0, _bandwidth(self._real))
-        self._solver = solver
+        self._solver, self._tol = solver, tol or np.inf
         self._at = cache(self._truncation)
         self._epsilons = [epsilon for epsilon in epsilons if self._at(epsilon)]
         if not self._epsilons:
@@ -147,10 +152,10 @@ class _LowFrequency(Reducer):
         return min(self._at(epsilon).first_guess(tol) for epsilon in self._epsilons)
 
     def reduce(self, order: int) -> Reduced:
-        """The best model over the values of epsilon: a stable one, if there is one."""
+        """The best model over the values of epsilon: a stable one that meets `tol`, if any."""
 
-        def rank(result: Reduced) -> tuple[bool, float]:
-            return not result.facts["stable"], result.facts["estimate"]
+        def rank(result: Reduced) -> tuple[bool, bool, float]:
+            return not result.facts["stable"], result.error > self._tol, result.facts["estimate"]
 
         best = min((self._candidate(order, epsilon) for epsilon in self._epsilons), key=rank)
         for ratio in (10**0.25, 10**0.125) if self._refine else ():

@@ -7,7 +7,7 @@ import numpy as np
 from ..models.connect import add
 from ..models.forms import simplified, with_derivatives
 from ..models.realization import Realization
-from ..numerics.matrices import Array
+from ..numerics.matrices import EPS, Array
 from ..numerics.spectrum import (
     BOUNDARY,
     STABLE,
@@ -29,6 +29,13 @@ class Modes:
     unstable: Realization
     fixed: Realization
     probes: Array
+
+    def unstable_rounding(self) -> float:
+        """How far rounding may have moved the response of the unstable part."""
+        A, B, C = self.unstable.A, self.unstable.B, self.unstable.C
+        nearest = np.abs(excess(schur_eigenvalues(A), self.stable.discrete)).min(initial=np.inf)
+        size = np.linalg.norm(A) + np.linalg.norm(self.stable.A)
+        return float(8 * EPS * size * np.linalg.norm(B) * np.linalg.norm(C) / nearest**2)
 
 
 def split_modes(real: Realization, purpose: str, limit: float | None = None) -> Modes:
@@ -62,7 +69,11 @@ def _probes(real: Realization, values: Array, side: Array) -> Array:
     sharp = sharp[np.argsort(np.abs(sharp.real))[:8]].imag
     low, high = np.abs(modes).min() / 3, np.abs(modes).max()
     spread = np.geomspace(min(low, 0.3), 3, 16) if real.discrete else np.geomspace(low, high, 16)
-    return np.append(0.987 * spread, sharp) ** min(1 / real.power, 10) / real.period
+    return (
+        np.concatenate([np.zeros(int(inside.all())), 0.987 * spread, sharp])
+        ** min(1 / real.power, 10)
+        / real.period
+    )
 
 
 def minimal(real: Realization) -> Realization:

@@ -36,6 +36,9 @@ class MomentBound:
         lu = LU(shifted)
         P, MV, MW = -lu.solve(real.B), lu.solve(E @ V), E.T @ lu.solve(W, transposed=True)
         T = W.T @ MV
+        conditioning = norm2(
+            np.abs(lu.solve(real.C.T, transposed=True)).T @ (abs(shifted) @ np.abs(P))
+        )
 
         def at(d: complex) -> float:
             inverse = np.linalg.inv(np.eye(len(T)) - d * T)
@@ -43,7 +46,7 @@ class MomentBound:
             right, left = P - (V - d * MV) @ x, real.C.T - (W - d * MW) @ y
             resolvent = _norm_of_quotient(shifted - d * E, shifted)
             terms = np.abs(real.C) @ (np.abs(V) @ np.abs(x) + np.abs(P))
-            rounding = 1e3 * EPS * norm2(terms) * max(1, norm2(inverse))
+            rounding = 100 * EPS * (10 * norm2(terms) + conditioning) * max(1, norm2(inverse))
             return norm2(left) * resolvent * norm2(right) + rounding
 
         bounds = np.empty(omega.size)

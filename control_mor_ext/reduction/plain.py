@@ -59,7 +59,8 @@ class PlainTruncation(Truncation):
         self.name = "balanced truncation" if method == "truncate" else "singular perturbation"
         self.lowest, self.highest = self._kept.n, self._kept.n + self._part.real.n
         self.hsv = padded(np.append([np.inf] * self.lowest, self._part.hsv), real.n)
-        self.rounding = self.measured_rounding(real, modes.probes, self._part.rounding)
+        foreseen = self._part.rounding + modes.unstable_rounding()
+        self.rounding = self.measured_rounding(real, modes.probes, foreseen)
 
     def truncate(self, order: int) -> Realization:
         """The kept modes, and the first balanced states of the others."""

@@ -10,7 +10,9 @@ from ..errors import warn
 from ..models.connect import add
 from ..models.dead_time import dead_time
 from ..models.evaluation import dc_gain, response
+from ..models.forms import simplified, with_derivatives
 from ..models.realization import Realization
+from ..models.stability import surely_stable
 from ..numerics.balancing import tail_bounds
 from ..numerics.matrices import Array, gains, norm2
 from .core import Reduced, Reducer
@@ -40,14 +42,14 @@ class Truncation(Reducer):
         For an ill-conditioned model the `foreseen` figure can be decades too high. Where it is
         large enough to matter, the distance is measured instead, and taken ten times.
         """
-        negligible = 1e-8 * self.hsv[np.isfinite(self.hsv)].max(initial=0)
-        if foreseen <= negligible or len(omega) == 0:
+        largest = self.hsv[np.isfinite(self.hsv)].max(initial=0)
+        if foreseen <= 1e-8 * largest or len(omega) == 0:
             return foreseen
         with np.errstate(invalid="ignore"):
             distance = gains(
                 response(full, omega) - response(self.truncate(self.highest), omega)
             ).max()
-        return float(10 * distance + negligible) if distance < np.inf else foreseen
+        return float(10 * distance + 1e-11 * largest) if distance < np.inf else foreseen
 
     def first_guess(self, tol: float) -> int:
         """The first order whose bound is small enough."""
@@ -86,8 +88,8 @@ def spot_checked(result: Reduced, full: Realization, omega: Array) -> Reduced:
     worst = float(errors[usable].max())
     warn(
         f"the model is so ill-conditioned that rounding broke the error bound ({result.error:.3g} "
-        f"against a measured {worst:.3g}), so none is reported; build the model from its poles "
-        "and zeros, or in modal form"
+        f"against a measured {worst:.3g}), so none is reported; a modal form helps, and so does "
+        "leaving out the slowest modes with `alpha`"
     )
     facts = {"bound": None, "bound_on": None, "estimate": worst}
     return replace(result, error=worst, facts=result.facts | facts)
@@ -149,6 +151,27 @@ def inside_dead_time(real: Realization, prepare: Callable[[Realization], Reducer
         return inner
     return Adapted(
         inner, lambda result: replace(result, real=split.around(result.real)), split.gain
+    )
+
+
+def beside(kept: Realization, inner: Reducer) -> Reducer:
+    """A reducer that adds `kept` to the results of another."""
+
+    def joined(result: Reduced) -> Reduced:
+        both = add(kept, result.real)
+        return replace(result, real=both, facts=result.facts | {"stable": surely_stable(both)})
+
+    return Adapted(inner, joined, more=kept.n)
+
+
+def without_derivatives(real: Realization, prepare: Callable[[Realization], Reducer]) -> Reducer:
+    """Reduce the proper part of a model that fits in dense storage, and keep the rest."""
+    proper, higher = simplified(real, "splitting off the improper part")
+    if not higher:
+        return prepare(real)
+    return beside(
+        with_derivatives(Realization.gain(0 * real.D), higher).but(alpha=real.alpha),
+        prepare(proper),
     )
 
 
