@@ -137,22 +137,15 @@ def error_plot(
         raise ValueError(
             "a reduced model must have the inputs, outputs and timebase of the full one"
         )
-    own = [
-        f"order {real.n if model.nstates is None else model.nstates}"
-        for model, real in zip(models, reals, strict=True)
-    ]
-    with_full = label is not None and len(_as_list(label)) == len(models) + 1
-    names = (
-        _names(label, ["", *own]) if with_full else [f"full, order {full.n}", *_names(label, own)]
-    )
+    names = _curve_names(label, [sys, *models])
     omega = (
         _frequencies(full, reals)
         if omega is None
         else np.sort(checks.real_array("omega", omega).ravel())
     )
-    exact = response(full, omega)
     with plt.rc_context(ct.rcParams), np.errstate(invalid="ignore"):
         top, bottom = _axes(ax, 2)
+        exact = response(full, omega)
         upper, lower = top.loglog(omega, gains(exact), "k", linewidth=2, label=names[0]), []
         for real, facts, name in zip(reals, infos, names[1:], strict=True):
             values = response(real, omega)
@@ -168,6 +161,14 @@ def error_plot(
         return _finish(
             [top, bottom], [upper, lower], default if title is None else title, ax is None
         )
+
+
+def _curve_names(label: Any, systems: list[Any]) -> list[str]:
+    """The legend entries of the full model and its reductions; `label` may leave out the first."""
+    full, *others = (f"order {sys.nstates or realize(sys).n}" for sys in systems)
+    if label is not None and len(_as_list(label)) == len(systems):
+        return _as_list(label)
+    return [f"full, {full}", *_names(label, others)]
 
 
 def _draw_bound(axes: Any, info: ReductionInfo, omega: Array, color: Any) -> list[Any]:
@@ -189,7 +190,7 @@ def _draw_bound(axes: Any, info: ReductionInfo, omega: Array, color: Any) -> lis
         few = np.geomspace(omega[0], omega[-1], 25)
         bounds = info.bound_at(few)
         # It grows without limit away from the expansion point, and would flatten the picture.
-        useful = bounds <= 1e3 * max(line.get_ydata().max() for line in axes.lines[-1:])
+        useful = bounds <= 1e3 * axes.lines[-1].get_ydata().max()
         return axes.plot(
             few[useful], bounds[useful], "--", color=color, label="  its pointwise bound"
         )

@@ -8,10 +8,7 @@ _QUIET_SECONDS = 3.0
 
 def progress_bar(title: str, unit: str, show: bool | None = None) -> Any:
     """A tqdm counter. By default it appears after a few seconds, on a terminal or in a notebook."""
-    if _in_notebook():
-        from tqdm.auto import tqdm
-    else:
-        from tqdm import tqdm
+    from tqdm import tqdm  # the text bar needs no widgets, and is imported only when work starts
 
     watched = _in_notebook() or bool(sys.stderr and sys.stderr.isatty())
     return tqdm(

@@ -245,3 +245,11 @@ def test_tol_chooses_among_the_values_of_epsilon():
     G = mor.examples.du_ding()
     info = mor.lowfreq_balred(G, band=(0, 1), tol=0.2, return_info=True)[1]
     assert (info.order, info.bound <= 0.2) == (1, True)
+
+
+@pytest.mark.parametrize("terminal", [True, False])
+def test_progress_bar_shows_on_a_terminal_only(terminal, capsys, monkeypatch):
+    monkeypatch.setattr("control_mor_ext.progress._QUIET_SECONDS", 0)
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: terminal)
+    mor.balred(mor.examples.du_ding(), 1)
+    assert ("Gramians" in capsys.readouterr().err) == terminal

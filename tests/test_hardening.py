@@ -63,6 +63,7 @@ CASES = {
     "integrator": (mixed(la.block_diag(0, STABLE)), 4, 1),
     "double integrator": (mixed(la.block_diag([[0, 1], [0, 0]], STABLE)), 5, 1),
     "triple integrator": (mixed(la.block_diag(np.eye(3, k=1), STABLE)), 6, 1),
+    "integrator, doubled poles": (mixed(np.diag([0, -1, -2, -4, -8, -2000.0])), 4, 1),
     "undamped": (mixed(la.block_diag([[0, 3], [-3, 0]], STABLE)), 5, 1),
     "pole at 1": (mixed(la.block_diag(1, DISCRETE), 1), 4, 1),
     "pole at -1": (mixed(la.block_diag(-1, DISCRETE), 1), 4, 1),
@@ -155,6 +156,7 @@ def test_right_or_refused(name, case):
     ("case", "kept"),
     [
         ("integrator", 1),
+        ("integrator, doubled poles", 1),
         ("double integrator", 2),
         ("triple integrator", 3),
         ("undamped", 2),

@@ -1,5 +1,6 @@
 """A dense model of modest size that stands in for a large one, built from adaptive samples."""
 
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -48,7 +49,8 @@ class Surrogate:
         self._misses: list[tuple[float, float]] = []
         self._stalled = 0
         self.real = self._previous = self._full.project(self._basis, self._basis)
-        self._start()
+        with progress_bar("Sampling", "LU", progress) as bar:
+            self._start(bar.update)
         self.refine(np.inf if tol is None else tol / 30)
 
     @cached_property
@@ -56,7 +58,7 @@ class Surrogate:
         """A grid that resolves the response over the band, and the response on it."""
         return sweep(self.real, self.band)
 
-    def _start(self) -> None:
+    def _start(self, tick: Callable[[], object]) -> None:
         """Sample the low end, then every other decade up to the fastest rate of the model."""
         full = self._full
         self._sample(self.band[0] if self.band else 0.0)
@@ -68,6 +70,7 @@ class Surrogate:
         for omega in np.geomspace(low, high, count + 1)[1:]:
             self._previous = self.real
             self._sample(omega)
+            tick()
 
     def refine(self, target: float, states: int = 0) -> bool:
         """Sample until the error is below `target` with `states` states. True if that took any."""

@@ -1,5 +1,7 @@
 """Whether a realization is asymptotically stable."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from ..errors import UnsupportedError
@@ -8,6 +10,7 @@ from ..numerics.scaling import is_invertible
 from ..numerics.solvers import chunks
 from ..numerics.spectrum import STABLE, excess, schur, schur_eigenvalues, sides
 from ..numerics.threads import one_thread_pool
+from ..numerics.winding import unwrapped_turn
 from .evaluation import characteristic, response
 from .forms import simplified, well_scaled
 from .rational import absorbed
@@ -141,42 +144,28 @@ def _unstable_root_count(real: Realization) -> float:
 
 
 def _phase_change(real: Realization, omega: Array) -> float:
-    """How far det K turns along the grid, which is refined as needed; NaN at a root."""
-    modes = np.linalg.eigvals(real.A)
-    # Dividing by a stable polynomial with similar roots removes the phase that needs no search.
-    damped = np.minimum(np.abs(modes), 1 / np.maximum(np.abs(modes), 1)) * (1 - 1e-9)
-    mirrored = modes.imag * 1j - np.abs(modes.real) - 1e-9 * omega[-1]
-    reference = damped * np.exp(1j * np.angle(modes)) if real.discrete else mirrored
-    form = characteristic(real)
-
-    def divisor(w: Array) -> Array:
-        s = real.points(w)[:, None]
-        if real.discrete:
-            return np.log(1 - reference / s).sum(axis=1) + 1j * real.n * w * real.period
-        return np.log(s - reference).sum(axis=1)
+    """How far det K turns along the grid; NaN if it vanishes there."""
+    form, divisor = characteristic(real), _log_of_similar_polynomial(real, omega[-1])
 
     def logarithm(w: Array) -> Array:
-        parts = [
-            np.linalg.slogdet(form.matrix(real.points(w[c]))) for c in chunks(len(w), form.A.size)
-        ]
-        return np.concatenate([size + 1j * np.angle(sign) for sign, size in parts]) - divisor(w)
+        batches = (form.matrix(real.points(w[part])) for part in chunks(len(w), form.A.size))
+        parts = [size + 1j * np.angle(sign) for sign, size in map(np.linalg.slogdet, batches)]
+        return np.concatenate(parts) - divisor(w)
 
     with one_thread_pool(), np.errstate(all="ignore"):
-        values = logarithm(omega)
-        for _ in range(45):
-            steps = np.diff(values)
-            turns = np.angle(np.exp(1j * steps.imag))
-            sizes, widths = np.hypot(turns, steps.real), np.diff(omega)
-            # A double root in the middle of a step shows only in the slope on either side.
-            slopes = np.pad(sizes / widths, 1)
-            coarse = np.flatnonzero(
-                ~(sizes < 0.7) | (widths * np.minimum(slopes[:-2], slopes[2:]) > 1)
-            )
-            if len(coarse) == 0:
-                return float(turns.sum() + np.diff(divisor(omega[[0, -1]]).imag)[0])
-            middle = (omega[coarse] + omega[coarse + 1]) / 2
-            omega = np.insert(omega, coarse + 1, middle)
-            values = np.insert(values, coarse + 1, logarithm(middle))
-            if not np.isfinite(values).all():
-                break
-    return np.nan
+        return unwrapped_turn(logarithm, omega) + float(np.diff(divisor(omega[[0, -1]]).imag)[0])
+
+
+def _log_of_similar_polynomial(real: Realization, top: float) -> Callable[[Array], Array]:
+    """A stable polynomial with roots like those of A, whose phase is known without a search."""
+    modes = np.linalg.eigvals(real.A)
+    inside = np.minimum(np.abs(modes), 1 / np.maximum(np.abs(modes), 1)) * (1 - 1e-9)
+
+    def logarithm(omega: Array) -> Array:
+        s = real.points(omega)[:, None]
+        if real.discrete:
+            factors = 1 - inside * np.exp(1j * np.angle(modes)) / s
+            return np.log(factors).sum(axis=1) + 1j * real.n * omega * real.period
+        return np.log(s - 1j * modes.imag + np.abs(modes.real) + 1e-9 * top).sum(axis=1)
+
+    return logarithm

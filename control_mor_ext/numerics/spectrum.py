@@ -9,6 +9,7 @@ from .matrices import EPS, Array, new_directions, norm2
 Triple = tuple[Array, Array, Array]
 
 STABLE, BOUNDARY, UNSTABLE = -1, 0, 1
+_WAY = 0, 1 / np.pi, 1 / np.sqrt(2)
 
 
 def schur(A: Array) -> tuple[Array, Array]:
@@ -41,7 +42,7 @@ def sides(T: Array, discrete: bool) -> Array:
     beyond = excess(values, discrete)
     size = float(np.linalg.norm(T, 1)) if T.size else 0.0
     noise = 8 * EPS * size
-    result = np.where(np.abs(beyond) <= noise, BOUNDARY, np.sign(beyond)).astype(int)
+    result = np.select([beyond < -noise, beyond > noise], [STABLE, UNSTABLE], BOUNDARY)
     suspects = [
         i
         for i in np.flatnonzero((result != BOUNDARY) & (np.abs(beyond) < 1e-2 * size))
@@ -51,7 +52,8 @@ def sides(T: Array, discrete: bool) -> Array:
     for i in suspects:
         value = complex(values[i].real, abs(values[i].imag))  # one verdict for a conjugate pair
         edge = np.exp(1j * np.angle(value)) if discrete else 1j * value.imag
-        if all(_gap(triangular, point) <= noise for point in (edge, (edge + value) / 2)):
+        # The whole way must be singular. Round fractions of it could hit other eigenvalues.
+        if all(_gap(triangular, edge + share * (value - edge)) <= noise for share in _WAY):
             result[i] = BOUNDARY
     return result
 

@@ -52,15 +52,8 @@ def conditioned(real: Realization, stabilized: Realization | None = None) -> Con
     samples = response(guide.opened(), omega)
     into, loop_gain = _channel_coordinates(guide, samples, must_contract=stabilized is None)
     out_of = np.linalg.inv(into)
-    direct, seen, driven = (
-        gains(M).max()
-        for M in (samples[:, :p, :m], samples[:, :p, m:] @ out_of, into @ samples[:, p:, :m])
-    )
-    gain = 1.0 if stabilized else max(direct, seen * driven) or 1.0
-    floor = 1e-4 * np.sqrt(max(direct, seen * driven) / gain or 1.0)
-    coupling = max(np.sqrt(seen * driven / gain), floor)
-    # The gain is divided out of the outputs, and the channels sit midway between the two ends.
-    scale = coupling / driven if driven else seen / gain / coupling or 1.0
+    ends = samples[:, :p, :m], samples[:, :p, m:] @ out_of, into @ samples[:, p:, :m]
+    gain, coupling, scale = _signal_scales([gains(M).max() for M in ends], stabilized is None)
 
     def recast(system: Realization) -> Realization:
         channels = system.with_channels(scale * into, out_of / scale, system.lags)
@@ -79,6 +72,18 @@ def conditioned(real: Realization, stabilized: Realization | None = None) -> Con
     amplification = (1 + coupling / (1 - min(loop_gain, 0.999))) ** 2
     balanced = real.reclosed(recast(real).opened().project(W, V, biorthogonal=True))
     return Conditioned(balanced, real.n, gain, coupling, moved * amplification)
+
+
+def _signal_scales(ends: list[float], may_scale_gain: bool) -> tuple[float, float, float]:
+    """From the gains u to y, w to y and u to z: the model's gain, its coupling, and a scale for z.
+
+    The gain is divided out of the outputs, and the channels then sit midway between the two ends.
+    """
+    direct, seen, driven = ends
+    size = max(direct, seen * driven) or 1.0
+    gain = size if may_scale_gain else 1.0
+    coupling = np.sqrt(max(seen * driven, 1e-8 * size) / gain)
+    return gain, coupling, coupling / driven if driven else seen / gain / coupling or 1.0
 
 
 def _frequencies(modes: Array, real: Realization) -> Array:
