@@ -1,7 +1,6 @@
 """Poles and zeros, including the characteristic roots of delay systems."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import scipy.linalg as la
@@ -10,7 +9,7 @@ from scipy.sparse.csgraph import connected_components
 from ..errors import UnsupportedError
 from ..numerics.lyapunov import invariant_zeros
 from ..numerics.matrices import Array, spectral_radius
-from ..numerics.solvers import solve_stack
+from ..numerics.solvers import chunks, solve_stack
 from ..numerics.threads import one_thread_pool
 from .dead_time import dead_time
 from .evaluation import characteristic, response
@@ -122,11 +121,15 @@ def active_frequency(real: Realization) -> float:
     """The frequency above which the delays' loop is too weak to carry an unstable root."""
     loop = real.loop()
     omega = frequency_grid(real, ripples=0, per_decade=8)
-    M = response(loop, omega)
-    finite: Any = np.isfinite(M).all(axis=(1, 2))
-    strong = ~finite
-    strong[finite] = loop_gain(real, M[finite]) > max(0.6, (1 + loop_gain(real, real.H)) / 2)
-    last = min(np.flatnonzero(strong).max(initial=-1) + 1, len(omega) - 1)
+    limit, last = max(0.6, (1 + loop_gain(real, real.H)) / 2), 0
+    for part in reversed(chunks(len(omega), real.k**2)):  # from the top, to stop at the first hit
+        M = response(loop, omega[part])
+        sizes = np.linalg.norm(M, axis=(1, 2))
+        undecided = np.isfinite(sizes) & (sizes > limit)
+        sizes[undecided] = loop_gain(real, M[undecided])
+        if len(strong := np.flatnonzero(~(sizes <= limit))):
+            last = min(part.start + strong[-1] + 1, len(omega) - 1)
+            break
     modes = np.linalg.eigvals(real.A)
     return float(max(omega[last], 1.2 * np.abs(modes[modes.real >= 0].imag).max(initial=0)))
 

@@ -26,8 +26,8 @@ from .roots import (
 )
 from .sweeps import frequency_grid
 
-# Above this size, counting roots by the argument principle is cheaper than computing them.
-_SMALL_EIGENPROBLEM = 600
+# Above these sizes, counting roots by the argument principle is cheaper than computing them.
+_SMALL_EIGENPROBLEM, _FEW_STATES = 600, 150
 _MOST_POINTS = 5_000_000
 
 
@@ -45,7 +45,7 @@ def stable(real: Realization) -> bool:
         return _unstable_root_count(real) == 0
     if is_neutral(real) and not _is_strongly_stable(real):
         return False
-    if eigenproblem_size(real) > _SMALL_EIGENPROBLEM:
+    if real.n > _FEW_STATES or eigenproblem_size(real) > _SMALL_EIGENPROBLEM:
         return _unstable_root_count(real) == 0
     roots = characteristic_roots(real)
     return bool((roots.real < -1e3 * EPS * np.abs(roots)).all())
