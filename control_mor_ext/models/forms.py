@@ -108,7 +108,8 @@ def _simplified(real: Realization) -> tuple[Realization, list[Array]]:
     if real.rate == 0:
         real = with_channels_closed(real, real.lags == 0)
     proper, higher = without_mass(real)
-    return well_scaled(with_fewest_channels(well_scaled(proper))), higher
+    even = well_scaled(proper)
+    return well_scaled(with_fewest_channels(even)) if even.k else even, higher
 
 
 def simplified(real: Realization, purpose: str) -> tuple[Realization, list[Array]]:

@@ -119,12 +119,14 @@ def _unstable_root_count(real: Realization) -> float:
     """The roots beyond the boundary, by the argument principle; inf if one is on it."""
     top = real.nyquist if real.discrete else max(active_frequency(real), 1 / real.lags.max())
     ripples = top * np.unique(real.lags).sum() * real.period / (2 * np.pi)
-    ripples = int(ripples + 2) * min(real.k + 1, 4)
+    ripples = int(ripples + 2)
     if 8 * ripples > _MOST_POINTS:
         raise UnsupportedError(
             "the delays are too long for a stability test, given the speed of their loop"
         )
-    omega = np.union1d(frequency_grid(real, (0, top), ripples=0), np.linspace(0, top, 8 * ripples))
+    omega = np.union1d(
+        frequency_grid(real, (0, top), 4, ripples=0), np.linspace(0, top, 8 * ripples)
+    )
     turned = _phase_change(real, omega)
     if np.isnan(turned):
         return np.inf

@@ -46,7 +46,7 @@ def sides(T: Array, discrete: bool) -> Array:
     suspects = [
         i
         for i in np.flatnonzero((result != BOUNDARY) & (np.abs(beyond) < 1e-2 * size))
-        if abs(beyond[i]) < 1e-10 * size or _straddles(values, beyond, int(i))
+        if abs(beyond[i]) < 1e-10 * size or _straddles(values, beyond, int(i), 1e-2 * size)
     ]
     triangular = la.rsf2csf(T, np.eye(len(T)))[0] if suspects else T
     for i in suspects:
@@ -58,9 +58,9 @@ def sides(T: Array, discrete: bool) -> Array:
     return result
 
 
-def _straddles(values: Array, beyond: Array, i: int) -> bool:
+def _straddles(values: Array, beyond: Array, i: int, widest: float) -> bool:
     """Whether eigenvalue i may belong to a cluster that lies across the boundary."""
-    near = np.abs(values - values[i]) <= 1e3 * abs(beyond[i])
+    near = np.abs(values - values[i]) <= min(1e3 * abs(beyond[i]), widest)
     return bool((beyond[near] * np.sign(beyond[i]) <= 0).any())
 
 

@@ -14,19 +14,31 @@ def unwrapped_turn(logarithm: Callable[[Array], Array], grid: Array) -> float:
 
     `logarithm` gives its complex logarithm, on any branch.
     """
-    values = logarithm(grid)
+    values, slopes = _with_slopes(logarithm, grid, np.gradient(grid))
     for _ in range(_HALVINGS):
         steps, widths = np.diff(values), np.diff(grid)
         turns = np.angle(np.exp(1j * steps.imag))
-        sizes = np.hypot(turns, steps.real)
-        # A double root in the middle of a step shows only in the slope on either side.
-        slopes = np.pad(sizes / widths, 1)
-        coarse = np.flatnonzero(~(sizes < 0.7) | (widths * np.minimum(slopes[:-2], slopes[2:]) > 1))
-        if len(coarse) == 0:
+        # A whole turn within a step, as at a double root, shows only in the slopes at its ends.
+        fine = (np.hypot(turns, steps.real) < 1) & (
+            widths * np.maximum(slopes[:-1], slopes[1:]) < 2
+        )
+        if fine.all():
             return float(turns.sum())
+        coarse = np.flatnonzero(~fine)
         middle = (grid[coarse] + grid[coarse + 1]) / 2
-        grid = np.insert(grid, coarse + 1, middle)
-        values = np.insert(values, coarse + 1, logarithm(middle))
+        found = middle, *_with_slopes(logarithm, middle, widths[coarse])
+        grid, values, slopes = (
+            np.insert(old, coarse + 1, new)
+            for old, new in zip((grid, values, slopes), found, strict=True)
+        )
         if not np.isfinite(values).all():
             break
     return np.nan
+
+
+def _with_slopes(
+    logarithm: Callable[[Array], Array], points: Array, spacing: Array
+) -> tuple[Array, Array]:
+    values, nudge = logarithm(points), 1e-3 * spacing
+    change = logarithm(points + nudge) - values
+    return values, np.hypot(change.real, np.angle(np.exp(1j * change.imag))) / nudge
