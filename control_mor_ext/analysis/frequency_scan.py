@@ -30,7 +30,7 @@ def scan(real: Realization, level: Callable[[float], float]) -> tuple[Array, Arr
     Returns the grid, the response, and the frequency up to which the ripple is resolved.
     """
     omega, values = sweep(real, ripples=4)
-    if not (longest := np.unique(real.lags).sum() * real.period):
+    if not (longest := real.total_lag * real.period):
         return omega, values, np.inf
     gain = gains(values)
     top = omega[np.flatnonzero(gain >= level(gain.max()))[-1]]

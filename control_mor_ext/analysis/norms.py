@@ -129,7 +129,7 @@ def _h2_norm(real: Realization, tol: float) -> float:
 
     grid = frequency_grid(real, per_decade=3, ripples=8)
     if real.discrete:
-        ripples = np.linspace(0, real.nyquist, int(np.unique(real.lags).sum()) + 2)
+        ripples = np.linspace(0, real.nyquist, int(real.total_lag) + 2)
         return float(np.sqrt(integrate(density, np.union1d(grid, ripples), tol) * real.period))
     decades = int(min(4 / min(real.power, 1), 60))
     grid = np.append(grid, grid[-1] * np.logspace(0, decades, 2 * decades + 1)[1:])

@@ -13,7 +13,7 @@ from ..models.connect import add, cascade
 from ..models.convert import ratio_matrix
 from ..models.dead_time import delayed
 from ..models.realization import Realization
-from ..numerics.matrices import Array
+from ..numerics.matrices import Array, distinct
 from .labels import names_of, strings
 from .mat_file import fields
 from .variables import check_override, finished, sample_time
@@ -98,8 +98,7 @@ def _state_space(given: dict[str, Any], dt: Any) -> Realization:
         return opened
     if len(lags) >= min(opened.D.shape):
         raise ValueError("its object has more internal delays than its matrices have room for")
-    tau = np.array(list(dict.fromkeys(lags)))
-    return opened.but(lags=lags, tau=tau).reclosed(opened.stored(sparse=False))
+    return opened.but(lags=lags, tau=distinct(lags)).reclosed(opened.stored(sparse=False))
 
 
 def _entrywise(given: dict[str, Any], dt: Any) -> Realization:

@@ -14,6 +14,7 @@ from ..numerics.matrices import (
     Matrix,
     block,
     block_diagonal,
+    distinct,
     identity,
     stored,
     zeros,
@@ -36,7 +37,7 @@ def side_by_side(parts: Sequence[Realization]) -> Realization:
         large = name in ("A", "mass", "F", "G", "H")
         return block_diagonal([getattr(part, name) for part in parts], sparse and large)
 
-    tau = np.array(list(dict.fromkeys(np.concatenate([part.tau for part in parts]))))
+    tau = distinct(np.concatenate([part.tau for part in parts]))
     return Realization(
         **{name: stack(name) for name in "ABCDFGHJL"},
         E=None if all(part.E is None for part in parts) else stack("mass"),

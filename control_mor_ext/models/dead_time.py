@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..numerics.matrices import Array, count_nonzero
+from ..numerics.matrices import Array, count_nonzero, distinct
 from .connect import cascade
 from .forms import without_idle_channels
 from .realization import Realization
@@ -17,7 +17,7 @@ def delayed(real: Realization, inputs: Array, outputs: Array) -> Realization:
         real = cascade(_pure_delay(inputs, real), real)
     if outputs.any():
         real = cascade(real, _pure_delay(outputs, real))
-    return real.but(tau=np.array(list(dict.fromkeys([*tau, *real.tau]))))
+    return real.but(tau=distinct(np.append(tau, real.tau)))
 
 
 def _pure_delay(lags: Array, like: Realization) -> Realization:

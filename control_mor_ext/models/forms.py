@@ -5,7 +5,13 @@ import numpy as np
 from ..errors import UnsupportedError
 from ..numerics.matrices import Array, block, count_nonzero, identity, scaled, zeros
 from ..numerics.pencil import proper_and_polynomial
-from ..numerics.scaling import balance_states, equilibrate_pencil, is_invertible, row_basis
+from ..numerics.scaling import (
+    balance_states,
+    equilibrate_pencil,
+    is_invertible,
+    power_of_two,
+    row_basis,
+)
 from .connect import close_last
 from .realization import Realization, remembered
 
@@ -35,7 +41,7 @@ def _with_even_channels(real: Realization) -> Realization:
     d = np.ones(real.k)
     fed, feeds = np.abs(real.G).max(axis=1, initial=0), np.abs(real.F).max(axis=0, initial=0)
     looped = (fed > 0) & (feeds > 0)
-    d[looped] = np.exp2(np.round(np.log2(fed[looped] / feeds[looped]) / 2))
+    d[looped] = power_of_two(np.sqrt(fed[looped] / feeds[looped]))
     ones = np.ones(real.n)
     even = real.but(F=scaled(real.F, ones, d), G=scaled(real.G, 1 / d, ones))
     return even.but(H=scaled(real.H, 1 / d, d), J=real.J / d[:, None], L=real.L * d)

@@ -122,6 +122,11 @@ class Realization:
         """The indices of the channels of each delay in use."""
         return [np.flatnonzero(self.lags == lag) for lag in np.unique(self.lags)]
 
+    @property
+    def total_lag(self) -> float:
+        """The sum of the distinct delays in use, which sets the ripple of the response."""
+        return float(np.unique(self.lags).sum())
+
     def points(self, omega: Array) -> Array:
         """The values of s or z at the given frequencies."""
         return np.exp(1j * omega * self.period) if self.discrete else 1j * np.asarray(omega)

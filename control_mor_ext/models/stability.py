@@ -118,7 +118,7 @@ def _is_strongly_stable(real: Realization) -> bool:
 def _unstable_root_count(real: Realization) -> float:
     """The roots beyond the boundary, by the argument principle; inf if one is on it."""
     top = real.nyquist if real.discrete else max(active_frequency(real), 1 / real.lags.max())
-    ripples = top * np.unique(real.lags).sum() * real.period / (2 * np.pi)
+    ripples = top * real.total_lag * real.period / (2 * np.pi)
     ripples = int(ripples + 2)
     if 8 * ripples > _MOST_POINTS:
         raise UnsupportedError(

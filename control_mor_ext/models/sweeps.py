@@ -76,7 +76,7 @@ def frequency_grid(
     sharp = features(real)[np.abs(features(real).real) < 0.2 * np.abs(features(real).imag)]
     width = np.maximum(np.abs(sharp.real), 1e-9 * np.abs(sharp))
     parts += [np.abs(sharp.imag) + side * width for side in (-1.1, 0.1, 1.0)]
-    if (longest := np.unique(real.lags).sum() * real.period) > 0:
+    if (longest := real.total_lag * real.period) > 0:
         parts.append(low + np.arange(ripples * _PER_RIPPLE) * 2 * np.pi / (_PER_RIPPLE * longest))
     grid = np.unique(np.concatenate(parts))
     grid = grid[(grid >= low) & (grid <= high)]

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.optimize import minimize
 
-from .matrices import Array, gains
+from .matrices import Array, gains, psd_factor
 
 _LARGEST_FACTOR = 100.0
 
@@ -14,19 +14,11 @@ def equalizer(entering: Array, leaving: Array) -> tuple[Array, Array]:
     if not floor.any():
         return np.ones(len(entering)), np.eye(len(entering))
     # The polar form of the factors' product: forming `entering` `leaving` would square the range.
-    first, second = (_root(M + floor, floor[0, 0]) for M in (entering, leaving))
+    first, second = (psd_factor(M + floor, floor[0, 0]) for M in (entering, leaving))
     _, values, right = np.linalg.svd(first.T @ second)
     half = second @ right.T / np.sqrt(values)
     factors, vectors = np.linalg.eigh(half @ half.T)
     return np.clip(factors, 1 / _LARGEST_FACTOR, _LARGEST_FACTOR), vectors
-
-
-def _root(M: Array, floor: float) -> Array:
-    try:
-        return np.linalg.cholesky(M)
-    except np.linalg.LinAlgError:
-        values, vectors = np.linalg.eigh(M)
-        return vectors * np.sqrt(np.maximum(values, floor))
 
 
 def balance_channels(samples: Array, blocks: list[Array], shape: tuple[int, int]) -> Array:
@@ -35,7 +27,7 @@ def balance_channels(samples: Array, blocks: list[Array], shape: tuple[int, int]
     This is Osborne's balancing with matrix blocks. Its limit does not depend on the coordinates
     that the model came in, so neither does anything that starts from it.
     """
-    seen, driven, loop = _parts(np.concatenate([samples.real, samples.imag]), shape)
+    seen, driven, loop = channel_responses(np.concatenate([samples.real, samples.imag]), shape)
     k = loop.shape[1]
     T = np.eye(k)
     for _ in range(int(np.clip(3e7 / (k + 20) ** 3, 3, 300))):
@@ -61,7 +53,7 @@ def lower_peak(samples: Array, blocks: list[Array], shape: tuple[int, int], goal
     A smooth maximum of all singular values is minimised, and sharpened stage by stage. Unlike
     the Gramians it is defined for every T, so the search cannot jam at the edge of feasibility.
     """
-    seen, driven, loop = _parts(samples, shape)
+    seen, driven, loop = channel_responses(samples, shape)
     k = loop.shape[1]
     free = np.zeros((k, k), bool)
     for block in blocks:
@@ -105,7 +97,7 @@ def _smooth_peak(samples: Array, power: float) -> tuple[float, Array]:
     return float(np.log(values.max()) + np.log(shares.sum()) / power), gradient
 
 
-def _parts(samples: Array, shape: tuple[int, int]) -> tuple[Array, Array, Array]:
+def channel_responses(samples: Array, shape: tuple[int, int]) -> tuple[Array, Array, Array]:
     """The responses from w to y, from u to z, and from w to z."""
     p, m = shape
     return samples[:, :p, m:], samples[:, p:, :m], samples[:, p:, m:]

@@ -60,6 +60,11 @@ def scaled(M: Matrix, rows: Array, columns: Array) -> Matrix:
     return rows[:, None] * M * columns
 
 
+def distinct(values: Array) -> Array:
+    """Each value once, in the order of first appearance."""
+    return np.array(list(dict.fromkeys(values)))
+
+
 def symmetric(M: Array) -> Array:
     """The symmetric part of M."""
     return (M + M.T) / 2
@@ -86,13 +91,13 @@ def spectral_radius(M: Array) -> Array:
     return np.abs(np.linalg.eigvals(M)).max(axis=-1, initial=0.0)
 
 
-def psd_factor(P: Array) -> Array:
-    """S with S S' = P, for a positive semidefinite P."""
+def psd_factor(P: Array, floor: float = 0.0) -> Array:
+    """S with S S' = P, for a positive semidefinite P. If P is singular, `floor` bounds it below."""
     try:
         return np.linalg.cholesky(P)
     except np.linalg.LinAlgError:
         values, vectors = np.linalg.eigh(P)
-        return vectors * np.sqrt(np.maximum(values, 0))
+        return vectors * np.sqrt(np.maximum(values, floor))
 
 
 def compact_factor(M: Array) -> Array:

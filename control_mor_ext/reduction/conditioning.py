@@ -13,7 +13,7 @@ from ..errors import InfeasibleError
 from ..models.evaluation import response
 from ..models.realization import Realization
 from ..numerics.balancing import balance_stable, tail_bounds
-from ..numerics.channels import balance_channels, lower_peak
+from ..numerics.channels import balance_channels, channel_responses, lower_peak
 from ..numerics.matrices import EPS, Array, block_diagonal, gains, spectral_radius
 from ..numerics.spectrum import STABLE, excess, schur, schur_eigenvalues, sides
 
@@ -52,7 +52,8 @@ def conditioned(real: Realization, stabilized: Realization | None = None) -> Con
     samples = response(guide.opened(), omega)
     into, loop_gain = _channel_coordinates(guide, samples, must_contract=stabilized is None)
     out_of = np.linalg.inv(into)
-    ends = samples[:, :p, :m], samples[:, :p, m:] @ out_of, into @ samples[:, p:, :m]
+    seen, driven, _ = channel_responses(samples, (p, m))
+    ends = samples[:, :p, :m], seen @ out_of, into @ driven
     gain, coupling, scale = _signal_scales([gains(M).max() for M in ends], stabilized is None)
 
     def recast(system: Realization) -> Realization:
@@ -108,7 +109,7 @@ def _channel_coordinates(
     """The change of channel coordinates, and the sampled gain of the delays' loop after it."""
     (p, m), limit = real.D.shape, np.sqrt(1 - real.rate)
     into = balance_channels(samples, real.groups, (p, m))
-    loop = into @ samples[:, p:, m:] @ np.linalg.inv(into)
+    loop = into @ channel_responses(samples, (p, m))[2] @ np.linalg.inv(into)
     sizes = gains(loop) / limit
     if not must_contract or sizes.max() <= _COMFORTABLE_GAIN:
         return into, float(min(sizes.max(), _COMFORTABLE_GAIN))

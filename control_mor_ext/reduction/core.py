@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cache
 from typing import Any
 
@@ -168,9 +168,11 @@ def _meet(reducer: Reducer, tol: float) -> Reduced:
 
 def _report(reducer: Reducer, result: Reduced) -> ReductionInfo:
     hsv = None if reducer.hsv is None else reducer.hsv.copy()
-    info = ReductionInfo(reducer.name, result.real.n, hsv)
-    facts = result.facts if "stable" in result.facts else {"stable": surely_stable(result.real)}
-    info = replace(info, **(result.facts | facts))
+    facts: dict[str, Any] = {"method": reducer.name, "order": result.real.n, "hsv": hsv}
+    facts |= result.facts
+    if "stable" not in facts:
+        facts["stable"] = surely_stable(result.real)
+    info = ReductionInfo(**facts)
     reducer.review(info)
     return info
 

@@ -87,9 +87,8 @@ def _iterate(
     for system, problem in zip((model.real, model.real.dual()), problems, strict=True):
         gain = np.zeros_like(problem.B.T)
         if problem.controlled:
-            gain[problem.k :] = regulator(system.A, system.B, system.C, system.D, system.discrete)[
-                0
-            ]
+            matrices = system.A, system.B, system.C, system.D
+            gain[problem.k :] = regulator(*matrices, system.discrete)[0]
         # The iterates are inexact, so they keep clear of the edge by more than their error.
         cautious = replace(problem, slack=problem.slack * (1 - min(enough / 2, 0.01)))
         size = 4 * model.coupling**2 / problem.slack
