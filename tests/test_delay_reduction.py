@@ -203,6 +203,8 @@ def test_delayed_benchmark_loops(name, tau, order, error, bound):
     assert mor.is_stable(Gr)
     assert measured <= info.bound <= bound * peak
     assert measured <= 1.2 * error * peak
+    solved = max(peak_error(G, Gr, part) for part in np.split(np.geomspace(0.01, 1e4, 300), 10))
+    assert solved <= min(info.bound, 1.001 * measured)
 
 
 @pytest.mark.parametrize(("n", "rank"), [(200, 3), (60, 60)])

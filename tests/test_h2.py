@@ -46,7 +46,7 @@ def test_best_known_errors(G, order, best):
 
 @pytest.mark.parametrize(
     ("name", "order", "listed"),
-    [("build", 10, 0.16335), ("CDplayer", 10, 6.061e-5), ("iss", 20, 0.06808)],
+    [("build", 10, 0.1633), ("CDplayer", 10, 6.061e-5), ("iss", 20, 0.06808)],
 )
 def test_benchmark_errors(name, order, listed):
     G = benchmark(name)[0]

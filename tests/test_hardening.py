@@ -284,3 +284,10 @@ def test_the_improper_part_is_kept(kind, reduce):
         < 0.1
     )
     assert (Gr.nstates, info.stable) == (5, True)
+
+
+def test_bound_holds_where_the_coefficients_limit_the_accuracy():
+    """At this order the truncation error lies below what the coefficients' rounding leaves."""
+    G, omega = CASES["butterworth 40"][0], np.geomspace(1e-4, 1, 2000)
+    Gr, info = mor.balred(G, 24, return_info=True)
+    assert gains(evaluated(G, omega) - evaluated(Gr, omega)).max() <= info.bound

@@ -42,7 +42,7 @@ def h2():
     from pymor.reductors.h2 import IRKAReductor
 
     quiet_pymor()
-    cases = {"build": (10, 0.16335), "CDplayer": (10, 6.061e-5), "iss": (20, 0.06808)}
+    cases = {"build": (10, 0.1633), "CDplayer": (10, 6.061e-5), "iss": (20, 0.06808)}
     for name, G in data_models(*cases).items():
         order, listed = cases[name]
         ours, Gr = timed(lambda G=G, r=order: mor.h2_reduce(G, r), 2)
