@@ -3,26 +3,29 @@
 An extension of python-control. The names in `__all__` are public; everything else is private.
 """
 
-from . import examples
+from . import examples, released_pickles
 from .analysis.margins import bandwidth, margin, stability_margins
 from .analysis.norms import is_stable, norm
 from .analysis.responses import forced_response, impulse_response, initial_response, step_response
 from .analysis.step_metrics import step_info
 from .errors import ReductionError, ReductionWarning, StructureError
 from .files.storage import load, save
+from .models.combining import append, feedback, parallel, series
 from .models.delay import DelayStateSpace, delay_ss, with_delay
 from .models.descriptor import DescriptorStateSpace, ImproperStateSpace, descriptor_ss
 from .models.fractional import FractionalStateSpace, fractional_ss, fractional_tf
-from .models.interconnect import append, feedback, parallel, series
-from .plots import error_plot, hsv_plot
+from .plots.error import error_plot
+from .plots.hsv import hsv_plot
 from .reduction.coprime import coprime_balred, coprime_factors
+from .reduction.core.info import ReductionInfo
 from .reduction.front_door import balred, hsvd
 from .reduction.h2 import h2_reduce
-from .reduction.info import ReductionInfo
 from .reduction.interp import interp_reduce
 from .reduction.krylov import krylov_reduce
 from .reduction.lowfreq import lowfreq_balred
 from .reduction.unstable import unstable_balred
+
+released_pickles.register()
 
 __version__ = "0.1.0"
 

@@ -15,8 +15,8 @@ from . import __version__, demo
 from .errors import StructureError
 from .files.storage import load, replacing, save, source_files
 from .models.convert import realize
-from .models.stability import known_stability
-from .plots import error_plot
+from .plots.error import error_plot
+from .realization.stability import known_stability
 from .reduction.coprime import coprime_balred
 from .reduction.front_door import balred
 from .reduction.h2 import h2_reduce

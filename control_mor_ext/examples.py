@@ -8,11 +8,11 @@ import scipy.sparse as sp
 
 from .models.convert import realize
 from .models.delay import DelayStateSpace, delay_ss
-from .models.evaluation import response
 from .models.fractional import FractionalStateSpace, fractional_ss
-from .models.realization import Realization
-from .models.sweeps import peak, sweep
-from .numerics.matrices import gains
+from .numerics.linalg.matrices import gains
+from .realization.evaluation import response
+from .realization.form import Realization
+from .realization.sweeps import peak, sweep
 
 __all__ = [
     "delayed_loop",

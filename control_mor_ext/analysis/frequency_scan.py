@@ -6,10 +6,10 @@ from functools import partial
 import numpy as np
 from scipy.optimize.elementwise import find_root
 
-from ..models.evaluation import response
-from ..models.realization import Realization
-from ..models.sweeps import frequency_grid, refine, sweep
-from ..numerics.matrices import Array, gains
+from ..numerics.linalg.matrices import Array, gains
+from ..realization.evaluation import response
+from ..realization.form import Realization
+from ..realization.sweeps import frequency_grid, refine, sweep
 from .surrogate import Surrogate
 
 _MOST_RIPPLES = 20_000

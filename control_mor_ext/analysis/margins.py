@@ -8,10 +8,10 @@ import numpy as np
 from ..models import checks
 from ..models.base import is_structured
 from ..models.convert import realize
-from ..models.evaluation import response
-from ..models.realization import Realization
-from ..models.sweeps import local_maxima, sweep
-from ..numerics.matrices import Array
+from ..numerics.linalg.matrices import Array
+from ..realization.evaluation import response
+from ..realization.form import Realization
+from ..realization.sweeps import local_maxima, sweep
 from .frequency_scan import crossings, scan, sweepable, with_far_ends
 
 

@@ -9,14 +9,14 @@ import numpy as np
 from ..errors import warn
 from ..models.base import is_structured
 from ..models.convert import realize
-from ..models.dead_time import dead_time
-from ..models.evaluation import response
-from ..models.forms import simplified
-from ..models.realization import Realization
-from ..models.stability import boundary_frequencies, stable
-from ..models.sweeps import frequency_grid, peak, refine
-from ..numerics.matrices import Array
-from ..numerics.quadrature import integrate
+from ..numerics.functions.quadrature import integrate
+from ..numerics.linalg.matrices import Array
+from ..realization.dead_time import dead_time
+from ..realization.evaluation import response
+from ..realization.form import Realization
+from ..realization.simplify import simplified
+from ..realization.stability import boundary_frequencies, stable
+from ..realization.sweeps import frequency_grid, peak, refine
 from .frequency_scan import scan, sweepable
 
 

@@ -12,7 +12,7 @@ import numpy as np
 from ..models import checks
 from ..models.base import is_structured
 from ..models.convert import realize
-from ..numerics.matrices import Array
+from ..numerics.linalg.matrices import Array
 from .simulation import Experiment, trajectory
 from .time_grid import checked_times, time_vector
 

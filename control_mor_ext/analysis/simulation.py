@@ -10,13 +10,13 @@ from scipy.signal import fftconvolve
 
 from ..errors import StructureError, UnsupportedError, warn
 from ..models import checks
-from ..models.connect import at_order
-from ..models.forms import simplified
-from ..models.realization import Realization
-from ..numerics import delay_solver
-from ..numerics.matrices import Array
-from ..numerics.mittag_leffler import inverse_transform
-from ..numerics.threads import one_thread_pool
+from ..numerics.linalg.matrices import Array
+from ..numerics.linalg.threads import one_thread_pool
+from ..numerics.simulation import delay_integrator
+from ..numerics.simulation.mittag_leffler import inverse_transform
+from ..realization.form import Realization
+from ..realization.simplify import simplified
+from ..realization.wiring import at_order
 
 
 @dataclass(frozen=True)
@@ -93,8 +93,8 @@ def _continuous(plant: Realization, run: Experiment, x0: Array, past: Array) -> 
         return ct.forced_response(plain, run.times, run.u.T, x0 + plant.B @ run.impulse).x.T, none
     fixed = None if run.delay else plant.lags
     matrices = plant.A, plant.B, plant.F, plant.G, plant.H, plant.J
-    system = delay_solver.DelaySystem(*matrices, _lags(plant, run.delay), fixed)
-    return delay_solver.simulate(system, run.times, run.u, x0, past, run.impulse)
+    system = delay_integrator.DelaySystem(*matrices, _lags(plant, run.delay), fixed)
+    return delay_integrator.simulate(system, run.times, run.u, x0, past, run.impulse)
 
 
 def _discrete(plant: Realization, run: Experiment, x0: Array, past: Array) -> tuple[Array, Array]:

@@ -7,9 +7,9 @@ import numpy as np
 
 from ..models.base import wrap
 from ..models.convert import realize
-from ..models.dead_time import dead_time
-from ..models.stability import known_stability
-from ..numerics.matrices import Array
+from ..numerics.linalg.matrices import Array
+from ..realization.dead_time import dead_time
+from ..realization.stability import known_stability
 from .responses import like_control, step_response
 from .time_grid import time_vector
 

@@ -6,15 +6,21 @@ from functools import cached_property
 import numpy as np
 
 from ..errors import ReductionError, UnsupportedError, warn
-from ..models.checks import Band
-from ..models.evaluation import Resolvent, response
-from ..models.forms import simplified, well_scaled, without_idle_channels
-from ..models.realization import Realization
-from ..models.stability import boundary_frequencies
-from ..models.sweeps import frequency_grid, natural_band, sweep
-from ..numerics.matrices import Array, count_nonzero, gains, new_directions, norm2, unit_columns
-from ..numerics.solvers import LU
+from ..numerics.linalg.linear_systems import LU
+from ..numerics.linalg.matrices import (
+    Array,
+    count_nonzero,
+    gains,
+    new_directions,
+    norm2,
+    unit_columns,
+)
 from ..progress import progress_bar
+from ..realization.evaluation import Resolvent, response
+from ..realization.form import Band, Realization
+from ..realization.simplify import simplified, well_scaled, without_idle_channels
+from ..realization.stability import boundary_frequencies
+from ..realization.sweeps import frequency_grid, natural_band, sweep
 
 # A model is its own surrogate up to the first size, or the second if its delays have a low rank.
 _SMALL, _SMALL_WITH_FEW_CHANNELS = 100, 400

@@ -7,12 +7,12 @@ import numpy as np
 
 from ..models import checks
 from ..models.convert import realize
-from ..models.dead_time import dead_time
-from ..models.forms import simplified, with_channels_closed
-from ..models.rational import absorbed, with_pade
-from ..models.realization import Realization
-from ..models.roots import poles
-from ..numerics.matrices import Array
+from ..numerics.linalg.matrices import Array
+from ..realization.approximation import absorbed, with_pade
+from ..realization.dead_time import dead_time
+from ..realization.form import Realization
+from ..realization.roots import poles
+from ..realization.simplify import simplified, with_channels_closed
 
 _POINTS, _MOST_POINTS, _LARGEST_STAND_IN = 1001, 5001, 500
 

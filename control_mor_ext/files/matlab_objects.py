@@ -9,11 +9,11 @@ from scipy.signal import zpk2sos
 
 from ..errors import warn
 from ..models import checks
-from ..models.connect import add, cascade
 from ..models.convert import ratio_matrix
-from ..models.dead_time import delayed
-from ..models.realization import Realization
-from ..numerics.matrices import Array, distinct
+from ..numerics.linalg.matrices import Array, distinct
+from ..realization.dead_time import delayed
+from ..realization.form import Realization
+from ..realization.wiring import add, cascade
 from .labels import names_of, strings
 from .mat_file import fields
 from .variables import check_override, finished, sample_time

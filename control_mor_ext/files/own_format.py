@@ -10,8 +10,8 @@ from ..models.convert import realize
 from ..models.delay import DelayStateSpace, delay_ss
 from ..models.descriptor import DescriptorStateSpace, ImproperStateSpace
 from ..models.fractional import fractional_ss
-from ..models.realization import Realization
-from ..numerics.matrices import stored
+from ..numerics.linalg.matrices import stored
+from ..realization.form import Realization
 from .labels import names_of
 from .variables import check_override, delay_matrices, sample_time
 

@@ -11,11 +11,11 @@ from ..models import checks
 from ..models.base import wrap
 from ..models.convert import realize
 from ..models.delay import delay_ss, with_delay
-from ..models.forms import without_mass
 from ..models.fractional import fractional_ss
-from ..models.realization import Realization
-from ..numerics.matrices import dense
-from ..numerics.scaling import is_invertible
+from ..numerics.linalg.equilibration import is_invertible
+from ..numerics.linalg.matrices import dense
+from ..realization.form import Realization
+from ..realization.simplify import without_mass
 from .labels import names_of
 from .limits import check_shape
 

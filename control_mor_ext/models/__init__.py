@@ -1,1 +1,1 @@
-"""The model classes, their algebra and the checks on their matrices."""
+"""What users hold: the classes, their factories, the checks on input, and display."""

@@ -8,14 +8,16 @@ import control as ct
 import numpy as np
 
 from ..errors import StructureError, warn
-from ..numerics.matrices import Array, Matrix
-from . import algebra, checks, display, roots
-from .connect import side_by_side
+from ..numerics.linalg.matrices import Array, Matrix
+from ..realization import arithmetic, roots
+from ..realization.approximation import rational
+from ..realization.evaluation import evaluate
+from ..realization.form import Realization
+from ..realization.sampling import sampled
+from ..realization.sweeps import value_at_pole
+from ..realization.wiring import side_by_side
+from . import checks, display
 from .convert import operand
-from .evaluation import evaluate
-from .rational import rational, sampled
-from .realization import Realization
-from .sweeps import value_at_pole
 
 _OPERANDS = (ct.StateSpace, ct.TransferFunction, numbers.Number, np.ndarray, list)
 _SAMPLING_METHODS = "zoh", "foh", "impulse", "tustin", "bilinear", "gbt", "euler", "backward_diff"
@@ -218,35 +220,35 @@ class StructuredStateSpace(ct.StateSpace):
 
     def feedback(self, other: Any = 1, sign: float = -1, **names: Any) -> Any:
         """The loop with `other` in the feedback path; see `control_mor_ext.feedback`."""
-        closed = algebra.loop(self._realization, operand(other), checks.number("sign", sign))
+        closed = arithmetic.loop(self._realization, operand(other), checks.number("sign", sign))
         return wrap(closed, **names)
 
     def append(self, other: Any) -> Any:
         """The system and `other` side by side; see `control_mor_ext.append`."""
         return wrap(side_by_side([self._realization, operand(other)]))
 
-    __add__ = _operator(algebra.plus)
-    __radd__ = _operator(lambda own, other: algebra.plus(other, own))
-    __sub__ = _operator(lambda own, other: algebra.plus(own, algebra.negated(other)))
-    __rsub__ = _operator(lambda own, other: algebra.plus(other, algebra.negated(own)))
-    __mul__ = _operator(algebra.times)
-    __rmul__ = _operator(lambda own, other: algebra.times(other, own))
-    __rtruediv__ = _operator(lambda own, other: algebra.times(other, algebra.power(own, -1)))
+    __add__ = _operator(arithmetic.plus)
+    __radd__ = _operator(lambda own, other: arithmetic.plus(other, own))
+    __sub__ = _operator(lambda own, other: arithmetic.plus(own, arithmetic.negated(other)))
+    __rsub__ = _operator(lambda own, other: arithmetic.plus(other, arithmetic.negated(own)))
+    __mul__ = _operator(arithmetic.times)
+    __rmul__ = _operator(lambda own, other: arithmetic.times(other, own))
+    __rtruediv__ = _operator(lambda own, other: arithmetic.times(other, arithmetic.power(own, -1)))
 
     def __truediv__(self, other: Any) -> Any:
         if isinstance(other, ct.TransferFunction):
             return self * (1 / other)
         if not isinstance(other, _OPERANDS):
             return NotImplemented
-        return wrap(algebra.times(self._realization, algebra.power(operand(other), -1)))
+        return wrap(arithmetic.times(self._realization, arithmetic.power(operand(other), -1)))
 
     def __neg__(self) -> Any:
-        return wrap(algebra.negated(self._realization))
+        return wrap(arithmetic.negated(self._realization))
 
     def __pow__(self, exponent: int) -> Any:
         if not isinstance(exponent, numbers.Integral):
             raise ValueError(f"the exponent must be an integer, not {exponent!r}")
-        return wrap(algebra.power(self._realization, exponent))
+        return wrap(arithmetic.power(self._realization, exponent))
 
     def __getitem__(self, key: Any) -> Any:
         if not isinstance(key, tuple) or len(key) != 2:

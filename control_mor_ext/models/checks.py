@@ -7,9 +7,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from ..numerics.matrices import Array, Matrix, dense
-
-Band = tuple[float, float]
+from ..numerics.linalg.matrices import Array, Matrix, dense
+from ..realization.form import Band
 
 
 def real_array(name: str, value: Any) -> Matrix:

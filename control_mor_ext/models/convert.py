@@ -6,12 +6,12 @@ from typing import Any
 import control as ct
 import numpy as np
 
-from ..numerics.approximants import companion
-from ..numerics.matrices import Array, dense
+from ..numerics.functions.approximants import companion
+from ..numerics.linalg.matrices import Array, dense
+from ..realization.form import Realization
+from ..realization.simplify import with_derivatives
+from ..realization.wiring import add
 from . import checks
-from .connect import add
-from .forms import with_derivatives
-from .realization import Realization
 
 
 def realize(sys: Any) -> Realization:

@@ -6,12 +6,12 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..errors import StructureError
-from ..numerics.matrices import Array, Matrix, block, count_nonzero, identity, stored, zeros
+from ..numerics.linalg.matrices import Array, Matrix, block, count_nonzero, identity, stored, zeros
+from ..realization.dead_time import dead_time, delayed
+from ..realization.form import Realization
 from . import checks
 from .base import StructuredStateSpace, signal_labels
 from .convert import realize
-from .dead_time import dead_time, delayed
-from .realization import Realization
 
 
 class DelayStateSpace(StructuredStateSpace):

@@ -2,11 +2,11 @@
 
 from typing import Any, NoReturn
 
-from ..numerics.matrices import Array, Matrix
+from ..numerics.linalg.matrices import Array, Matrix
+from ..realization.form import Realization
+from ..realization.simplify import with_derivatives
 from . import checks
 from .base import StructuredStateSpace
-from .forms import with_derivatives
-from .realization import Realization
 
 
 class DescriptorStateSpace(StructuredStateSpace):

@@ -2,10 +2,10 @@
 
 from typing import Any
 
+from ..realization.form import Realization
 from . import checks
 from .base import StructuredStateSpace
 from .convert import ratio_matrix
-from .realization import Realization
 
 
 class FractionalStateSpace(StructuredStateSpace):

@@ -1,1 +1,1 @@
-"""One file a method, the core they share, and the front door."""
+"""The front door, and one file for each public method."""

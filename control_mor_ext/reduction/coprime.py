@@ -8,23 +8,24 @@ import numpy as np
 from ..errors import InfeasibleError, ReductionError
 from ..models import checks
 from ..models.base import wrap
-from ..models.connect import solve_for_input
 from ..models.convert import realize
-from ..models.dead_time import DeadTime, dead_time
-from ..models.evaluation import dc_gain
-from ..models.forms import with_fewest_channels
-from ..models.realization import Realization
-from ..models.stability import known_stability
-from ..numerics.balancing import Balancing, balance, balance_stable
-from ..numerics.lyapunov import regulator
-from ..numerics.matrices import Array, compact_factor, psd_factor
-from ..numerics.spectrum import STABLE, schur, sides
-from .conditioning import conditioned
-from .core import Reduced, guarded, run
-from .delay import proper_simplified
-from .gramians import SOLVERS, gramians, inequality, require_solvable_size
-from .modal import minimal
-from .truncation import Truncation, padded, with_dc_gain
+from ..numerics.linalg.balancing import Balancing, balance, balance_stable
+from ..numerics.linalg.lyapunov import regulator
+from ..numerics.linalg.matrices import Array, compact_factor, psd_factor
+from ..numerics.linalg.spectrum import STABLE, schur, sides
+from ..realization.dead_time import DeadTime, dead_time
+from ..realization.evaluation import dc_gain
+from ..realization.form import Realization
+from ..realization.simplify import with_fewest_channels
+from ..realization.stability import known_stability
+from ..realization.wiring import solve_for_input
+from .core.conditioning import conditioned
+from .core.delay_truncation import proper_simplified
+from .core.gramians import SOLVERS, gramians, inequality, require_solvable_size
+from .core.modes import minimal
+from .core.reducer import Reduced
+from .core.request import guarded, run
+from .core.truncation import Truncation, padded, with_dc_gain
 
 
 def coprime_balred(

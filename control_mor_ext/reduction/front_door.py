@@ -6,18 +6,20 @@ from typing import Any
 from ..errors import InfeasibleError, UnsupportedError
 from ..models import checks
 from ..models.convert import realize
-from ..models.forms import simplified
-from ..models.realization import DENSE_LIMIT, Realization
-from ..models.stability import known_stability
-from ..numerics.matrices import Array
+from ..numerics.linalg.matrices import Array
+from ..realization.form import DENSE_LIMIT, Realization
+from ..realization.simplify import simplified
+from ..realization.stability import known_stability
 from .coprime import CoprimeTruncation
-from .core import Reducer, guarded, run
-from .delay import DelayTruncation, proper_simplified
-from .gramians import SOLVERS
+from .core.adapters import inside_dead_time, without_derivatives
+from .core.delay_truncation import DelayTruncation, proper_simplified
+from .core.gramians import SOLVERS
+from .core.modes import split_modes
+from .core.plain_truncation import PlainTruncation
+from .core.reducer import Reducer
+from .core.request import guarded, run
+from .core.truncation import METHODS
 from .interp import interpolation
-from .modal import split_modes
-from .plain import PlainTruncation
-from .truncation import METHODS, inside_dead_time, without_derivatives
 
 
 def balred(

@@ -7,16 +7,17 @@ import numpy as np
 
 from ..errors import ReductionError
 from ..models import checks
-from ..models.dead_time import dead_time
-from ..models.realization import Realization
-from ..numerics import h2
-from ..numerics.balancing import balance_stable
-from ..numerics.matrices import Array, dense, norm2, psd_factor
-from ..numerics.spectrum import Triple, schur
-from .core import Reduced, Reducer, run
-from .delay import proper_simplified
-from .modal import split_modes
-from .truncation import inside_dead_time
+from ..numerics.linalg.balancing import balance_stable
+from ..numerics.linalg.matrices import Array, dense, norm2, psd_factor
+from ..numerics.linalg.spectrum import Triple, schur
+from ..numerics.optimisation import h2
+from ..realization.dead_time import dead_time
+from ..realization.form import Realization
+from .core.adapters import inside_dead_time
+from .core.delay_truncation import proper_simplified
+from .core.modes import split_modes
+from .core.reducer import Reduced, Reducer
+from .core.request import run
 
 
 def h2_reduce(

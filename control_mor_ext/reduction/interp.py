@@ -8,16 +8,18 @@ import numpy as np
 
 from ..analysis.surrogate import Surrogate
 from ..models import checks
-from ..models.connect import add
-from ..models.evaluation import dc_gain
-from ..models.realization import Realization
-from ..models.stability import known_stability, surely_stable
-from ..models.sweeps import peak_error
-from ..numerics.balancing import tail_bounds
-from .core import Reduced, Reducer, run
-from .modal import split_modes
-from .sampled_gramians import SampledGramians
-from .truncation import beside, inside_dead_time, with_dc_gain, without_derivatives
+from ..numerics.linalg.balancing import tail_bounds
+from ..realization.evaluation import dc_gain
+from ..realization.form import Realization
+from ..realization.stability import known_stability, surely_stable
+from ..realization.sweeps import peak_error
+from ..realization.wiring import add
+from .core.adapters import beside, inside_dead_time, without_derivatives
+from .core.modes import split_modes
+from .core.reducer import Reduced, Reducer
+from .core.request import run
+from .core.sampled_gramians import SampledGramians
+from .core.truncation import with_dc_gain
 
 _SPLIT_STATES = 400
 

@@ -9,18 +9,24 @@ import numpy as np
 from ..analysis.surrogate import Surrogate
 from ..errors import ReductionError, warn
 from ..models import checks
-from ..models.forms import scaling_of, with_channels_closed, without_idle_channels, without_mass
-from ..models.realization import Realization
-from ..models.stability import known_stability
-from ..models.sweeps import peak_error
-from ..numerics.krylov import KrylovBasis
-from ..numerics.matrices import EPS, Array, norm2
-from ..numerics.scaling import is_invertible
-from ..numerics.solvers import LU
-from .core import Reduced, Reducer, run
-from .info import ReductionInfo
-from .moment_bound import MomentBound
-from .truncation import inside_dead_time
+from ..numerics.linalg.equilibration import is_invertible
+from ..numerics.linalg.krylov import KrylovBasis
+from ..numerics.linalg.linear_systems import LU
+from ..numerics.linalg.matrices import EPS, Array, norm2
+from ..realization.form import Realization
+from ..realization.simplify import (
+    scaling_of,
+    with_channels_closed,
+    without_idle_channels,
+    without_mass,
+)
+from ..realization.stability import known_stability
+from ..realization.sweeps import peak_error
+from .core.adapters import inside_dead_time
+from .core.info import ReductionInfo
+from .core.moment_bound import MomentBound
+from .core.reducer import Reduced, Reducer
+from .core.request import run
 
 _BREAKDOWN = 1e-14
 _HIGHEST_SEARCHED_ORDER = 200

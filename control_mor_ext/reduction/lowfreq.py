@@ -8,17 +8,19 @@ import numpy as np
 
 from ..errors import InfeasibleError, ReductionError
 from ..models import checks
-from ..models.forms import with_fewest_channels
-from ..models.realization import Realization
-from ..models.stability import has_pole_at_dc, known_stability, surely_stable
-from ..models.sweeps import peak_error, sweep
-from ..numerics.matrices import gains
-from .core import Reduced, Reducer, run
-from .delay import DelayTruncation, proper_simplified
-from .gramians import SOLVERS
-from .modal import split_modes
-from .plain import PlainTruncation
-from .truncation import Truncation, inside_dead_time
+from ..numerics.linalg.matrices import gains
+from ..realization.form import Realization
+from ..realization.simplify import with_fewest_channels
+from ..realization.stability import has_pole_at_dc, known_stability, surely_stable
+from ..realization.sweeps import peak_error, sweep
+from .core.adapters import inside_dead_time
+from .core.delay_truncation import DelayTruncation, proper_simplified
+from .core.gramians import SOLVERS
+from .core.modes import split_modes
+from .core.plain_truncation import PlainTruncation
+from .core.reducer import Reduced, Reducer
+from .core.request import run
+from .core.truncation import Truncation
 
 _EPSILONS = np.geomspace(0.01, 100, 9)
 

@@ -6,14 +6,16 @@ import numpy as np
 
 from ..errors import ReductionError
 from ..models import checks
-from ..models.connect import add
-from ..models.forms import simplified
-from ..models.realization import Realization
-from ..numerics.spectrum import schur
-from .core import Reduced, Reducer, run
-from .modal import split_modes
-from .plain import BalancedPart
-from .truncation import METHODS, Truncation, inside_dead_time, padded, spot_checked
+from ..numerics.linalg.spectrum import schur
+from ..realization.form import Realization
+from ..realization.simplify import simplified
+from ..realization.wiring import add
+from .core.adapters import inside_dead_time
+from .core.modes import split_modes
+from .core.plain_truncation import BalancedPart
+from .core.reducer import Reduced, Reducer
+from .core.request import run
+from .core.truncation import METHODS, Truncation, padded, spot_checked
 
 
 def unstable_balred(

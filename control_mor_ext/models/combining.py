@@ -1,0 +1,131 @@
+"""`series`, `parallel`, `feedback` and `append` for any mix of systems."""
+
+from collections.abc import Callable
+from functools import reduce
+from typing import Any
+
+import control as ct
+
+from ..realization import arithmetic
+from ..realization.form import Realization
+from ..realization.wiring import side_by_side
+from . import checks
+from .base import is_structured, wrap
+from .convert import operand
+
+
+def _combined(
+    plain: Callable[..., Any],
+    combine: Callable[[Realization, Realization], Realization],
+    systems: tuple[Any, ...],
+    names: dict[str, Any],
+) -> Any:
+    if not any(map(is_structured, systems)):
+        return plain(*systems, **names)
+    return wrap(reduce(combine, map(operand, systems)), **names)
+
+
+def series(*sys: Any, **kwargs: Any) -> Any:
+    """Connect systems in series, exactly: the first one's output drives the second.
+
+    Parameters
+    ----------
+    *sys : scalar, array or system
+        The systems, in the order that the signal passes them.
+    **kwargs
+        `name`, `inputs`, `outputs` and `states` of the result.
+
+    Returns
+    -------
+    system
+        Of the simplest class that holds it. Plain operands are passed to `control.series`.
+
+    Examples
+    --------
+    >>> mor.series(ct.tf(1, [1, 1]), mor.with_delay(ct.tf(1, [1, 2]), 0.5)).tau
+    array([0.5])
+    """
+    return _combined(ct.series, lambda first, second: arithmetic.times(second, first), sys, kwargs)
+
+
+def parallel(*sys: Any, **kwargs: Any) -> Any:
+    """Add systems, exactly.
+
+    Parameters
+    ----------
+    *sys : scalar, array or system
+        The systems to add.
+    **kwargs
+        `name`, `inputs`, `outputs` and `states` of the result.
+
+    Returns
+    -------
+    system
+        Of the simplest class that holds it. Plain operands are passed to `control.parallel`.
+
+    Examples
+    --------
+    >>> float(mor.parallel(ct.tf(1, [1, 1]), mor.fractional_tf(1, [1, 1], 0.5)).dcgain())
+    2.0
+    """
+    return _combined(ct.parallel, arithmetic.plus, sys, kwargs)
+
+
+def append(*sys: Any, **kwargs: Any) -> Any:
+    """Put systems side by side, with all their inputs and outputs.
+
+    Parameters
+    ----------
+    *sys : scalar, array or system
+        The diagonal blocks.
+    **kwargs
+        `name`, `inputs`, `outputs` and `states` of the result.
+
+    Returns
+    -------
+    system
+        Of the simplest class that holds it. Plain operands are passed to `control.append`.
+
+    Examples
+    --------
+    >>> mor.append(ct.tf(1, [1, 1]), mor.with_delay(ct.tf(1, [1, 2]), 0.5)).shape
+    (2, 2)
+    """
+    return _combined(ct.append, lambda first, second: side_by_side([first, second]), sys, kwargs)
+
+
+def feedback(sys1: Any, sys2: Any = 1, sign: float = -1, **kwargs: Any) -> Any:
+    """Close a loop, exactly.
+
+    Parameters
+    ----------
+    sys1, sys2 : scalar, array or system
+        The forward and the feedback path. With a model of this package, a scalar k stands for
+        k times the identity.
+    sign : float, optional
+        -1 (the default) for negative feedback, 1 for positive.
+    **kwargs
+        `name`, `inputs`, `outputs` and `states` of the result.
+
+    Returns
+    -------
+    system
+        Of the simplest class that holds it. Plain operands are passed to `control.feedback`.
+
+    Raises
+    ------
+    ValueError
+        For mixed timebases, mismatched sizes, orders that are not commensurate, or an ill-posed
+        loop.
+
+    Examples
+    --------
+    >>> loop = mor.feedback(mor.with_delay(ct.tf(1, [1, 0]), 1.0))
+    >>> loop.poles()[:2].round(4)
+    array([-0.3181-1.3372j, -0.3181+1.3372j])
+    """
+    if not (is_structured(sys1) or is_structured(sys2)):
+        return ct.feedback(sys1, sys2, sign, **kwargs)
+    return wrap(
+        arithmetic.loop(operand(sys1), operand(sys2), checks.number("sign", sign)), **kwargs
+    )

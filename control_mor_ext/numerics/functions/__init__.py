@@ -1,0 +1,1 @@
+"""Functions of one variable: approximating, integrating and following them."""

@@ -1,0 +1,66 @@
+"""State-space realisations of polynomial ratios, and rational stand-ins for delays and powers."""
+
+import numpy as np
+
+from ..linalg.matrices import Array
+
+Quadruple = tuple[Array, Array, Array, Array]
+
+
+def companion(numerators: list[Array], denominator: Array) -> Quadruple:
+    """One input and an output for each numerator, none of higher degree than the denominator."""
+    n = len(denominator) - 1
+    monic = denominator / denominator[0]
+    padded = np.array([np.pad(num, (n + 1 - len(num), 0)) for num in numerators]) / denominator[0]
+    A = np.eye(n, k=-1)
+    A[:1] = -monic[1:]
+    D = padded[:, :1]
+    return A, np.eye(n, 1), padded[:, 1:] - D * monic[1:], D
+
+
+def pade(delay: float, order: int) -> Quadruple:
+    """The diagonal Pade approximant of exp(-s delay).
+
+    It is built from the continued fraction of tanh, which stays well conditioned at orders in
+    the hundreds, where polynomial coefficients overflow.
+    """
+    weights = np.sqrt((4 * np.arange(order) + 2) / delay)
+    ladder = np.eye(order, k=1) - np.eye(order, k=-1)
+    ladder[0, 0] = 1
+    inverse = np.round(np.linalg.inv(ladder))
+    A = -weights[:, None] * inverse * weights
+    B, C = weights[:, None] * inverse[:, :1], inverse[:1] * weights
+    return A, np.sqrt(2) * B, np.sqrt(2) * C, 1 - 2 * inverse[:1, :1]
+
+
+def shift_register(samples: int) -> Quadruple:
+    """A delay of a whole number of samples."""
+    last = np.eye(1, samples, samples - 1)
+    return np.eye(samples, k=-1), np.eye(samples, 1), last, np.zeros((1, 1))
+
+
+def fractional_integrator(alpha: float, low: float, high: float, order: int | None) -> Quadruple:
+    """s^-alpha between two frequencies: integrators times Oustaloup's filter of `order` states.
+
+    The true integrator keeps the DC gain of a model exact. In partial fractions all residues are
+    positive, so nothing cancels.
+    """
+    power, decades = -alpha % 1, np.log10(high / low)
+    # The filter fails near its ends, so it overhangs the band. But it ripples if stretched, and
+    # beyond twelve decades rounding swamps the slow poles.
+    overhang = np.clip((12 - decades) / 2, 1.5, 4)
+    if order is None:
+        order = int(np.ceil(2.2 * (decades + 2 * overhang)))
+    overhang = min(overhang, (np.sqrt(decades**2 + 15 * order) - decades) / 4)
+    start, span = low / 10**overhang, 10 ** (decades + 2 * overhang)
+    steps = np.arange(order if power else 0) + 0.5
+    zeros, poles = (start * span ** ((steps + side * power / 2) / order) for side in (-1, 1))
+    poles = np.append(poles, 0)
+    others = np.array([np.delete(poles, i) for i in range(len(poles))])
+    ratios = (zeros - poles[:, None]) / (others - poles[:, None])
+    roots = np.sqrt((start * span) ** power * ratios.prod(axis=1))
+    if alpha <= 1:
+        return np.diag(-poles), roots[:, None], roots[None], np.zeros((1, 1))
+    A = np.diag(np.append(-poles, 0))
+    A[-1, :-1] = roots
+    return A, np.append(roots, 0)[:, None], np.eye(1, len(A), len(roots)), np.zeros((1, 1))

@@ -1,0 +1,38 @@
+"""Adaptive quadrature that evaluates many points at once, which SciPy's `quad` cannot."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ...errors import warn
+from ..linalg.matrices import Array
+
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(6)
+_MOST_PANELS = 200_000
+
+
+def integrate(function: Callable[[Array], Array], edges: Array, tolerance: float) -> float:
+    """The integral of a positive function, halving the panels between `edges` as needed."""
+
+    def gauss(left: Array, right: Array) -> Array:
+        points = (left + right)[:, None] / 2 + (right - left)[:, None] / 2 * _NODES
+        return function(points.ravel()).reshape(points.shape) @ _WEIGHTS * (right - left) / 2
+
+    left, right = edges[:-1], edges[1:]
+    values = gauss(left, right)
+    errors = values.copy()
+    # Errors of different panels partly cancel, so they are summed as squares.
+    while (error := np.linalg.norm(errors)) > tolerance * values.sum():
+        if len(values) > _MOST_PANELS + len(edges):
+            if error > 1e-4 * values.sum():
+                warn(f"the integral is only good to about {error / values.sum():.0e}", UserWarning)
+            break
+        split = errors >= error / np.sqrt(2 * len(errors))
+        middle = (left[split] + right[split]) / 2
+        halves = gauss(left[split], middle), gauss(middle, right[split])
+        change = np.abs(halves[0] + halves[1] - values[split]) / 2
+        left = np.concatenate([left[~split], left[split], middle])
+        right = np.concatenate([right[~split], middle, right[split]])
+        values = np.concatenate([values[~split], *halves])
+        errors = np.concatenate([errors[~split], change, change])
+    return float(values.sum())

@@ -1,0 +1,1 @@
+"""The inequalities of the generalised Gramians, and two ways to solve them."""

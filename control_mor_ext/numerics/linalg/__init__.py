@@ -1,0 +1,1 @@
+"""Linear algebra: storage, scaling, spectra and matrix equations."""

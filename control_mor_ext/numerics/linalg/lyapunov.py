@@ -1,0 +1,161 @@
+"""Lyapunov and Riccati equations, through SLICOT.
+
+Slycot overwrites Fortran-ordered arguments, even read-only ones, so it is only given copies.
+"""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from typing import Any
+
+import numpy as np
+import scipy.linalg as la
+
+from .blocked_lyapunov import solve_lyapunov
+from .matrices import Array, compact_factor, symmetric
+from .spectrum import excess, schur, schur_eigenvalues
+
+_BLOCKED_FROM = 200
+
+
+@contextmanager
+def _slicot() -> Iterator[Any]:
+    """Slycot, with its failures and its warnings of garbage turned into LinAlgError."""
+    import slycot
+    from slycot.exceptions import SlycotError, SlycotWarning
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", SlycotWarning)
+        try:
+            yield slycot
+        except (SlycotError, SlycotWarning) as error:
+            raise np.linalg.LinAlgError("the equation is singular to rounding") from error
+
+
+def _copy(M: Array) -> Array:
+    return np.array(M, dtype=float, order="F")
+
+
+def gramian_factor(T: Array, B: Array, discrete: bool, transposed: bool = False) -> Array:
+    """S with S S' the Gramian of (T, B), or of (T', B), for a stable real Schur form T."""
+    n = len(T)
+    if not B.any():
+        return np.zeros((n, n))
+    if B.shape[1] > n:  # sb03od rejects more inputs than states
+        B = compact_factor(B)
+    size = np.abs(B).max()
+    padded = np.zeros((n, n))
+    padded[:, : B.shape[1]] = B / size
+    with _slicot() as slycot:
+        factor, scale, _ = slycot.sb03od(
+            n,
+            B.shape[1],
+            _copy(T),
+            _copy(np.eye(n)),
+            _copy(padded.T if transposed else padded),
+            "D" if discrete else "C",
+            fact="F",
+            trans="N" if transposed else "T",
+        )
+    return (np.triu(factor).T if transposed else np.triu(factor)) * (size / scale)
+
+
+class Lyapunov:
+    """The Lyapunov (or Stein) equations of one matrix A, from one Schur form."""
+
+    def __init__(self, A: Array, discrete: bool) -> None:
+        self.discrete = discrete
+        self.T, self.U = schur(A)
+        self.eigenvalues = schur_eigenvalues(self.T)
+        self.stable = bool((excess(self.eigenvalues, discrete) < 0).all())
+
+    def observability(self, W: Array) -> Array:
+        """X with A'X + XA + W = 0, or A'XA - X + W = 0."""
+        return self._solve(W, "N")
+
+    def controllability(self, W: Array) -> Array:
+        """X with AX + XA' + W = 0, or AXA' - X + W = 0."""
+        return self._solve(W, "T")
+
+    def _solve(self, W: Array, trana: str) -> Array:
+        if not W.any():
+            return np.zeros_like(W)
+        if len(W) >= _BLOCKED_FROM:
+            return self._solve_blocked(W, trana == "N")
+        dico = "D" if self.discrete else "C"
+        with _slicot() as slycot:
+            _, _, X, scale, *_ = slycot.sb03md57(
+                _copy(self.T), _copy(self.U), _copy(-W), dico=dico, fact="F", trana=trana
+            )
+        return symmetric(X) / scale
+
+    def _solve_blocked(self, W: Array, transposed: bool) -> Array:
+        T, U = self.T, self.U
+        if transposed:  # in reverse order, T' is upper triangular again
+            T, U = T.T[::-1, ::-1].copy(), U[:, ::-1].copy()
+        into = U.T
+        if self.discrete:  # the Cayley transform keeps the Schur form
+            inverse = np.linalg.inv(T + np.eye(len(T)))
+            T, into = np.eye(len(T)) - 2 * inverse, np.sqrt(2) * inverse @ into
+        X = -into @ W @ into.T
+        solve_lyapunov(T, X)
+        return symmetric(U @ X @ U.T)
+
+
+def regulator(A: Array, B: Array, C: Array, D: Array, discrete: bool) -> tuple[Array, Array]:
+    """The stabilising gain K for the cost |Cx + Du|^2 + |u|^2, and the weight of u - K x.
+
+    A direct solver loses digits on stiff models, so it only starts Kleinman's iteration. If both
+    fail, a stable A needs none.
+    """
+
+    def policy(X: Array) -> tuple[Array, Array]:
+        W = np.eye(B.shape[1]) + D.T @ D + discrete * B.T @ X @ B
+        return -np.linalg.solve(W, (B.T @ X @ A if discrete else B.T @ X) + D.T @ C), W
+
+    for start in (_direct_riccati, _pencil_riccati, None):
+        with suppress(ValueError), warnings.catch_warnings():  # LinAlgError is a ValueError
+            warnings.simplefilter("ignore")
+            K = policy(start(A, B, C, D, discrete))[0] if start else np.zeros_like(B.T)
+            previous = np.inf
+            for _ in range(100):
+                if not (loop := Lyapunov(A + B @ K, discrete)).stable:
+                    break
+                X = loop.observability((C + D @ K).T @ (C + D @ K) + K.T @ K)
+                before, (K, W) = K, policy(X)
+                change = np.linalg.norm(K - before) / (np.linalg.norm(K) or 1)
+                if change < 1e-11 or previous <= change < 1e-5:
+                    return K, W
+                previous = float(change)
+    raise np.linalg.LinAlgError("there is no stabilising solution")
+
+
+def _direct_riccati(A: Array, B: Array, C: Array, D: Array, discrete: bool) -> Array:
+    R = np.eye(B.shape[1]) + D.T @ D
+    cross = np.linalg.solve(R, D.T @ C)
+    G, Q = symmetric(B @ np.linalg.solve(R, B.T)), symmetric(C.T @ C - C.T @ D @ cross)
+    if len(A) == 0:
+        return Q
+    with _slicot() as slycot:
+        matrices = map(_copy, (A - B @ cross, G, Q))
+        return slycot.sb02md(len(A), *matrices, "D" if discrete else "C", scal="G")[0]
+
+
+def _pencil_riccati(A: Array, B: Array, C: Array, D: Array, discrete: bool) -> Array:
+    """For what sb02md cannot take, such as a discrete A that is singular."""
+    solve = la.solve_discrete_are if discrete else la.solve_continuous_are
+    return solve(A, B, C.T @ C, np.eye(B.shape[1]) + D.T @ D, s=C.T @ D)
+
+
+def invariant_zeros(A: Array, B: Array, C: Array, D: Array) -> Array:
+    """The finite invariant zeros of a system of any shape."""
+    if len(A) == 0:
+        return np.zeros(0, complex)
+    (p, m), n = D.shape, len(A)
+    with _slicot() as slycot:
+        out = slycot.ab08nd(
+            n, m, p, *map(_copy, (A, B, C, D)), equil="S", ldwork=8 * (n + m + p) + 16
+        )
+    count = out[0]
+    values = la.eigvals(out[8][:count, :count], out[9][:count, :count]) if count else np.zeros(0)
+    return values[np.isfinite(values)].astype(complex)

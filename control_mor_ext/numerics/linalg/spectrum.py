@@ -1,0 +1,107 @@
+"""Which side of the stability boundary eigenvalues lie on, and splitting a system by it."""
+
+import numpy as np
+import scipy.linalg as la
+
+from ...errors import ReductionError
+from .matrices import EPS, Array, new_directions, norm2
+
+Triple = tuple[Array, Array, Array]
+
+STABLE, BOUNDARY, UNSTABLE = -1, 0, 1
+_WAY = 0, 1 / np.pi, 1 / np.sqrt(2)
+
+
+def schur(A: Array) -> tuple[Array, Array]:
+    """T and U with A = U T U', T in real Schur form."""
+    return la.schur(A, check_finite=False) if A.size else (A.copy(), A.copy())
+
+
+def schur_eigenvalues(T: Array) -> Array:
+    """The eigenvalues of a real Schur form, in the order of its diagonal."""
+    values = np.diag(T).astype(complex)
+    first = np.flatnonzero(np.diag(T, -1))
+    imaginary = np.sqrt(np.abs(T[first, first + 1])) * np.sqrt(np.abs(T[first + 1, first]))
+    values[first] += 1j * imaginary
+    values[first + 1] -= 1j * imaginary
+    return values
+
+
+def excess(values: Array, discrete: bool) -> Array:
+    """The signed distance beyond the stability boundary."""
+    return np.abs(values) - 1 if discrete else values.real
+
+
+def sides(T: Array, discrete: bool) -> Array:
+    """STABLE, BOUNDARY or UNSTABLE for each eigenvalue of the real Schur form T.
+
+    No fixed tolerance serves: rounding moves a double integrator by 1e-8, while a simple pole at
+    -1e-9 is plainly stable. An eigenvalue is on the boundary if rounding could have moved it there.
+    """
+    values = schur_eigenvalues(T)
+    beyond = excess(values, discrete)
+    size = float(np.linalg.norm(T, 1)) if T.size else 0.0
+    noise = 8 * EPS * size
+    result = np.select([beyond < -noise, beyond > noise], [STABLE, UNSTABLE], BOUNDARY)
+    suspects = [
+        i
+        for i in np.flatnonzero((result != BOUNDARY) & (np.abs(beyond) < 1e-2 * size))
+        if abs(beyond[i]) < 1e-10 * size or _straddles(values, beyond, int(i), 1e-2 * size)
+    ]
+    triangular = la.rsf2csf(T, np.eye(len(T)))[0] if suspects else T
+    for i in suspects:
+        value = complex(values[i].real, abs(values[i].imag))  # one verdict for a conjugate pair
+        edge = np.exp(1j * np.angle(value)) if discrete else 1j * value.imag
+        # The whole way must be singular. Round fractions of it could hit other eigenvalues.
+        if all(_gap(triangular, edge + share * (value - edge)) <= noise for share in _WAY):
+            result[i] = BOUNDARY
+    return result
+
+
+def _straddles(values: Array, beyond: Array, i: int, widest: float) -> bool:
+    """Whether eigenvalue i may belong to a cluster that lies across the boundary."""
+    near = np.abs(values - values[i]) <= min(1e3 * abs(beyond[i]), widest)
+    return bool((beyond[near] * np.sign(beyond[i]) <= 0).any())
+
+
+def _gap(triangular: Array, point: complex) -> float:
+    """An estimate of the smallest singular value of triangular - point I."""
+    shifted = triangular - point * np.eye(len(triangular))
+    return float(la.lapack.ztrcon(shifted)[0] * np.linalg.norm(shifted, 1))
+
+
+def decouple(T: Array, B: Array, C: Array, chosen: Array) -> tuple[Triple, Triple]:
+    """Split a system in Schur form into the sum of its chosen modes and the others."""
+    k = int(chosen.sum())
+    if 0 < k < len(T):
+        real = np.isrealobj(T)
+        trsen, trsyl = la.get_lapack_funcs(("trsen", "trsyl"), (T,))
+        T, U, *_, failed = trsen(chosen.astype(np.int32), T, np.eye(len(T)), job="N")
+        X, scale, close = trsyl(T[:k, :k], T[k:, k:], -T[:k, k:], isgn=-1)
+        if failed or close:
+            raise ReductionError(
+                "the modes to keep cannot be separated from the others, because they coincide "
+                "to rounding; move the boundary with `alpha`, or use interp_reduce with a band"
+            )
+        B, C = (U.T if real else U.conj().T) @ B, C @ U
+        B[:k] -= X @ B[k:] / scale
+        C[:, k:] += C[:, :k] @ X / scale
+    return (T[:k, :k], B[:k], C[:, :k]), (T[k:, k:], B[k:], C[:, k:])
+
+
+def without_hidden_modes(part: Triple, whole: Triple) -> Triple:
+    """Drop the states of `part` that only rounding, at the scale of `whole`, reaches or sees."""
+    A, B, C = part
+    rate, drive, view = (1e3 * EPS * float(np.linalg.norm(M)) for M in whole)
+    V = _reachable(A, B, rate, drive)
+    A, B, C = V.T @ A @ V, V.T @ B, C @ V
+    V = _reachable(A.T, C.T, rate, view)
+    return V.T @ A @ V, V.T @ B, C @ V
+
+
+def _reachable(A: Array, B: Array, rate: float, drive: float) -> Array:
+    basis = fresh = new_directions(np.zeros((len(A), 0)), B, drive)
+    while norm2(fresh) and basis.shape[1] < len(A):
+        fresh = new_directions(basis, A @ fresh, rate)
+        basis = np.hstack([basis, fresh])
+    return np.eye(len(A)) if basis.shape[1] == len(A) else basis

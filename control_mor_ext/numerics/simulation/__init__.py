@@ -1,0 +1,1 @@
+"""Trajectories of delay and fractional equations."""

@@ -1,0 +1,205 @@
+"""Simulation of a linear system closed through delays, with no rational approximation.
+
+On each step the delayed signals are polynomials, and the states follow them exactly through a
+matrix exponential, so stiffness costs nothing. Steps end wherever a jump or a kink is known to
+arrive, and are halved until the polynomials fit.
+"""
+
+import heapq
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import lru_cache
+from math import comb, factorial
+
+import numpy as np
+import scipy.linalg as la
+
+from ..linalg.matrices import Array, spectral_radius
+
+_DEGREE = 5
+_NODES = np.linspace(0, 1, _DEGREE + 1)
+_POWERS = np.arange(_DEGREE + 1)
+_TO_COEFFICIENTS = np.linalg.inv(_NODES[:, None] ** _POWERS)
+_HIGHEST_DIFFERENCE = np.array([(-1) ** i * comb(_DEGREE, i) for i in _POWERS])
+_INWARDS = np.sign(0.5 - _NODES) * (np.abs(_NODES - 0.5) == 0.5)
+_TOLERANCE, _DEEPEST, _MOST_BREAKS = 1e-7, 36, 100_000
+
+
+@dataclass(frozen=True)
+class DelaySystem:
+    """x' = A x + B u + F w and z = G x + J u + H w, with w[i](t) = z[i](t - lags(t)[i]).
+
+    `lags` maps times to an array (times, channels). `fixed` holds the lags if they are constant.
+    """
+
+    A: Array
+    B: Array
+    F: Array
+    G: Array
+    H: Array
+    J: Array
+    lags: Callable[[Array], Array]
+    fixed: Array | None
+
+
+class _History:
+    """z as a piecewise polynomial. Before time zero it is the constant `past`."""
+
+    def __init__(self, past: Array, resolution: float) -> None:
+        self._starts, self._lengths = np.array([-1e300, 0.0]), np.ones(2)
+        self._pieces = np.zeros((2, len(past), _DEGREE + 1))
+        self._pieces[0, :, 0], self._lengths[0] = past, 1e301
+        self._count, self._channels, self._resolution = 1, np.arange(len(past)), resolution
+
+    def propose(self, start: float, length: float, values: Array) -> None:
+        """Set the piece after the last accepted one from its values at the nodes."""
+        if (i := self._count) == len(self._starts):
+            self._starts, self._lengths, self._pieces = (
+                np.concatenate([store, store])
+                for store in (self._starts, self._lengths, self._pieces)
+            )
+        self._starts[i], self._lengths[i], self._pieces[i] = (
+            start,
+            length,
+            values.T @ _TO_COEFFICIENTS.T,
+        )
+
+    def accept(self) -> None:
+        self._count += 1
+
+    def at(self, times: Array, side: Array | float, proposed: bool = False) -> Array:
+        """z[i] at times[:, i]. At a jump, the limit from the right (`side` 1) or the left (-1)."""
+        starts = self._starts[: self._count + proposed]
+        i = np.searchsorted(starts, times + side * self._resolution, "right") - 1
+        position = np.minimum(np.maximum((times - starts[i]) / self._lengths[i], 0), 1)
+        return (self._pieces[i, self._channels] * position[..., None] ** _POWERS).sum(axis=-1)
+
+
+class _Integrator:
+    def __init__(
+        self, system: DelaySystem, x: Array, past: Array, span: float, step: float
+    ) -> None:
+        self.system, self.x, self.history = system, x, _History(past, 2e-12 * span)
+        self._scale, self._level, self._step = np.abs(past).max(), 0, step
+        self._propagator = lru_cache(200)(self._exponential)
+        self._state_weight = 1e-3 * np.abs(system.G).max(initial=0)
+
+    def _exponential(self, length: float) -> Array:
+        """The map from x, and u and w at the nodes, to x at the nodes."""
+        inputs = np.hstack([self.system.B, self.system.F])
+        n, width = inputs.shape
+        generator = la.block_diag(length * self.system.A, np.eye(width * len(_NODES), k=width))
+        generator[:n, n : n + width] = length * inputs
+        advance, rows = la.expm(generator / _DEGREE), [np.eye(n, len(generator))]
+        for _ in range(_DEGREE):
+            rows.append(rows[-1] @ advance)
+        derivatives = np.array([factorial(i) for i in _POWERS])[:, None] * _TO_COEFFICIENTS
+        return np.vstack(rows) @ la.block_diag(np.eye(n), np.kron(derivatives, np.eye(width)))
+
+    def cross(self, start: float, end: float, u: Array, slope: Array) -> None:
+        """Advance over an interval on which the input is u + slope (t - start)."""
+        done, level = 0.0, max(self._level - 1, 0)
+        while done < 1:
+            length = (end - start) / 2**level
+            offsets = (end - start) * done + length * _NODES
+            x, misfit = self._try(start + offsets, length, u + offsets[:, None] * slope)
+            # A misfit confined to a very short step does little harm, and a jump never fits.
+            allowed = _TOLERANCE * self._scale * max(1, 1e-3 * self._step / length)
+            if misfit > allowed and level < _DEEPEST:
+                level += 1
+                continue
+            self.history.accept()
+            self.x, self._level, done = x, level, done + 0.5**level
+            if level and misfit < allowed / 40 and done * 2 ** (level - 1) % 1 == 0:
+                level -= 1
+
+    def _try(self, times: Array, length: float, u: Array) -> tuple[Array, float]:
+        """The state after one step, and how badly polynomials fit z and w on it."""
+        system, history = self.system, self.history
+        sources, side = times[:, None] - system.lags(times), _INWARDS[:, None]
+        propagator = self._propagator(float(f"{length:.11e}"))
+        w, settled = history.at(sources, side), sources.max() <= times[0] + 1e-9 * length
+        for _ in range(40):  # a delay shorter than the step makes it implicit
+            known = np.concatenate([self.x, np.concatenate([u, w], axis=1).ravel()])
+            x = (propagator @ known).reshape(len(_NODES), len(self.x))
+            z = x @ system.G.T + u @ system.J.T + w @ system.H.T
+            history.propose(times[0], length, z)
+            size = max(np.abs(z).max(), self._state_weight * np.abs(x).max(initial=0))
+            if settled:
+                self._scale = max(self._scale, size)
+                return x[-1], np.abs(_HIGHEST_DIFFERENCE @ np.concatenate([z, w], axis=1)).max()
+            previous, w = w, history.at(sources, side, proposed=True)
+            change = np.abs(w - previous).max()
+            settled = change <= 1e-11 * max(self._scale, size)
+            if change > 1e3 * max(self._scale, np.abs(previous).max()) > 0:
+                break
+        return self.x, np.inf
+
+
+def simulate(
+    system: DelaySystem, times: Array, u: Array, x0: Array, past: Array, impulse: Array
+) -> tuple[Array, Array]:
+    """The x and w at evenly spaced `times` from zero, for a piecewise linear u (times, inputs).
+
+    `impulse` is the weight of a Dirac pulse in u at time zero.
+    """
+    step, span = times[1], times[-1]
+    jumps = _jumps(system, impulse, span)
+    mesh = _mesh(times, np.append(_breaks(system, times, u), list(jumps)))
+    kicks = {int(np.abs(mesh - time).argmin()): kick for time, kick in jumps.items()}
+    integrator = _Integrator(system, x0, past, span, step)
+    states, slopes = np.empty((len(times), len(x0))), np.diff(u, axis=0) / step
+    intervals = np.searchsorted(times, mesh, "right") - 1
+    for i, (start, k) in enumerate(zip(mesh, intervals, strict=True)):
+        if i in kicks:
+            integrator.x = integrator.x + kicks[i]
+        if start == times[k]:
+            states[k] = integrator.x
+        if i + 1 < len(mesh):
+            integrator.cross(start, mesh[i + 1], u[k] + slopes[k] * (start - times[k]), slopes[k])
+    return states, integrator.history.at(times[:, None] - system.lags(times), 1.0)
+
+
+def _jumps(system: DelaySystem, impulse: Array, span: float) -> dict[float, Array]:
+    """When pulses arrive, directly or through the delays, and how each moves the state."""
+    jumps, arriving = {0.0: system.B @ impulse}, {0.0: system.J @ impulse}
+    queue, size = [0.0], np.abs(arriving[0.0]).max()
+    while queue and system.fixed is not None and len(jumps) < _MOST_BREAKS:
+        z = arriving.pop(now := heapq.heappop(queue))
+        for lag in np.unique(system.fixed[np.abs(z) > 1e-14 * size]):
+            w, later = z * (system.fixed == lag), round((now + lag) / span, 13) * span
+            if later <= span:
+                if later not in arriving:
+                    heapq.heappush(queue, later)
+                jumps[later] = jumps.get(later, 0) + system.F @ w
+                arriving[later] = arriving.get(later, 0) + system.H @ w
+    return jumps
+
+
+def _breaks(system: DelaySystem, times: Array, u: Array) -> Array:
+    """The times at which the start, and the kinks of the input, come out of the delays."""
+    if system.fixed is None:
+        return np.zeros(0)
+    span, lags, levels = times[-1], np.unique(system.fixed), [np.zeros(1)]
+    # Each pass through the states smooths a signal; a direct path through H does not.
+    echo = float(spectral_radius(np.abs(system.H)))
+    depth = (
+        _DEGREE + 2 + (len(system.H) + 40 / -np.log(np.clip(echo, 1e-9, 0.9999))) * system.H.any()
+    )
+    most = _MOST_BREAKS if system.H.any() else 500
+    total = 0
+    while len(levels) <= depth and len(levels[-1]) and total < most:
+        sums = np.unique(np.round(np.add.outer(levels[-1], lags) / span, 13)) * span
+        levels.append(sums[sums < span])
+        total += len(levels[-1])
+    kinks = times[1:-1][np.abs(np.diff(u, 2, axis=0)).max(axis=1) > 1e-12 * np.abs(u).max()]
+    echoes = np.add.outer(kinks, np.concatenate(levels[1:3])[:6])
+    return np.concatenate([*levels, echoes.ravel()])
+
+
+def _mesh(times: Array, breaks: Array) -> Array:
+    """`times`, and the breaks that rounding alone does not separate from them or each other."""
+    close, step = 5e-13 * times[-1], times[1]
+    breaks = np.unique(breaks[breaks < times[-1]])
+    breaks = breaks[np.abs(breaks - np.round(breaks / step) * step) > close]
+    return np.union1d(times, breaks[np.diff(breaks, prepend=-np.inf) > close])

@@ -1,0 +1,1 @@
+"""Plots for choosing an order and for judging a result."""

@@ -1,0 +1,1 @@
+"""The one inner form of every model, and the algorithms on it."""

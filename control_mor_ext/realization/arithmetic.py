@@ -1,0 +1,90 @@
+"""Sums, products and loops, with python-control's rules for scalars and SISO operands."""
+
+import numpy as np
+
+from ..errors import ReductionError, StructureError
+from ..numerics.linalg.equilibration import is_invertible
+from .dead_time import dead_time, delayed
+from .form import Realization
+from .simplify import without_mass
+from .wiring import add, cascade, feed_back, side_by_side, solve_for_input
+
+# Up to this size a loop with a singular E is checked for being well posed.
+_CHECKED_STATES = 500
+
+
+def plus(left: Realization, right: Realization) -> Realization:
+    """Left + right. A SISO operand is added to every entry of the other."""
+    return add(_to_every_entry(left, right), _to_every_entry(right, left))
+
+
+def times(left: Realization, right: Realization) -> Realization:
+    """Left * right. A SISO operand acts on every signal between the two."""
+    first, second = _to_every_signal(right, left.D.shape[1]), _to_every_signal(left, len(right.D))
+    product = cascade(first, second)
+    if product.E is None or product.k == 0 or product.rate:
+        return product
+    # An ideal PID would differentiate a dead time next to it. One that commutes is moved outside.
+    inner, outer = dead_time(first), dead_time(second)
+    between = inner.outputs + outer.inputs
+    if not between.any() or np.ptp(between):
+        return product
+    cores = cascade(inner.core, outer.core).but(
+        tau=np.unique(np.append(inner.core.lags, outer.core.lags))
+    )
+    if cores.k == 0 and not cores.sparse:
+        proper, higher = without_mass(cores)
+        cores = cores if higher else proper
+    return delayed(cores.but(dt=product.dt), inner.inputs, outer.outputs + between[0])
+
+
+def negated(real: Realization) -> Realization:
+    """-real."""
+    return real.with_outputs(-np.eye(len(real.D)))
+
+
+def loop(forward: Realization, back: Realization, sign: float) -> Realization:
+    """The feedback loop. A SISO operand acts on every signal of a square other one."""
+    forward, back = _to_every_signal(forward, len(back.D)), _to_every_signal(back, len(forward.D))
+    closed = feed_back(forward, back, sign)
+    if closed.E is not None and closed.k == 0 and closed.n <= _CHECKED_STATES:
+        try:  # with a singular E the feedthrough is not in D alone
+            without_mass(closed.stored(sparse=False))
+        except ReductionError as error:
+            raise ValueError(f"the loop is ill-posed: {error}") from error
+    return closed
+
+
+def power(real: Realization, exponent: int) -> Realization:
+    """Real ** exponent."""
+    p, m = real.D.shape
+    if p != m:
+        raise ValueError(f"a power needs a square system, not {p} outputs and {m} inputs")
+    if exponent < 0:
+        real = _inverse(real)
+    result = Realization.gain(np.eye(m)).but(dt=real.dt)
+    for _ in range(abs(exponent)):
+        result = cascade(result, real)
+    return result
+
+
+def _inverse(real: Realization) -> Realization:
+    m = len(real.D)
+    if not is_invertible(real.D):
+        raise StructureError(
+            "only a model with an invertible, undelayed feedthrough D can be inverted; "
+            "use mor.feedback to form a closed loop"
+        )
+    both = side_by_side([Realization.gain(np.eye(m)), real])
+    return solve_for_input(both.with_inputs(np.tile(np.eye(m), (2, 1))))
+
+
+def _to_every_entry(real: Realization, other: Realization) -> Realization:
+    if real.D.shape != (1, 1):
+        return real
+    p, m = other.D.shape
+    return real.with_outputs(np.ones((p, 1))).with_inputs(np.ones((1, m)))
+
+
+def _to_every_signal(real: Realization, count: int) -> Realization:
+    return side_by_side([real] * count) if real.D.shape == (1, 1) and count > 1 else real

@@ -1,0 +1,199 @@
+"""The transfer function C K(s)^-1 B(s) + D, at one point or many."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..numerics.linalg.linear_systems import LU, chunks, complex_schur, solve_shifted, solve_stack
+from ..numerics.linalg.matrices import (
+    Array,
+    Matrix,
+    block,
+    block_diagonal,
+    count_nonzero,
+    gains,
+    identity,
+    scaled,
+    stored,
+    zeros,
+)
+from ..numerics.linalg.threads import one_thread_pool
+from .form import DENSE_LIMIT, Realization, remembered
+from .simplify import has_invertible_mass, simplified, well_scaled
+
+# Below these sizes a solve for each point beats factoring the model once.
+_FEW_STATES, _FEW_POINTS = 24, 16
+_SMALL_SPARSE = 60
+
+
+@dataclass(frozen=True)
+class Characteristic:
+    """K(s) = s^alpha E - A - sum(theta_i Ad_i) and B(s) = B + sum(theta_i Bd_i).
+
+    The unknowns are the states, followed by the w of every channel that cannot be written as a
+    term Ad_i: those with feedthrough, and those that would fill a sparse matrix.
+    """
+
+    real: Realization
+    E: Matrix
+    A: Matrix
+    B: Array
+    C: Array
+    lags: Array
+    Ad: list[Matrix]
+    Bd: list[Array]
+
+    def matrix(self, s: Array) -> Matrix:
+        """K at a point, or (if dense) stacked at several."""
+        late = self._sum(self.real.delay_factors(s, self.lags), self.Ad)
+        return self._times(self.real.variable(s), self.E) - self.A - late
+
+    def slope(self, s: Array) -> Matrix:
+        """dK/ds of a continuous system of integer order."""
+        return self.E + self._sum(self.lags * self.real.delay_factors(s, self.lags), self.Ad)
+
+    def drive(self, s: Array) -> Array:
+        """B at a point, or stacked at several."""
+        steady = self._times(np.ones_like(s), self.B)
+        return steady + self._sum(self.real.delay_factors(s, self.lags), self.Bd)
+
+    def _sum(self, factors: Array, terms: list[Matrix]) -> Matrix:
+        return sum(self._times(factors[..., i], M) for i, M in enumerate(terms))
+
+    @staticmethod
+    def _times(factor: Array, M: Matrix) -> Matrix:
+        return M * np.asarray(factor).item() if np.ndim(factor) == 0 else factor[:, None, None] * M
+
+
+@remembered
+def characteristic(real: Realization) -> Characteristic:
+    """The matrices of K(s) and B(s)."""
+    inner, sparse, n = real.state_channels(), real.sparse, real.n
+    if sparse:
+        inner &= count_nonzero(real.F, 0) * count_nonzero(real.G, 1) <= 1000
+    border = real.only_channels(np.flatnonzero(~inner))
+    k, lags = border.k, np.unique(real.lags)
+    Ad, Bd = [], []
+    for lag in lags:
+        own, rows = np.flatnonzero(inner & (real.lags == lag)), 1.0 * (border.lags == lag)
+        late = scaled(block([[border.G, border.H]], sparse), rows, np.ones(n + k))
+        early = block([[real.F[:, own] @ real.G[own], zeros(n, k, sparse)]], sparse)
+        Ad.append(block([[early], [late]], sparse))
+        Bd.append(np.vstack([np.zeros_like(real.B), rows[:, None] * border.J]))
+    E = block_diagonal([real.mass, zeros(k, k, sparse)], sparse)
+    A = block([[real.A, border.F], [zeros(k, n, sparse), -identity(k, sparse)]], sparse)
+    B, C = np.pad(real.B, ((0, k), (0, 0))), np.hstack([real.C, border.L])
+    return Characteristic(real, E, stored(A, sparse), B, C, lags, Ad, Bd)
+
+
+class Resolvent:
+    """One factorisation of K(s). Raises LinAlgError if s is a pole."""
+
+    def __init__(self, real: Realization, s: complex) -> None:
+        self._form = characteristic(real)
+        on_real_axis = s.imag == 0 and (s.real >= 0 or real.power == 1)
+        self._s = np.asarray(s.real if on_real_axis else s)
+        self._lu = LU(self._form.matrix(self._s))
+        self._right = self._lu.solve(self._form.drive(self._s))
+
+    def value(self) -> Array:
+        """G(s)."""
+        return self._form.C @ self._right + self._form.real.D
+
+    def right(self) -> Array:
+        """The response of the states to the inputs."""
+        return self._right[: self._form.real.n]
+
+    def left(self) -> Array:
+        """The transposed response of the outputs to the state equations."""
+        return self._lu.solve(self._form.C.T, transposed=True)[: self._form.real.n]
+
+
+def evaluate(real: Realization, s: Array, floor: float = 0.0) -> Array:
+    """G at the points s, stacked along the first axis. It is not finite at a pole.
+
+    Values below `floor` times the largest need only be as accurate as one of that size.
+    """
+    s = np.asarray(s, complex)
+    with np.errstate(all="ignore"), one_thread_pool():
+        if real.sparse and real.n > _SMALL_SPARSE:
+            values = [_evaluate_sparse(well_scaled(real), point) for point in s]
+            return np.array(values, complex).reshape(len(s), *real.D.shape)
+        real = _dense(real)
+        if real.n > _FEW_STATES and len(s) > _FEW_POINTS and _triangular(real) is not None:
+            return _evaluate_triangular(real, s, floor)
+        return _evaluate_dense(real, s)
+
+
+def response(real: Realization, omega: Array) -> Array:
+    """G at the frequencies omega, stacked along the first axis."""
+    return evaluate(real, real.points(omega), floor=1e-3)
+
+
+def dc_gain(real: Realization) -> Array:
+    """G at zero frequency."""
+    return response(real, np.zeros(1))[0].real
+
+
+@remembered
+def _dense(real: Realization) -> Realization:
+    return real.stored(sparse=False) if real.sparse else real
+
+
+def _evaluate_sparse(real: Realization, s: complex) -> Array:
+    try:
+        return Resolvent(real, s).value()
+    except np.linalg.LinAlgError:
+        return np.full(real.D.shape, np.nan)
+
+
+def _evaluate_dense(real: Realization, s: Array) -> Array:
+    form = characteristic(well_scaled(real))
+    values = np.empty((len(s), *real.D.shape), complex)
+    for part in chunks(len(s), form.A.size):
+        values[part] = form.C @ solve_stack(form.matrix(s[part]), form.drive(s[part])) + real.D
+    return values
+
+
+@remembered
+def _triangular(real: Realization) -> tuple[Realization, Realization] | None:
+    """The simplified system and its opened Schur form, if the delays are of low enough rank."""
+    if real.n > DENSE_LIMIT or not has_invertible_mass(real):
+        return None
+    simple = simplified(real, "a frequency sweep")[0]
+    if simple.k > simple.n / 4:
+        return None
+    opened = simple.opened()
+    T, U = complex_schur(opened.A)
+    return simple, opened.but(A=T, B=U.conj().T @ opened.B, C=opened.C @ U)
+
+
+def _evaluate_triangular(real: Realization, s: Array, floor: float) -> Array:
+    forms = _triangular(real)
+    assert forms is not None
+    simple, opened = forms
+    p, m = real.D.shape
+    values, sizes = np.empty((len(s), p, m), complex), np.empty(len(s))
+    for part in chunks(len(s), opened.B.size + opened.D.size):
+        X = solve_shifted(opened.A, real.variable(s[part]), opened.B)
+        M = np.tensordot(opened.C, X, 1).transpose(1, 0, 2) + opened.D
+        theta = real.delay_factors(s[part], simple.lags)[:, :, None]
+        w = solve_stack(np.eye(simple.k) - theta * M[:, p:, m:], theta * M[:, p:, :m])
+        values[part] = M[:, :p, :m] + M[:, :p, m:] @ w
+        through_states = np.abs(opened.C[:p]).max() * np.abs(X[:, :, :m]).max(axis=(0, 2))
+        through_delays = (np.abs(M[:, :p, m:]) @ np.abs(w)).max(axis=(1, 2))
+        sizes[part] = np.maximum(1e-9 * through_states, 1e-4 * through_delays)
+    # Near an eigenvalue of A, and far down a roll-off, this route subtracts large numbers.
+    found = np.abs(values).max(axis=(1, 2))
+    small = floor * found[np.isfinite(found) & (found >= sizes)].max(initial=0)
+    doubtful = ~(np.maximum(found, small) >= sizes) | ~np.isfinite(sizes)
+    # A Schur form blurs the slow modes of a very stiff model, which a few direct solves reveal.
+    trusted = np.flatnonzero(~doubtful)
+    ranked = trusted[np.argsort(np.abs(s[trusted] - real.discrete))]
+    probes = ranked[[0, len(ranked) // 2, -1]] if len(ranked) else ranked
+    exact = _evaluate_dense(real, s[probes])
+    if not (gains(values[probes] - exact) <= 1e-9 * np.maximum(gains(exact), small)).all():
+        doubtful[:] = True
+    if doubtful.any():
+        values[doubtful] = _evaluate_dense(real, s[doubtful])
+    return values

@@ -1,0 +1,280 @@
+"""The one form that every model takes inside the package."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import wraps
+from typing import Any, TypeVar
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..errors import TooLargeError
+from ..numerics.linalg.matrices import (
+    Array,
+    Matrix,
+    count_nonzero,
+    dense,
+    identity,
+    scaled,
+    stored,
+    zeros,
+)
+
+T = TypeVar("T")
+Band = tuple[float, float]
+
+# Dense methods hold some thirty n-by-n arrays: 6 GB at this size.
+DENSE_LIMIT = 5000
+_AFFORDABLE_SPARSE, _AFFORDABLE_DENSE = 600, 3000
+
+
+@dataclass(frozen=True, eq=False)
+class Realization:
+    """A delay-free system closed through delay channels.
+
+    ::
+
+        E d(x) = A x + F w + B u
+             z = G x + H w + J u        w[i](t) = z[i](t - lags[i])
+             y = C x + L w + D u
+
+    d is the derivative (of order `alpha`, if that is set) or the shift. `E=None` is the identity.
+    `tau` lists the model's distinct delays, including any that no channel uses at present.
+    A, E, F, G and H are all dense or all sparse; the other matrices are dense.
+    """
+
+    A: Matrix
+    B: Array
+    C: Array
+    D: Array
+    E: Matrix | None
+    F: Matrix
+    G: Matrix
+    H: Matrix
+    J: Array
+    L: Array
+    lags: Array
+    tau: Array
+    dt: float | None = 0
+    alpha: float | None = None
+    rate: float = 0.0
+    memo: dict[Any, Any] = field(default_factory=dict, init=False, repr=False)
+
+    @classmethod
+    def of(
+        cls, A: Matrix, B: Array, C: Array, D: Array, E: Matrix | None = None, **rest: Any
+    ) -> "Realization":
+        """A realization without delay channels."""
+        sparse = sp.issparse(A) or sp.issparse(E)
+        n, (p, m) = A.shape[0], D.shape
+        E = None if E is None else stored(E, sparse)
+        channels = zeros(n, 0, sparse), zeros(0, n, sparse), zeros(0, 0, sparse)
+        none = np.zeros(0)
+        return cls(
+            stored(A, sparse), B, C, D, E, *channels, zeros(0, m), zeros(p, 0), none, none, **rest
+        )
+
+    @classmethod
+    def gain(cls, D: Array) -> "Realization":
+        """A static gain, which fits any timebase."""
+        return cls.of(zeros(0, 0), zeros(0, D.shape[1]), zeros(len(D), 0), D, dt=None)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "memo": {}}
+
+    @property
+    def n(self) -> int:
+        """The number of states."""
+        return self.A.shape[0]
+
+    @property
+    def k(self) -> int:
+        """The number of delay channels."""
+        return len(self.lags)
+
+    @property
+    def sparse(self) -> bool:
+        """Whether the large matrices are sparse."""
+        return sp.issparse(self.A)
+
+    @property
+    def affordable(self) -> bool:
+        """Whether dense methods are a sensible default."""
+        return self.n <= (_AFFORDABLE_SPARSE if self.sparse else _AFFORDABLE_DENSE)
+
+    @property
+    def discrete(self) -> bool:
+        """Whether time is discrete. As in python-control's analysis, dt=None is continuous."""
+        return bool(self.dt)
+
+    @property
+    def period(self) -> float:
+        """The seconds in one unit of `lags`."""
+        return float(self.dt or 1)
+
+    @property
+    def nyquist(self) -> float:
+        """The highest frequency, in rad/s."""
+        return np.pi / self.period if self.discrete else np.inf
+
+    @property
+    def power(self) -> float:
+        """The order of the derivative."""
+        return 1.0 if self.alpha is None else self.alpha
+
+    @property
+    def mass(self) -> Matrix:
+        """E, spelled out if it is the identity."""
+        return identity(self.n, self.sparse) if self.E is None else self.E
+
+    @property
+    def groups(self) -> list[Array]:
+        """The indices of the channels of each delay in use."""
+        return [np.flatnonzero(self.lags == lag) for lag in np.unique(self.lags)]
+
+    @property
+    def total_lag(self) -> float:
+        """The sum of the distinct delays in use, which sets the ripple of the response."""
+        return float(np.unique(self.lags).sum())
+
+    def points(self, omega: Array) -> Array:
+        """The values of s or z at the given frequencies."""
+        return np.exp(1j * omega * self.period) if self.discrete else 1j * np.asarray(omega)
+
+    def variable(self, s: Array) -> Array:
+        """What multiplies E at the points s."""
+        return s if self.power == 1 else s**self.power
+
+    def delay_factors(self, s: Array, lags: Array) -> Array:
+        """The transfer functions of `lags` at the points s, along a new last axis."""
+        s = np.asarray(s)[..., None]
+        return s**-lags if self.discrete else np.exp(-s * lags)
+
+    def but(self, **changes: Any) -> "Realization":
+        """A copy with some fields changed."""
+        return replace(self, **changes)
+
+    def with_dynamics(self, A: Matrix, B: Array, C: Array, D: Array) -> "Realization":
+        """A system without channels that has this one's timebase, order and list of delays."""
+        like = Realization.of(A, B, C, D, dt=self.dt, alpha=self.alpha, rate=self.rate)
+        return like.but(tau=self.tau)
+
+    def dual(self) -> "Realization":
+        """The transposed system."""
+        E = None if self.E is None else self.E.T
+        turned = self.but(A=self.A.T, B=self.C.T, C=self.B.T, D=self.D.T, E=E)
+        return turned.but(F=self.G.T, G=self.F.T, H=self.H.T, J=self.L.T, L=self.J.T)
+
+    def stored(self, sparse: bool) -> "Realization":
+        """The same system in the given storage."""
+        if sparse == self.sparse:
+            return self
+        large = {name: getattr(self, name) for name in "AEFGH"}
+        return self.but(**{name: stored(M, sparse) for name, M in large.items() if M is not None})
+
+    def require_dense_size(self, purpose: str) -> None:
+        """Refuse a system whose dense form would not fit in memory."""
+        if self.n > DENSE_LIMIT:
+            raise TooLargeError(
+                f"{purpose} needs dense matrices, and {self.n} states are too large for that (the "
+                f"limit is {DENSE_LIMIT}); reduce the model with interp_reduce or krylov_reduce"
+            )
+
+    def project(self, W: Array, V: Array, biorthogonal: bool = False) -> "Realization":
+        """The Petrov-Galerkin projection. `biorthogonal` promises that W' E V = I."""
+        E = None if biorthogonal else W.T @ (V if self.E is None else self.E @ V)
+        states = self.but(A=W.T @ (self.A @ V), B=W.T @ self.B, C=self.C @ V, E=E)
+        return states.but(F=(self.F.T @ W).T, G=self.G @ V)._with_few_channels()
+
+    def _with_few_channels(self) -> "Realization":
+        """After a projection, replace the state-to-state channels of a delay by at most n."""
+        inner = self.state_channels()
+        outer = np.flatnonzero(~inner)
+        F, G, lags = [self.F[:, outer]], [self.G[outer]], [self.lags[outer]]
+        for group in (group[inner[group]] for group in self.groups):
+            many = len(group) > self.n
+            F.append(self.F[:, group] @ self.G[group] if many else self.F[:, group])
+            G.append(np.eye(self.n) if many else self.G[group])
+            lags.append(self.lags[group[: self.n]])
+        extra = sum(map(len, lags[1:]))
+        return self.but(
+            F=np.hstack(F),
+            G=np.vstack(G),
+            H=np.pad(dense(self.H[outer][:, outer]), (0, extra)),
+            J=np.pad(self.J[outer], ((0, extra), (0, 0))),
+            L=np.pad(self.L[:, outer], ((0, 0), (0, extra))),
+            lags=np.concatenate(lags),
+        )
+
+    def state_channels(self) -> Array:
+        """A mask of the channels that lead from the states straight back to the states."""
+        ones, H = np.ones(self.k), abs(self.H)
+        return (H @ ones + H.T @ ones == 0) & ~self.J.any(axis=1) & ~self.L.any(axis=0)
+
+    def is_state_delay(self) -> bool:
+        """Whether the matrices Ad say all there is about the delays, without becoming dense."""
+        fill = count_nonzero(self.F, 0) @ count_nonzero(self.G, 1)
+        return bool(self.state_channels().all() and (not self.sparse or fill <= 1000 * self.n))
+
+    def rescaled(self, rows: Array, columns: Array) -> "Realization":
+        """Scale the equations and the states. Without E, `rows` must be 1 / `columns`."""
+        ones = np.ones(self.k)
+        return self.but(
+            A=scaled(self.A, rows, columns),
+            E=None if self.E is None else scaled(self.E, rows, columns),
+            B=rows[:, None] * self.B,
+            C=self.C * columns,
+            F=scaled(self.F, rows, ones),
+            G=scaled(self.G, ones, columns),
+        )
+
+    def with_channels(self, into: Matrix, out_of: Matrix, lags: Array) -> "Realization":
+        """Change channel coordinates: the new z is `into` z, and w is `out_of` times the new w."""
+        changed = self.but(F=self.F @ out_of, G=into @ self.G, H=into @ self.H @ out_of)
+        return changed.but(J=into @ self.J, L=self.L @ out_of, lags=lags)
+
+    def only_channels(self, kept: Array) -> "Realization":
+        """Drop the channels whose indices are not in `kept`."""
+        changed = self.but(F=self.F[:, kept], G=self.G[kept], H=self.H[kept][:, kept])
+        return changed.but(J=self.J[kept], L=self.L[:, kept], lags=self.lags[kept])
+
+    def with_outputs(self, mix: Array) -> "Realization":
+        """The system with outputs `mix` y."""
+        return self.but(C=mix @ self.C, L=mix @ self.L, D=mix @ self.D)
+
+    def with_inputs(self, mix: Array) -> "Realization":
+        """The system with u = `mix` times the new input."""
+        return self.but(B=self.B @ mix, J=self.J @ mix, D=self.D @ mix)
+
+    def state_outputs(self) -> "Realization":
+        """The system with the states as its outputs."""
+        return self.but(C=np.eye(self.n), L=zeros(self.n, self.k), D=np.zeros_like(self.B))
+
+    def opened(self) -> "Realization":
+        """The dense delay-free system from (u, w) to (y, z)."""
+        B, C = np.hstack([self.B, self.F]), np.vstack([self.C, self.G])
+        D = np.block([[self.D, self.L], [self.J, self.H]])
+        return Realization.of(self.A, B, C, D, self.E, dt=self.dt, alpha=self.alpha)
+
+    def reclosed(self, opened: "Realization") -> "Realization":
+        """Undo `opened`: close this system's delays round the last signals of another."""
+        p, m = len(opened.C) - self.k, opened.B.shape[1] - self.k
+        B, C, D = opened.B, opened.C, opened.D
+        outer = self.but(A=opened.A, E=opened.E, B=B[:, :m], C=C[:p], D=D[:p, :m])
+        return outer.but(F=B[:, m:], G=C[p:], H=D[p:, m:], J=D[p:, :m], L=D[:p, m:])
+
+    def loop(self) -> "Realization":
+        """The dense delay-free system from w to z."""
+        return Realization.of(self.A, self.F, self.G, self.H, self.E, dt=self.dt)
+
+
+def remembered(function: Callable[[Realization], T]) -> Callable[[Realization], T]:
+    """Compute a function of a realization once."""
+
+    @wraps(function)
+    def recall(real: Realization) -> T:
+        if function not in real.memo:
+            real.memo[function] = function(real)
+        return real.memo[function]
+
+    return recall

@@ -1,0 +1,168 @@
+"""Frequency grids that resolve a response, and the peaks on them."""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+import scipy.linalg as la
+
+from ..numerics.linalg.matrices import Array, gains
+from .evaluation import characteristic, evaluate, response
+from .form import Band, Realization, remembered
+from .simplify import well_scaled
+
+Response = Callable[[Array], Array]
+
+_PER_RIPPLE = 8
+_CIRCLE = np.exp(2j * np.pi * np.arange(32) / 32)
+
+
+@remembered
+def features(real: Realization) -> Array:
+    """Points of the s-plane near which a dense system's response changes.
+
+    They are the poles with the delays cut open and with the delays set to zero.
+    """
+    real.require_dense_size("choosing frequencies")
+    form = characteristic(well_scaled(real.stored(sparse=False)))
+    E = None if real.E is None and len(form.A) == real.n else form.E
+    matrices = [form.A, form.A + sum(form.Ad)] if real.k else [form.A]
+    with np.errstate(all="ignore"):
+        values = np.concatenate([la.eigvals(A, E) if len(A) else [] for A in matrices]) + 0j
+        if real.discrete:
+            values = np.log(values) / real.period
+        elif real.power != 1:
+            angles = np.minimum(np.abs(np.angle(values)) / real.power, np.pi)
+            values = np.abs(values) ** (1 / real.power) * np.exp(1j * angles)
+    values = values[np.isfinite(values) & (np.abs(values) < 1e100) & (np.abs(values) > 1e-100)]
+    floor = (1e-14 * np.abs(values).max(initial=0) ** real.power) ** (1 / real.power)
+    return values[np.abs(values) > floor]
+
+
+def natural_band(real: Realization, decades: float = 2.0) -> Band:
+    """From some decades below a dense system's slowest feature to some above its fastest."""
+    rates = np.concatenate([np.abs(features(real)), 1 / (real.lags[real.lags > 0] * real.period)])
+    rates = rates if rates.size else np.array([1 / real.period])
+    reach = 10 ** min(decades / min(real.power, 1), 30)
+    high = real.nyquist if real.discrete else rates.max() * reach
+    return float(min(rates.min(), high) / reach), float(high)
+
+
+def value_at_pole(real: Realization, s: complex) -> Array:
+    """G at a point where K is singular: its limit in the entries in which the pole cancels."""
+    values = np.full(real.D.shape, complex(np.inf, np.nan))
+    if real.power == 1 and real.affordable:
+        radius = natural_band(real, decades=1)[0] * real.period
+        circle = evaluate(real, s + radius * _CIRCLE)
+        laurent = np.fft.fft(circle, axis=0) / len(circle)
+        cancels = np.abs(laurent[-8:]).max(axis=0) <= 1e-9 * np.abs(circle).max(axis=0)
+        values[cancels] = (laurent[0].real if s.imag == 0 else laurent[0])[cancels]
+    return values
+
+
+def frequency_grid(
+    real: Realization, band: Band | None = None, per_decade: int = 12, ripples: int = 100
+) -> Array:
+    """A logarithmic grid, with each resonance and the first `ripples` periods of the delays."""
+    natural = natural_band(real, decades=3)
+    low, high = band or (0.0, natural[1])
+    high = max(natural[1], 100 * low) if high == np.inf else high
+    start = low or min(natural[0], high / 100)
+    parts: list[Array] = [
+        np.geomspace(start, high, 2 + int(per_decade * np.log10(high / start))),
+        np.array([low]),
+    ]
+    sharp = features(real)[np.abs(features(real).real) < 0.2 * np.abs(features(real).imag)]
+    width = np.maximum(np.abs(sharp.real), 1e-9 * np.abs(sharp))
+    parts += [np.abs(sharp.imag) + side * width for side in (-1.1, 0.1, 1.0)]
+    if (longest := real.total_lag * real.period) > 0:
+        parts.append(low + np.arange(ripples * _PER_RIPPLE) * 2 * np.pi / (_PER_RIPPLE * longest))
+    grid = np.unique(np.concatenate(parts))
+    grid = grid[(grid >= low) & (grid <= high)]
+    return grid[np.append(np.diff(grid) > 1e-11 * grid[1:], True)]
+
+
+def refine(
+    function: Response, omega: Array, floor: float = 1e-6, budget: int = 4000, bend: float = 0.05
+) -> tuple[Array, Array]:
+    """Bisect a grid until `function` is nearly straight between neighbours; return both.
+
+    Bends below `floor` times the peak are ignored. When the budget of new points runs short,
+    the largest bends go first. Points at which the function is not finite are dropped.
+    """
+    omega, values = _finite(omega, function(omega))
+    pending = np.ones(max(len(omega) - 1, 0))
+    while budget > 0 and pending.any():
+        chosen = np.sort(np.argsort(-pending)[: min(np.count_nonzero(pending), budget)])
+        middle = (omega[chosen] + omega[chosen + 1]) / 2
+        found = function(middle)
+        size = _largest_entry(found)
+        miss = _largest_entry(found - (values[chosen] + values[chosen + 1]) / 2)
+        bent = miss > np.maximum(bend * size, floor * _largest_entry(values).max())
+        bent &= omega[chosen + 1] - omega[chosen] > 1e-10 * middle
+        keep = np.isfinite(size)
+        pending[chosen] = np.where(bent & keep, miss, 0)
+        pending = np.insert(pending, chosen[keep], pending[chosen[keep]])
+        omega = np.insert(omega, chosen[keep] + 1, middle[keep])
+        values = np.insert(values, chosen[keep] + 1, found[keep], axis=0)
+        budget -= len(chosen)
+    return omega, values
+
+
+def _largest_entry(values: Array) -> Array:
+    return np.abs(values).max(axis=(1, 2))
+
+
+def _finite(omega: Array, values: Array) -> tuple[Array, Array]:
+    keep = np.isfinite(values).all(axis=(1, 2))
+    return omega[keep], values[keep]
+
+
+def sweep(real: Realization, band: Band | None = None, ripples: int = 100) -> tuple[Array, Array]:
+    """A grid that resolves a dense system's response, and the response on it."""
+    return refine(partial(response, real), frequency_grid(real, band, ripples=ripples))
+
+
+def local_maxima(
+    function: Response, omega: Array, values: Array, count: int, rounds: int
+) -> tuple[Array, Array]:
+    """Where the `count` highest maxima of a scalar function lie, and their heights."""
+    padded = np.pad(values, 1, constant_values=-np.inf)
+    tops = np.flatnonzero((values >= padded[:-2]) & (values >= padded[2:]))
+    tops = tops[np.argsort(-values[tops])[:count]]
+    left, right = omega[np.maximum(tops - 1, 0)], omega[np.minimum(tops + 1, len(omega) - 1)]
+    best, height, rows = omega[tops], values[tops], np.arange(len(tops))
+    for _ in range(rounds):
+        grid = np.hstack(
+            [np.linspace(left, best, 4, axis=1), np.linspace(best, right, 4, axis=1)[:, 1:]]
+        )
+        found = function(grid.ravel()).reshape(grid.shape)
+        at = np.argmax(np.where(np.isfinite(found), found, -np.inf), axis=1)
+        best, height = grid[rows, at], found[rows, at]
+        left, right = grid[rows, np.maximum(at - 1, 0)], grid[rows, np.minimum(at + 1, 6)]
+    return best, height
+
+
+def peak(function: Response, omega: Array, values: Array, rounds: int = 4) -> float:
+    """The largest gain of `function`, whose `values` at `omega` resolve it."""
+    if len(omega) == 0:
+        return np.inf
+    heights = local_maxima(lambda w: gains(function(w)), omega, gains(values), 10, rounds)[1]
+    return float(heights.max())
+
+
+def peak_error(
+    full: Realization, reduced: Realization, band: Band | None, known: tuple[Array, Array]
+) -> float:
+    """The measured peak of `full` - `reduced`, given a sweep of `full`."""
+
+    def error(omega: Array) -> Array:
+        return response(full, omega) - response(reduced, omega)
+
+    omega, values = known
+    own = sweep(reduced, band, ripples=0)[0][::2]
+    own = np.setdiff1d(own[(own >= omega[0]) & (own <= omega[-1])], omega)
+    grid = np.concatenate([omega, own])
+    errors = np.concatenate([values - response(reduced, omega), error(own)])
+    order = np.argsort(grid)
+    return peak(error, grid[order], errors[order], rounds=2)

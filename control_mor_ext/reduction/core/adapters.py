@@ -1,0 +1,96 @@
+"""Reducers that set a part of the model aside, and put it back in each result."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from ...numerics.linalg.matrices import Array
+from ...realization.dead_time import dead_time
+from ...realization.form import Realization
+from ...realization.simplify import simplified, with_derivatives
+from ...realization.stability import surely_stable
+from ...realization.wiring import add
+from .info import ReductionInfo
+from .reducer import Reduced, Reducer
+from .truncation import widened
+
+
+class Adapted(Reducer):
+    """Another reducer, whose results are changed afterwards."""
+
+    def __init__(
+        self, inner: Reducer, change: Callable[[Reduced], Reduced], gain: float = 1.0, more: int = 0
+    ) -> None:
+        """`change` multiplies errors by `gain`, and adds `more` states that are always kept."""
+        self._inner, self._change, self._gain, self._more = inner, change, gain, more
+        self.name, self.bound_on, self.lowest = inner.name, inner.bound_on, inner.lowest + more
+        self._follow()
+
+    def _follow(self) -> None:
+        self.hsv, self.highest = self._shifted(self._inner.hsv), self._inner.highest + self._more
+
+    def bounds(self) -> Array | None:
+        """The inner reducer's bounds, changed like its singular values."""
+        return self._shifted(self._inner.bounds())
+
+    def _shifted(self, values: Array | None) -> Array | None:
+        return None if values is None else np.append([np.inf] * self._more, self._gain * values)
+
+    def expect(self, order: int) -> None:
+        """Pass the order on."""
+        self._inner.expect(max(order - self._more, 0))
+        self._follow()
+
+    def first_guess(self, tol: float) -> int:
+        """The inner reducer's guess."""
+        guess = self._inner.first_guess(tol / self._gain)
+        self._follow()
+        return guess + self._more
+
+    def reduce(self, order: int) -> Reduced:
+        """The inner reducer's result, changed."""
+        result = self._inner.reduce(order - self._more)
+        self._follow()
+        return widened(self._change(result), self._gain)
+
+    def model_is_stable(self) -> bool | None:
+        """The inner reducer's verdict, unless states are kept because they are not stable."""
+        return self._more == 0 and self._inner.model_is_stable()
+
+    def review(self, info: ReductionInfo) -> None:
+        """The inner reducer's warnings, which do not apply beside modes that are not stable."""
+        if self._more == 0:
+            self._inner.review(info)
+
+
+def inside_dead_time(real: Realization, prepare: Callable[[Realization], Reducer]) -> Reducer:
+    """Reduce what lies between the input and output delays, which change no error's gain."""
+    split = dead_time(real)
+    inner = prepare(split.core)
+    if not split.stages:
+        return inner
+    return Adapted(
+        inner, lambda result: replace(result, real=split.around(result.real)), split.gain
+    )
+
+
+def beside(kept: Realization, inner: Reducer) -> Reducer:
+    """A reducer that adds `kept` to the results of another."""
+
+    def joined(result: Reduced) -> Reduced:
+        both = add(kept, result.real)
+        return replace(result, real=both, facts=result.facts | {"stable": surely_stable(both)})
+
+    return Adapted(inner, joined, more=kept.n)
+
+
+def without_derivatives(real: Realization, prepare: Callable[[Realization], Reducer]) -> Reducer:
+    """Reduce the proper part of a model that fits in dense storage, and keep the rest."""
+    proper, higher = simplified(real, "splitting off the improper part")
+    if not higher:
+        return prepare(real)
+    return beside(
+        with_derivatives(Realization.gain(0 * real.D), higher).but(alpha=real.alpha),
+        prepare(proper),
+    )

@@ -1,0 +1,96 @@
+"""What a reduction reports."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from ...models.display import as_html, as_text
+from ...numerics.linalg.matrices import Array
+
+BOUND_MEANINGS = {
+    "peak": "on the peak error",
+    "dc": "on the error at zero frequency only",
+    "coprime": "on the peak error of the coprime factors",
+}
+
+
+@dataclass(frozen=True, eq=False)
+class ReductionInfo:
+    """The account of one reduction, returned with ``return_info=True``.
+
+    Attributes
+    ----------
+    method : str
+        What really ran.
+    order : int
+        The number of states reached.
+    hsv : ndarray or None
+        The (generalised) Hankel singular values; inf for modes that must be kept.
+    bound : float or None
+        A proven bound on an error, widened for rounding.
+    bound_on : {'peak', 'dc', 'coprime'} or None
+        Which error: the largest singular value of G - Gr over all frequencies, the same at zero
+        frequency, or the peak error of the stacked coprime factors.
+    estimate : float or None
+        A measured or estimated peak error. It is no guarantee.
+    stable : bool
+        Whether the result is stable.
+    cost : float or None
+        The squared output error J that `h2_reduce` minimised.
+    epsilon : float or None
+        The parameter that `lowfreq_balred` used.
+    bound_at : callable or None
+        From `krylov_reduce`: a bound on the error as a function of frequency in rad/s.
+    factors : tuple or None
+        From `coprime_balred`: the stacked right factors [N; M] of the full and the reduced model.
+
+    Examples
+    --------
+    >>> Gr, info = mor.balred(ct.ss([[1, -2], [3, -4]], [5, 7], [6, 8], 0), 1, return_info=True)
+    >>> print(info)
+    <ReductionInfo>
+    method: balanced truncation
+    order: 1
+    bound: 1.146 (on the peak error)
+    stable: yes
+    hsv: 24.43 | 0.5731
+    """
+
+    method: str
+    order: int
+    hsv: Array | None = field(default=None, repr=False)
+    bound: float | None = None
+    bound_on: str | None = None
+    estimate: float | None = None
+    stable: bool = False
+    cost: float | None = None
+    epsilon: float | None = None
+    bound_at: Callable[[Any], Any] | None = field(default=None, repr=False)
+    factors: tuple[Any, Any] | None = field(default=None, repr=False)
+
+    def _facts(self) -> dict[str, Any]:
+        facts = {"method": self.method, "order": self.order, "bound": "none"}
+        if self.bound is not None:
+            facts["bound"] = f"{self.bound:.4g} ({BOUND_MEANINGS[self.bound_on or 'peak']})"
+        if self.estimate is not None:
+            facts["estimate"] = f"{self.estimate:.4g} (of the peak error; no guarantee)"
+        facts["stable"] = "yes" if self.stable else "no"
+        numbers = {"cost": self.cost, "epsilon": self.epsilon}
+        facts |= {name: f"{value:.6g}" for name, value in numbers.items() if value is not None}
+        if self.hsv is not None and len(self.hsv):
+            kept, discarded = np.split(self.hsv, [self.order])
+            facts["hsv"] = f"{_brief(kept)} | {_brief(discarded)}".strip()
+        return facts
+
+    def __str__(self) -> str:
+        return as_text("<ReductionInfo>", self._facts(), {})
+
+    def _repr_html_(self) -> str:
+        return as_html("ReductionInfo", self._facts(), {})
+
+
+def _brief(values: Array) -> str:
+    words = [f"{value:.4g}" for value in values]
+    return " ".join(words if len(words) <= 5 else [*words[:2], "...", *words[-2:]])

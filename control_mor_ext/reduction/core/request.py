@@ -1,0 +1,121 @@
+"""What all methods share: checking the request, choosing orders, and reporting."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from ...errors import ReductionError, warn
+from ...models import checks
+from ...models.base import signal_labels, wrap
+from ...models.convert import realize
+from ...models.descriptor import ImproperStateSpace
+from ...numerics.linalg.threads import one_thread_pool
+from ...realization.form import Realization
+from ...realization.stability import surely_stable
+from .info import ReductionInfo
+from .reducer import Reduced, Reducer
+
+
+@contextmanager
+def guarded() -> Iterator[None]:
+    """Run numerical work with one thread pool, and without raw errors from the libraries."""
+    try:
+        with one_thread_pool():
+            yield
+    except np.linalg.LinAlgError as error:
+        raise ReductionError(
+            "a matrix equation of this method is singular to rounding: the model has poles too "
+            "close to the stability boundary, or is too ill-conditioned; try interp_reduce with "
+            "a band"
+        ) from error
+
+
+def run(
+    sys: Any,
+    prepare: Callable[[Realization], Reducer],
+    orders: Any,
+    tol: float | None,
+    return_info: bool,
+) -> Any:
+    """Reduce `sys` with the method that `prepare` builds, and shape the answer."""
+    real = realize(sys)
+    if (orders is None) == (tol is None):
+        raise ValueError("give exactly one of orders and tol, not both or neither")
+    wanted = None if orders is None else _checked_orders(orders, real.n)
+    tol = None if tol is None else checks.positive("tol", tol)
+    with guarded():
+        reducer = prepare(real)
+        if tol is not None:
+            results = [_meet(reducer, tol)]
+        elif wanted is not None:
+            reducer.expect(max(wanted))
+            results = [_at_order(reducer, order) for order in wanted]
+        infos = [_report(reducer, result) for result in results]
+    models = [_model(result, real, sys) for result in results]
+    if len(models) == 1:
+        return (models[0], infos[0]) if return_info else models[0]
+    return (models, infos) if return_info else models
+
+
+def _checked_orders(orders: Any, n: int) -> list[int]:
+    listed = np.iterable(orders) and not isinstance(orders, str)
+    wanted = [checks.count("the order", order) for order in (orders if listed else [orders])]
+    if not wanted:
+        raise ValueError("orders is empty; give at least one order")
+    if max(wanted) > n:
+        raise ValueError(f"the order {max(wanted)} is above the model's {n} states")
+    return wanted
+
+
+def _at_order(reducer: Reducer, order: int) -> Reduced:
+    result = reducer.reduce(int(np.clip(order, reducer.lowest, reducer.highest)))
+    reached = result.real.n
+    if reached > order:
+        warn(
+            f"order {order} is below the {reached} {reducer.why_lowest}, so the order is {reached}"
+        )
+    elif reached < order:
+        reason = (
+            "is above the minimal order, as far as rounding can tell at the frequencies used"
+            if reached == reducer.highest
+            else "gives no stable model (it may split equal singular values)"
+        )
+        warn(f"order {order} {reason}, so the order is {reached}")
+    return result
+
+
+def _meet(reducer: Reducer, tol: float) -> Reduced:
+    """The smallest order whose error is at most `tol`, or the best one with a warning."""
+    reduce = cache(reducer.reduce)
+    first = order = int(np.clip(reducer.first_guess(tol), reducer.lowest, reducer.highest))
+    while not reduce(order).error <= tol and order < reducer.highest:
+        order += 1 + (order - first) // 4
+        order = min(order, reducer.highest)
+    if not reduce(order).error <= tol:
+        best = min(reduce(order), reduce(first), key=lambda result: result.error)
+        warn(f"tol = {tol:g} was not reached: the best is {best.error:.3g}, at order {best.real.n}")
+        return best
+    while order > reducer.lowest and reduce(order - 1).error <= tol:
+        order -= 1
+    return reduce(order)
+
+
+def _report(reducer: Reducer, result: Reduced) -> ReductionInfo:
+    hsv = None if reducer.hsv is None else reducer.hsv.copy()
+    facts: dict[str, Any] = {"method": reducer.name, "order": result.real.n, "hsv": hsv}
+    facts |= result.facts
+    if "stable" not in facts:
+        facts["stable"] = surely_stable(result.real)
+    info = ReductionInfo(**facts)
+    reducer.review(info)
+    return info
+
+
+def _model(result: Reduced, full: Realization, sys: Any) -> Any:
+    real = result.real.but(dt=full.dt, tau=full.tau, alpha=full.alpha, rate=full.rate)
+    if result.derivative is not None:
+        return ImproperStateSpace(real, result.derivative, **signal_labels(sys))
+    return wrap(real, **signal_labels(sys))

@@ -1,0 +1,137 @@
+"""Projections of a dense model that balance its Gramians summed over a frequency grid."""
+
+from functools import cached_property
+
+import numpy as np
+
+from ...analysis.surrogate import Surrogate
+from ...numerics.linalg.matrices import EPS, Array, compact_factor, gains, psd_factor
+from ...realization.evaluation import response
+from ...realization.form import Realization
+from ...realization.simplify import with_fewest_channels
+
+Bases = tuple[Array, Array, Array]
+
+_REWEIGHTINGS = 3
+
+
+class SampledGramians:
+    """Both resolvents of a surrogate on its grid, and candidate reductions from them."""
+
+    def __init__(self, surrogate: Surrogate) -> None:
+        real, (omega, values) = surrogate.real, surrogate.sweep
+        self.real, self.omega, self.values = real, omega, values
+        self._banded = surrogate.band is not None
+        self._rows = [_real_rows(response(M.state_outputs(), omega)) for M in (real, real.dual())]
+        position = omega * real.period if real.discrete else omega**real.power
+        edges = np.concatenate([position[:1], (position[1:] + position[:-1]) / 2, position[-1:]])
+        self._weights = np.diff(edges) / np.pi
+        self.peak = float(gains(values).max() or 1.0)
+        # What errors are compared with. Over a band, small gains count too.
+        self._scale = np.maximum(gains(values), self.peak * (1e-6 if self._banded else 1))
+
+    def _bases(self, emphasis: Array | float, rough: bool = False) -> Bases:
+        """W, the singular values and V, with the quadrature weights times `emphasis`.
+
+        `rough` forms the Gramians, which is several times faster but loses the smallest values.
+        """
+        roots = np.sqrt(self._weights * emphasis)
+        weighted = (
+            rows * np.repeat(roots, len(rows) // len(roots))[:, None] for rows in self._rows
+        )
+        S, R = (psd_factor(M.T @ M) if rough else compact_factor(M.T) for M in weighted)
+        left, values, right = np.linalg.svd(R.T @ self.real.mass @ S, full_matrices=False)
+        return R @ left, values, S @ right.T
+
+    @cached_property
+    def _absolute(self) -> Bases:
+        return self._bases(1.0)
+
+    @cached_property
+    def _relative(self) -> Bases:
+        return self._bases(1 / self._scale) if self._banded else self._absolute
+
+    @property
+    def hsv(self) -> Array:
+        """The approximate Hankel singular values."""
+        return self._absolute[1]
+
+    @property
+    def rank(self) -> int:
+        """The number of states that rounding can tell from nothing."""
+        values = self._relative[1]
+        return int((values > 1e-15 * values.max(initial=0)).sum())
+
+    def errors(self, candidate: Realization) -> Array:
+        """The gain of a candidate's error on the grid."""
+        with np.errstate(invalid="ignore"):
+            return gains(self.values - response(candidate, self.omega))
+
+    def badness(self, candidate: Realization) -> float:
+        """The product of the largest absolute and relative errors."""
+        errors = self.errors(candidate)
+        return float(errors.max() * (errors / self._scale).max())
+
+    def two_sided(self, order: int) -> list[Realization]:
+        """Balanced projections, each with more weight where the one before it was worst."""
+        starts = [self._absolute, self._relative] if self._banded else [self._relative]
+        candidates = [self._project(W, V, order) for W, _, V in starts]
+        values, emphasis = self._relative[1], 1 / self._scale
+        rough = self.real.n > 100 and values[min(order, len(values) - 1)] > 1e-4 * values[0]
+        for _ in range(_REWEIGHTINGS):
+            errors = np.nan_to_num(self.errors(candidates[-1]) / self._scale, posinf=0)
+            emphasis = emphasis * (0.1 + errors / (errors.max() or 1))
+            W, V = self._bases(emphasis, rough)[::2]
+            candidates.append(self._project(W, V, order))
+        return candidates
+
+    def one_sided(self, order: int) -> list[Realization]:
+        """Galerkin projections, which keep a dissipative model stable."""
+        return [self._project(basis, basis, order) for basis in self._relative[::2]]
+
+    def _project(self, W: Array, V: Array, order: int) -> Realization:
+        W, V = (np.linalg.qr(basis[:, :order])[0] for basis in (W, V))
+        return _standard_form(self.real.project(W, V))
+
+    def refitted(self, small: Realization) -> Realization:
+        """Mirror the unstable eigenvalues of A, and fit C again to make up for it."""
+        if small.E is not None:
+            return small
+        small, weights = small.but(A=_mirrored(small)), 1 / self._scale[:, None, None]
+        rows = _real_rows(response(small.state_outputs(), self.omega) * weights)
+        missing = _real_rows((self.values - response(small, self.omega)) * weights)
+        sizes = np.linalg.norm(rows, axis=0)
+        if not (np.isfinite(sizes).all() and sizes.all()):
+            return small
+        return small.but(C=small.C + np.linalg.lstsq(rows / sizes, missing)[0].T / sizes)
+
+
+def _real_rows(samples: Array) -> Array:
+    """The real and imaginary part of each column of each sample, as rows, sample by sample."""
+    count, n, columns = samples.shape
+    return np.concatenate([samples.mT.real, samples.mT.imag], axis=1).reshape(
+        2 * count * columns, n
+    )
+
+
+def _standard_form(small: Realization) -> Realization:
+    """Remove E where it is invertible. Its SVD does that accurately however it is conditioned."""
+    left, values, right = np.linalg.svd(small.mass)
+    singular = values <= 10 * EPS * values.max(initial=0)
+    weights = np.where(singular, 1, values) ** -0.5
+    small = with_fewest_channels(small.project(left * weights, right.T * weights, True))
+    return small.but(E=np.diag(1.0 * ~singular)) if singular.any() else small
+
+
+def _mirrored(small: Realization) -> Array:
+    """A with its eigenvalues reflected into the stable region."""
+    values, vectors = np.linalg.eig(small.A)
+    sizes, angles = np.abs(values), np.angle(values)
+    if small.discrete:
+        moved = np.where(sizes > 1, values / np.maximum(sizes, 1) ** 2, values)
+    else:
+        edge = small.power * np.pi / 2
+        reflected = np.minimum(2 * edge - np.abs(angles), (np.pi + edge) / 2)
+        turned = np.where(angles == 0, np.pi, np.sign(angles) * reflected)
+        moved = np.where(np.abs(angles) < edge, sizes * np.exp(1j * turned), values)
+    return small.A + (vectors * (moved - values) @ np.linalg.pinv(vectors)).real

@@ -1,0 +1,95 @@
+"""The core of the balanced methods: each supplies its bases and values, and this truncates."""
+
+from abc import abstractmethod
+from dataclasses import replace
+
+import numpy as np
+
+from ...errors import warn
+from ...numerics.linalg.balancing import tail_bounds
+from ...numerics.linalg.matrices import Array, gains, norm2
+from ...realization.evaluation import dc_gain, response
+from ...realization.form import Realization
+from ...realization.wiring import add
+from .reducer import Reduced, Reducer
+
+METHODS = "truncate", "matchdc"
+_SPOT_CHECKED_STATES = 100
+
+
+class Truncation(Reducer):
+    """A method whose error is at most twice the sum of the discarded `hsv`, plus `rounding`."""
+
+    hsv: Array
+    rounding: float = 0.0
+
+    @abstractmethod
+    def truncate(self, order: int) -> Realization:
+        """The model with the first `order` balanced states."""
+
+    def bounds(self) -> Array:
+        """The bound at each order, from zero."""
+        return tail_bounds(self.hsv) + self.rounding
+
+    def measured_rounding(self, full: Realization, omega: Array, foreseen: float) -> float:
+        """How far rounding has moved the untruncated model from `full`.
+
+        For an ill-conditioned model the `foreseen` figure can be decades too high. Where it is
+        large enough to matter, the distance is measured instead, and taken ten times.
+        """
+        largest = self.hsv[np.isfinite(self.hsv)].max(initial=0)
+        if foreseen <= 1e-8 * largest or len(omega) == 0:
+            return foreseen
+        with np.errstate(invalid="ignore"):
+            distance = gains(
+                response(full, omega) - response(self.truncate(self.highest), omega)
+            ).max()
+        return float(10 * distance + 1e-11 * largest) if distance < np.inf else foreseen
+
+    def first_guess(self, tol: float) -> int:
+        """The first order whose bound is small enough."""
+        return int(np.count_nonzero(self.bounds() > tol))
+
+    def reduce(self, order: int) -> Reduced:
+        """The truncated model and its bound."""
+        bound = float(self.bounds()[order])
+        return Reduced(self.truncate(order), bound, {"bound": bound, "bound_on": self.bound_on})
+
+
+def widened(result: Reduced, factor: float = 1.0, extra: float = 0.0) -> Reduced:
+    """The result with its bound and its estimate times `factor`, plus `extra`."""
+    errors = {key: result.facts.get(key) for key in ("bound", "estimate")}
+    facts = {key: factor * value + extra for key, value in errors.items() if value is not None}
+    return replace(result, error=factor * result.error + extra, facts=result.facts | facts)
+
+
+def with_dc_gain(result: Reduced, gain: Array) -> Reduced:
+    """Add the constant that gives a result the DC gain `gain`, and its size to the bound."""
+    missing = gain - dc_gain(result.real)
+    shifted = replace(result, real=add(result.real, Realization.gain(missing)))
+    return widened(shifted, extra=norm2(missing))
+
+
+def spot_checked(result: Reduced, full: Realization, omega: Array) -> Reduced:
+    """Withdraw the peak bound of a small model if its error at some frequencies disproves it."""
+    if full.n > _SPOT_CHECKED_STATES:
+        return result
+    exact = response(full, omega)
+    with np.errstate(invalid="ignore"):
+        errors = gains(exact - response(result.real, omega))
+    usable = np.isfinite(errors)
+    if (errors[usable] <= result.error + 1e-9 * gains(exact[usable])).all():
+        return result
+    worst = float(errors[usable].max())
+    warn(
+        f"the model is so ill-conditioned that rounding broke the error bound ({result.error:.3g} "
+        f"against a measured {worst:.3g}), so none is reported; a modal form helps, and so does "
+        "leaving out the slowest modes with `alpha`"
+    )
+    facts = {"bound": None, "bound_on": None, "estimate": worst}
+    return replace(result, error=worst, facts=result.facts | facts)
+
+
+def padded(hsv: Array, n: int) -> Array:
+    """One value for each of n states: those that were removed as non-minimal have the value 0."""
+    return np.pad(hsv, (0, max(n - len(hsv), 0)))
