@@ -9,6 +9,7 @@ import scipy.sparse as sp
 from .models.convert import realize
 from .models.delay import DelayStateSpace, delay_ss
 from .models.fractional import FractionalStateSpace, fractional_ss
+from .models.plain import picklable
 from .numerics.linalg.matrices import gains
 from .realization.evaluation import response
 from .realization.form import Realization
@@ -37,7 +38,7 @@ def yang() -> ct.StateSpace:
     False
     """
     A = np.diag([0.5, -0.7, 0.9, 1.2, -1.4, 1.5]) + np.diag([2, 1, 1, 1, 2], 1)
-    return ct.ss(A, 0.5 * np.eye(6, 1, -5), 0.5 * np.eye(1, 6), 1, dt=1, name="yang")
+    return picklable(ct.ss(A, 0.5 * np.eye(6, 1, -5), 0.5 * np.eye(1, 6), 1, dt=1, name="yang"))
 
 
 def zhang_bai() -> ct.StateSpace:
@@ -50,7 +51,7 @@ def zhang_bai() -> ct.StateSpace:
     """
     A = [[-0.2, 0.5, 0, 0], [-0.5, -0.2, 0, 0], [0, 0, -0.7, 0], [0, 0, 0, -1.2]]
     B, C = [[1.58], [0.4], [1.341], [6.588]], [[1.5, 0, 0.8, 1.2], [0.7, 0, 0, 1.7]]
-    return ct.ss(A, B, C, 0, name="zhang_bai")
+    return picklable(ct.ss(A, B, C, 0, name="zhang_bai"))
 
 
 def gao() -> FractionalStateSpace:

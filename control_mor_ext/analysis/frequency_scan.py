@@ -1,18 +1,32 @@
 """Sweeps fine enough to find every crossing and peak that matters."""
 
 from collections.abc import Callable
-from functools import partial
+from contextlib import suppress
+from functools import cached_property
 
 import numpy as np
 from scipy.optimize.elementwise import find_root
 
-from ..numerics.linalg.matrices import Array, gains
-from ..realization.evaluation import response
+from ..errors import UnsupportedError
+from ..numerics.linalg.matrices import EPS, Array, gains
+from ..realization.approximation import stand_in
+from ..realization.cancellation import axis_response, expansions
+from ..realization.dead_time import dead_time
+from ..realization.derivatives import with_derivatives
+from ..realization.evaluation import rounding_at
 from ..realization.form import Realization
-from ..realization.sweeps import frequency_grid, refine, sweep
+from ..realization.roots import zero_values
+from ..realization.simplify import connected_part, simplified, with_channels_closed
+from ..realization.sweeps import as_features, frequency_grid, natural_band, pole_features, refine
 from .surrogate import Surrogate
 
 _MOST_RIPPLES = 20_000
+# Zeros cost ten times what poles do. Above this size the refinement of the grid must find them.
+_MOST_STATES_WITH_ZEROS = 600
+# A measure of order one that stays below this is zero: the response runs along the level.
+_FLAT = 1e-11
+# A gain below this share of that at the slowest pole is what rounding leaves of a zero.
+_LOST_ZERO = 1e-13
 
 
 def sweepable(real: Realization) -> Realization:
@@ -24,45 +38,113 @@ def sweepable(real: Realization) -> Realization:
     return surrogate.real
 
 
-def scan(real: Realization, level: Callable[[float], float]) -> tuple[Array, Array, float]:
-    """A sweep that follows the delays' ripple wherever the gain exceeds `level(peak gain)`.
-
-    Returns the grid, the response, and the frequency up to which the ripple is resolved.
-    """
-    omega, values = sweep(real, ripples=4)
-    if not (longest := real.total_lag * real.period):
-        return omega, values, np.inf
-    gain = gains(values)
-    top = omega[np.flatnonzero(gain >= level(gain.max()))[-1]]
-    ripples = int(np.clip(1.2 * top * longest / (2 * np.pi) + 10, 10, _MOST_RIPPLES))
-    grid = np.union1d(omega, frequency_grid(real, ripples=ripples))
-    budget = 4000 + 16 * ripples
-    return *refine(partial(response, real), grid, budget=budget), 2 * np.pi * ripples / longest
+def swept_form(real: Realization) -> Realization:
+    """A dense form of a model's transfer function that can be evaluated at any frequency."""
+    split = dead_time(connected_part(real.but(rate=0.0) if real.rate else real))
+    core = sweepable(split.core)
+    with suppress(UnsupportedError):
+        core = with_derivatives(*simplified(core, "a frequency sweep"))
+    return split.around(core)
 
 
-def with_far_ends(real: Realization, omega: Array, values: Array) -> tuple[Array, Array]:
-    """Extend a sweep by one point a decade, to find where a plain slope crosses a level."""
-    decades = 10.0 ** np.arange(1, 25)
-    far = np.append(omega[omega > 0][0] / decades, [] if real.discrete else omega[-1] * decades)
-    omega, values = np.append(omega, far), np.concatenate([values, response(real, far)])
-    order = np.argsort(omega)
-    order = order[np.isfinite(values[order]).all(axis=(1, 2))]
-    return omega[order], values[order]
+class Scan:
+    """The frequency response of a dense model, and grids that follow all that shapes it."""
+
+    def __init__(self, real: Realization) -> None:
+        self.real, self.longest = real, real.total_lag * real.period
+
+    def __call__(self, omega: Array) -> Array:
+        """The response, stacked along the first axis."""
+        return axis_response(self.real, omega)
+
+    @cached_property
+    def marks(self) -> Array:
+        """The poles and zeros, as points of the s-plane."""
+        return np.append(self._poles, as_features(self.real, _rough_zeros(self.real)))
+
+    @cached_property
+    def _poles(self) -> Array:
+        real, poles = self.real, pole_features(self.real)
+        for series in expansions(real):
+            if series.cluster.centre == real.discrete:  # rounding scatters its roots
+                poles = poles[np.abs(poles) * real.period > min(series.cluster.clearance, 1) * 1e-3]
+        return poles
+
+    def sweep(
+        self,
+        level: Callable[[float], float],
+        more: Array | None = None,
+        most_ripples: int = _MOST_RIPPLES,
+    ) -> tuple[Array, Array, float]:
+        """A sweep that follows the delays' ripple wherever the gain exceeds `level(peak gain)`.
+
+        It also covers the frequencies `more`. Returns the grid, the response, and the frequency
+        up to which the ripple is resolved.
+        """
+        marks = self.marks if more is None else np.append(self.marks, -more)
+        omega, values = self._refined(frequency_grid(self.real, ripples=4, marks=marks), level, 0)
+        if not self.longest:
+            return omega, values, np.inf
+        gain = gains(values)
+        top = omega[gain >= level(gain.max())].max(initial=0)
+        if top == omega[-1] < self.real.nyquist:  # it ripples for ever, and in the end evenly
+            top = 30 * natural_band(self.real, 0, marks)[1]
+        ripples = int(np.clip(1.2 * top * self.longest / (2 * np.pi) + 10, 10, most_ripples))
+        grid = np.union1d(omega, frequency_grid(self.real, ripples=ripples, marks=marks))
+        return *self._refined(grid, level, ripples), 2 * np.pi * ripples / self.longest
+
+    def _refined(
+        self, grid: Array, level: Callable[[float], float], ripples: int
+    ) -> tuple[Array, Array]:
+        return refine(self, grid, lambda top: 1e-6 * level(top), budget=4000 + 16 * ripples)
+
+    def with_far_ends(self, omega: Array, values: Array) -> tuple[Array, Array]:
+        """Extend a sweep by one point a decade, to find where a plain slope crosses a level."""
+        decades = 10.0 ** (np.arange(1, 25) / np.clip(self.real.power, 0.1, 1))
+        low, high = omega[omega > 0][0] / decades, [] if self.real.discrete else omega[-1] * decades
+        far = np.append(low, high)
+        omega, values = np.append(omega, far), np.concatenate([values, self(far)])
+        order = np.argsort(omega)
+        order = order[np.isfinite(values[order]).all(axis=(1, 2))]
+        return omega[order], values[order]
+
+    def noise(self, omega: Array) -> Array:
+        """About how far rounding moves a SISO response, from a solve in each decade."""
+        low, high = np.log(omega[omega > 0][[0, -1]])
+        logs = np.linspace(low, high, min(int((high - low) / 2), 40) + 2) - 0.0123
+        with np.errstate(all="ignore"):
+            sizes = [np.sum(rounding_at(self.real, s)) for s in self.real.points(np.exp(logs))]
+            known = np.log(np.nan_to_num(sizes, nan=1e300) + 1e-300)
+            noise = 8 * EPS * np.exp(np.interp(np.log(omega), logs, known))
+        # Rounding in the given matrices moves zeros off the origin, as far as the slowest pole.
+        slowest = 0.987 * natural_band(self.real, 0, self._poles)[0]
+        return noise + (omega < slowest) * _LOST_ZERO * abs(self(np.array([slowest])).item())
+
+    def crossings(self, measure: Callable[[Array], Array], omega: Array, values: Array) -> Array:
+        """Where `measure` of a SISO response, a number of order one, changes sign."""
+        signed = measure(values[:, 0, 0])
+        omega, signed = omega[np.abs(signed) > _FLAT], signed[np.abs(signed) > _FLAT]
+        before = np.flatnonzero(np.diff(np.sign(signed)))
+        if len(before) == 0:
+            return np.zeros(0)
+
+        def function(w: Array) -> Array:
+            return measure(self(w.ravel())[:, 0, 0]).reshape(w.shape)
+
+        with np.errstate(all="ignore"):
+            brackets = omega[before], omega[before + 1]
+            found = find_root(function, brackets, tolerances={"xrtol": 1e-13})
+        return found.x[np.abs(found.f_x) < 1e-3]  # a sign also changes across a pole
 
 
-def crossings(
-    real: Realization, measure: Callable[[Array], Array], omega: Array, values: Array
-) -> Array:
-    """Where `measure` of a SISO response, a number of order one, changes sign."""
-    signed = measure(values[:, 0, 0])
-    omega, signed = omega[np.abs(signed) > 1e-11], signed[np.abs(signed) > 1e-11]
-    before = np.flatnonzero(np.diff(np.sign(signed)))
-    if len(before) == 0:
-        return np.zeros(0)
-
-    def function(w: Array) -> Array:
-        return measure(response(real, w.ravel())[:, 0, 0]).reshape(w.shape)
-
-    with np.errstate(all="ignore"):
-        found = find_root(function, (omega[before], omega[before + 1]), tolerances={"xrtol": 1e-13})
-    return found.x[np.abs(found.f_x) < 1e-6]  # a sign also changes across a pole
+def _rough_zeros(real: Realization) -> Array:
+    """The zeros of a SISO model with its delays approximated, in its own variable."""
+    if real.D.shape != (1, 1) or real.n + real.k > _MOST_STATES_WITH_ZEROS:
+        return np.zeros(0, complex)
+    core = dead_time(real).core
+    try:
+        if core.k and (core.discrete or core.k > 10):
+            core = with_channels_closed(core, core.lags > 0)
+        return zero_values(stand_in(core, np.full(core.k, 3)) if core.k else core)
+    except (ValueError, UnsupportedError):  # the stand-in may be ill-posed
+        return np.zeros(0, complex)

@@ -6,13 +6,23 @@ import control as ct
 import numpy as np
 
 from ..models import checks
-from ..models.base import is_structured
-from ..models.convert import realize
+from ..models.convert import is_model, realize
 from ..numerics.linalg.matrices import Array
-from ..realization.evaluation import response
+from ..numerics.linalg.threads import one_thread_pool
+from ..realization.cancellation import limit_at_dc
+from ..realization.dead_time import dead_time
 from ..realization.form import Realization
-from ..realization.sweeps import local_maxima, sweep
-from .frequency_scan import crossings, scan, sweepable, with_far_ends
+from ..realization.sweeps import local_maxima, refine
+from .frequency_scan import Scan, swept_form
+
+# Beyond this phase of a delay, in radians, rounding leaves too few of its digits.
+_LARGEST_PHASE = 1e10
+# A gain is told from zero if it is this many times its rounding.
+_CLEAR = 30.0
+# A gain this far below that at 99% of its frequency is a zero on the axis, which crosses nothing.
+_NULL = 1e-5
+# Distances from -1 that differ by less than this are equal.
+_SAME_DISTANCE = 1e-9
 
 
 def stability_margins(
@@ -23,21 +33,22 @@ def stability_margins(
     Parameters
     ----------
     sysdata : system
-        The loop transfer function. Plain systems are passed to `control.stability_margins`.
+        The loop transfer function. Frequency data is passed to `control.stability_margins`.
     returnall : bool, optional
         Return arrays of all margins, not the smallest. A delay has phase crossovers without end;
         they are listed until the gain has fallen to a twentieth.
     epsw : float, optional
         Ignore crossovers below this frequency.
     method : str, optional
-        Used for plain systems only.
+        Used for frequency data only.
 
     Returns
     -------
     gm, pm, sm : float or ndarray
         The gain margin (a factor), the phase margin in degrees, and the least distance from -1.
     wpc, wgc, wms : float or ndarray
-        Their frequencies in rad/s.
+        Their frequencies in rad/s. A loop that ends on the negative real axis has a phase
+        crossover at the Nyquist frequency, or at infinity.
 
     Examples
     --------
@@ -45,13 +56,17 @@ def stability_margins(
     >>> [round(value, 3) for value in mor.stability_margins(L)[:3]]
     [1.571, 32.704, 0.32]
     """
-    if not is_structured(sysdata):
+    if not is_model(sysdata):
         return ct.stability_margins(sysdata, returnall, epsw, method)
     if not sysdata.issiso():
         raise ct.ControlMIMONotImplemented("margins need a SISO loop; index it, as in sys[0, 0]")
-    real = sweepable(realize(sysdata))
-    wpc, wgc, wms = (omega[omega >= epsw] for omega in _critical_frequencies(real))
-    at_pc, at_gc, at_ms = (response(real, omega)[:, 0, 0] for omega in (wpc, wgc, wms))
+    checks.choice("method", method, ("best", "poly", "frd"))
+    loop = Scan(swept_form(realize(sysdata)))
+    with one_thread_pool():
+        wpc, wgc, wms = (omega[omega >= epsw] for omega in _critical_frequencies(loop))
+        at_pc, at_gc, at_ms = (loop(omega)[:, 0, 0] for omega in (wpc, wgc, wms))
+    if limit := _negative_limit(loop.real):
+        wpc, at_pc = np.append(wpc, np.inf), np.append(at_pc, limit)
     gm, pm, sm = 1 / np.abs(at_pc), np.angle(at_gc, deg=True) % 360 - 180, np.abs(1 + at_ms)
     if returnall:
         return gm, pm, sm, wpc, wgc, wms
@@ -66,23 +81,77 @@ def _least(margins: Array, omega: Array, sizes: Array) -> tuple[float, float]:
     return float(margins[first]), float(omega[first])
 
 
-def _critical_frequencies(real: Realization) -> tuple[Array, Array, Array]:
+def _critical_frequencies(loop: Scan) -> tuple[Array, Array, Array]:
     """The phase crossovers, the gain crossovers, and the minima of the distance from -1."""
-    omega, values, resolved = scan(real, lambda top: min(top, 1) / 20)
-    wgc = crossings(real, lambda L: np.tanh(np.abs(L) - 1), *with_far_ends(real, omega, values))
-    omega, values = omega[omega <= resolved], values[omega <= resolved]
-    ends = omega[[0, -1]][[omega[0] == 0, omega[-1] == real.nyquist]]
-    wpc = np.union1d(crossings(real, lambda L: np.sin(np.angle(L)), omega, values), ends)
-    wpc = wpc[response(real, wpc)[:, 0, 0].real < -1e-12 * min(np.abs(values).max(), 1)]
 
-    def nearness(w: Array) -> Array:
-        return -np.abs(1 + response(real, w)[:, 0, 0])
+    def level(top: float) -> float:
+        return min(top, 1) / 20
 
+    omega, values, resolved = loop.sweep(level)
+    wgc = loop.crossings(lambda L: np.tanh(np.abs(L) - 1), *loop.with_far_ends(omega, values))
+    if ((wgc < 100 * omega[omega > 0][0]) | (wgc > omega[-1] / 100)).any():
+        omega, values, resolved = loop.sweep(level, wgc)
+    pieces = [(omega[omega <= resolved], values[omega <= resolved])]
+    pieces += [(w, loop(w)) for w in _far_windows(loop, omega, values, wgc, resolved)]
+    wpc = np.concatenate([_phase_crossovers(loop, *piece) for piece in pieces])
+    wms = np.concatenate([_nearest_points(loop, *piece) for piece in pieces])
+    return np.unique(wpc), wgc, np.sort(wms)
+
+
+def _far_windows(loop: Scan, omega: Array, values: Array, wgc: Array, start: float) -> list[Array]:
+    """Where the ripple is not resolved, a few periods round each gain crossover and peak."""
+    gain = np.abs(values[:, 0, 0])
+    tops = 1 + np.flatnonzero(
+        (gain[1:-1] > gain[:-2]) & (gain[1:-1] > gain[2:]) & (omega[1:-1] > start)
+    )
+    tops = tops[gain[tops] > 1.01 * gain[omega <= start][-20:].max()]
+    centres = np.append(wgc[wgc > start][:3], omega[tops[np.argsort(-gain[tops])[:3]]])
+    centres = centres[centres * loop.longest < _LARGEST_PHASE]
+    grids = (centre + np.linspace(-4, 4, 65) * np.pi / loop.longest for centre in centres)
+    return [refine(loop, grid[grid <= loop.real.nyquist])[0] for grid in grids]
+
+
+def _phase_crossovers(loop: Scan, omega: Array, values: Array) -> Array:
+    """Where the loop is real and negative, and surely so: far down a slope it is rounding."""
+    noise, L = loop.noise(omega), values[:, 0, 0]
+    clear = np.abs(L.imag) > noise
+    found = loop.crossings(lambda L: np.sin(np.angle(L)), omega[clear], values[clear])
+    found = np.union1d(found, omega[(omega == 0) | (omega == loop.real.nyquist)])
+    at, beside = loop(found)[:, 0, 0], np.abs(loop(0.99 * found)[:, 0, 0])
+    floor = np.maximum(_CLEAR * np.interp(found, omega, noise), _NULL * np.nan_to_num(beside))
+    return found[np.isfinite(at) & (at.real < -floor)]
+
+
+def _nearest_points(loop: Scan, omega: Array, values: Array) -> Array:
     near = -np.abs(1 + values[:, 0, 0])
-    wms, heights = local_maxima(nearness, omega, near, count=100, rounds=14)
-    # As in python-control, an infimum that is only approached at an end is no minimum.
-    inner = np.abs(heights[:, None] - near[[0, -1]]).min(axis=1) > 1e-9
-    return wpc, wgc, np.sort(wms[inner])
+    found, heights = local_maxima(lambda w: -np.abs(1 + loop(w)[:, 0, 0]), omega, near, 100, 14)
+    # As in python-control, an infimum that is only approached at an end is no minimum. On the unit
+    # circle the ends are points like any other.
+    inner = np.abs(heights[:, None] - near[[0, -1]]).min(axis=1) > _SAME_DISTANCE
+    ends = [0, -1] if loop.real.discrete else []
+    least = [
+        omega[end] for end in ends if omega[end] in (0, loop.real.nyquist) and _is_top(near, end)
+    ]
+    return np.append(found[inner], least)
+
+
+def _is_top(values: Array, end: int) -> bool:
+    """Whether the values fall away from an end."""
+    drops = values[end] - (values if end == 0 else values[::-1])
+    return bool((drops[np.abs(drops) > _SAME_DISTANCE][:1] > 0).any())
+
+
+def _negative_limit(real: Realization) -> float:
+    """The point of the negative real axis that a loop ends on or keeps passing; else zero."""
+    if real.discrete or real.E is not None:
+        return 0.0
+    through = real.only_states(np.zeros(0, int)).without_idle_channels()
+    if through.k == 0:
+        return min(through.D.item(), 0.0)
+    scan, turn = Scan(through), 2 * np.pi / through.lags.min()
+    omega, values = refine(scan, np.linspace(0, 4 * turn, 257))
+    reached = scan(_phase_crossovers(scan, omega, values))[:, 0, 0].real
+    return float(min(reached, key=lambda L: abs(np.log(-L)), default=0.0))
 
 
 def margin(*args: Any) -> tuple[float, float, float, float]:
@@ -91,7 +160,7 @@ def margin(*args: Any) -> tuple[float, float, float, float]:
     Parameters
     ----------
     *args : system, or (mag, phase, omega)
-        The loop transfer function. Plain systems and data are passed to `control.margin`.
+        The loop transfer function. Frequency data is passed to `control.margin`.
 
     Returns
     -------
@@ -104,7 +173,7 @@ def margin(*args: Any) -> tuple[float, float, float, float]:
     >>> round(gm, 4), round(wcp, 4)
     (1.5708, 1.0)
     """
-    if len(args) != 1 or not is_structured(args[0]):
+    if len(args) != 1 or not is_model(args[0]):
         return ct.margin(*args)
     gm, pm, _, wpc, wgc, _ = stability_margins(args[0])
     return gm, pm, wpc, wgc
@@ -116,7 +185,7 @@ def bandwidth(sys: Any, dbdrop: float = -3) -> float:
     Parameters
     ----------
     sys : system
-        Plain systems are passed to `control.bandwidth`.
+        Any model of this package, a `StateSpace` or a `TransferFunction`.
     dbdrop : float, optional
         The drop in dB, a negative number.
 
@@ -130,17 +199,18 @@ def bandwidth(sys: Any, dbdrop: float = -3) -> float:
     >>> round(mor.bandwidth(mor.fractional_tf(1, [1, 1], 0.5)), 4)
     0.2659
     """
-    if not is_structured(sys):
+    if not is_model(sys):
         return ct.bandwidth(sys, dbdrop)
     if not sys.issiso():
         raise TypeError("bandwidth needs a SISO system; index it, as in sys[0, 0]")
     if checks.number("dbdrop", dbdrop) >= 0:
         raise ValueError(f"dbdrop must be negative, but is {dbdrop}")
-    level = abs(sys.dcgain()) * 10 ** (dbdrop / 20)
+    level = abs(limit_at_dc(realize(sys)).item()) * 10 ** (dbdrop / 20)
     if not 0 < level < np.inf:
         return np.inf if level == 0 else np.nan
-    real = sweepable(realize(sys))
-    found = crossings(
-        real, lambda G: np.tanh(np.abs(G) / level - 1), *with_far_ends(real, *sweep(real))
-    )
+    scan = Scan(swept_form(dead_time(realize(sys)).core))
+    omega, values = scan.with_far_ends(*scan.sweep(lambda top: level, most_ripples=1000)[:2])
+    if level <= scan.noise(omega)[0]:  # the DC gain is zero
+        return np.inf
+    found = scan.crossings(lambda G: np.tanh(np.abs(G) / level - 1), omega, values)
     return float(found.min(initial=np.inf))

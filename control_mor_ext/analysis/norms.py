@@ -1,23 +1,25 @@
 """Stability and system norms."""
 
-from functools import partial
+from contextlib import suppress
 from typing import Any
 
-import control as ct
 import numpy as np
 
 from ..errors import warn
-from ..models.base import is_structured
+from ..models import checks
 from ..models.convert import realize
 from ..numerics.functions.quadrature import integrate
+from ..numerics.linalg.lyapunov import gramian_factor
 from ..numerics.linalg.matrices import Array
+from ..numerics.linalg.spectrum import schur
+from ..numerics.linalg.threads import one_thread_pool
+from ..realization.cancellation import decays, is_bounded
 from ..realization.dead_time import dead_time
-from ..realization.evaluation import response
 from ..realization.form import Realization
-from ..realization.simplify import simplified
-from ..realization.stability import boundary_frequencies, stable
+from ..realization.simplify import connected_part, simplified
+from ..realization.stability import stable
 from ..realization.sweeps import frequency_grid, peak, refine
-from .frequency_scan import scan, sweepable
+from .frequency_scan import Scan, sweepable
 
 
 def is_stable(sys: Any) -> bool:
@@ -51,12 +53,14 @@ def is_stable(sys: Any) -> bool:
 def norm(
     system: Any, p: Any = 2, tol: float = 1e-6, print_warning: bool = True, method: Any = None
 ) -> float:
-    """The H2 norm or the peak gain of a system.
+    """The H2 norm or the peak gain of a system's transfer function.
+
+    A pole that cancels does not count, though `is_stable` counts it.
 
     Parameters
     ----------
     system : system
-        Plain systems are passed to `control.norm`.
+        Any model of this package, a `StateSpace` or a `TransferFunction`.
     p : {2, 'inf'}, optional
         As in python-control, 'inf' is the peak gain over frequency, which is finite for an
         unstable system too.
@@ -65,7 +69,7 @@ def norm(
     print_warning : bool, optional
         Whether to warn when the norm is infinite.
     method : str, optional
-        Used for plain systems only.
+        Accepted as in python-control. It changes nothing.
 
     Returns
     -------
@@ -79,19 +83,21 @@ def norm(
     """
     if p not in (2, "inf", np.inf):
         raise ValueError(f"p must be 2 or 'inf', not {p!r}")
-    if not is_structured(system):
-        return ct.norm(system, p if p == 2 else "inf", tol, print_warning, method)
-    core = dead_time(realize(system)).core
-    real, improper = simplified(core if p == 2 else sweepable(core), "a norm")
-    reason = "it is improper" if improper else (_h2_obstacle if p == 2 else _peak_obstacle)(real)
-    value = np.inf if reason else _h2_norm(real, tol) if p == 2 else _peak_gain(real)
+    if method is not None:
+        checks.choice("method", method, ("slycot", "scipy"))
+    core = connected_part(dead_time(realize(system)).core.but(rate=0.0))
+    with one_thread_pool():
+        real, improper = simplified(core if p == 2 else sweepable(core), "a norm")
+        obstacle = _h2_obstacle if p == 2 else _peak_obstacle
+        reason = "it is improper" if improper else obstacle(real)
+        value = np.inf if reason else _h2_norm(real, tol) if p == 2 else _peak_gain(real)
     if value == np.inf and print_warning:
         warn(f"the norm is infinite, because {reason or 'the gain falls too slowly'}", UserWarning)
     return value
 
 
 def _h2_obstacle(real: Realization) -> str:
-    if not stable(real):
+    if not decays(real):
         return "the system is not stable"
     if real.discrete:
         return ""
@@ -103,13 +109,13 @@ def _h2_obstacle(real: Realization) -> str:
 
 
 def _peak_obstacle(real: Realization) -> str:
-    return "a pole lies on the stability boundary" if boundary_frequencies(real).size else ""
+    return "" if is_bounded(real) else "a pole lies on the stability boundary"
 
 
 def _peak_gain(real: Realization) -> float:
-    function = partial(response, real)
-    omega, values, _ = scan(real, lambda top: top / 2)
-    highest = peak(function, omega, values, rounds=14)
+    scan = Scan(real)
+    omega, values, _ = scan.sweep(lambda top: top / 2)
+    highest = peak(scan, omega, values, rounds=14)
     if real.discrete:
         return highest
     # The gain may approach its supremum at infinity, where delays make it ripple without end.
@@ -118,16 +124,26 @@ def _peak_gain(real: Realization) -> float:
         min(1e6 * omega[-1], 1e9 * period) if period else omega[-1] * 10 ** min(6 / real.power, 100)
     )
     far = start + np.linspace(0, 20 * period, 401 if period else 1)
-    return max(highest, peak(function, *refine(function, far), rounds=8))
+    return max(highest, peak(scan, *refine(scan, far), rounds=8))
 
 
 def _h2_norm(real: Realization, tol: float) -> float:
+    if real.k == 0 and real.power == 1 and stable(real):
+        with suppress(np.linalg.LinAlgError):
+            T, U = schur(real.A)
+            reached = real.C @ U @ gramian_factor(T, U.T @ real.B, real.discrete)
+            return float(np.linalg.norm(np.hstack([reached, real.D])))
+    return _integrated_h2_norm(Scan(real), tol)
+
+
+def _integrated_h2_norm(scan: Scan, tol: float) -> float:
     """The integral of the squared response over frequency, and its power-law tail."""
 
     def density(omega: Array) -> Array:
-        return (np.abs(response(real, omega)) ** 2).sum(axis=(1, 2)) / np.pi
+        return (np.abs(scan(omega)) ** 2).sum(axis=(1, 2)) / np.pi
 
-    grid = frequency_grid(real, per_decade=3, ripples=8)
+    real = scan.real
+    grid = frequency_grid(real, per_decade=3, ripples=8, marks=scan.marks)
     if real.discrete:
         ripples = np.linspace(0, real.nyquist, int(real.total_lag) + 2)
         return float(np.sqrt(integrate(density, np.union1d(grid, ripples), tol) * real.period))

@@ -1,59 +1,18 @@
 """Time responses with the arguments and results of python-control."""
 
-import inspect
 from collections.abc import Callable
 from dataclasses import replace
-from functools import wraps
-from typing import Any, TypeVar, cast
+from typing import Any
 
 import control as ct
 import numpy as np
 
 from ..models import checks
-from ..models.base import is_structured
 from ..models.convert import realize
 from ..numerics.linalg.matrices import Array
+from .dispatch import like_control
 from .simulation import Experiment, trajectory
 from .time_grid import checked_times, time_vector
-
-Function = TypeVar("Function", bound=Callable[..., Any])
-
-_ALIASES = {
-    "T": "timepts",
-    "U": "inputs",
-    "u": "inputs",
-    "X0": "initial_state",
-    "x0": "initial_state",
-    "T_num": "timepts_num",
-    "input": "input_indices",
-    "output": "output_indices",
-    "return_x": "return_states",
-    "yfinal": "final_output",
-}
-
-
-def like_control(function: Function) -> Function:
-    """Pass plain systems to python-control, accept its short keywords, and map over lists."""
-    signature = inspect.signature(function)
-
-    @wraps(function)
-    def dispatch(sysdata: Any, *args: Any, **kwargs: Any) -> Any:
-        systems = list(sysdata) if isinstance(sysdata, list | tuple) else [sysdata]
-        if not any(map(is_structured, systems)):
-            if any(kwargs.pop(name, None) is not None for name in ("delay", "history")):
-                raise ValueError("delay and history apply only to a model with delays")
-            return getattr(ct, function.__name__)(sysdata, *args, **kwargs)
-        named = {_ALIASES.get(key, key): value for key, value in kwargs.items()}
-        if len(named) < len(kwargs):
-            raise TypeError("a keyword was given twice, under its long and its short name")
-        given = signature.bind(sysdata, *args, **named).arguments
-        if not isinstance(given.pop("sysdata"), list | tuple):
-            return function(sysdata, **given)
-        if "timepts_num" in signature.parameters:
-            given["timepts"] = time_vector(systems, given.get("timepts"), given.get("timepts_num"))
-        return ct.TimeResponseList([dispatch(sys, **given) for sys in systems])
-
-    return cast(Function, dispatch)
 
 
 @like_control
@@ -76,7 +35,7 @@ def forced_response(
     Parameters
     ----------
     sysdata : system or list of systems
-        Plain systems are passed to `control.forced_response`.
+        Any model of this package, a `StateSpace` or a `TransferFunction`.
     timepts, inputs, initial_state, transpose, params, interpolate, return_states, squeeze
         As in python-control, with its short names `T`, `U`, `X0` and `return_x`.
     delay : callable, optional
@@ -119,6 +78,7 @@ def forced_response(
     if return_states is None:
         return_states = ct.config.defaults["forced_response.return_x"]
     options = _options(sysdata, "Forced", transpose, return_states, squeeze)
+    options |= {"params": params, "trace_types": ["forced"]}
     return ct.TimeResponseData(times, y, x, u, issiso=sysdata.issiso(), **options)
 
 
@@ -140,7 +100,7 @@ def step_response(
     Parameters
     ----------
     sysdata : system or list of systems
-        Plain systems are passed to `control.step_response`.
+        Any model of this package, a `StateSpace` or a `TransferFunction`.
     timepts : array_like or float, optional
         The times, or the final time. By default long enough to see the response settle.
     initial_state, input_indices, output_indices, timepts_num
@@ -163,7 +123,7 @@ def step_response(
     def step(unit: Array) -> Experiment:
         return replace(rest, u=rest.u + unit)
 
-    options = _options(sysdata, "Step", transpose, return_states, squeeze)
+    options = _options(sysdata, "Step", transpose, return_states, squeeze) | {"params": params}
     return _from_each_input(sysdata, step, "step", input_indices, output_indices, options)
 
 
@@ -185,7 +145,7 @@ def impulse_response(
     Parameters
     ----------
     sysdata : system or list of systems
-        Plain systems are passed to `control.impulse_response`.
+        Any model of this package, a `StateSpace` or a `TransferFunction`.
     timepts : array_like or float, optional
         The times, or the final time. By default long enough to see the response settle.
     input_indices, output_indices, timepts_num, transpose, return_states, squeeze
@@ -206,7 +166,7 @@ def impulse_response(
     >>> mor.impulse_response(G, [0, 1, 2]).outputs.round(4) + 0
     array([0.    , 1.    , 0.3679])
     """
-    rest = _at_rest(sysdata, time_vector([sysdata], timepts, timepts_num))
+    rest = _at_rest(sysdata, time_vector([sysdata], timepts, timepts_num, "impulse_response"))
 
     def impulse(unit: Array) -> Experiment:
         return replace(rest, impulse=unit)
@@ -234,7 +194,7 @@ def initial_response(
     Parameters
     ----------
     sysdata : system or list of systems
-        Plain systems are passed to `control.initial_response`.
+        Any model of this package, a `StateSpace` or a `TransferFunction`.
     timepts : array_like or float, optional
         The times, or the final time. By default long enough to see the response settle.
     initial_state, output_indices, timepts_num, params, transpose, return_states, squeeze
@@ -252,10 +212,10 @@ def initial_response(
     >>> mor.initial_response(G, [0, 1, 2], 1, history=1).outputs.round(6) + 0
     array([ 1. ,  0. , -0.5])
     """
-    times = time_vector([sysdata], timepts, timepts_num)
+    times = time_vector([sysdata], timepts, timepts_num, "initial_response")
     y, x = _simulate(sysdata, _at_rest(sysdata, times, initial_state, history))
     rows = _chosen("output_indices", output_indices, sysdata.noutputs)
-    options = _options(sysdata, "Initial", transpose, return_states, squeeze)
+    options = _options(sysdata, "Initial", transpose, return_states, squeeze) | {"params": params}
     options |= {"output_labels": [sysdata.output_labels[i] for i in rows], "input_labels": None}
     issiso = sysdata.issiso() or output_indices is not None
     return ct.TimeResponseData(times, y[rows], x, issiso=issiso, trace_types=["initial"], **options)
@@ -297,9 +257,10 @@ def _simulate(sys: Any, run: Experiment) -> tuple[Array, Array]:
 def _chosen(name: str, index: Any, count: int) -> list[int]:
     if index is None:
         return list(range(count))
-    if (position := checks.count(name, index)) >= count:
-        raise ValueError(f"{name} is {position}, but the model has only {count} such signals")
-    return [position]
+    position = checks.number(name, index)
+    if not (position.is_integer() and -count <= position < count):
+        raise ValueError(f"{name} is {position:g}, but the model has only {count} such signals")
+    return [int(position) % count]
 
 
 def _options(sys: Any, kind: str, transpose: bool, states: Any, squeeze: Any) -> dict[str, Any]:

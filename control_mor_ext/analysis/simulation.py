@@ -1,7 +1,7 @@
 """One trajectory of any model."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import control as ct
@@ -11,10 +11,13 @@ from scipy.signal import fftconvolve
 from ..errors import StructureError, UnsupportedError, warn
 from ..models import checks
 from ..numerics.linalg.matrices import Array
+from ..numerics.linalg.spectrum import excess
 from ..numerics.linalg.threads import one_thread_pool
 from ..numerics.simulation import delay_integrator
 from ..numerics.simulation.mittag_leffler import inverse_transform
+from ..realization.derivatives import Derivatives
 from ..realization.form import Realization
+from ..realization.modes import visible_part
 from ..realization.simplify import simplified
 from ..realization.wiring import at_order
 
@@ -36,21 +39,44 @@ def trajectory(real: Realization, experiment: Experiment) -> tuple[Array, Array]
     real.require_dense_size("a time response")
     p, m = real.D.shape
     observed, higher = simplified(_observed(real, experiment), "a time response")
-    x0, past_state = observed.B[:, m:].T
     plant = observed.with_inputs(np.eye(m + 2, m))
-    higher = [term[:, :m] for term in higher]
+    higher = {power: term.with_inputs(np.eye(m + 2, m)) for power, term in higher.items()}
     with one_thread_pool(), np.errstate(over="ignore", invalid="ignore"):
-        if real.power != 1:
-            signals = _fractional(plant, experiment, x0)
-        else:
-            past = np.linalg.lstsq(np.eye(plant.k) - plant.H, plant.G @ past_state)[0]
-            x, w = (_discrete if real.discrete else _continuous)(plant, experiment, x0, past)
-            signals = x @ plant.C.T + w @ plant.L.T
-        signals = signals + experiment.u @ plant.D.T + _derivative_terms(plant, higher, experiment)
-    if not np.isfinite(signals[1:]).all():
+        signals = _proper_response(plant, experiment, *observed.B[:, m:].T)
+        if (visible := _without_hidden_growth(plant, p, experiment, signals)) is not None:
+            signals[:, :p] = _proper_response(visible, experiment)
+        signals += _derivative_terms(plant, higher, experiment)
+    if not np.isfinite(signals[1:, :p]).all():
         warn("the response grows beyond the range of floating point; shorten timepts", UserWarning)
     _warn_of_pulses(plant, higher, experiment, p)
     return signals[:, :p].T, signals[:, p:].T
+
+
+def _proper_response(
+    plant: Realization, run: Experiment, x0: Array | None = None, past_state: Array | None = None
+) -> Array:
+    x0, past_state = (np.zeros(plant.n) if x is None else x for x in (x0, past_state))
+    if plant.power != 1:
+        return _fractional(plant, run, x0) + run.u @ plant.D.T
+    past = np.linalg.lstsq(np.eye(plant.k) - plant.H, plant.G @ past_state)[0]
+    x, w = (_discrete if plant.discrete else _continuous)(plant, run, x0, past)
+    return x @ plant.C.T + w @ plant.L.T + run.u @ plant.D.T
+
+
+def _without_hidden_growth(
+    plant: Realization, p: int, run: Experiment, signals: Array
+) -> Realization | None:
+    """The model without cancelled modes, if their rounding may have grown into its p outputs."""
+    if run.x0.any() or run.history.any() or plant.power != 1:
+        return None
+    growth = excess(np.linalg.eigvals(plant.A), plant.discrete).max(initial=0)
+    if (
+        growth * (len(run.times) if plant.discrete else run.times[-1]) < 1
+        and np.isfinite(signals).all()
+    ):
+        return None
+    visible = visible_part(plant.with_outputs(np.eye(p, len(plant.D))))
+    return visible if visible.n + visible.k < plant.n + plant.k else None
 
 
 def _observed(real: Realization, experiment: Experiment) -> Realization:
@@ -142,9 +168,11 @@ def _convolve(kernel: Array, signal: Array) -> Array:
     return fftconvolve(kernel * damping, signal[:, None] * damping, axes=0)[: len(signal)] / damping
 
 
-def _derivative_terms(plant: Realization, higher: list[Array], run: Experiment) -> Array:
-    """The polynomial part. Derivatives of the sampled input are central differences."""
-    if (plant.discrete or plant.power != 1) and any(term.any() for term in higher):
+def _derivative_terms(plant: Realization, higher: Derivatives, run: Experiment) -> Array:
+    """The improper part. Derivatives of the sampled input are central differences."""
+    if (plant.discrete or plant.power != 1) and any(
+        term.opened().D.any() for term in higher.values()
+    ):
         if plant.discrete:
             raise StructureError(
                 "the model is not causal (it is improper), so it cannot be simulated"
@@ -153,20 +181,28 @@ def _derivative_terms(plant: Realization, higher: list[Array], run: Experiment) 
             "an improper fractional model cannot be simulated; add a filter to it"
         )
     total, derivative = np.zeros((len(run.u), len(plant.C))), run.u
-    for term in higher:
+    for power in range(1, int(max(higher, default=0)) + 1):
         derivative = np.gradient(
             derivative, run.times[1], axis=0, edge_order=2 if len(run.u) > 2 else 1
         )
-        total += derivative @ term.T
+        if power in higher:
+            total += _proper_response(higher[power], replace(run, u=derivative))
     return total
 
 
-def _warn_of_pulses(plant: Realization, higher: list[Array], run: Experiment, p: int) -> None:
-    pulses = [term[:p] @ (np.abs(run.u[0]) + run.impulse) for term in higher]
-    pulses += [plant.D[:p] @ run.impulse, plant.L[:p] @ plant.J @ run.impulse]
-    if np.any(pulses):
+def _warn_of_pulses(plant: Realization, higher: Derivatives, run: Experiment, p: int) -> None:
+    jumps = [(term, np.abs(run.u[0]) + run.impulse) for term in higher.values()]
+    if any(_passes(part, u)[:p].any() for part, u in [*jumps, (plant, run.impulse)]):
         warn(
             "the response contains Dirac pulses (from a direct feedthrough or a derivative), which "
             "do not appear in the output",
             UserWarning,
         )
+
+
+def _passes(real: Realization, u: Array) -> Array:
+    """A mask of the outputs that an input reaches without passing a state."""
+    reached = real.J @ u != 0
+    for _ in range(real.k * bool(real.H.any())):
+        reached |= np.abs(real.H) @ reached > 0
+    return (real.D @ u != 0) | (np.abs(real.L) @ reached > 0)

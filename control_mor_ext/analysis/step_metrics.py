@@ -5,12 +5,18 @@ from typing import Any
 import control as ct
 import numpy as np
 
+from ..errors import UnsupportedError
 from ..models.base import wrap
 from ..models.convert import realize
 from ..numerics.linalg.matrices import Array
+from ..realization.cancellation import decays, limit_at_dc
 from ..realization.dead_time import dead_time
-from ..realization.stability import known_stability
-from .responses import like_control, step_response
+from ..realization.derivatives import with_derivatives
+from ..realization.form import Realization
+from ..realization.modes import visible_part
+from ..realization.simplify import simplified
+from .dispatch import like_control
+from .responses import step_response
 from .time_grid import time_vector
 
 _POINTS, _EXTENSIONS, _ZOOMS, _ROUNDING = 5001, 5, 5, 1e-12
@@ -31,7 +37,7 @@ def step_info(
     Parameters
     ----------
     sysdata : system or array_like
-        Plain systems and response data are passed to `control.step_info`.
+        Response data is passed to `control.step_info`.
     timepts : array_like or float, optional
         The times, or the final time. By default the response is followed until it has settled,
         more finely where it moves fast.
@@ -49,14 +55,14 @@ def step_info(
     >>> round(info["RiseTime"], 1), round(info["SettlingTime"], 1)
     (2.2, 5.9)
     """
-    final = sysdata.dcgain() if final_output is None else final_output
+    real = realize(sysdata)
+    final = limit_at_dc(real) if final_output is None else final_output
     final = np.broadcast_to(final, sysdata.shape)
     waits = np.zeros(sysdata.shape)
     if timepts is None and timepts_num is None:
-        real = realize(sysdata)
         split = dead_time(real)
         waits += (split.outputs[:, None] + split.inputs) * real.period
-        times, y = _resolved_step(wrap(split.core), final, SettlingTimeThreshold)
+        times, y = _resolved_step(split.core, final, SettlingTimeThreshold)
     else:
         response = step_response(sysdata, timepts, timepts_num=timepts_num, squeeze=False)
         times, y = response.time, response.y
@@ -71,8 +77,11 @@ def step_info(
     return table[0][0] if sysdata.issiso() else table
 
 
-def _resolved_step(sys: Any, final: Array, threshold: float) -> tuple[Array, Array]:
+def _resolved_step(real: Realization, final: Array, threshold: float) -> tuple[Array, Array]:
     """The step response until it has settled, on a grid that is finer where it moves fast."""
+    proper, higher = simplified(real, "step_info")
+    real = with_derivatives(visible_part(proper), higher)
+    sys = wrap(real)
 
     def simulate(end: float | None, count: int) -> tuple[Array, Array]:
         times = time_vector([sys], end, None if sys.dt else count)
@@ -80,7 +89,7 @@ def _resolved_step(sys: Any, final: Array, threshold: float) -> tuple[Array, Arr
 
     times, y = simulate(None, _POINTS)
     for _ in range(_EXTENSIONS):
-        if _has_settled(y, final, threshold) or not known_stability(realize(sys)):
+        if _has_settled(y, final, threshold) or not _settles(real):
             break
         times, y = simulate(4 * times[-1], min(2 * len(times), 100_000))
     window = times[-1]
@@ -94,6 +103,13 @@ def _resolved_step(sys: Any, final: Array, threshold: float) -> tuple[Array, Arr
         (early, start), window = simulate(end, _POINTS), end
         times, y = np.append(early, times[times > end]), np.dstack([start, y[:, :, times > end]])
     return times, y
+
+
+def _settles(real: Realization) -> bool:
+    try:
+        return real.affordable and decays(real)
+    except UnsupportedError:
+        return False
 
 
 def _has_settled(y: Array, final: Array, threshold: float) -> bool:

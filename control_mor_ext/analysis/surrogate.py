@@ -18,7 +18,7 @@ from ..numerics.linalg.matrices import (
 from ..progress import progress_bar
 from ..realization.evaluation import Resolvent, response
 from ..realization.form import Band, Realization
-from ..realization.simplify import simplified, well_scaled, without_idle_channels
+from ..realization.simplify import simplified, well_scaled
 from ..realization.stability import boundary_frequencies
 from ..realization.sweeps import frequency_grid, natural_band, sweep
 
@@ -49,7 +49,7 @@ class Surrogate:
                 if low <= omega <= high:
                     raise _pole_error(omega)
             return
-        self._full = _without_algebraic_feedthrough(well_scaled(without_idle_channels(real)))
+        self._full = _without_algebraic_feedthrough(well_scaled(real.without_idle_channels()))
         self._basis = np.zeros((real.n, 0))
         self._sampled: list[float] = []
         self._misses: list[tuple[float, float]] = []

@@ -6,9 +6,10 @@ import control as ct
 import numpy as np
 
 from ..models import checks
+from ..models.base import is_structured
 from ..models.convert import realize
 from ..numerics.linalg.matrices import Array
-from ..realization.approximation import absorbed, with_pade
+from ..realization.approximation import absorbed, stand_in
 from ..realization.dead_time import dead_time
 from ..realization.form import Realization
 from ..realization.roots import poles
@@ -17,11 +18,17 @@ from ..realization.simplify import simplified, with_channels_closed
 _POINTS, _MOST_POINTS, _LARGEST_STAND_IN = 1001, 5001, 500
 
 
-def time_vector(systems: list[Any], timepts: Any, count: int | None) -> Array:
+def time_vector(
+    systems: list[Any], timepts: Any, count: int | None, kind: str = "step_response"
+) -> Array:
     """The given times, or a grid up to a given end, or one that shows every system settle."""
     if timepts is not None and np.size(timepts) > 1:
         return checked_times(timepts)
     reals = [realize(sys) for sys in systems]
+    if not any(map(is_structured, systems)) and all(
+        real.E is None and not real.discrete for real in reals
+    ):
+        return _control_times(systems, timepts, count, kind)
     if timepts is None:
         ends, steps = zip(*map(_horizon, reals), strict=True)
         end = max(ends)
@@ -34,6 +41,16 @@ def time_vector(systems: list[Any], timepts: Any, count: int | None) -> Array:
     return np.linspace(
         0, end, wanted if count is None else max(checks.count("timepts_num", count), 2)
     )
+
+
+def _control_times(systems: list[Any], end: Any, count: int | None, kind: str) -> Array:
+    """The times that python-control takes for plain continuous systems."""
+    plain = [sys if isinstance(sys, ct.StateSpace) else ct.ss(sys) for sys in systems]
+    # Without its feedthrough a system has the same times, and no warning about pulses.
+    plain = [ct.ss(sys.A, sys.B, sys.C, 0 * sys.D, 0) for sys in plain]
+    end = None if end is None else checks.positive("the final time", end)
+    with np.errstate(all="ignore"):
+        return getattr(ct, kind)(plain, end, timepts_num=count)[0].time
 
 
 def checked_times(timepts: Any) -> Array:
@@ -53,25 +70,25 @@ def _horizon(real: Realization) -> tuple[float, float]:
     if real.power != 1:
         return _fractional_horizon(core)
     wait, longest = (split.inputs.max() + split.outputs.max()), core.lags.max(initial=0)
-    stand_in = _stand_in(core)
-    if stand_in.n == 0:
+    rough = _delay_free(core)
+    if rough.n == 0:
         end, step = 0.0 if wait + longest else real.period, np.inf
     else:
-        plain = ct.StateSpace(stand_in.A, stand_in.B, stand_in.C, stand_in.D, real.dt or 0)
+        plain = ct.StateSpace(rough.A, rough.B, rough.C, rough.D, real.dt or 0)
         times = ct.step_response(plain, input_indices=0, output_indices=0).time
         end, step = times[-1], times[1]
         if core.k and not core.discrete and (slowest := plain.poles().real.max()) < 0:
             end = np.clip(5 / -slowest, end, 5 * end)  # echoes outlast the dominant mode
-    loops = 4 if stand_in.n > core.n else 12
+    loops = 4 if rough.n > core.n else 12
     return max(end, loops * longest * real.period, wait * real.period) + wait * real.period, step
 
 
-def _stand_in(core: Realization) -> Realization:
+def _delay_free(core: Realization) -> Realization:
     """A delay-free system that settles about as fast."""
     if core.discrete and core.n + core.lags.sum() <= _LARGEST_STAND_IN:
         return absorbed(core)
     if not core.discrete and core.k:
-        return with_pade(core, np.full(core.k, np.clip(_LARGEST_STAND_IN // core.k, 2, 6)))
+        return stand_in(core, np.full(core.k, np.clip(_LARGEST_STAND_IN // core.k, 2, 6)))
     return with_channels_closed(core.but(H=0 * core.H), core.lags > 0)
 
 

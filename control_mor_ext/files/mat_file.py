@@ -1,5 +1,6 @@
 """The variables of a MAT file, and the models among them."""
 
+import threading
 import warnings
 from importlib.util import find_spec
 from pathlib import Path
@@ -10,6 +11,8 @@ import scipy.io
 
 from .mat_layout import HEADER_BYTES, check_version_5, check_version_73
 
+# `catch_warnings` restores the wrong filters if two threads overlap in it.
+_READING = threading.Lock()
 _LTI_CLASSES = "ss", "tf", "zpk"
 _OTHER_MODEL_CLASSES = "frd", "sparss", "mechss", "genss", "uss", "pid", "pidstd", "idss", "idtf"
 
@@ -27,8 +30,9 @@ def read_variables(path: Path, head: bytes) -> dict[str, Any]:
     elif objects := check_version_5(path):
         _require_matio("it holds MATLAB objects")
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # about variables that may be no part of the model
+        with _READING, warnings.catch_warnings():
+            # The readers warn of variables that may be no part of the model.
+            warnings.filterwarnings("ignore", module=r"matio|scipy\.io|control_mor_ext")
             if hdf5 or objects:
                 from matio import load_from_mat
 

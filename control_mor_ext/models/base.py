@@ -11,16 +11,16 @@ from ..errors import StructureError, warn
 from ..numerics.linalg.matrices import Array, Matrix
 from ..realization import arithmetic, roots
 from ..realization.approximation import rational
-from ..realization.evaluation import evaluate
+from ..realization.cancellation import limit_values
 from ..realization.form import Realization
-from ..realization.sampling import sampled
-from ..realization.sweeps import value_at_pole
+from ..realization.sampling import HOLDS, SUBSTITUTIONS, sampled
 from ..realization.wiring import side_by_side
 from . import checks, display
 from .convert import operand
+from .fixed_attributes import remedy_for_setting
+from .plain import picklable
 
 _OPERANDS = (ct.StateSpace, ct.TransferFunction, numbers.Number, np.ndarray, list)
-_SAMPLING_METHODS = "zoh", "foh", "impulse", "tustin", "bilinear", "gbt", "euler", "backward_diff"
 
 
 def _read_only(M: Matrix) -> Matrix:
@@ -70,6 +70,11 @@ class StructuredStateSpace(ct.StateSpace):
         for key, size in sizes.items():
             if (count := getattr(self, f"n{key}")) != size:
                 raise ValueError(f"{key} has {count} labels, but the model has {size} {key}")
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if remedy := remedy_for_setting(name):
+            raise StructureError(f"{name} cannot be set on a {type(self).__name__}; {remedy}")
+        super().__setattr__(name, value)
 
     def _visible(self) -> Realization:
         """The realization whose states and matrices the user sees."""
@@ -145,9 +150,7 @@ class StructuredStateSpace(ct.StateSpace):
         points = np.atleast_1d(x).astype(complex)
         if points.ndim > 1:
             raise ValueError("input list must be 1D")
-        values = evaluate(self._realization, points)
-        for i in np.flatnonzero(~np.isfinite(values).all(axis=(1, 2)) & np.isfinite(points)):
-            values[i] = value_at_pole(self._realization, points[i])
+        values = limit_values(self._realization, points)
         if warn_infinite and not np.isfinite(values).all():
             warn("singular matrix in frequency response", RuntimeWarning)
         return values.transpose(1, 2, 0)
@@ -210,13 +213,23 @@ class StructuredStateSpace(ct.StateSpace):
         if self._realization.discrete:
             raise ValueError("only a continuous-time system can be sampled")
         Ts = warped = checks.positive("Ts", Ts)
-        checks.choice("method", method, _SAMPLING_METHODS)
-        if prewarp_frequency and (method in ("bilinear", "tustin") or alpha == 0.5):
+        method = checks.choice("method", method, HOLDS + SUBSTITUTIONS)
+        if method == "gbt" and not (alpha is not None and 0 <= checks.number("alpha", alpha) <= 1):
+            raise ValueError(f"method 'gbt' needs an alpha in [0, 1], not {alpha}")
+        tustin = method in ("bilinear", "tustin") or (method, alpha) == ("gbt", 0.5)
+        if prewarp_frequency and tustin:
             warped = 2 * np.tan(prewarp_frequency * Ts / 2) / prewarp_frequency
         elif prewarp_frequency:
             warn("prewarp_frequency ignored: incompatible conversion", UserWarning)
-        names = (signal_labels(self) if copy_names else {}) | kwargs
-        return wrap(sampled(self._realization, Ts, method, alpha, warped), name=name, **names)
+        real = sampled(self._realization, Ts, method, alpha, warped)
+        copied = self._names_for(real) | {"name": f"{self.name}$sampled"} if copy_names else {}
+        return wrap(real, **copied | ({"name": name} if name else {}) | kwargs)
+
+    def _names_for(self, real: Realization) -> dict[str, Any]:
+        """The labels for another form of this model, which has its states if it has as many."""
+        return signal_labels(self) | (
+            {"states": self.state_labels} if real.n == self.nstates else {}
+        )
 
     def feedback(self, other: Any = 1, sign: float = -1, **names: Any) -> Any:
         """The loop with `other` in the feedback path; see `control_mor_ext.feedback`."""
@@ -327,5 +340,5 @@ def wrap(real: Realization, **names: Any) -> Any:
     else:
         given = {key: value for key, value in names.items() if value is not None}
         matrices = real.A, real.B, real.C, real.D
-        return ct.StateSpace(*matrices, real.dt, remove_useless_states=False, **given)
+        return picklable(ct.StateSpace(*matrices, real.dt, remove_useless_states=False, **given))
     return StructuredStateSpace._classes[kind](real, **names)

@@ -135,7 +135,8 @@ def band(value: Any, nyquist: float = np.inf) -> Band | None:
     return float(edges[0]), float(min(edges[1], nyquist))
 
 
-def choice(name: str, value: Any, options: Sequence[str]) -> None:
-    """Refuse a value that is not one of `options`."""
-    if not isinstance(value, str) or value not in options:
+def choice(name: str, value: Any, options: Sequence[str]) -> str:
+    """The one of `options` that `value` is, in any letter case."""
+    if not isinstance(value, str) or value.lower() not in options:
         raise ValueError(f"unknown {name} {value!r}; use one of {', '.join(map(repr, options))}")
+    return value.lower()

@@ -12,6 +12,7 @@ from ..realization.wiring import side_by_side
 from . import checks
 from .base import is_structured, wrap
 from .convert import operand
+from .plain import picklable
 
 
 def _combined(
@@ -21,8 +22,12 @@ def _combined(
     names: dict[str, Any],
 ) -> Any:
     if not any(map(is_structured, systems)):
-        return plain(*systems, **names)
+        return _of_plain_operands(plain(*systems, **names), systems)
     return wrap(reduce(combine, map(operand, systems)), **names)
+
+
+def _of_plain_operands(result: Any, operands: tuple[Any, ...]) -> Any:
+    return result if any(result is sys for sys in operands) else picklable(result)
 
 
 def series(*sys: Any, **kwargs: Any) -> Any:
@@ -125,7 +130,7 @@ def feedback(sys1: Any, sys2: Any = 1, sign: float = -1, **kwargs: Any) -> Any:
     array([-0.3181-1.3372j, -0.3181+1.3372j])
     """
     if not (is_structured(sys1) or is_structured(sys2)):
-        return ct.feedback(sys1, sys2, sign, **kwargs)
+        return _of_plain_operands(ct.feedback(sys1, sys2, sign, **kwargs), (sys1, sys2))
     return wrap(
         arithmetic.loop(operand(sys1), operand(sys2), checks.number("sign", sign)), **kwargs
     )

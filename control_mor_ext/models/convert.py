@@ -8,10 +8,15 @@ import numpy as np
 
 from ..numerics.functions.approximants import companion
 from ..numerics.linalg.matrices import Array, dense
+from ..realization.derivatives import polynomial, with_derivatives
 from ..realization.form import Realization
-from ..realization.simplify import with_derivatives
 from ..realization.wiring import add
 from . import checks
+
+
+def is_model(sys: Any) -> bool:
+    """Whether `realize` takes `sys`: it is linear, has inputs and outputs, and is not mere data."""
+    return isinstance(sys, ct.StateSpace | ct.TransferFunction) and 0 not in sys.shape
 
 
 def realize(sys: Any) -> Realization:
@@ -82,4 +87,4 @@ def _column(numerators: list[Array], denominator: Array) -> Realization:
         terms.append(rows[:, i : i + 1] / denominator[0])
         rows[:, i : i + n + 1] -= terms[-1] * denominator
     proper = Realization.of(*companion(list(rows[:, excess:]), denominator), dt=None)
-    return with_derivatives(proper, terms[::-1])
+    return with_derivatives(proper, polynomial(terms[::-1]))

@@ -13,6 +13,8 @@ from . import checks
 from .base import StructuredStateSpace, signal_labels
 from .convert import realize
 
+_CHANNEL_FORM = "A0 x + F w + B u,  y = C x + L w + D u,  w = (G x + H w + J u) delayed"
+
 
 class DelayStateSpace(StructuredStateSpace):
     """A system with state, input or output delays, made by `delay_ss` or `with_delay`.
@@ -62,20 +64,31 @@ class DelayStateSpace(StructuredStateSpace):
 
     def _description(self) -> tuple[str, dict[str, Any], dict[str, Matrix]]:
         title, facts, matrices = super()._description()
-        split = dead_time(self._realization)
-        core = split.core
-        matrices |= {"B": core.B, "C": core.C, "D": core.D}
-        for side, lags in (("Input", split.inputs), ("Output", split.outputs)):
-            facts |= {f"{side} delay (outside the form)": lags.tolist()} if lags.any() else {}
-        if core.is_state_delay():
-            terms = zip(core.tau, DelayStateSpace(core).Ad, strict=True)
-            late = {f"Ad[{i}]": Ad for i, (lag, Ad) in enumerate(terms) if lag in core.lags}
-            return title, facts, matrices | late
-        facts["Form"] = facts["Form"].split("A0")[0] + (
-            "A0 x + F w + B u,  y = C x + L w + D u,  w = (G x + H w + J u) delayed"
-        )
-        facts["Delay of each w"] = np.array2string(core.lags, threshold=12)
-        return title, facts, matrices | {name: getattr(core, name) for name in "FGHJL"}
+        for side, lags in (("Input", self.input_delay), ("Output", self.output_delay)):
+            facts |= {f"{side} delay (part of the form)": lags.tolist()} if lags.any() else {}
+        real, derivative = self._realization, facts["Form"].split(" = ")[0]
+        if count_nonzero(real.H, 0).any() or (real.sparse and not real.is_state_delay()):
+            facts["Form"] = f"{derivative} = {_CHANNEL_FORM}"
+            facts["Delay of each w"] = np.array2string(real.lags, threshold=12)
+            return title, facts, matrices | {name: getattr(real, name) for name in "FGHJL"}
+        terms = _delayed_terms(real)
+        late = {
+            letter: f" + sum {letter}d[i] {signal}(t - tau[i])" * any(n[0] == letter for n in terms)
+            for letter, signal in zip("ABCD", "xuxu", strict=True)
+        }
+        form = "{} = A0 x{A} + B u{B},  y = C x{C} + D u{D}".format(derivative, **late)
+        return title, facts | {"Form": form}, matrices | terms
+
+
+def _delayed_terms(real: Realization) -> dict[str, Matrix]:
+    """The matrices of the delayed states and inputs that are not zero, where H is zero."""
+    factors = {"A": ("F", "G"), "B": ("F", "J"), "C": ("L", "G"), "D": ("L", "J")}
+    terms = {
+        f"{letter}d[{i}]": getattr(real, left)[:, group] @ getattr(real, right)[group]
+        for letter, (left, right) in factors.items()
+        for i, group in enumerate(np.flatnonzero(real.lags == lag) for lag in real.tau)
+    }
+    return {name: M for name, M in terms.items() if count_nonzero(M, 0).any()}
 
 
 def delay_ss(

@@ -3,8 +3,8 @@
 from typing import Any, NoReturn
 
 from ..numerics.linalg.matrices import Array, Matrix
+from ..realization.derivatives import polynomial, with_derivatives
 from ..realization.form import Realization
-from ..realization.simplify import with_derivatives
 from . import checks
 from .base import StructuredStateSpace
 
@@ -89,7 +89,7 @@ class ImproperStateSpace(StructuredStateSpace):
 
     def __init__(self, proper: Realization, D1: Array, **names: Any) -> None:
         self._proper, self._D1 = proper, D1
-        super().__init__(with_derivatives(proper, [D1]), **names)
+        super().__init__(with_derivatives(proper, polynomial([D1])), **names)
 
     def _visible(self) -> Realization:
         return self._proper

@@ -33,6 +33,15 @@ def with_pade(real: Realization, orders: Array) -> Realization:
     return with_filters(real, [approximants.pade(lag, int(order)) for lag, order in pairs])
 
 
+def stand_in(real: Realization, orders: Array) -> Realization:
+    """`with_pade`, also where the approximants' feedthrough of 1 or -1 makes a loop ill-posed."""
+    try:
+        return with_pade(real, orders)
+    except ValueError:
+        pairs = zip(real.lags, orders, strict=True)
+        return with_filters(real, [approximants.proper_pade(lag, int(n)) for lag, n in pairs])
+
+
 def pade_orders(lags: Array, frequency: float) -> Array:
     """The orders at which Pade approximants are good to about 1e-5 up to `frequency`."""
     phase = lags * frequency

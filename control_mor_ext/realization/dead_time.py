@@ -6,7 +6,6 @@ import numpy as np
 
 from ..numerics.linalg.matrices import Array, count_nonzero, distinct
 from .form import Realization
-from .simplify import without_idle_channels
 from .wiring import cascade
 
 
@@ -57,6 +56,18 @@ class DeadTime:
             core = delayed(core, inputs, outputs)
         return core
 
+    def around_factors(self, factors: Realization) -> Realization:
+        """The stacked right factors [N; M] of the whole, from those of a core.
+
+        What the inputs share commutes with M, and delays N. M makes up for the rest.
+        """
+        none = np.zeros(factors.D.shape[1])
+        for inputs, outputs in reversed(self.stages):
+            longest = inputs.max()
+            factors = delayed(factors, none, np.append(longest + 0 * outputs, longest - inputs))
+            factors = delayed(factors, none, np.append(outputs, none))
+        return factors
+
 
 def dead_time(real: Realization) -> DeadTime:
     """Take off every delay that acts on a whole input or a whole output."""
@@ -82,4 +93,4 @@ def _without_input_delays(real: Realization) -> tuple[Realization, Array]:
     direct = real.but(
         B=real.B + real.F @ moved, D=real.D + real.L @ moved, J=real.J - moved + real.H @ moved
     )
-    return without_idle_channels(direct), lags
+    return direct.without_idle_channels(), lags

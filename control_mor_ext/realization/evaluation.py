@@ -6,6 +6,7 @@ import numpy as np
 
 from ..numerics.linalg.linear_systems import LU, chunks, complex_schur, solve_shifted, solve_stack
 from ..numerics.linalg.matrices import (
+    EPS,
     Array,
     Matrix,
     block,
@@ -47,6 +48,12 @@ class Characteristic:
         """K at a point, or (if dense) stacked at several."""
         late = self._sum(self.real.delay_factors(s, self.lags), self.Ad)
         return self._times(self.real.variable(s), self.E) - self.A - late
+
+    def terms(self, s: Array) -> Array:
+        """The sum of the magnitudes of the terms of a dense K at a point."""
+        sizes = np.abs(self.real.delay_factors(s, self.lags))
+        late = self._sum(sizes, [np.abs(Ad) for Ad in self.Ad])
+        return np.abs(self.real.variable(s) * self.E) + np.abs(self.A) + late
 
     def slope(self, s: Array) -> Matrix:
         """dK/ds of a continuous system of integer order."""
@@ -128,6 +135,30 @@ def evaluate(real: Realization, s: Array, floor: float = 0.0) -> Array:
 def response(real: Realization, omega: Array) -> Array:
     """G at the frequencies omega, stacked along the first axis."""
     return evaluate(real, real.points(omega), floor=1e-3)
+
+
+def rounding_at(real: Realization, s: complex) -> tuple[Array, Array]:
+    """For each entry of a dense G(s): the size of the parts that it sums, and its sensitivity.
+
+    Rounding the entries of K changes G by EPS times the second.
+    """
+    form, point = characteristic(well_scaled(_dense(real))), np.asarray(s, complex)
+    K, B = form.matrix(point)[None], form.drive(point)
+    x, y = np.abs(solve_stack(K, B[None])[0]), np.abs(solve_stack(K.mT, form.C.T[None])[0]).T
+    return np.abs(form.C) @ x + y @ np.abs(B) + np.abs(real.D), y @ form.terms(point) @ x
+
+
+def nearly_singular(real: Realization, s: Array) -> Array:
+    """A mask of the points at which the K of a dense system has lost half its digits."""
+    form = characteristic(well_scaled(_dense(real)))
+    probe, growth = np.cos(np.arange(len(form.A)) ** 2)[:, None], np.zeros(len(s))
+    with np.errstate(all="ignore"):
+        for part in chunks(len(s), form.A.size):
+            x = solve_stack(
+                K := form.matrix(s[part]), np.broadcast_to(probe, (len(K), *probe.shape))
+            )
+            growth[part] = np.abs(x).max(axis=(1, 2), initial=0)
+        return ~(growth * np.abs(form.A).max(initial=0) < EPS**-0.5)
 
 
 def dc_gain(real: Realization) -> Array:

@@ -238,6 +238,22 @@ class Realization:
         changed = self.but(F=self.F[:, kept], G=self.G[kept], H=self.H[kept][:, kept])
         return changed.but(J=self.J[kept], L=self.L[:, kept], lags=self.lags[kept])
 
+    def only_states(self, kept: Array) -> "Realization":
+        """Drop the states, and the equations, whose indices are not in `kept`."""
+        A, E = (None if M is None else M[kept][:, kept] for M in (self.A, self.E))
+        return self.but(
+            A=A, E=E, B=self.B[kept], C=self.C[:, kept], F=self.F[kept], G=self.G[:, kept]
+        )
+
+    def without_idle_channels(self) -> "Realization":
+        """Drop the channels that nothing feeds, or that feed nothing."""
+        fed = count_nonzero(self.G, 1) + count_nonzero(self.H, 1) + count_nonzero(self.J, 1)
+        feeds = count_nonzero(self.F, 0) + count_nonzero(self.H, 0) + count_nonzero(self.L, 0)
+        live = (fed > 0) & (feeds > 0)
+        return (
+            self if live.all() else self.only_channels(np.flatnonzero(live)).without_idle_channels()
+        )
+
     def with_outputs(self, mix: Array) -> "Realization":
         """The system with outputs `mix` y."""
         return self.but(C=mix @ self.C, L=mix @ self.L, D=mix @ self.D)

@@ -11,11 +11,12 @@ from ..numerics.linalg.linear_systems import chunks, solve_stack
 from ..numerics.linalg.lyapunov import invariant_zeros
 from ..numerics.linalg.matrices import Array, spectral_radius
 from ..numerics.linalg.threads import one_thread_pool
-from .approximation import absorbed, pade_orders, with_pade
+from .approximation import absorbed, pade_orders, stand_in
 from .dead_time import dead_time
+from .derivatives import Derivatives, with_derivatives
 from .evaluation import characteristic, response
 from .form import Realization, remembered
-from .simplify import simplified, with_channels_closed, with_derivatives
+from .simplify import simplified, with_channels_closed
 from .sweeps import frequency_grid
 
 # The largest eigenvalue problem that is solved for roots; it takes some ten seconds.
@@ -50,16 +51,21 @@ def zeros(real: Realization) -> Array:
         simple = absorbed(simple)
     if simple.k and not higher:
         return _delay_zeros(simple)
+    return _on_principal_sheet(zero_values(with_derivatives(simple, higher)), real.power)
+
+
+def zero_values(real: Realization) -> Array:
+    """The zeros of a system without delays, as values of its own variable: s, z or s^alpha."""
+    simple, higher = simplified(real, "zeros()")
     if higher:
-        return _on_principal_sheet(_improper_zeros(simple, higher), real.power)
-    return _on_principal_sheet(invariant_zeros(simple.A, simple.B, simple.C, simple.D), real.power)
+        return _improper_zeros(simple, higher)
+    return invariant_zeros(simple.A, simple.B, simple.C, simple.D)
 
 
-def _improper_zeros(proper: Realization, higher: list[Array]) -> Array:
+def _improper_zeros(proper: Realization, higher: Derivatives) -> Array:
     """Zeros through the substitution s = shift + 1/p, which makes any descriptor system proper."""
-    if proper.k:
+    if (real := with_derivatives(proper, higher)).k:
         raise UnsupportedError("the zeros of an improper delay model are not supported")
-    real = with_derivatives(proper, higher)
     shift = 1.2345 * (np.linalg.norm(proper.A) or 1.0)
     M, X = (np.linalg.solve(real.A - shift * real.mass, part) for part in (real.mass, real.B))
     p = invariant_zeros(M, M @ X, -real.C, real.D - real.C @ X)
@@ -153,7 +159,7 @@ def characteristic_roots(real: Realization) -> Array:
     _require_eigenproblem(eigenproblem_size(real))
     radius, form = _search_radius(real), characteristic(real)
     with one_thread_pool():
-        guesses = np.linalg.eigvals(with_pade(real, pade_orders(real.lags, radius)).A) + 0j
+        guesses = np.linalg.eigvals(stand_in(real, pade_orders(real.lags, radius)).A) + 0j
         modes = np.linalg.eigvals(real.A)
         # Far to the right the delays vanish, which their all-pass approximants do not.
         far = (guesses.real > radius) & (guesses.real * real.lags.min() > 5)
@@ -171,7 +177,7 @@ def _delay_zeros(real: Realization) -> Array:
     radius = _LEAST_PHASE / real.lags.max()
     orders = pade_orders(real.lags, 1.5 * radius)
     _require_eigenproblem(real.n + orders.sum())
-    plain = with_pade(real, orders)
+    plain = stand_in(real, orders)
     guesses = invariant_zeros(plain.A, plain.B, plain.C, plain.D)
     guesses = guesses[(np.abs(guesses) <= radius) | (guesses.real * real.lags.max() > -2)]
     # The zeros of a non-square system are among those of any square combination of it.

@@ -10,6 +10,9 @@ from .approximation import proper_form
 from .dead_time import dead_time, delayed
 from .form import Realization
 
+HOLDS = "zoh", "foh", "impulse"
+SUBSTITUTIONS = "tustin", "bilinear", "gbt", "euler", "forward_diff", "backward_diff"
+
 
 def sampled(
     real: Realization, Ts: float, method: str, alpha: float | None, warped: float
@@ -21,7 +24,7 @@ def sampled(
             "approximation instead: sys.to_ss(band=(low, high)).sample(Ts)"
         )
     real = proper_form(real, "sampling").but(alpha=None)
-    if method in ("zoh", "foh", "impulse"):
+    if method in HOLDS:
         return _sampled_with_hold(real, Ts, method)
     opened = real.opened()
     matrices = cont2discrete((opened.A, opened.B, opened.C, opened.D), warped, method, alpha)[:4]

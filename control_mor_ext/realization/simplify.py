@@ -1,8 +1,8 @@
 """Equivalent realizations that algorithms prefer: well scaled, without E, with few channels."""
 
 import numpy as np
+from scipy.sparse.csgraph import connected_components
 
-from ..errors import UnsupportedError
 from ..numerics.linalg.equilibration import (
     balance_states,
     equilibrate_pencil,
@@ -10,8 +10,9 @@ from ..numerics.linalg.equilibration import (
     power_of_two,
     row_basis,
 )
-from ..numerics.linalg.matrices import Array, block, count_nonzero, identity, scaled, zeros
+from ..numerics.linalg.matrices import Array, block, count_nonzero, identity, scaled
 from ..numerics.linalg.pencil import proper_and_polynomial
+from .derivatives import Derivatives, polynomial, separated
 from .form import Realization, remembered
 from .wiring import close_last
 
@@ -47,19 +48,28 @@ def _with_even_channels(real: Realization) -> Realization:
     return even.but(H=scaled(real.H, 1 / d, d), J=real.J / d[:, None], L=real.L * d)
 
 
-def without_idle_channels(real: Realization) -> Realization:
-    """Drop the channels that nothing feeds, or that feed nothing."""
-    while True:
-        fed = count_nonzero(real.G, 1) + count_nonzero(real.H, 1) + count_nonzero(real.J, 1)
-        feeds = count_nonzero(real.F, 0) + count_nonzero(real.H, 0) + count_nonzero(real.L, 0)
-        if (live := (fed > 0) & (feeds > 0)).all():
-            return real
-        real = real.only_channels(np.flatnonzero(live))
+def connected_part(real: Realization) -> Realization:
+    """Only the states and channels that lie on a path from an input to an output."""
+    if real.E is not None and count_nonzero(real.E, 0).sum() > np.count_nonzero(real.E.diagonal()):
+        return real  # an equation need not belong to the state of its number
+    ends = [np.abs(M).sum(axis=1, keepdims=True) for M in (real.B, real.J, real.C.T, real.L.T)]
+    links = [
+        [real.A, real.F, ends[0]],
+        [real.G, real.H, ends[1]],
+        [ends[2].T, ends[3].T, np.eye(1)],
+    ]
+    labels = connected_components(block(links, sparse=True) != 0, connection="strong")[1]
+    states, channels = (
+        np.flatnonzero(part) for part in np.split(labels[:-1] == labels[-1], [real.n])
+    )
+    if len(states) + len(channels) == real.n + real.k:
+        return real
+    return real.only_channels(channels).only_states(states)
 
 
 def with_fewest_channels(real: Realization) -> Realization:
     """The same dense system with as many channels for each delay as its rank needs."""
-    real = _merge_dependent_sources(without_idle_channels(real))
+    real = _merge_dependent_sources(real.without_idle_channels())
     return _merge_dependent_sources(real.dual()).dual()
 
 
@@ -85,22 +95,19 @@ def with_channels_closed(real: Realization, closed: Array) -> Realization:
     return rest.reclosed(close_last(ordered.opened(), int(closed.sum())))
 
 
-def without_mass(real: Realization) -> tuple[Realization, list[Array]]:
-    """A dense system without E, and the coefficients of s, s^2, ... that are left over."""
+def without_mass(real: Realization) -> tuple[Realization, Derivatives]:
+    """A dense system without E, and the improper part that is left over."""
     if real.E is None:
-        return real, []
+        return real, {}
     if not has_invertible_mass(real):  # a spare channel could carry a derivative that cancels
         real = with_fewest_channels(real)
     opened = real.opened()
     A, B, C, (constant, *higher) = proper_and_polynomial(opened.mass, opened.A, opened.B, opened.C)
     p, m = real.D.shape
     if any(term[p:].any() or term[:, m:].any() for term in higher):
-        raise UnsupportedError(
-            "the model differentiates a delayed signal (through an improper factor, or an E of "
-            "index two or more), which is not supported here; give the derivative a low-pass filter"
-        )
+        return separated(real)
     proper = real.reclosed(Realization.of(A, B, C, opened.D + constant))
-    return proper, [term[:p, :m] for term in higher]
+    return proper, polynomial([term[:p, :m] for term in higher], real.power)
 
 
 def has_invertible_mass(real: Realization) -> bool:
@@ -109,7 +116,7 @@ def has_invertible_mass(real: Realization) -> bool:
 
 
 @remembered
-def _simplified(real: Realization) -> tuple[Realization, list[Array]]:
+def _simplified(real: Realization) -> tuple[Realization, Derivatives]:
     real = real.stored(sparse=False)
     if real.rate == 0:
         real = with_channels_closed(real, real.lags == 0)
@@ -118,19 +125,7 @@ def _simplified(real: Realization) -> tuple[Realization, list[Array]]:
     return well_scaled(with_fewest_channels(even)) if even.k else even, higher
 
 
-def simplified(real: Realization, purpose: str) -> tuple[Realization, list[Array]]:
-    """The dense, well scaled form without E or spare channels, and its polynomial remainder."""
+def simplified(real: Realization, purpose: str) -> tuple[Realization, Derivatives]:
+    """The dense, well scaled form without E or spare channels, and its improper part."""
     real.require_dense_size(purpose)
     return _simplified(real)
-
-
-def with_derivatives(real: Realization, terms: list[Array]) -> Realization:
-    """A dense delay-free system plus terms[0] s + terms[1] s^2 + ..., through a singular E."""
-    if not terms:
-        return real
-    m, n = real.D.shape[1], real.n
-    size = (len(terms) + 1) * m
-    A = block([[real.A, zeros(n, size)], [zeros(size, n), np.eye(size)]])
-    E = block([[real.mass, zeros(n, size)], [zeros(size, n), np.eye(size, k=-m)]])
-    B, C = np.vstack([real.B, -np.eye(size, m)]), np.hstack([real.C, 0 * real.D, *terms])
-    return real.with_dynamics(A, B, C, real.D).but(E=E)

@@ -12,6 +12,7 @@ from ..numerics.linalg.matrices import EPS, Array, spectral_radius
 from ..numerics.linalg.spectrum import STABLE, excess, schur, schur_eigenvalues, sides
 from ..numerics.linalg.threads import one_thread_pool
 from .approximation import absorbed
+from .derivatives import AdvancedError
 from .evaluation import characteristic, response
 from .form import Realization, remembered
 from .roots import (
@@ -29,12 +30,17 @@ from .sweeps import frequency_grid
 # Above these sizes, counting roots by the argument principle is cheaper than computing them.
 _SMALL_EIGENPROBLEM, _FEW_STATES = 600, 150
 _MOST_POINTS = 5_000_000
+# A root this near the boundary, as a share of its modulus or as an angle, is on it.
+ON_BOUNDARY = 1e-12
 
 
 @remembered
 def stable(real: Realization) -> bool:
     """Whether every mode decays, at the model's own delays."""
-    real = feedback_part(simplified(real, "a stability test")[0])
+    try:
+        real = feedback_part(simplified(real, "a stability test")[0])
+    except AdvancedError:
+        return False
     if real.k == 0:
         return _modes_are_stable(real)
     if real.discrete and real.n + real.lags.sum() <= _SMALL_EIGENPROBLEM:
@@ -43,7 +49,7 @@ def stable(real: Realization) -> bool:
         return False
     if real.discrete:
         return _unstable_root_count(real) == 0
-    if is_neutral(real) and not _is_strongly_stable(real):
+    if has_unstable_chains(real):
         return False
     if real.n > _FEW_STATES or eigenproblem_size(real) > _SMALL_EIGENPROBLEM:
         return _unstable_root_count(real) == 0
@@ -73,8 +79,8 @@ def boundary_frequencies(real: Realization) -> Array:
     try:
         found = np.zeros(0) if stable(real) else poles(real)
     except UnsupportedError:  # the roots of a neutral system can only approach the axis
-        return np.append(at_dc, [np.inf] * int(abs(spectral_radius(real.H) - 1) < 1e-12))
-    found = found[np.abs(excess(found, real.discrete)) <= 1e-12 * np.abs(found)]
+        return np.append(at_dc, [np.inf] * int(abs(spectral_radius(real.H) - 1) < ON_BOUNDARY))
+    found = found[np.abs(excess(found, real.discrete)) <= ON_BOUNDARY * np.abs(found)]
     return np.append(
         at_dc, np.abs(np.angle(found)) / real.period if real.discrete else np.abs(found)
     )
@@ -85,14 +91,13 @@ def _modes_are_stable(real: Realization) -> bool:
     if real.power == 1:
         return bool((sides(T, real.discrete) == STABLE).all())
     angles = np.abs(np.angle(schur_eigenvalues(T)))  # Matignon's criterion
-    return bool((angles > real.power * np.pi / 2 + 1e-12).all()) and not has_pole_at_dc(real)
+    return bool((angles > real.power * np.pi / 2 + ON_BOUNDARY).all()) and not has_pole_at_dc(real)
 
 
 def has_pole_at_dc(real: Realization) -> bool:
     """Whether K of a dense system is singular at zero frequency."""
     form = characteristic(real)
-    K = form.matrix(np.asarray(1.0 * real.discrete))
-    terms = np.abs(form.A) + sum(np.abs(Ad) for Ad in form.Ad)
+    K, terms = (of(np.asarray(1.0 * real.discrete)) for of in (form.matrix, form.terms))
     return not is_invertible(np.where(np.abs(K) <= 4 * EPS * terms, 0, K), rcond=1e-15)
 
 
@@ -103,16 +108,19 @@ def _has_real_unstable_root(real: Realization) -> bool:
     )
 
 
-def _is_strongly_stable(real: Realization) -> bool:
-    """Whether the chains of roots of a neutral system stay to the left, also for nearby delays."""
-    if spectral_radius(real.H) >= 1 - 1e-12:
+def has_unstable_chains(real: Realization) -> bool:
+    """Whether the chains of roots of a neutral system reach the axis, if only for nearby delays."""
+    real = feedback_part(simplified(real, "a stability test")[0])
+    if real.discrete or not is_neutral(real):
         return False
+    if spectral_radius(real.H) >= 1 - ON_BOUNDARY:
+        return True
     if loop_gain(real, real.H) >= 1:
         raise UnsupportedError(
             "the stability of this neutral system with several delays cannot be decided; add a "
             "low-pass filter to the loop, so that no delayed signal feeds itself directly"
         )
-    return True
+    return False
 
 
 def _unstable_root_count(real: Realization) -> float:

@@ -7,18 +7,19 @@ import numpy as np
 import scipy.linalg as la
 
 from ..numerics.linalg.matrices import Array, gains
-from .evaluation import characteristic, evaluate, response
+from .evaluation import characteristic, response
 from .form import Band, Realization, remembered
 from .simplify import well_scaled
 
 Response = Callable[[Array], Array]
 
 _PER_RIPPLE = 8
-_CIRCLE = np.exp(2j * np.pi * np.arange(32) / 32)
+# A root below this share of the fastest is one at zero, moved by rounding.
+_SLOWEST = 1e-14
 
 
 @remembered
-def features(real: Realization) -> Array:
+def pole_features(real: Realization) -> Array:
     """Points of the s-plane near which a dense system's response changes.
 
     They are the poles with the delays cut open and with the delays set to zero.
@@ -29,42 +30,42 @@ def features(real: Realization) -> Array:
     matrices = [form.A, form.A + sum(form.Ad)] if real.k else [form.A]
     with np.errstate(all="ignore"):
         values = np.concatenate([la.eigvals(A, E) if len(A) else [] for A in matrices]) + 0j
+    return as_features(real, values)
+
+
+def as_features(real: Realization, values: Array) -> Array:
+    """Values of z, or of s^alpha, as points of the s-plane, without those at zero or infinity."""
+    with np.errstate(all="ignore"):
         if real.discrete:
             values = np.log(values) / real.period
         elif real.power != 1:
             angles = np.minimum(np.abs(np.angle(values)) / real.power, np.pi)
             values = np.abs(values) ** (1 / real.power) * np.exp(1j * angles)
     values = values[np.isfinite(values) & (np.abs(values) < 1e100) & (np.abs(values) > 1e-100)]
-    floor = (1e-14 * np.abs(values).max(initial=0) ** real.power) ** (1 / real.power)
+    floor = (_SLOWEST * np.abs(values).max(initial=0) ** real.power) ** (1 / real.power)
     return values[np.abs(values) > floor]
 
 
-def natural_band(real: Realization, decades: float = 2.0) -> Band:
-    """From some decades below a dense system's slowest feature to some above its fastest."""
-    rates = np.concatenate([np.abs(features(real)), 1 / (real.lags[real.lags > 0] * real.period)])
+def natural_band(real: Realization, decades: float = 2.0, marks: Array | None = None) -> Band:
+    """From some decades below the slowest of `marks` (the poles) to some above the fastest."""
+    marks = pole_features(real) if marks is None else marks
+    rates = np.concatenate([np.abs(marks), 1 / (real.lags[real.lags > 0] * real.period)])
     rates = rates if rates.size else np.array([1 / real.period])
     reach = 10 ** min(decades / min(real.power, 1), 30)
     high = real.nyquist if real.discrete else rates.max() * reach
     return float(min(rates.min(), high) / reach), float(high)
 
 
-def value_at_pole(real: Realization, s: complex) -> Array:
-    """G at a point where K is singular: its limit in the entries in which the pole cancels."""
-    values = np.full(real.D.shape, complex(np.inf, np.nan))
-    if real.power == 1 and real.affordable:
-        radius = natural_band(real, decades=1)[0] * real.period
-        circle = evaluate(real, s + radius * _CIRCLE)
-        laurent = np.fft.fft(circle, axis=0) / len(circle)
-        cancels = np.abs(laurent[-8:]).max(axis=0) <= 1e-9 * np.abs(circle).max(axis=0)
-        values[cancels] = (laurent[0].real if s.imag == 0 else laurent[0])[cancels]
-    return values
-
-
 def frequency_grid(
-    real: Realization, band: Band | None = None, per_decade: int = 12, ripples: int = 100
+    real: Realization,
+    band: Band | None = None,
+    per_decade: int = 12,
+    ripples: int = 100,
+    marks: Array | None = None,
 ) -> Array:
     """A logarithmic grid, with each resonance and the first `ripples` periods of the delays."""
-    natural = natural_band(real, decades=3)
+    marks = pole_features(real) if marks is None else marks
+    natural = natural_band(real, 3, marks)
     low, high = band or (0.0, natural[1])
     high = max(natural[1], 100 * low) if high == np.inf else high
     start = low or min(natural[0], high / 100)
@@ -72,7 +73,7 @@ def frequency_grid(
         np.geomspace(start, high, 2 + int(per_decade * np.log10(high / start))),
         np.array([low]),
     ]
-    sharp = features(real)[np.abs(features(real).real) < 0.2 * np.abs(features(real).imag)]
+    sharp = marks[np.abs(marks.real) < 0.2 * np.abs(marks.imag)]
     width = np.maximum(np.abs(sharp.real), 1e-9 * np.abs(sharp))
     parts += [np.abs(sharp.imag) + side * width for side in (-1.1, 0.1, 1.0)]
     if (longest := real.total_lag * real.period) > 0:
@@ -83,11 +84,15 @@ def frequency_grid(
 
 
 def refine(
-    function: Response, omega: Array, floor: float = 1e-6, budget: int = 4000, bend: float = 0.05
+    function: Response,
+    omega: Array,
+    floor: Callable[[float], float] = lambda top: 1e-6 * top,
+    budget: int = 4000,
+    bend: float = 0.05,
 ) -> tuple[Array, Array]:
     """Bisect a grid until `function` is nearly straight between neighbours; return both.
 
-    Bends below `floor` times the peak are ignored. When the budget of new points runs short,
+    Bends below `floor(peak)` are ignored. When the budget of new points runs short,
     the largest bends go first. Points at which the function is not finite are dropped.
     """
     omega, values = _finite(omega, function(omega))
@@ -98,7 +103,7 @@ def refine(
         found = function(middle)
         size = _largest_entry(found)
         miss = _largest_entry(found - (values[chosen] + values[chosen + 1]) / 2)
-        bent = miss > np.maximum(bend * size, floor * _largest_entry(values).max())
+        bent = miss > np.maximum(bend * size, floor(_largest_entry(values).max()))
         bent &= omega[chosen + 1] - omega[chosen] > 1e-10 * middle
         keep = np.isfinite(size)
         pending[chosen] = np.where(bent & keep, miss, 0)

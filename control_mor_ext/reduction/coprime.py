@@ -16,13 +16,13 @@ from ..numerics.linalg.spectrum import STABLE, schur, sides
 from ..realization.dead_time import DeadTime, dead_time
 from ..realization.evaluation import dc_gain
 from ..realization.form import Realization
+from ..realization.modes import without_hidden_instability
 from ..realization.simplify import with_fewest_channels
 from ..realization.stability import known_stability
 from ..realization.wiring import solve_for_input
 from .core.conditioning import conditioned
 from .core.delay_truncation import proper_simplified
 from .core.gramians import SOLVERS, gramians, inequality, require_solvable_size
-from .core.modes import minimal
 from .core.reducer import Reduced
 from .core.request import guarded, run
 from .core.truncation import Truncation, padded, with_dc_gain
@@ -77,7 +77,7 @@ def coprime_balred(
     >>> round(info.bound, 3), info.bound_on
     (0.216, 'coprime')
     """
-    checks.choice("solver", solver, SOLVERS)
+    solver = checks.choice("solver", solver, SOLVERS)
     return run(
         sys, lambda real: CoprimeTruncation(real, "truncate", solver), orders, tol, return_info
     )
@@ -113,8 +113,8 @@ def coprime_factors(sys: Any, side: str = "right", *, solver: str = "auto") -> t
     >>> mor.is_stable(N), bool(np.isclose(N(1j) / M(1j), G(1j)))
     (True, True)
     """
-    checks.choice("side", side, ("right", "left"))
-    checks.choice("solver", solver, SOLVERS)
+    side = checks.choice("side", side, ("right", "left"))
+    solver = checks.choice("solver", solver, SOLVERS)
     real = realize(sys) if side == "right" else realize(sys).dual()
     with guarded():
         stacked = CoprimeTruncation(real, "truncate", solver).factors
@@ -150,14 +150,7 @@ class CoprimeTruncation(Truncation):
         self.factors = self._with_dead_time(self._found.factors)
 
     def _with_dead_time(self, factors: Realization) -> Realization:
-        """The dead time, all moved to the outputs, delays N and not M."""
-        none = np.zeros(factors.D.shape[1])
-        stages = [
-            (none, np.append(lags, none))
-            for inputs, outputs in self._outer.stages
-            for lags in (inputs[0] + 0 * outputs, outputs)
-        ]
-        return DeadTime(factors, stages).around(factors).but(dt=self._full.dt, tau=self._full.tau)
+        return self._outer.around_factors(factors).but(dt=self._full.dt, tau=self._full.tau)
 
     def truncate(self, order: int) -> Realization:
         """The truncated factors."""
@@ -215,7 +208,7 @@ def _stabilized(real: Realization) -> Realization:
 
 
 def _of_plain_model(real: Realization) -> _Factorisation:
-    factors = _stabilized(minimal(real))
+    factors = _stabilized(without_hidden_instability(real))
     T, U = schur(factors.A)
     factors = factors.but(A=T, B=U.T @ factors.B, C=factors.C @ U, F=U.T @ factors.F)
     return _Factorisation(factors, *balance_stable(T, factors.B, factors.C, real.discrete))
@@ -225,6 +218,8 @@ def _of_delay_model(real: Realization, solver: str) -> _Factorisation:
     require_solvable_size(real, solver)
     try:
         model = conditioned(real, _stabilized(real))
+        if model.real.n == 0:
+            raise InfeasibleError("no signal passes through its states")
         control, observer = gramians(model, True, solver)
     except InfeasibleError as error:
         raise InfeasibleError(

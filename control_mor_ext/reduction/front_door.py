@@ -8,17 +8,17 @@ from ..models import checks
 from ..models.convert import realize
 from ..numerics.linalg.matrices import Array
 from ..realization.form import DENSE_LIMIT, Realization
+from ..realization.modes import split_modes
 from ..realization.simplify import simplified
 from ..realization.stability import known_stability
 from .coprime import CoprimeTruncation
 from .core.adapters import inside_dead_time, without_derivatives
 from .core.delay_truncation import DelayTruncation, proper_simplified
 from .core.gramians import SOLVERS
-from .core.modes import split_modes
 from .core.plain_truncation import PlainTruncation
 from .core.reducer import Reducer
 from .core.request import guarded, run
-from .core.truncation import METHODS
+from .core.truncation import METHODS, Unchanged
 from .interp import interpolation
 
 
@@ -85,8 +85,8 @@ def balred(
     >>> Gr.tau, mor.norm(G - Gr, "inf") <= info.bound
     (array([1.]), True)
     """
-    checks.choice("method", method, METHODS)
-    checks.choice("solver", solver, SOLVERS)
+    method = checks.choice("method", method, METHODS)
+    solver = checks.choice("solver", solver, SOLVERS)
     limit = None if alpha is None else checks.number("alpha", alpha)
     return run(sys, lambda real: choose(real, method, limit, solver), orders, tol, return_info)
 
@@ -141,6 +141,8 @@ def _for_core(real: Realization, method: str, limit: float | None, solver: str) 
     def of_proper(proper: Realization) -> Reducer:
         if (simple := proper_simplified(proper, "balred")).k == 0:
             return _delay_free(simple if proper.k else proper, method, limit)
+        if simple.n == 0:
+            return Unchanged(simple)
         if limit is not None:
             raise ValueError("alpha applies only to models without delays inside them")
         return _with_delays(proper, method, solver, may_factor=not improper)

@@ -13,9 +13,9 @@ from ..numerics.linalg.spectrum import Triple, schur
 from ..numerics.optimisation import h2
 from ..realization.dead_time import dead_time
 from ..realization.form import Realization
+from ..realization.modes import split_modes
 from .core.adapters import inside_dead_time
 from .core.delay_truncation import proper_simplified
-from .core.modes import split_modes
 from .core.reducer import Reduced, Reducer
 from .core.request import run
 
@@ -81,7 +81,7 @@ def h2_reduce(
     >>> round(info.cost, 5), np.allclose(Gr(1j), G(1j))
     (0.72967, True)
     """
-    checks.choice("input", input, ("impulse", "step", "ramp", "sine"))
+    input = checks.choice("input", input, ("impulse", "step", "ramp", "sine"))
     if (omega is None) == (input == "sine"):
         raise ValueError("omega, the frequency in rad/s, goes with input='sine' and only with it")
     signal = _Signal(input, 0.0 if omega is None else checks.positive("omega", omega))

@@ -11,11 +11,11 @@ from ..models import checks
 from ..numerics.linalg.balancing import tail_bounds
 from ..realization.evaluation import dc_gain
 from ..realization.form import Realization
+from ..realization.modes import split_modes
 from ..realization.stability import known_stability, surely_stable
 from ..realization.sweeps import peak_error
 from ..realization.wiring import add
 from .core.adapters import beside, inside_dead_time, without_derivatives
-from .core.modes import split_modes
 from .core.reducer import Reduced, Reducer
 from .core.request import run
 from .core.sampled_gramians import SampledGramians

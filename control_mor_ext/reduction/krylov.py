@@ -14,12 +14,7 @@ from ..numerics.linalg.krylov import KrylovBasis
 from ..numerics.linalg.linear_systems import LU
 from ..numerics.linalg.matrices import EPS, Array, norm2
 from ..realization.form import Realization
-from ..realization.simplify import (
-    scaling_of,
-    with_channels_closed,
-    without_idle_channels,
-    without_mass,
-)
+from ..realization.simplify import scaling_of, with_channels_closed, without_mass
 from ..realization.stability import known_stability
 from ..realization.sweeps import peak_error
 from .core.adapters import inside_dead_time
@@ -85,7 +80,7 @@ def krylov_reduce(
     >>> round(float(info.bound_at(10)), 5)
     0.00556
     """
-    checks.choice("method", method, ("lanczos", "arnoldi"))
+    method = checks.choice("method", method, ("lanczos", "arnoldi"))
     point = checks.number("s0", s0)
 
     def prepare(core: Realization) -> Reducer:
@@ -181,7 +176,7 @@ def _smallest_singular_value(M: Array) -> float:
 
 
 def _delay_free(real: Realization) -> Realization:
-    real = without_idle_channels(real)
+    real = real.without_idle_channels()
     if not real.sparse:
         real = with_channels_closed(real, real.lags == 0)
     if real.k:

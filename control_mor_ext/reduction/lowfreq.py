@@ -10,13 +10,13 @@ from ..errors import InfeasibleError, ReductionError
 from ..models import checks
 from ..numerics.linalg.matrices import gains
 from ..realization.form import Realization
+from ..realization.modes import split_modes
 from ..realization.simplify import with_fewest_channels
 from ..realization.stability import has_pole_at_dc, known_stability, surely_stable
 from ..realization.sweeps import peak_error, sweep
 from .core.adapters import inside_dead_time
 from .core.delay_truncation import DelayTruncation, proper_simplified
 from .core.gramians import SOLVERS
-from .core.modes import split_modes
 from .core.plain_truncation import PlainTruncation
 from .core.reducer import Reduced, Reducer
 from .core.request import run
@@ -80,7 +80,7 @@ def lowfreq_balred(
     >>> bool(abs(G.dcgain() - Gr.dcgain()) < 0.003), info.bound_on
     (True, 'dc')
     """
-    checks.choice("solver", solver, SOLVERS)
+    solver = checks.choice("solver", solver, SOLVERS)
     epsilons = _EPSILONS if epsilon is None else [checks.positive("epsilon", epsilon)]
 
     def prepare(core: Realization) -> Reducer:

@@ -8,10 +8,10 @@ from ..errors import ReductionError
 from ..models import checks
 from ..numerics.linalg.spectrum import schur
 from ..realization.form import Realization
+from ..realization.modes import split_modes
 from ..realization.simplify import simplified
 from ..realization.wiring import add
 from .core.adapters import inside_dead_time
-from .core.modes import split_modes
 from .core.plain_truncation import BalancedPart
 from .core.reducer import Reduced, Reducer
 from .core.request import run
@@ -66,7 +66,7 @@ def unstable_balred(
     >>> round(info.bound, 3)
     0.842
     """
-    checks.choice("method", method, METHODS)
+    method = checks.choice("method", method, METHODS)
 
     def prepare(core: Realization) -> Reducer:
         if core.power != 1 or simplified(core, "unstable_balred")[0].k:

@@ -1,6 +1,7 @@
 """State-space realisations of polynomial ratios, and rational stand-ins for delays and powers."""
 
 import numpy as np
+import scipy.linalg as la
 
 from ..linalg.matrices import Array
 
@@ -31,6 +32,12 @@ def pade(delay: float, order: int) -> Quadruple:
     A = -weights[:, None] * inverse * weights
     B, C = weights[:, None] * inverse[:, :1], inverse[:1] * weights
     return A, np.sqrt(2) * B, np.sqrt(2) * C, 1 - 2 * inverse[:1, :1]
+
+
+def proper_pade(delay: float, order: int) -> Quadruple:
+    """The mean of the approximants of `order` and the next, which has no feedthrough."""
+    A, B, C, D = zip(pade(delay, order), pade(delay, order + 1), strict=True)
+    return la.block_diag(*A), np.vstack(B), np.hstack(C) / 2, 0 * D[0]
 
 
 def shift_register(samples: int) -> Quadruple:

@@ -1,6 +1,5 @@
 """The generalised Gramians from semidefinite programs: slow, but the reference."""
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -104,13 +103,15 @@ def _dissipation(problem: Inequality, sign: float, margin: float) -> tuple[Any, 
 
 
 def _minimise(objective: Any, constraints: list[Any]) -> bool:
+    """Solve in steps, since `solve` warns of an inaccurate solution. All are checked anyway."""
     import cvxpy as cp
 
     program = cp.Problem(cp.Minimize(objective), constraints)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # an inaccurate solution is checked like any other
-        try:
-            program.solve(solver=cp.CLARABEL)
-        except cp.SolverError:
-            return False
-    return program.status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE)
+    try:
+        data, chain, inverse = program.get_problem_data(cp.CLARABEL, solver_opts={})
+        solution = chain.invert(chain.solve_via_data(program, data, solver_opts={}), inverse)
+    except cp.SolverError:
+        return False
+    if solved := solution.status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
+        program.unpack(solution)
+    return solved

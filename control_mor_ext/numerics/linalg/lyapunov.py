@@ -1,9 +1,10 @@
 """Lyapunov and Riccati equations, through SLICOT.
 
 Slycot overwrites Fortran-ordered arguments, even read-only ones, so it is only given copies.
+It merely warns of a singular equation. Catching that would change the warning filters, which all
+threads share, so such equations are refused before the call and solutions are checked after it.
 """
 
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
@@ -12,7 +13,8 @@ import numpy as np
 import scipy.linalg as la
 
 from .blocked_lyapunov import solve_lyapunov
-from .matrices import Array, compact_factor, symmetric
+from .matrices import EPS, Array, compact_factor, symmetric
+from .residuals import check_gramian_factor, check_lyapunov
 from .spectrum import excess, schur, schur_eigenvalues
 
 _BLOCKED_FROM = 200
@@ -20,16 +22,30 @@ _BLOCKED_FROM = 200
 
 @contextmanager
 def _slicot() -> Iterator[Any]:
-    """Slycot, with its failures and its warnings of garbage turned into LinAlgError."""
+    """Slycot, with its failures turned into LinAlgError."""
     import slycot
     from slycot.exceptions import SlycotError, SlycotWarning
 
-    with warnings.catch_warnings():
-        warnings.simplefilter("error", SlycotWarning)
-        try:
-            yield slycot
-        except (SlycotError, SlycotWarning) as error:
-            raise np.linalg.LinAlgError("the equation is singular to rounding") from error
+    try:
+        yield slycot
+    except (SlycotError, SlycotWarning) as error:
+        raise np.linalg.LinAlgError("the equation is singular to rounding") from error
+
+
+def _require_regular(T: Array) -> None:
+    """Refuse a Schur form that is not stable by more than the pivots that SLICOT accepts."""
+    if not np.diag(T).max() < -EPS * np.abs(T).max():
+        raise np.linalg.LinAlgError("the equation is singular to rounding")
+
+
+def _cayley(T: Array) -> tuple[Array, Array]:
+    """The continuous Schur form with the Gramians of a discrete one, and the factor for its B."""
+    one = np.eye(len(T))
+    inverse = np.linalg.inv(T + one)
+    moved = inverse @ (T - one)
+    for i in np.flatnonzero(np.diag(T, -1)):  # LAPACK needs equal diagonals in a 2-by-2 block
+        moved[i, i] = moved[i + 1, i + 1] = (moved[i, i] + moved[i + 1, i + 1]) / 2
+    return moved, np.sqrt(2) * inverse
 
 
 def _copy(M: Array) -> Array:
@@ -38,26 +54,29 @@ def _copy(M: Array) -> Array:
 
 def gramian_factor(T: Array, B: Array, discrete: bool, transposed: bool = False) -> Array:
     """S with S S' the Gramian of (T, B), or of (T', B), for a stable real Schur form T."""
-    n = len(T)
     if not B.any():
-        return np.zeros((n, n))
-    if B.shape[1] > n:  # sb03od rejects more inputs than states
-        B = compact_factor(B)
+        return np.zeros_like(T)
     size = np.abs(B).max()
-    padded = np.zeros((n, n))
-    padded[:, : B.shape[1]] = B / size
+    B = compact_factor(B / size) if B.shape[1] > len(T) else B / size  # sb03od needs m <= n
+    if discrete:  # sb03od's own discrete mode is wrong if a complex pair is exactly unreachable
+        moved, into = _cayley(T)
+        S = _continuous_factor(moved, (into.T if transposed else into) @ B, transposed)
+    else:
+        S = _continuous_factor(T, B, transposed)
+    check_gramian_factor(T.T if transposed else T, B, S, discrete)
+    return S * size
+
+
+def _continuous_factor(T: Array, B: Array, transposed: bool) -> Array:
+    _require_regular(T)
+    n, m = B.shape
+    padded = np.pad(B, ((0, 0), (0, n - m)))
+    matrices = map(_copy, (T, np.eye(n), padded.T if transposed else padded))
     with _slicot() as slycot:
         factor, scale, _ = slycot.sb03od(
-            n,
-            B.shape[1],
-            _copy(T),
-            _copy(np.eye(n)),
-            _copy(padded.T if transposed else padded),
-            "D" if discrete else "C",
-            fact="F",
-            trans="N" if transposed else "T",
+            n, m, *matrices, "C", fact="F", trans="N" if transposed else "T"
         )
-    return (np.triu(factor).T if transposed else np.triu(factor)) * (size / scale)
+    return (np.triu(factor).T if transposed else np.triu(factor)) / scale
 
 
 class Lyapunov:
@@ -82,6 +101,9 @@ class Lyapunov:
             return np.zeros_like(W)
         if len(W) >= _BLOCKED_FROM:
             return self._solve_blocked(W, trana == "N")
+        size = np.abs(self.T).max()
+        if excess(self.eigenvalues, self.discrete).max() >= -EPS * size * size**self.discrete:
+            raise np.linalg.LinAlgError("the equation is singular to rounding")
         dico = "D" if self.discrete else "C"
         with _slicot() as slycot:
             _, _, X, scale, *_ = slycot.sb03md57(
@@ -94,9 +116,9 @@ class Lyapunov:
         if transposed:  # in reverse order, T' is upper triangular again
             T, U = T.T[::-1, ::-1].copy(), U[:, ::-1].copy()
         into = U.T
-        if self.discrete:  # the Cayley transform keeps the Schur form
-            inverse = np.linalg.inv(T + np.eye(len(T)))
-            T, into = np.eye(len(T)) - 2 * inverse, np.sqrt(2) * inverse @ into
+        if self.discrete:
+            T, factor = _cayley(T)
+            into = factor @ into
         X = -into @ W @ into.T
         solve_lyapunov(T, X)
         return symmetric(U @ X @ U.T)
@@ -114,14 +136,15 @@ def regulator(A: Array, B: Array, C: Array, D: Array, discrete: bool) -> tuple[A
         return -np.linalg.solve(W, (B.T @ X @ A if discrete else B.T @ X) + D.T @ C), W
 
     for start in (_direct_riccati, _pencil_riccati, None):
-        with suppress(ValueError), warnings.catch_warnings():  # LinAlgError is a ValueError
-            warnings.simplefilter("ignore")
+        with suppress(ValueError), np.errstate(all="ignore"):  # LinAlgError is a ValueError
             K = policy(start(A, B, C, D, discrete))[0] if start else np.zeros_like(B.T)
             previous = np.inf
             for _ in range(100):
                 if not (loop := Lyapunov(A + B @ K, discrete)).stable:
                     break
-                X = loop.observability((C + D @ K).T @ (C + D @ K) + K.T @ K)
+                cost = (C + D @ K).T @ (C + D @ K) + K.T @ K
+                X = loop.observability(cost)
+                check_lyapunov((A + B @ K).T, cost, X, discrete)
                 before, (K, W) = K, policy(X)
                 change = np.linalg.norm(K - before) / (np.linalg.norm(K) or 1)
                 if change < 1e-11 or previous <= change < 1e-5:
@@ -138,7 +161,9 @@ def _direct_riccati(A: Array, B: Array, C: Array, D: Array, discrete: bool) -> A
         return Q
     with _slicot() as slycot:
         matrices = map(_copy, (A - B @ cross, G, Q))
-        return slycot.sb02md(len(A), *matrices, "D" if discrete else "C", scal="G")[0]
+        # In discrete time sb02md works on the inverse, whose stabilising half is the unstable one.
+        dico, half = "DU" if discrete else "CS"
+        return slycot.sb02md(len(A), *matrices, dico, scal="G", sort=half)[0]
 
 
 def _pencil_riccati(A: Array, B: Array, C: Array, D: Array, discrete: bool) -> Array:

@@ -6,6 +6,11 @@ from ...errors import ReductionError
 from .equilibration import equilibrate_pencil, is_invertible, solve_equilibrated
 from .matrices import EPS, Array, norm2, scaled
 
+SINGULAR_PENCIL = (
+    "sE - A is singular for every s, so the equations do not determine the state; check E and A, "
+    "or the loop that produced them (it is ill-posed)"
+)
+# The coefficient of a derivative is rounding below this share of the terms that it is made of.
 _ROUNDING = 1e-10
 
 
@@ -51,10 +56,7 @@ def _deflate(E: Array, A: Array, B: Array, C: Array) -> tuple[int, int]:
             M[:, k:] = M[:, k:] @ right[::-1].T
         left, pivots, _ = np.linalg.svd(A[k:, k : k + nullity])
         if pivots[-1] <= negligible_A:
-            raise ReductionError(
-                "sE - A is singular for every s, so the equations do not determine the state; "
-                "check E and A, or the loop that produced them (it is ill-posed)"
-            )
+            raise ReductionError(SINGULAR_PENCIL)
         for M in (E, A, B):
             M[k:] = left.T @ M[k:]
         E[k:, k : k + nullity] = 0

@@ -5,11 +5,13 @@ import scipy.linalg as la
 
 from ...errors import ReductionError
 from .matrices import EPS, Array, new_directions, norm2
+from .residuals import check_sylvester
 
 Triple = tuple[Array, Array, Array]
 
 STABLE, BOUNDARY, UNSTABLE = -1, 0, 1
-_WAY = 0, 1 / np.pi, 1 / np.sqrt(2)
+# Where to test the way from a root to a point. Round fractions could hit other roots.
+WAY = 0, 1 / np.pi, 1 / np.sqrt(2)
 
 
 def schur(A: Array) -> tuple[Array, Array]:
@@ -52,8 +54,7 @@ def sides(T: Array, discrete: bool) -> Array:
     for i in suspects:
         value = complex(values[i].real, abs(values[i].imag))  # one verdict for a conjugate pair
         edge = np.exp(1j * np.angle(value)) if discrete else 1j * value.imag
-        # The whole way must be singular. Round fractions of it could hit other eigenvalues.
-        if all(_gap(triangular, edge + share * (value - edge)) <= noise for share in _WAY):
+        if all(_gap(triangular, edge + share * (value - edge)) <= noise for share in WAY):
             result[i] = BOUNDARY
     return result
 
@@ -83,6 +84,7 @@ def decouple(T: Array, B: Array, C: Array, chosen: Array) -> tuple[Triple, Tripl
                 "the modes to keep cannot be separated from the others, because they coincide "
                 "to rounding; move the boundary with `alpha`, or use interp_reduce with a band"
             )
+        check_sylvester(T[:k, :k], T[k:, k:], X / scale, -T[:k, k:])
         B, C = (U.T if real else U.conj().T) @ B, C @ U
         B[:k] -= X @ B[k:] / scale
         C[:, k:] += C[:, :k] @ X / scale
@@ -97,6 +99,20 @@ def without_hidden_modes(part: Triple, whole: Triple) -> Triple:
     A, B, C = V.T @ A @ V, V.T @ B, C @ V
     V = _reachable(A.T, C.T, rate, view)
     return V.T @ A @ V, V.T @ B, C @ V
+
+
+def with_exact_integrators(part: Triple, point: float, size: float) -> Triple:
+    """`part` with the eigenvalues that rounding, at the given size, moved off `point` put back."""
+    (A, B, C), k = (M.copy() for M in part), 0
+    A -= point * np.eye(len(A))
+    while k < len(A):
+        _, values, right = np.linalg.svd(A[k:, k:])
+        if (count := int((values <= 64 * EPS * size).sum())) == 0:
+            break
+        A[:, k:], C[:, k:] = A[:, k:] @ right[::-1].T, C[:, k:] @ right[::-1].T
+        A[k:], B[k:] = right[::-1] @ A[k:], right[::-1] @ B[k:]
+        A[k:, k : k + count], k = 0, k + count
+    return (A + point * np.eye(len(A)), B, C) if k else part
 
 
 def _reachable(A: Array, B: Array, rate: float, drive: float) -> Array:

@@ -5,10 +5,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from ...models.base import wrap
+from ...models.convert import realize
 from ...numerics.linalg.matrices import Array
 from ...realization.dead_time import dead_time
+from ...realization.derivatives import with_derivatives
 from ...realization.form import Realization
-from ...realization.simplify import simplified, with_derivatives
+from ...realization.simplify import simplified
 from ...realization.stability import surely_stable
 from ...realization.wiring import add
 from .info import ReductionInfo
@@ -70,9 +73,14 @@ def inside_dead_time(real: Realization, prepare: Callable[[Realization], Reducer
     inner = prepare(split.core)
     if not split.stages:
         return inner
-    return Adapted(
-        inner, lambda result: replace(result, real=split.around(result.real)), split.gain
-    )
+
+    def restored(result: Reduced) -> Reduced:
+        facts = dict(result.facts)
+        if pair := facts.get("factors"):
+            facts["factors"] = tuple(wrap(split.around_factors(realize(one))) for one in pair)
+        return replace(result, real=split.around(result.real), facts=facts)
+
+    return Adapted(inner, restored, split.gain)
 
 
 def beside(kept: Realization, inner: Reducer) -> Reducer:
@@ -91,6 +99,6 @@ def without_derivatives(real: Realization, prepare: Callable[[Realization], Redu
     if not higher:
         return prepare(real)
     return beside(
-        with_derivatives(Realization.gain(0 * real.D), higher).but(alpha=real.alpha),
+        with_derivatives(Realization.gain(0 * real.D).but(alpha=real.alpha), higher),
         prepare(proper),
     )

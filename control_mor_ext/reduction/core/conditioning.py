@@ -45,6 +45,8 @@ def conditioned(real: Realization, stabilized: Realization | None = None) -> Con
     channels. Its gain is then left alone, because coprime factors depend on it.
     """
     guide = stabilized or real
+    if real.n == 0:
+        raise InfeasibleError("it has only delays, and no states")
     T, U = schur(guide.A)
     if (sides(T, real.discrete) != STABLE).any():
         raise InfeasibleError("it is not stable with its delays cut open (A0 is not stable)")

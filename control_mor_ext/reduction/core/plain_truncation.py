@@ -6,9 +6,9 @@ from ...numerics.linalg.balancing import balance_stable
 from ...numerics.linalg.matrices import Array
 from ...numerics.linalg.spectrum import excess
 from ...realization.form import Realization
+from ...realization.modes import Modes
 from ...realization.stability import surely_stable
 from ...realization.wiring import add
-from .modes import Modes
 from .reducer import Reduced
 from .truncation import Truncation, padded, spot_checked
 

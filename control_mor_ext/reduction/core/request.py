@@ -12,6 +12,7 @@ from ...models import checks
 from ...models.base import signal_labels, wrap
 from ...models.convert import realize
 from ...models.descriptor import ImproperStateSpace
+from ...numerics.linalg.residuals import ResidualError
 from ...numerics.linalg.threads import one_thread_pool
 from ...realization.form import Realization
 from ...realization.stability import surely_stable
@@ -25,6 +26,11 @@ def guarded() -> Iterator[None]:
     try:
         with one_thread_pool():
             yield
+    except ResidualError as error:
+        raise ReductionError(
+            f"{error}, so no bound could be trusted: the model is too ill-conditioned for this "
+            "method, or Slycot or LAPACK has a fault; use interp_reduce, which measures its error"
+        ) from error
     except np.linalg.LinAlgError as error:
         raise ReductionError(
             "a matrix equation of this method is singular to rounding: the model has poles too "

@@ -10,6 +10,7 @@ from ...numerics.linalg.balancing import tail_bounds
 from ...numerics.linalg.matrices import Array, gains, norm2
 from ...realization.evaluation import dc_gain, response
 from ...realization.form import Realization
+from ...realization.stability import known_stability
 from ...realization.wiring import add
 from .reducer import Reduced, Reducer
 
@@ -54,6 +55,24 @@ class Truncation(Reducer):
         """The truncated model and its bound."""
         bound = float(self.bounds()[order])
         return Reduced(self.truncate(order), bound, {"bound": bound, "bound_on": self.bound_on})
+
+
+class Unchanged(Truncation):
+    """A model of delays alone, which has no state to drop."""
+
+    name = "nothing to reduce"
+    highest = 0
+
+    def __init__(self, real: Realization) -> None:
+        self._real, self.hsv = real, np.zeros(0)
+
+    def truncate(self, order: int) -> Realization:
+        """The model itself."""
+        return self._real
+
+    def model_is_stable(self) -> bool | None:
+        """A stability test."""
+        return known_stability(self._real)
 
 
 def widened(result: Reduced, factor: float = 1.0, extra: float = 0.0) -> Reduced:

@@ -1,11 +1,13 @@
 """A delay-free model as the sum of its stable, unstable and boundary modes."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
 
-from ...numerics.linalg.matrices import EPS, Array
-from ...numerics.linalg.spectrum import (
+from ..errors import ReductionError
+from ..numerics.linalg.matrices import EPS, Array
+from ..numerics.linalg.spectrum import (
     BOUNDARY,
     STABLE,
     Triple,
@@ -14,11 +16,13 @@ from ...numerics.linalg.spectrum import (
     schur,
     schur_eigenvalues,
     sides,
+    with_exact_integrators,
     without_hidden_modes,
 )
-from ...realization.form import Realization
-from ...realization.simplify import simplified, with_derivatives
-from ...realization.wiring import add
+from .derivatives import with_derivatives
+from .form import Realization
+from .simplify import connected_part, simplified
+from .wiring import add
 
 
 @dataclass(frozen=True)
@@ -53,7 +57,9 @@ def split_modes(real: Realization, purpose: str, limit: float | None = None) -> 
     def part(matrices: Triple, D: Array = 0 * simple.D) -> Realization:
         return simple.with_dynamics(*matrices, D)
 
-    fixed = with_derivatives(part(without_hidden_modes(boundary, whole), simple.D), higher)
+    visible = without_hidden_modes(boundary, whole)
+    exact = with_exact_integrators(visible, 1.0 * real.discrete, float(np.linalg.norm(T)))
+    fixed = with_derivatives(part(exact, simple.D), higher)
     return Modes(part(stable), part(unstable), fixed, _probes(real, values, side))
 
 
@@ -76,11 +82,20 @@ def _probes(real: Realization, values: Array, side: Array) -> Array:
     )
 
 
-def minimal(real: Realization) -> Realization:
-    """A proper system without the modes that are not stable and that only rounding excites."""
-    modes = split_modes(real, "coprime_balred")
+def without_hidden_instability(real: Realization) -> Realization:
+    """A simplified system without the modes that are not stable and that only rounding excites."""
+    opened = real.opened()
+    modes = split_modes(opened, "removing hidden modes")
     part = modes.unstable
-    visible = without_hidden_modes((part.A, part.B, part.C), (real.A, real.B, real.C))
+    visible = without_hidden_modes((part.A, part.B, part.C), (opened.A, opened.B, opened.C))
     if len(visible[0]) + modes.fixed.n + modes.stable.n == real.n:
         return real
-    return add(add(modes.stable, modes.fixed), part.with_dynamics(*visible, part.D))
+    return real.reclosed(add(add(modes.stable, modes.fixed), part.with_dynamics(*visible, part.D)))
+
+
+def visible_part(real: Realization) -> Realization:
+    """A proper system without what is not connected, and without hidden instability if it can."""
+    real = simplified(connected_part(real), "removing hidden modes")[0]
+    with suppress(ReductionError, np.linalg.LinAlgError):  # its modes cannot be told apart
+        real = without_hidden_instability(real)
+    return real

@@ -1,0 +1,128 @@
+"""The roots of a system that are not stable, with those that rounding has split put together."""
+
+from contextlib import suppress
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.linalg as la
+
+from ..errors import UnsupportedError
+from ..numerics.linalg.matrices import EPS, Array
+from ..numerics.linalg.spectrum import BOUNDARY, UNSTABLE, WAY, excess
+from .approximation import absorbed, stand_in
+from .evaluation import characteristic
+from .form import Realization, remembered
+from .roots import LARGEST_EIGENPROBLEM, characteristic_roots, feedback_part
+from .simplify import simplified, well_scaled, with_channels_closed
+
+# A cluster is at least this many times farther from the next root than it is wide.
+_GAP = 6.0
+# Rounding splits a multiple root into a regular polygon, to within this share of its radius.
+_REGULAR = 1e-2
+# Roots this close, as a share of their frequency, are tested for cancelling as one.
+_TWINS = 1e-7
+# A simple root this far from the boundary, as a share of the fastest rate, is surely off it.
+_OFF_BOUNDARY = 1e-10
+# Up to this phase of the longest delay, a Pade approximant of order 4 is exact to rounding.
+_EXACT_PHASE = 0.1
+
+
+@dataclass(frozen=True)
+class Cluster:
+    """`count` roots that are one multiple root at `centre`, and the distance to the next."""
+
+    centre: complex
+    count: int
+    clearance: float
+    side: int
+
+
+class Roots:
+    """The roots of a dense system of integer order. Unless `complete`, only the slow ones."""
+
+    def __init__(self, real: Realization) -> None:
+        self._real = real = feedback_part(simplified(real, "finding the poles that cancel")[0])
+        self._form, self.dc = characteristic(real), 1.0 * real.discrete
+        self.size = float(self._form.terms(np.asarray(self.dc)).sum(axis=0).max(initial=0))
+        self.values, self.complete = _root_values(real)
+
+    def around(self, point: complex) -> Cluster | None:
+        """The roots that rounding could have moved away from a given point."""
+        nearest, counts = self._by_distance(point)
+        count = next((m for m in counts if self._is_one_root(nearest[:m], point)), 0)
+        return self._cluster(nearest, count, point, BOUNDARY) if count else None
+
+    def not_stable(self) -> list[Cluster]:
+        """The clusters on the boundary and beyond it, without their conjugates."""
+        found = [cluster] if (cluster := self.around(self.dc)) else []
+        beyond = excess(self.values, self._real.discrete)
+        for seed in self.values[(beyond >= -_OFF_BOUNDARY * self.size) & (self.values.imag >= 0)]:
+            if all(abs(seed - known.centre) > known.clearance / 2 for known in found):
+                found += self._about(seed)
+        return found
+
+    def _about(self, seed: complex) -> list[Cluster]:
+        nearest, counts = self._by_distance(seed)
+
+        def belong(roots: Array) -> bool:
+            twins = abs(roots[-1] - seed) <= _TWINS * abs(seed - self.dc)
+            return twins or self._is_one_root(roots, roots.mean())
+
+        count = next((m for m in counts if belong(nearest[:m])), 1)
+        centre = complex(nearest[:count].mean())
+        edge = np.exp(1j * np.angle(centre)) if self._real.discrete else 1j * centre.imag
+        if abs(centre - edge) <= _OFF_BOUNDARY * self.size and self._is_reachable(centre, edge):
+            return [self._cluster(nearest, count, edge, BOUNDARY)]
+        unstable = excess(np.asarray(centre), self._real.discrete) > 0
+        return [self._cluster(nearest, count, centre, UNSTABLE)] * bool(unstable)
+
+    def _by_distance(self, point: complex) -> tuple[Array, list[int]]:
+        """The roots, nearest first, and the numbers of them after which there is a gap."""
+        nearest = self.values[np.argsort(np.abs(self.values - point))]
+        distances = np.abs(nearest - point)
+        gaps = np.append(distances[1:], np.inf) > _GAP * distances
+        return nearest, list(np.flatnonzero(gaps & (distances <= 0.05 * self.size))[::-1] + 1)
+
+    def _is_one_root(self, roots: Array, point: complex) -> bool:
+        """Slow poles in a chain are singular to rounding too, but they form no polygon."""
+        offsets, radius = roots - point, abs(roots[-1] - point)
+        regular = all(
+            abs((offsets**k).mean()) <= max(_REGULAR * radius**k, 1e3 * EPS * self.size**k)
+            for k in range(1, min(len(roots), 3))
+        )
+        return regular and self._is_reachable(roots[-1], point)
+
+    def _is_reachable(self, root: complex, point: complex) -> bool:
+        """Whether K is singular to rounding all the way from a root to a point."""
+        for s in (np.asarray(point + share * (root - point)) for share in WAY):
+            lu, _, singular = la.lapack.zgetrf(self._form.matrix(s) + 0j)
+            size = np.linalg.norm(self._form.terms(s), 1)
+            if not singular and la.lapack.zgecon(lu, size)[0] > 16 * EPS:
+                return False
+        return True
+
+    def _cluster(self, nearest: Array, count: int, centre: complex, side: int) -> Cluster:
+        clearance = np.abs(nearest[count:] - centre).min(initial=np.inf)
+        return Cluster(complex(centre), count, float(clearance), side)
+
+
+def _root_values(real: Realization) -> tuple[Array, bool]:
+    if real.k == 0:
+        return np.linalg.eigvals(real.A) + 0j, True
+    if real.discrete:
+        fits = real.n + real.lags.sum() <= LARGEST_EIGENPROBLEM
+        plain = absorbed(real) if fits else with_channels_closed(real, real.lags > 0)
+        return np.linalg.eigvals(well_scaled(plain).A) + 0j, bool(fits)
+    # Near zero, Newton's method could only spoil the polygon of a multiple root.
+    rough, near = np.linalg.eigvals(stand_in(real, np.full(real.k, 4)).A) + 0j, real.lags.max()
+    slow = rough[np.abs(rough) * near < _EXACT_PHASE]
+    with suppress(UnsupportedError):
+        roots = characteristic_roots(real)
+        return np.append(slow, roots[np.abs(roots) * near >= _EXACT_PHASE]), True
+    return rough[np.abs(rough) * near < 3], False
+
+
+@remembered
+def roots_of(real: Realization) -> Roots:
+    """The roots of a system, computed once."""
+    return Roots(real)

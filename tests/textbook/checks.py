@@ -1,0 +1,240 @@
+"""Every public function on one textbook model, against its formula."""
+
+import pickle
+import tempfile
+import warnings
+from contextlib import suppress
+
+import control as ct
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from support import evaluated, gains
+
+import control_mor_ext as mor
+
+from .oracle import STABLE, UNCLEAR, table
+
+W = np.array([0.0317, 0.371, 1.113, 2.71])
+
+
+def structured(sys):
+    """A plain system as one of the package's, whose evaluation is then under test."""
+    return mor.with_delay(sys) if type(sys) in (ct.StateSpace, ct.TransferFunction) else sys
+
+
+def close(found, expected, tolerance, floor=1e-3):
+    scale = max(np.abs(expected)[np.isfinite(expected)].max(initial=0), floor)
+    assert_allclose(found, expected, rtol=0, atol=tolerance * scale)
+
+
+def response(G, oracle, rng):
+    close(evaluated(structured(G), W), oracle.response(W), 1e-7)
+    close(np.abs(structured(G).dcgain()), np.abs(oracle.dc).squeeze(), 1e-7)
+
+
+def copies(G, oracle, rng):
+    with tempfile.TemporaryDirectory() as folder:
+        mor.save(f"{folder}/model.mat", G)
+        loaded = mor.load(f"{folder}/model.mat")
+    close(evaluated(structured(pickle.loads(pickle.dumps(loaded))), W), oracle.response(W), 1e-7)
+    assert type(loaded).__name__ in str(loaded)
+    if oracle.excess <= 0 and not oracle.advanced:
+        close(evaluated(structured(G).to_ss(12), W), oracle.response(W), 1e-5)
+
+
+def stability(G, oracle, rng):
+    if oracle.stability != UNCLEAR:
+        assert mor.is_stable(G) == (oracle.stability == STABLE)
+
+
+def roots(G, oracle, rng):
+    if oracle.neutral:
+        return
+    modes = oracle._without_d(oracle.modes).numer
+    for pole in structured(G).poles():
+        if abs(pole) > 0.05 or not oracle.dt:  # z = 0 is the delays'
+            circle = pole + 0.03 * np.exp(2j * np.pi * np.arange(65) / 64 + 0.1j)
+            turns = np.unwrap(np.angle(oracle.value(modes, circle)))
+            assert turns[-1] - turns[0] > 6, pole
+
+
+def norms(G, oracle, rng):
+    if oracle.advanced:
+        return
+    if oracle.visible_on_boundary != UNCLEAR:
+        found = mor.norm(G, "inf", print_warning=False)
+        if oracle.visible_on_boundary or (oracle.excess > 0 and not oracle.dt):
+            assert found == np.inf
+        else:
+            assert oracle.peak() * (1 - 1e-6) - 1e-9 <= found <= oracle.peak() * 1.02 + 1e-9
+    if oracle.visible_stability != UNCLEAR:
+        finite = oracle.visible_stability == STABLE and (oracle.dt or oracle.excess < 0)
+        expected = oracle.h2() if finite else np.inf
+        assert_allclose(mor.norm(G, 2, print_warning=False), expected, rtol=0.01, atol=1e-7)
+
+
+def bandwidth(G, oracle, rng):
+    if not G.issiso():
+        return
+    found, level = mor.bandwidth(G), abs(oracle.dc.item()) * 10**-0.15
+    if not 0 < level < np.inf:
+        assert_allclose(found, np.nan if level else np.inf)
+        return
+    assert (np.abs(oracle.values[oracle.omega < found]) > level * (1 - 1e-5)).all()
+    assert found == np.inf or np.isclose(abs(oracle.precisely(found).item()), level, rtol=1e-6)
+
+
+def margins(G, oracle, rng):
+    if not G.issiso() or not oracle.entries[0]:
+        return
+    gm, pm, sm, wpc, wgc, wms = mor.stability_margins(G)
+    L = oracle.values[:, 0, 0]
+    if wpc < np.inf:
+        assert_allclose(gm * oracle.precisely(wpc), -1, atol=1e-5)
+    if wgc < 1e6:
+        assert_allclose(oracle.precisely(wgc), -np.exp(1j * np.radians(pm)), atol=1e-5)
+    if wms < 1e6:
+        assert_allclose(abs(1 + oracle.precisely(wms)), sm, atol=1e-6)
+    # No crossover on the oracle's own grid is nearer.
+    fine = np.abs(np.diff(L)) < 0.03 * np.abs(L[1:])
+    phase = fine & (L.imag[1:] * L.imag[:-1] < -1e-18 * np.abs(L[1:]) ** 2) & (L.real[1:] < 0)
+    assert abs(np.log(gm)) <= np.abs(np.log(np.abs(L[1:][phase]))).min(initial=np.inf) + 0.04
+    excess = np.abs(L) - 1
+    gain = fine & (excess[1:] * excess[:-1] < -1e-18) & (oracle.omega[1:] < 60 / oracle.unit)
+    assert abs(pm) <= np.abs(np.angle(-L[1:][gain], deg=True)).min(initial=np.inf) + 2
+
+
+def margins_against_stability(G, oracle, rng):
+    def stable(L):
+        return mor.is_stable(mor.feedback(L))
+
+    if not G.issiso() or oracle.neutral or oracle.excess > 0 or np.ptp(oracle.values.real) == 0:
+        return
+    G, ends = structured(G), table(oracle.entries[0].numer)[-1]
+    if (oracle.excess == 0 and not oracle.dt and np.count_nonzero(ends) > 1) or _is_critical(
+        oracle
+    ):
+        return
+    _, pm, _, _, wgc, _ = mor.stability_margins(G, returnall=True)
+    if not stable(G):
+        return
+    if (best := mor.margin(G)[0]) == np.inf:
+        assert stable(50 * G) and stable(0.02 * G)
+    else:
+        outward = 1.002 if best > 1 else 1 / 1.002
+        assert (stable(best / outward * G), stable(best * outward * G)) == (True, False)
+    if len(wgc) and not oracle.dt and oracle.excess < 0:
+        delay = (np.radians(pm % 360) / wgc).min()
+        assert [stable(mor.with_delay(G, k * delay)) for k in (0.998, 1.002)] == [True, False]
+
+
+def _is_critical(oracle):
+    """Whether the loop comes to -1, where it is ill-posed or on the edge."""
+    return np.abs(1 + np.append(oracle.values, oracle.dc)).min() < 0.01
+
+
+def time_responses(G, oracle, rng):
+    if oracle.advanced:
+        with pytest.raises(mor.StructureError, match="low-pass"):
+            mor.step_response(G)
+        return
+    t = np.arange(24) * oracle.dt if oracle.dt else np.linspace(0, 4.83 * oracle.unit, 24)
+    at, m = [7, 13, 23], G.ninputs
+    ramps = [mor.forced_response(G, t, np.outer(u, t), squeeze=False).y for u in np.eye(m)]
+    found = mor.impulse_response(G, t).y, mor.step_response(G, t).y, np.stack(ramps, 1)
+    for integrations, y in enumerate(found):
+        close(
+            y[..., at], oracle.in_time(t[at], integrations), 1e-5, floor=max(np.abs(y).max(), 1e-3)
+        )
+    assert not mor.initial_response(G, t).y.any()
+
+
+def final_value(G, oracle, rng):
+    if oracle.visible_stability != STABLE or oracle.advanced:
+        return
+    assert np.isfinite(mor.step_response(G).y).all()
+    found = np.reshape(mor.step_info(G), oracle.shape)
+    for info, final in zip(found.flat, oracle.dc.flat, strict=True):
+        close(info["SteadyStateValue"], final, 1e-7)
+        assert final == 0 or np.isfinite(info["SettlingTime"])
+
+
+def sampling(G, oracle, rng):
+    if oracle.dt or oracle.excess > 0 or oracle.advanced:
+        return
+    with suppress(mor.StructureError):  # there is no exact equivalent
+        t = np.arange(14) * (Ts := 0.37 * oracle.unit)
+        y = mor.step_response(structured(G).sample(Ts), t).y
+        close(y[..., [5, 13]], oracle.in_time(t[[5, 13]], 1), 1e-6, max(np.abs(y).max(), 1e-3))
+
+
+METHODS = {
+    "balred": mor.balred,
+    "matchdc": lambda *args, **options: mor.balred(*args, "matchdc", **options),
+    "unstable": mor.unstable_balred,
+    "coprime": mor.coprime_balred,
+    "lowfreq": lambda *args, **options: mor.lowfreq_balred(*args, epsilon=0.5, **options),
+    "krylov": mor.krylov_reduce,
+    "h2": mor.h2_reduce,
+    "interp": mor.interp_reduce,
+}
+
+
+def reductions(G, oracle, rng):
+    for name in ("balred", rng.choice(list(METHODS)[1:])):
+        order = int(rng.integers(structured(G).nstates + 1))
+        try:
+            Gr, info = pickle.loads(pickle.dumps(METHODS[name](G, order, return_info=True)))
+        except (mor.ReductionError, mor.StructureError) as error:
+            assert "singular to rounding" not in str(error), name
+            assert "failed its check" not in str(error), name
+            continue
+        _check_reduction(oracle, structured(Gr), info)
+
+
+def _check_reduction(oracle, Gr, info):
+    omega = oracle.omega[(oracle.omega > 0.01) & (oracle.omega < 1e3)][::37]
+    exact = oracle.response(omega)
+    errors = gains(exact - evaluated(Gr, omega)) - 1e-8 * gains(exact) - 1e-10
+    if info.bound_on == "peak":
+        assert errors.max() <= info.bound, info
+    elif info.bound_on == "dc":
+        assert np.linalg.norm(oracle.dc - Gr.dcgain(), 2) <= info.bound + 1e-9, info
+    elif info.bound_on == "coprime":
+        full, small = (evaluated(factors, omega) for factors in info.factors)
+        assert gains(full - small).max() <= info.bound + 1e-10, info
+        N, M = np.split(full, 2, axis=1)
+        assert (gains(N - exact @ M) <= 1e-6 * (1 + gains(exact))).all(), info
+    elif info.bound_at:
+        assert (errors[::40] <= info.bound_at(omega[::40])).all(), info
+    elif info.estimate is not None:
+        assert errors.max() <= 1.1 * info.estimate, info
+    assert info.stable == mor.is_stable(Gr), info
+
+
+CHECKS = [
+    response,
+    copies,
+    stability,
+    roots,
+    norms,
+    bandwidth,
+    margins,
+    margins_against_stability,
+    time_responses,
+    final_value,
+    sampling,
+    reductions,
+]
+
+
+def run(check, model, oracle, seed):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", UserWarning)  # of pulses and of changed orders
+        warnings.simplefilter("error", RuntimeWarning)
+        try:
+            check(model.sys, oracle, np.random.default_rng(seed))
+        except mor.StructureError as error:
+            if "several delays" not in str(error):  # a documented limit of neutral systems
+                raise

@@ -1,0 +1,221 @@
+"""What a closed formula says, worked out with none of the package's code."""
+
+from functools import cached_property
+
+import mpmath
+import numpy as np
+from numpy.polynomial.polynomial import polyval2d
+from scipy.optimize import minimize_scalar
+
+from .models import FIELD, x
+
+STABLE, BOUNDARY, UNSTABLE, UNCLEAR = "stable", "boundary", "unstable", "unclear"
+
+
+def table(polynomial):
+    """The coefficient of x^i d^j at [i, j]."""
+    found = np.zeros([max(polynomial.degree(i), 0) + 1 for i in (0, 1)])
+    for powers, coefficient in polynomial.terms():
+        found[powers] = coefficient
+    return found
+
+
+def precise(polynomial, at, delay):
+    return sum(
+        mpmath.mpf(c.numerator) / c.denominator * at**i * delay**j
+        for (i, j), c in polynomial.terms()
+    )
+
+
+class Oracle:
+    def __init__(self, model):
+        self.dt, self.unit, self.modes = model.dt, model.unit, model.modes
+        self.entries = [self._without_d(entry) for entry in model.formula.flat]
+        self.shape = model.formula.shape
+
+    def _without_d(self, ratio):
+        """In discrete time the delay is 1 / z."""
+        if not self.dt:
+            return ratio
+        top, bottom = (
+            sum((c * x ** (i - j) for (i, j), c in part.terms()), FIELD(0))
+            for part in (ratio.numer, ratio.denom)
+        )
+        return top / bottom
+
+    def points(self, omega):
+        return np.exp(1j * np.asarray(omega) * self.dt) if self.dt else 1j * np.asarray(omega)
+
+    def value(self, polynomial, s):
+        """Factor by factor, which keeps the digits near a multiple root."""
+        constant, factors = polynomial.factor_list() if polynomial else (0, [])
+        delay = 0 * s if self.dt else np.exp(-s * self.unit)
+        values = [polyval2d(s, delay, table(factor)) ** power for factor, power in factors]
+        return float(constant) * np.prod([np.ones_like(s), *values], axis=0)
+
+    def response(self, omega):
+        s = self.points(omega)
+        with np.errstate(all="ignore"):
+            values = [self.value(G.numer, s) / self.value(G.denom, s) for G in self.entries]
+        return np.transpose(values).reshape(len(s), *self.shape)
+
+    def precisely(self, omega):
+        """The entries at one frequency, a hair off the axis."""
+        with mpmath.workdps(400):
+            s = mpmath.mpc("1e-30", omega)
+            at, delay = (mpmath.exp(s * self.dt), 0) if self.dt else (s, mpmath.exp(-s * self.unit))
+            values = [
+                precise(G.numer, at, delay) / precise(G.denom, at, delay) for G in self.entries
+            ]
+            values = [
+                np.inf if abs(v) > 1e20 else 0 if abs(v) < 1e-20 else complex(v) for v in values
+            ]
+        return np.reshape(values, self.shape)
+
+    @cached_property
+    def dc(self):
+        return self.precisely(0).real
+
+    @cached_property
+    def omega(self):
+        """A fine grid that avoids round numbers, at which poles may lie."""
+        top = np.pi / self.dt if self.dt else 60 / self.unit
+        spread = np.geomspace(1.0007e-3 / (1 + 9 * self.dt), top if self.dt else 1e7, 6000)
+        return np.union1d(spread, np.linspace(0, top, 12_008)[1:] * (1 - 1e-9))
+
+    @cached_property
+    def values(self):
+        return self.response(self.omega)
+
+    def peak(self):
+        def gain(w):
+            return np.linalg.norm(self.precisely(w), 2)
+
+        i = np.argmax(gains := np.linalg.norm(self.values, 2, axis=(1, 2)))
+        bounds = self.omega[i - 1] * (i > 0), self.omega[min(i + 1, len(gains) - 1)]
+        found = minimize_scalar(lambda w: -gain(w), bounds=bounds, options={"xatol": 1e-9})
+        return max(gain(0), gain(self.omega[i]), -found.fun)
+
+    def h2(self):
+        omega = np.append(0, self.omega)
+        density = (np.abs(np.concatenate([[self.dc], self.values])) ** 2).sum(axis=(1, 2))
+        return np.sqrt(np.trapezoid(density, omega) / np.pi * (self.dt or 1))
+
+    @cached_property
+    def excess(self):
+        """By how much the degree of a numerator exceeds that of its denominator."""
+        return max(G.numer.degree(0) - G.denom.degree(0) for G in self.entries)
+
+    @cached_property
+    def stability(self):
+        """That of all modes."""
+        return self._worst([self._without_d(self.modes).numer], at_dc=True)
+
+    @cached_property
+    def visible_stability(self):
+        """That of the poles that do not cancel."""
+        return self._worst([G.denom for G in self.entries], at_dc=np.isinf(self.dc).any())
+
+    @cached_property
+    def visible_on_boundary(self):
+        verdicts = self._verdicts([G.denom for G in self.entries], np.isinf(self.dc).any())
+        return UNCLEAR if UNCLEAR in verdicts else BOUNDARY in verdicts
+
+    @cached_property
+    def advanced(self):
+        """Whether a delayed term has the highest derivative."""
+        return not self.dt and any(not table(f)[-1, 0] for f in _factors([self.modes.numer]))
+
+    @cached_property
+    def neutral(self):
+        return not self.dt and any(table(f)[-1, 1:].any() for f in _factors([self.modes.numer]))
+
+    def _worst(self, polynomials, at_dc):
+        verdicts = self._verdicts(polynomials, at_dc)
+        return next((v for v in (UNSTABLE, BOUNDARY, UNCLEAR) if v in verdicts), STABLE)
+
+    def _verdicts(self, polynomials, at_dc):
+        verdicts = set()
+        for coefficients in map(table, _factors(polynomials)):
+            if coefficients.shape[1] > 1:
+                verdicts |= self._of_delay_factor(coefficients, at_dc)
+                continue
+            roots = np.roots(coefficients[::-1, 0])
+            roots = roots if at_dc else roots[np.abs(roots - bool(self.dt)) > 1e-13]
+            for beyond in np.abs(roots) - 1 if self.dt else roots.real:
+                close = BOUNDARY if abs(beyond) < 1e-12 else UNCLEAR
+                verdicts.add(close if abs(beyond) < 1e-4 else UNSTABLE if beyond > 0 else STABLE)
+        return verdicts
+
+    def _of_delay_factor(self, coefficients, at_dc):
+        """By the argument principle, on a line to either side of the axis."""
+        leading = np.abs(coefficients[-1])
+        if leading[1:].sum() > 0.95 * leading[0]:
+            single = np.count_nonzero(leading[1:]) == 1 and leading[1:].sum() > 1.01 * leading[0]
+            return {UNSTABLE, UNCLEAR} if single else {UNCLEAR}
+        right, left = (self._roots_beyond(coefficients, side * 1e-3) for side in (1, -1))
+        zero = abs(coefficients[0].sum()) < 1e-13 * np.abs(coefficients).max()
+        verdicts = {UNSTABLE if right else STABLE} | ({BOUNDARY} if zero and at_dc else set())
+        return verdicts | ({UNCLEAR} if left - right > zero else set())
+
+    def _roots_beyond(self, coefficients, shift):
+        def function(omega):
+            s = shift + 1j * omega
+            degree, delay = len(coefficients) - 1, np.exp(-s * self.unit)
+            return polyval2d(s, delay, coefficients) / (s + 1) ** degree / coefficients[-1, 0]
+
+        omega = np.union1d(np.linspace(0, 300 / self.unit, 30_000), np.geomspace(1e-5, 1e7, 3000))
+        for _ in range(30):
+            turns = np.diff(np.unwrap(np.angle(function(omega))))
+            if not (coarse := (np.abs(turns) > 0.5) & (omega[1:] < 300 / self.unit)).any():
+                break
+            omega = np.union1d(omega, (omega[:-1] + omega[1:])[coarse] / 2)
+        return round((np.angle(function(omega[-1:]))[0] - turns.sum()) / np.pi)
+
+    def in_time(self, times, integrations):
+        """The response to an impulse (0), a step (1) or a ramp (2), as (outputs, inputs, times)."""
+        of = self._recursion if self.dt else self._method_of_steps
+        return np.reshape([of(G, times, integrations) for G in self.entries], (*self.shape, -1))
+
+    def _recursion(self, G, times, integrations):
+        top, bottom = (
+            [dict(part.terms()).get((i, 0), 0) for i in range(G.denom.degree(0), -1, -1)]
+            for part in (G.numer, G.denom)
+        )
+        y, samples = [], np.round(np.asarray(times) / self.dt).astype(int)
+        for k in range(samples.max() + 1):
+            known = sum(a * past for a, past in zip(bottom[1:], y[::-1], strict=False))
+            y.append(((top[k] if k < len(top) else 0) - known) / bottom[0])
+        pulse = np.array(y, float)
+        ramp = np.append(0, pulse.cumsum().cumsum()[:-1]) * self.dt
+        return [pulse / self.dt, pulse.cumsum(), ramp][integrations][samples]
+
+    def _method_of_steps(self, G, times, integrations):
+        """Each power of d has a rational coefficient, which a circle round its poles inverts."""
+        top, bottom = table(G.numer), table(G.denom)
+        poles = np.append(np.roots(bottom[::-1, 0]), 0)
+        angles = np.pi * (np.arange(800) + 0.5) / 800
+
+        def term(k, t):
+            # A Talbot contour, wide enough for every pole that has not long died away.
+            alive = poles[poles.real * t > -40]
+            height = np.abs(alive.imag).max() * 1.2 + 4 / t
+            shape = angles / np.tan(angles)
+            s = alive.real.max() + 3 / t * shape + 1j * height * angles
+            slope = 3 / t * (1 / np.tan(angles) - angles / np.sin(angles) ** 2) + 1j * height
+            N, D = (
+                np.pad(np.polynomial.polynomial.polyval(s, M), ((0, k), (0, 0)))
+                for M in (top, bottom)
+            )
+            series = []
+            for j in range(k + 1):
+                series.append((N[j] - sum(D[j - i] * series[i] for i in range(j))) / D[0])
+            return (series[k] / s**integrations * np.exp(s * t) * slope).imag.mean()
+
+        return [
+            sum(term(k, t - k * self.unit) for k in range(int(t / self.unit) + 1)) for t in times
+        ]
+
+
+def _factors(polynomials):
+    return {factor for polynomial in polynomials for factor, _ in polynomial.factor_list()[1]}
