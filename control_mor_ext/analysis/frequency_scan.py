@@ -10,7 +10,7 @@ from scipy.optimize.elementwise import find_root
 from ..errors import UnsupportedError
 from ..numerics.linalg.matrices import EPS, Array, gains
 from ..realization.approximation import stand_in
-from ..realization.cancellation import axis_response, expansions
+from ..realization.cancellation import Expansion, axis_response, expansions
 from ..realization.dead_time import dead_time
 from ..realization.derivatives import with_derivatives
 from ..realization.evaluation import rounding_at
@@ -64,11 +64,16 @@ class Scan:
 
     @cached_property
     def _poles(self) -> Array:
-        real, poles = self.real, pole_features(self.real)
-        for series in expansions(real):
-            if series.cluster.centre == real.discrete:  # rounding scatters its roots
-                poles = poles[np.abs(poles) * real.period > min(series.cluster.clearance, 1) * 1e-3]
+        poles = pole_features(self.real)
+        for series in self._series_at_dc:  # rounding scatters its roots
+            poles = poles[
+                np.abs(poles) * self.real.period > min(series.cluster.clearance, 1) * 1e-3
+            ]
         return poles
+
+    @property
+    def _series_at_dc(self) -> list[Expansion]:
+        return [one for one in expansions(self.real) if one.cluster.centre == self.real.discrete]
 
     def sweep(
         self,
@@ -110,7 +115,9 @@ class Scan:
 
     def noise(self, omega: Array) -> Array:
         """About how far rounding moves a SISO response, from a solve in each decade."""
-        low, high = np.log(omega[omega > 0][[0, -1]])
+        # Inside the circle of a series at zero, that is as good as on the circle.
+        radii = [series.radius / self.real.period for series in self._series_at_dc]
+        low, high = np.log(np.maximum(omega[omega > 0][[0, -1]], max(radii, default=0)))
         logs = np.linspace(low, high, min(int((high - low) / 2), 40) + 2) - 0.0123
         with np.errstate(all="ignore"):
             sizes = [np.sum(rounding_at(self.real, s)) for s in self.real.points(np.exp(logs))]

@@ -12,6 +12,7 @@ from ..numerics.linalg.matrices import Array
 from ..realization.approximation import absorbed, stand_in
 from ..realization.dead_time import dead_time
 from ..realization.form import Realization
+from ..realization.modes import visible_part
 from ..realization.roots import poles
 from ..realization.simplify import simplified, with_channels_closed
 
@@ -30,7 +31,9 @@ def time_vector(
     ):
         return _control_times(systems, timepts, count, kind)
     if timepts is None:
-        ends, steps = zip(*map(_horizon, reals), strict=True)
+        ends, steps = zip(
+            *(_horizon(real, kind == "initial_response") for real in reals), strict=True
+        )
         end = max(ends)
         wanted = int(np.clip(end / min(steps) + 1, _POINTS, _MOST_POINTS))
     else:
@@ -63,10 +66,12 @@ def checked_times(timepts: Any) -> Array:
     return times
 
 
-def _horizon(real: Realization) -> tuple[float, float]:
+def _horizon(real: Realization, from_any_state: bool) -> tuple[float, float]:
     """How long a response takes, and a step that resolves it."""
     split = dead_time(real)
     core = simplified(split.core, "a time response")[0]
+    if real.power == 1 and not from_any_state:
+        core = visible_part(core)
     if real.power != 1:
         return _fractional_horizon(core)
     wait, longest = (split.inputs.max() + split.outputs.max()), core.lags.max(initial=0)
@@ -75,7 +80,8 @@ def _horizon(real: Realization) -> tuple[float, float]:
         end, step = 0.0 if wait + longest else real.period, np.inf
     else:
         plain = ct.StateSpace(rough.A, rough.B, rough.C, rough.D, real.dt or 0)
-        times = ct.step_response(plain, input_indices=0, output_indices=0).time
+        with np.errstate(all="ignore"):
+            times = ct.step_response(plain, input_indices=0, output_indices=0).time
         end, step = times[-1], times[1]
         if core.k and not core.discrete and (slowest := plain.poles().real.max()) < 0:
             end = np.clip(5 / -slowest, end, 5 * end)  # echoes outlast the dominant mode

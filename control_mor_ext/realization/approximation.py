@@ -78,7 +78,7 @@ def rational(real: Realization, order: int | None, band: Band | None) -> Realiza
     else:
         orders = np.full(real.k, order or _DEFAULT_PADE_ORDER)
     _require_size(real.n + orders.sum())
-    return _in_workable_units(with_pade(real, orders))
+    return _in_workable_units(stand_in(real, orders))
 
 
 def _in_workable_units(plain: Realization) -> Realization:

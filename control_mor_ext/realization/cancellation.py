@@ -135,7 +135,8 @@ def limit_values(real: Realization, s: Array) -> Array:
     if not _has_expansions(real):
         return values
     checked = np.isfinite(s) & ((real.n <= _FEW_STATES) | (s == real.discrete))
-    doubtful[checked] |= nearly_singular(real, s[checked])
+    doubtful[checked] |= nearly_singular(real, s[checked]) if checked.any() else False
+    doubtful |= (s == real.discrete) & (real.E is not None) & (real.n <= _FEW_STATES)
     if doubtful.any():
         found = values[doubtful]
         for expansion in _expansions_near(real, s[doubtful]):

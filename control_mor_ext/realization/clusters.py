@@ -1,18 +1,16 @@
 """The roots of a system that are not stable, with those that rounding has split put together."""
 
-from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
 import scipy.linalg as la
 
-from ..errors import UnsupportedError
 from ..numerics.linalg.matrices import EPS, Array
 from ..numerics.linalg.spectrum import BOUNDARY, UNSTABLE, WAY, excess
 from .approximation import absorbed, stand_in
 from .evaluation import characteristic
 from .form import Realization, remembered
-from .roots import LARGEST_EIGENPROBLEM, characteristic_roots, feedback_part
+from .roots import LARGEST_EIGENPROBLEM, characteristic_roots, feedback_part, has_few_roots
 from .simplify import simplified, well_scaled, with_channels_closed
 
 # A cluster is at least this many times farther from the next root than it is wide.
@@ -45,6 +43,8 @@ class Roots:
         self._form, self.dc = characteristic(real), 1.0 * real.discrete
         self.size = float(self._form.terms(np.asarray(self.dc)).sum(axis=0).max(initial=0))
         self.values, self.complete = _root_values(real)
+        # The roots of a delay model are only as exact as the eigenvalues of its approximants.
+        self._slack = 0 if real.discrete else 40 / real.lags.min(initial=np.inf)
 
     def around(self, point: complex) -> Cluster | None:
         """The roots that rounding could have moved away from a given point."""
@@ -96,7 +96,7 @@ class Roots:
         """Whether K is singular to rounding all the way from a root to a point."""
         for s in (np.asarray(point + share * (root - point)) for share in WAY):
             lu, _, singular = la.lapack.zgetrf(self._form.matrix(s) + 0j)
-            size = np.linalg.norm(self._form.terms(s), 1)
+            size = np.linalg.norm(self._form.terms(s), 1) + self._slack * (s != point)
             if not singular and la.lapack.zgecon(lu, size)[0] > 16 * EPS:
                 return False
         return True
@@ -116,7 +116,7 @@ def _root_values(real: Realization) -> tuple[Array, bool]:
     # Near zero, Newton's method could only spoil the polygon of a multiple root.
     rough, near = np.linalg.eigvals(stand_in(real, np.full(real.k, 4)).A) + 0j, real.lags.max()
     slow = rough[np.abs(rough) * near < _EXACT_PHASE]
-    with suppress(UnsupportedError):
+    if has_few_roots(real):
         roots = characteristic_roots(real)
         return np.append(slow, roots[np.abs(roots) * near >= _EXACT_PHASE]), True
     return rough[np.abs(rough) * near < 3], False

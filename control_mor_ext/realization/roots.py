@@ -24,6 +24,8 @@ LARGEST_EIGENPROBLEM = 3000
 # Roots are sought at least this far from the origin, in radians of the longest delay.
 _LEAST_PHASE = 16.0
 _FEW_CHANNELS = 30
+# Above these sizes, counting roots by the argument principle is cheaper than computing them.
+SMALL_EIGENPROBLEM, _FEW_STATES = 600, 150
 
 
 def poles(real: Realization) -> Array:
@@ -143,6 +145,11 @@ def active_frequency(real: Realization) -> float:
 def eigenproblem_size(real: Realization) -> float:
     """The size of the matrix whose eigenvalues approximate the characteristic roots."""
     return real.n + pade_orders(real.lags, _search_radius(real)).sum()
+
+
+def has_few_roots(real: Realization) -> bool:
+    """Whether computing the characteristic roots is about as cheap as counting them."""
+    return real.n <= _FEW_STATES and eigenproblem_size(real) <= SMALL_EIGENPROBLEM
 
 
 def _search_radius(real: Realization) -> float:

@@ -3,6 +3,7 @@
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
+from ..numerics.linalg.denoising import without_noise
 from ..numerics.linalg.equilibration import (
     balance_states,
     equilibrate_pencil,
@@ -20,6 +21,10 @@ from .wiring import close_last
 @remembered
 def well_scaled(real: Realization) -> Realization:
     """The same system with states and channels in units of similar size."""
+    if not real.sparse and real.E is None:
+        real = real.but(
+            A=without_noise(real.A, np.hstack([real.B, real.F]), np.vstack([real.C, real.G]))
+        )
     even = real.rescaled(*scaling_of(real))
     return even if real.sparse else _with_even_channels(even)
 

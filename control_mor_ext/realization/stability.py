@@ -16,10 +16,11 @@ from .derivatives import AdvancedError
 from .evaluation import characteristic, response
 from .form import Realization, remembered
 from .roots import (
+    SMALL_EIGENPROBLEM,
     active_frequency,
     characteristic_roots,
-    eigenproblem_size,
     feedback_part,
+    has_few_roots,
     is_neutral,
     loop_gain,
     poles,
@@ -27,8 +28,6 @@ from .roots import (
 from .simplify import simplified, well_scaled
 from .sweeps import frequency_grid
 
-# Above these sizes, counting roots by the argument principle is cheaper than computing them.
-_SMALL_EIGENPROBLEM, _FEW_STATES = 600, 150
 _MOST_POINTS = 5_000_000
 # A root this near the boundary, as a share of its modulus or as an angle, is on it.
 ON_BOUNDARY = 1e-12
@@ -43,7 +42,7 @@ def stable(real: Realization) -> bool:
         return False
     if real.k == 0:
         return _modes_are_stable(real)
-    if real.discrete and real.n + real.lags.sum() <= _SMALL_EIGENPROBLEM:
+    if real.discrete and real.n + real.lags.sum() <= SMALL_EIGENPROBLEM:
         return _modes_are_stable(well_scaled(absorbed(real)))
     if has_pole_at_dc(real) or _has_real_unstable_root(real):
         return False
@@ -51,7 +50,7 @@ def stable(real: Realization) -> bool:
         return _unstable_root_count(real) == 0
     if has_unstable_chains(real):
         return False
-    if real.n > _FEW_STATES or eigenproblem_size(real) > _SMALL_EIGENPROBLEM:
+    if not has_few_roots(real):
         return _unstable_root_count(real) == 0
     roots = characteristic_roots(real)
     return bool((roots.real < -1e3 * EPS * np.abs(roots)).all())

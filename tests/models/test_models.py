@@ -237,3 +237,49 @@ def test_a_cancelled_pole_evaluates_to_the_limit():
     hold = (1 - mor.with_delay(ct.tf(1, 1), 2)) * ct.tf(1, [1, 0])
     assert_allclose(hold.dcgain(), 2)
     assert_allclose(mor.append(hold, ct.tf(1, [1, 0])).dcgain(), [[2, 0], [0, np.inf]])
+
+
+def test_what_is_printed_is_what_the_attributes_hold():
+    text = str(P := mor.with_delay(ct.tf([1, 2], [1, 1]), 2))
+    assert (P.B, P.D, P.input_delay) == (0, 0, 2)
+    for line in ("B = [[0.]]", "D = [[0.]]", "Bd[0] = [[1.]]", "Dd[0] = [[1.]]"):
+        assert f"\n{line}" in text
+    assert "sum Bd[i] u(t - tau[i])" in text
+
+
+@each_model
+@pytest.mark.parametrize(
+    ("name", "way"),
+    [
+        ("InputDelay", "with_delay"),
+        ("output_delay", "with_delay"),
+        ("tau", "delay_ss"),
+        ("B", "new model"),
+        ("A", "new model"),
+        ("alpha", "fractional_ss"),
+        ("Ts", "sample"),
+        ("InputName", "update_names"),
+    ],
+)
+def test_setting_what_would_do_nothing_names_the_way(G, name, way):
+    with pytest.raises(mor.StructureError, match=way):
+        setattr(G, name, 5)
+
+
+def test_names_and_notes_can_be_set():
+    G = mor.with_delay(ct.tf(1, [1, 1]), 1)
+    G.name, G.source = "tank", "a bump test"
+    G.update_names(inputs="valve")
+    assert (G.name, G.source, G.input_labels) == ("tank", "a bump test", ["valve"])
+
+
+@pytest.mark.filterwarnings("ignore:prewarp_frequency ignored")
+@pytest.mark.parametrize(
+    "method", ["euler", "forward_diff", "backward_diff", "tustin", "gbt", "foh"]
+)
+def test_sampling_is_that_of_python_control(method):
+    names = {"name": "tank", "states": ["level"]}
+    ours = mor.descriptor_ss(-1, 1, 1, 0, **names).sample(0.5, method.upper(), 0.5, 3)
+    theirs = ct.ss(-1, 1, 1, 0, **names).sample(0.5, method, 0.5, 3)
+    assert_allclose([ours.A, ours.B, ours.C, ours.D], [theirs.A, theirs.B, theirs.C, theirs.D])
+    assert (ours.name, ours.state_labels) == ("tank$sampled", ["level"])

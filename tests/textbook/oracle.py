@@ -87,14 +87,19 @@ class Oracle:
     def values(self):
         return self.response(self.omega)
 
-    def peak(self):
+    def peak(self, far=False):
+        """The peak gain. `far` follows the ripple thirty times as far."""
+
         def gain(w):
             return np.linalg.norm(self.precisely(w), 2)
 
-        i = np.argmax(gains := np.linalg.norm(self.values, 2, axis=(1, 2)))
-        bounds = self.omega[i - 1] * (i > 0), self.omega[min(i + 1, len(gains) - 1)]
+        omega = (
+            np.union1d(self.omega, np.linspace(1, 2000, 10**6) / self.unit) if far else self.omega
+        )
+        i = np.argmax(gains := np.linalg.norm(self.response(omega), 2, axis=(1, 2)))
+        bounds = omega[i - 1] * (i > 0), omega[min(i + 1, len(gains) - 1)]
         found = minimize_scalar(lambda w: -gain(w), bounds=bounds, options={"xatol": 1e-9})
-        return max(gain(0), gain(self.omega[i]), -found.fun)
+        return max(gain(0), gain(omega[i]), -found.fun)
 
     def h2(self):
         omega = np.append(0, self.omega)

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.optimize import minimize
 
-from ..linalg.matrices import Array, gains, psd_factor
+from ..linalg.matrices import EPS, Array, gains, psd_factor
 
 _LARGEST_FACTOR = 100.0
 
@@ -66,6 +66,8 @@ def lower_peak(samples: Array, blocks: list[Array], shape: tuple[int, int], goal
 
     def objective(entries: Array, start: Array, power: float) -> tuple[float, Array]:
         T = matrix(entries) @ start
+        if np.linalg.cond(T) > 1 / EPS:  # the line search has overshot
+            return np.inf, 0 * entries
         inverse = np.linalg.inv(T)
         value, gradient = _smooth_peak(T @ loop @ inverse, power)
         # Without a price on the gains to and from the channels, T could grow without limit.

@@ -7,7 +7,7 @@ from scipy.sparse.csgraph import connected_components
 
 from .matrices import EPS, Array, Matrix, scaled
 
-_NEWTON_STATES = 200
+_NEWTON_STATES, _WIDEST_DECADES = 200, 100
 
 
 def power_of_two(values: Array | float) -> Array:
@@ -60,7 +60,7 @@ def balance_states(A: Matrix, B: Array, C: Array) -> Array:
     graph = np.zeros((n + 1, n + 1))
     # Inputs and outputs form one more node, tied in as strongly as the states are to each other.
     # Without it, states that A does not couple both ways would keep their arbitrary units.
-    rate = max(np.abs(scaled(A, 1 / d, d)).max(), _rate_of_noisy_integrators(A, B, C)) or 1.0
+    rate = np.abs(scaled(A, 1 / d, d)).max() or 1.0
     b, c = np.abs(B).max(axis=1, initial=0), np.abs(C).max(axis=0, initial=0)
     for _ in range(12):
         graph[:n, :n] = scaled(A, 1 / d, d)
@@ -68,31 +68,14 @@ def balance_states(A: Matrix, B: Array, C: Array) -> Array:
         graph[n, :n] = c * d / ((c * d).max() or 1.0) * rate
         np.fill_diagonal(graph, 0)
         step = _gebal(graph)[:n]
+        if np.ptp(np.log10(d) + np.log10(step)) > _WIDEST_DECADES:
+            break  # a group of states that is only fed, or only feeds, has no best unit
         d = d * step
         if step.max() <= 4 * step.min():
             break
     if b.any() and c.any():
         d = d * power_of_two(np.sqrt((b / d).max()) / np.sqrt((c * d).max()))
     return d * _dead_end_factors(scaled(A, 1 / d, d), b / d, c * d, rate)
-
-
-def _rate_of_noisy_integrators(A: Array, B: Array, C: Array) -> float:
-    """The rate of the zeros, if A is integrators with rounding in place of its zeros; else 0.
-
-    `control.ss` makes such matrices. Balanced alone, their rounding would pass for slow poles.
-    """
-    size = np.abs(A).max()
-    links = np.abs(A) > 16 * EPS * size
-    if np.diag(links).any() or (links == (A != 0)).all():
-        return 0.0
-    if connected_components(links, connection="strong")[0] < len(A):
-        return 0.0
-    markov = np.zeros(len(A))
-    for i in range(len(A)):
-        markov[i], B = np.abs(C @ B).max(initial=0), A / size @ B
-    first, *later = np.flatnonzero(markov) if markov.any() else [0]
-    ratios = [(markov[i] / markov[first]) ** (1 / (i - first)) for i in later]
-    return float(size * min(max(ratios, default=0), 1))
 
 
 def _dead_end_factors(A: Array, b: Array, c: Array, rate: float) -> Array:

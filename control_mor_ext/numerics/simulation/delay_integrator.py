@@ -146,7 +146,10 @@ def simulate(
     step, span = times[1], times[-1]
     jumps = _jumps(system, impulse, span)
     mesh = _mesh(times, np.append(_breaks(system, times, u), list(jumps)))
-    kicks = {int(np.abs(mesh - time).argmin()): kick for time, kick in jumps.items()}
+    kicks: dict[int, Array] = {}
+    for time, kick in jumps.items():  # pulses that took different ways may arrive together
+        index = int(np.abs(mesh - time).argmin())
+        kicks[index] = kicks.get(index, 0) + kick
     integrator = _Integrator(system, x0, past, span, step)
     states, slopes = np.empty((len(times), len(x0))), np.diff(u, axis=0) / step
     intervals = np.searchsorted(times, mesh, "right") - 1

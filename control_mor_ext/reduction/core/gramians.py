@@ -88,7 +88,12 @@ def _iterate(
         gain = np.zeros_like(problem.B.T)
         if problem.controlled:
             matrices = system.A, system.B, system.C, system.D
-            gain[problem.k :] = regulator(*matrices, system.discrete)[0]
+            try:
+                gain[problem.k :] = regulator(*matrices, system.discrete)[0]
+            except np.linalg.LinAlgError:
+                raise InfeasibleError(
+                    "with the delays cut open, a mode that is not stable is hidden"
+                ) from None
         # The iterates are inexact, so they keep clear of the edge by more than their error.
         cautious = replace(problem, slack=problem.slack * (1 - min(enough / 2, 0.01)))
         size = 4 * model.coupling**2 / problem.slack

@@ -1,0 +1,47 @@
+"""Chains of integrators that hold rounding errors in place of zeros, as `control.ss` makes them.
+
+Balanced as they are, those errors would pass for slow poles. The same matrix could also be a slow
+system in odd units, so the errors are removed only if the zeros or the trace give them away.
+"""
+
+import numpy as np
+from scipy.sparse.csgraph import connected_components
+
+from .matrices import EPS, Array, spectral_radius
+
+_ROUNDING = 16 * EPS
+
+
+def without_noise(A: Array, B: Array, C: Array) -> Array:
+    """A, with exact zeros in each of its irreducible blocks that is such a chain."""
+    if not ((A != 0) & (np.abs(A) <= _ROUNDING * np.abs(A).max(initial=0))).any():
+        return A
+    labels, clean = connected_components(A != 0, connection="strong")[1], A.copy()
+    for label in np.flatnonzero(np.bincount(labels) > 1):
+        own = labels == label
+        block = A[np.ix_(own, own)]
+        links = np.abs(block) > _ROUNDING * np.abs(block).max()
+        if np.diag(links).any() or connected_components(links, connection="strong")[0] < len(block):
+            continue
+        into, out_of = np.hstack([B[own], A[own][:, ~own]]), np.vstack([C[:, own], A[~own][:, own]])
+        if _is_split_root(block, into, out_of):
+            clean[np.ix_(own, own)] = block * links
+    return clean
+
+
+def _is_split_root(A: Array, B: Array, C: Array) -> bool:
+    size = np.abs(A).max()
+    radius = spectral_radius(A / size)
+    traceless = np.diag(A).any() and abs(np.trace(A)) / size < 1e-4 * radius
+    return bool(
+        traceless or radius < (100 * _ROUNDING) ** (1 / len(A)) * _rate_of_zeros(A / size, B, C)
+    )
+
+
+def _rate_of_zeros(A: Array, B: Array, C: Array) -> float:
+    """How fast the Markov parameters grow, up to a rate of one."""
+    markov = np.zeros(len(A))
+    for i in range(len(A)):
+        markov[i], B = np.abs(C @ B).max(initial=0), A @ B
+    first, *later = np.flatnonzero(markov) if markov.any() else [0]
+    return min(max(((markov[i] / markov[first]) ** (1 / (i - first)) for i in later), default=0), 1)

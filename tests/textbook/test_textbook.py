@@ -1,0 +1,18 @@
+"""A seeded share of the textbook models. `python -m textbook` runs any number of them."""
+
+import pytest
+
+from .checks import CHECKS, run
+from .models import textbook
+from .oracle import Oracle
+
+# Each of these shows a kind of fault that the first seeds do not.
+TELLING = [52, 61, 92, 139, 202, 311, 325, 366, 382, 395, 525, 583, 711]
+
+
+@pytest.mark.parametrize("seed", [*range(30), *TELLING])
+def test_every_function_agrees_with_the_formula(seed):
+    model = textbook(seed)
+    oracle = Oracle(model)
+    for check in CHECKS:
+        run(check, model, oracle, seed)
