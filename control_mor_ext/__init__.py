@@ -11,9 +11,10 @@ from .analysis.step_metrics import step_info
 from .errors import ReductionError, ReductionWarning, StructureError
 from .files.storage import load, save
 from .models.combining import append, feedback, parallel, series
-from .models.delay import DelayStateSpace, delay_ss, with_delay
+from .models.delay import DelayStateSpace, FractionalDelayStateSpace, delay_ss, with_delay
 from .models.descriptor import DescriptorStateSpace, ImproperStateSpace, descriptor_ss
 from .models.fractional import FractionalStateSpace, fractional_ss, fractional_tf
+from .models.laplace import exp, s
 from .plots.error import error_plot
 from .plots.hsv import hsv_plot
 from .reduction.coprime import coprime_balred, coprime_factors
@@ -32,6 +33,7 @@ __version__ = "0.1.0"
 __all__ = [
     "DelayStateSpace",
     "DescriptorStateSpace",
+    "FractionalDelayStateSpace",
     "FractionalStateSpace",
     "ImproperStateSpace",
     "ReductionError",
@@ -47,6 +49,7 @@ __all__ = [
     "descriptor_ss",
     "error_plot",
     "examples",
+    "exp",
     "feedback",
     "forced_response",
     "fractional_ss",
@@ -64,6 +67,7 @@ __all__ = [
     "margin",
     "norm",
     "parallel",
+    "s",
     "save",
     "series",
     "stability_margins",

@@ -8,6 +8,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any, NoReturn
 
+import numpy as np
 from matplotlib.backend_bases import FigureCanvasBase
 from matplotlib.figure import Figure
 
@@ -83,7 +84,7 @@ def _info(options: argparse.Namespace) -> None:
         "outputs": model.noutputs,
         "time": timebase if real.discrete else "continuous",
         "delays": real.tau.tolist() or None,
-        "alpha": real.alpha,
+        "alpha": np.unique(real.orders).tolist() if real.mixed else getattr(model, "alpha", None),
         "stable": verdicts[known_stability(real)],
     }
     print("\n".join(f"{name}: {value}" for name, value in facts.items() if value is not None))

@@ -55,6 +55,10 @@ class TooLargeError(ReductionError, UnsupportedError):
     """A dense algorithm was given a model that does not fit it."""
 
 
+class NotCausalError(StructureError, ValueError):
+    """A result would need a negative delay."""
+
+
 class InfeasibleError(ReductionError):
     """No generalised Gramians were found."""
 

@@ -15,7 +15,8 @@ from ..realization.dead_time import dead_time
 from ..realization.derivatives import with_derivatives
 from ..realization.evaluation import rounding_at
 from ..realization.form import Realization
-from ..realization.roots import zero_values
+from ..realization.lifting import unlifted
+from ..realization.roots import zero_dynamics, zero_values
 from ..realization.simplify import connected_part, simplified, with_channels_closed
 from ..realization.sweeps import as_features, frequency_grid, natural_band, pole_features, refine
 from .surrogate import Surrogate
@@ -40,10 +41,12 @@ def sweepable(real: Realization) -> Realization:
 
 def swept_form(real: Realization) -> Realization:
     """A dense form of a model's transfer function that can be evaluated at any frequency."""
-    split = dead_time(connected_part(real.but(rate=0.0) if real.rate else real))
+    split = dead_time(connected_part(unlifted(real).but(rate=0.0)))
     core = sweepable(split.core)
     with suppress(UnsupportedError):
-        core = with_derivatives(*simplified(core, "a frequency sweep"))
+        proper, higher = simplified(core, "a frequency sweep")
+        # The long division of fractional powers leaves large terms that cancel.
+        core = core if higher and core.fractional else with_derivatives(proper, higher)
     return split.around(core)
 
 
@@ -60,7 +63,7 @@ class Scan:
     @cached_property
     def marks(self) -> Array:
         """The poles and zeros, as points of the s-plane."""
-        return np.append(self._poles, as_features(self.real, _rough_zeros(self.real)))
+        return np.append(self._poles, _zero_features(self.real))
 
     @cached_property
     def _poles(self) -> Array:
@@ -105,7 +108,7 @@ class Scan:
 
     def with_far_ends(self, omega: Array, values: Array) -> tuple[Array, Array]:
         """Extend a sweep by one point a decade, to find where a plain slope crosses a level."""
-        decades = 10.0 ** (np.arange(1, 25) / np.clip(self.real.power, 0.1, 1))
+        decades = 10.0 ** (np.arange(1, 25) / np.clip(self.real.lowest_order, 0.3, 1))
         low, high = omega[omega > 0][0] / decades, [] if self.real.discrete else omega[-1] * decades
         far = np.append(low, high)
         omega, values = np.append(omega, far), np.concatenate([values, self(far)])
@@ -144,14 +147,19 @@ class Scan:
         return found.x[np.abs(found.f_x) < 1e-3]  # a sign also changes across a pole
 
 
-def _rough_zeros(real: Realization) -> Array:
-    """The zeros of a SISO model with its delays approximated, in its own variable."""
+def _zero_features(real: Realization) -> Array:
+    """Where the zeros of a SISO model, with its delays approximated, shape its response."""
     if real.D.shape != (1, 1) or real.n + real.k > _MOST_STATES_WITH_ZEROS:
         return np.zeros(0, complex)
-    core = dead_time(real).core
+    core = dead_time(real.stored(sparse=False)).core
     try:
         if core.k and (core.discrete or core.k > 10):
             core = with_channels_closed(core, core.lags > 0)
-        return zero_values(stand_in(core, np.full(core.k, 3)) if core.k else core)
+        core = unlifted(stand_in(core, np.full(core.k, 3)) if core.k else core)
+        return (
+            pole_features(zero_dynamics(core))
+            if core.mixed
+            else as_features(core, zero_values(core))
+        )
     except (ValueError, UnsupportedError):  # the stand-in may be ill-posed
         return np.zeros(0, complex)

@@ -145,7 +145,7 @@ def _negative_limit(real: Realization) -> float:
     """The point of the negative real axis that a loop ends on or keeps passing; else zero."""
     if real.discrete or real.E is not None:
         return 0.0
-    through = real.only_states(np.zeros(0, int)).without_idle_channels()
+    through = real.at_infinity()
     if through.k == 0:
         return min(through.D.item(), 0.0)
     scan, turn = Scan(through), 2 * np.pi / through.lags.min()

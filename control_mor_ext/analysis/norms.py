@@ -8,18 +8,18 @@ import numpy as np
 from ..errors import warn
 from ..models import checks
 from ..models.convert import realize
-from ..numerics.functions.quadrature import integrate
 from ..numerics.linalg.lyapunov import gramian_factor
-from ..numerics.linalg.matrices import Array
 from ..numerics.linalg.spectrum import schur
 from ..numerics.linalg.threads import one_thread_pool
 from ..realization.cancellation import decays, is_bounded
 from ..realization.dead_time import dead_time
 from ..realization.form import Realization
+from ..realization.lifting import unlifted
 from ..realization.simplify import connected_part, simplified
 from ..realization.stability import stable
-from ..realization.sweeps import frequency_grid, peak, refine
+from ..realization.sweeps import peak, refine
 from .frequency_scan import Scan, sweepable
+from .h2_integral import integrated_h2_norm
 
 
 def is_stable(sys: Any) -> bool:
@@ -85,7 +85,7 @@ def norm(
         raise ValueError(f"p must be 2 or 'inf', not {p!r}")
     if method is not None:
         checks.choice("method", method, ("slycot", "scipy"))
-    core = connected_part(dead_time(realize(system)).core.but(rate=0.0))
+    core = connected_part(unlifted(dead_time(realize(system)).core).but(rate=0.0))
     with one_thread_pool():
         real, improper = simplified(core if p == 2 else sweepable(core), "a norm")
         obstacle = _h2_obstacle if p == 2 else _peak_obstacle
@@ -119,38 +119,16 @@ def _peak_gain(real: Realization) -> float:
     if real.discrete:
         return highest
     # The gain may approach its supremum at infinity, where delays make it ripple without end.
-    period = 2 * np.pi / real.lags.min(initial=np.inf)
-    start = (
-        min(1e6 * omega[-1], 1e9 * period) if period else omega[-1] * 10 ** min(6 / real.power, 100)
-    )
-    far = start + np.linspace(0, 20 * period, 401 if period else 1)
-    return max(highest, peak(scan, *refine(scan, far), rounds=8))
+    through = Scan(real.at_infinity())
+    period = 2 * np.pi / through.real.lags.min(initial=np.inf)
+    far = np.linspace(0, 20 * period, 401 if period else 1)
+    return max(highest, peak(through, *refine(through, far), rounds=8))
 
 
 def _h2_norm(real: Realization, tol: float) -> float:
-    if real.k == 0 and real.power == 1 and stable(real):
+    if real.k == 0 and not real.fractional and stable(real):
         with suppress(np.linalg.LinAlgError):
             T, U = schur(real.A)
             reached = real.C @ U @ gramian_factor(T, U.T @ real.B, real.discrete)
             return float(np.linalg.norm(np.hstack([reached, real.D])))
-    return _integrated_h2_norm(Scan(real), tol)
-
-
-def _integrated_h2_norm(scan: Scan, tol: float) -> float:
-    """The integral of the squared response over frequency, and its power-law tail."""
-
-    def density(omega: Array) -> Array:
-        return (np.abs(scan(omega)) ** 2).sum(axis=(1, 2)) / np.pi
-
-    real = scan.real
-    grid = frequency_grid(real, per_decade=3, ripples=8, marks=scan.marks)
-    if real.discrete:
-        ripples = np.linspace(0, real.nyquist, int(real.total_lag) + 2)
-        return float(np.sqrt(integrate(density, np.union1d(grid, ripples), tol) * real.period))
-    decades = int(min(4 / min(real.power, 1), 60))
-    grid = np.append(grid, grid[-1] * np.logspace(0, decades, 2 * decades + 1)[1:])
-    total, (before, last) = integrate(density, grid, tol), density(grid[-1] * np.array([0.1, 1]))
-    if real.k or last * grid[-1] <= 1e-12 * total:
-        return float(np.sqrt(total))
-    exponent = 2 * real.power * round(np.log10(before / last) / (2 * real.power))
-    return float(np.sqrt(total + last * grid[-1] / (exponent - 1))) if exponent > 1 else np.inf
+    return integrated_h2_norm(Scan(real), tol)

@@ -11,7 +11,8 @@ from ..models import checks
 from ..models.convert import realize
 from ..numerics.linalg.matrices import Array
 from .dispatch import like_control
-from .simulation import Experiment, trajectory
+from .experiment import Experiment
+from .simulation import trajectory
 from .time_grid import checked_times, time_vector
 
 

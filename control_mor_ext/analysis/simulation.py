@@ -1,63 +1,74 @@
 """One trajectory of any model."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import control as ct
 import numpy as np
-from scipy.signal import fftconvolve
 
-from ..errors import StructureError, UnsupportedError, warn
+from ..errors import StructureError, warn
 from ..models import checks
 from ..numerics.linalg.matrices import Array
 from ..numerics.linalg.spectrum import excess
 from ..numerics.linalg.threads import one_thread_pool
 from ..numerics.simulation import delay_integrator
-from ..numerics.simulation.mittag_leffler import inverse_transform
 from ..realization.derivatives import Derivatives
 from ..realization.form import Realization
+from ..realization.lifting import unlifted
 from ..realization.modes import visible_part
 from ..realization.simplify import simplified
-from ..realization.wiring import at_order
-
-
-@dataclass(frozen=True)
-class Experiment:
-    """What is done to a model. `times` start at zero, and `u` is (times, inputs)."""
-
-    times: Array
-    u: Array
-    x0: Array
-    history: Array
-    impulse: Array
-    delay: Callable[[float], Any] | None = None
+from .experiment import Experiment
+from .fractional_simulation import of_any_orders, of_one_order
 
 
 def trajectory(real: Realization, experiment: Experiment) -> tuple[Array, Array]:
     """The outputs and the states, each with time along the last axis."""
     real.require_dense_size("a time response")
+    with one_thread_pool(), np.errstate(over="ignore", invalid="ignore"):
+        simulate = _by_transform if _needs_transform(real) else _by_states
+        y, x = simulate(real.stored(sparse=False), experiment)
+    if not np.isfinite(y[1:]).all():
+        warn("the response grows beyond the range of floating point; shorten timepts", UserWarning)
+    return y.T, x.T
+
+
+def _needs_transform(real: Realization) -> bool:
+    """Whether a system is fractional, and more than one order without delays."""
+    if not real.fractional:
+        return False
+    return bool(real.mixed or real.k or unlifted(real).n < real.n)
+
+
+def _by_transform(real: Realization, experiment: Experiment) -> tuple[Array, Array]:
+    plant, higher = simplified(unlifted(real), "a time response")
+    _warn_of_pulses(
+        plant, {p: term for p, term in higher.items() if p % 1 == 0}, experiment, len(real.D)
+    )
+    return of_any_orders(real, experiment)
+
+
+def _by_states(real: Realization, experiment: Experiment) -> tuple[Array, Array]:
     p, m = real.D.shape
     observed, higher = simplified(_observed(real, experiment), "a time response")
     plant = observed.with_inputs(np.eye(m + 2, m))
     higher = {power: term.with_inputs(np.eye(m + 2, m)) for power, term in higher.items()}
-    with one_thread_pool(), np.errstate(over="ignore", invalid="ignore"):
-        signals = _proper_response(plant, experiment, *observed.B[:, m:].T)
-        if (visible := _without_hidden_growth(plant, p, experiment, signals)) is not None:
-            signals[:, :p] = _proper_response(visible, experiment)
-        signals += _derivative_terms(plant, higher, experiment)
-    if not np.isfinite(signals[1:, :p]).all():
-        warn("the response grows beyond the range of floating point; shorten timepts", UserWarning)
+    if plant.fractional and any(term.D.any() for term in higher.values()):
+        return _by_transform(real, experiment)
+    signals = _proper_response(plant, experiment, *observed.B[:, m:].T)
+    if (visible := _without_hidden_growth(plant, p, experiment, signals)) is not None:
+        signals[:, :p] = _proper_response(visible, experiment)
+    signals += _derivative_terms(plant, higher, experiment)
     _warn_of_pulses(plant, higher, experiment, p)
-    return signals[:, :p].T, signals[:, p:].T
+    return signals[:, :p], signals[:, p:]
 
 
 def _proper_response(
     plant: Realization, run: Experiment, x0: Array | None = None, past_state: Array | None = None
 ) -> Array:
     x0, past_state = (np.zeros(plant.n) if x is None else x for x in (x0, past_state))
-    if plant.power != 1:
-        return _fractional(plant, run, x0) + run.u @ plant.D.T
+    if plant.fractional:
+        return of_one_order(plant, run, x0) + run.u @ plant.D.T
     past = np.linalg.lstsq(np.eye(plant.k) - plant.H, plant.G @ past_state)[0]
     x, w = (_discrete if plant.discrete else _continuous)(plant, run, x0, past)
     return x @ plant.C.T + w @ plant.L.T + run.u @ plant.D.T
@@ -67,7 +78,7 @@ def _without_hidden_growth(
     plant: Realization, p: int, run: Experiment, signals: Array
 ) -> Realization | None:
     """The model without cancelled modes, if their rounding may have grown into its p outputs."""
-    if run.x0.any() or run.history.any() or plant.power != 1:
+    if run.x0.any() or run.history.any() or plant.fractional:
         return None
     growth = excess(np.linalg.eigvals(plant.A), plant.discrete).max(initial=0)
     if (
@@ -84,7 +95,6 @@ def _observed(real: Realization, experiment: Experiment) -> Realization:
 
     That carries all three through every change of coordinates, the removal of a singular E too.
     """
-    real = real.stored(sparse=False)
     starts = real.mass @ np.column_stack([experiment.x0, experiment.history])
     return real.but(
         B=np.hstack([real.B, starts]),
@@ -140,46 +150,10 @@ def _discrete(plant: Realization, run: Experiment, x0: Array, past: Array) -> tu
     return signals[:-1, :n], w
 
 
-def _fractional(plant: Realization, run: Experiment, x0: Array) -> Array:
-    """Exact for a piecewise linear input: a step, plus ramps convolved by FFT."""
-    if plant.power > 1:
-        plant, x0 = at_order(plant, plant.power / 2), np.pad(x0, (0, plant.n))
-    step, count = run.times[1], len(run.times)
-
-    def kernel(B: Array, integrations: float) -> Array:
-        if not B.any():
-            return np.zeros((count, len(plant.C), B.shape[1]))
-        return inverse_transform(plant.A, B, plant.C, plant.power, integrations, step, count)
-
-    starts = (x0, 1 - plant.power), (plant.B @ run.impulse, 0), (plant.B @ run.u[0], 1)
-    signals = np.sum([kernel(B[:, None], power)[:, :, 0] for B, power in starts], axis=0)
-    rises = np.diff(run.u, axis=0)
-    for j in np.flatnonzero(rises.any(axis=0)):
-        mean_step = np.diff(kernel(plant.B[:, [j]], 2)[:, :, 0], axis=0) / step
-        signals[1:] += _convolve(mean_step, rises[:, j])
-    return signals
-
-
-def _convolve(kernel: Array, signal: Array) -> Array:
-    """Causal convolution. A growing kernel is damped first, or its end would drown its start."""
-    sizes = np.abs(kernel).max(axis=1)
-    growth = np.log(sizes[-1] / (sizes[: len(sizes) // 10 + 1].max() or 1) or 1)
-    damping = np.exp((growth > 5) * -growth * np.linspace(0, 1, len(signal)))[:, None]
-    return fftconvolve(kernel * damping, signal[:, None] * damping, axes=0)[: len(signal)] / damping
-
-
 def _derivative_terms(plant: Realization, higher: Derivatives, run: Experiment) -> Array:
     """The improper part. Derivatives of the sampled input are central differences."""
-    if (plant.discrete or plant.power != 1) and any(
-        term.opened().D.any() for term in higher.values()
-    ):
-        if plant.discrete:
-            raise StructureError(
-                "the model is not causal (it is improper), so it cannot be simulated"
-            )
-        raise UnsupportedError(
-            "an improper fractional model cannot be simulated; add a filter to it"
-        )
+    if plant.discrete and any(term.opened().D.any() for term in higher.values()):
+        raise StructureError("the model is not causal (it is improper), so it cannot be simulated")
     total, derivative = np.zeros((len(run.u), len(plant.C))), run.u
     for power in range(1, int(max(higher, default=0)) + 1):
         derivative = np.gradient(

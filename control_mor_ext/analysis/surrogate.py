@@ -10,6 +10,7 @@ from ..numerics.linalg.linear_systems import LU
 from ..numerics.linalg.matrices import (
     Array,
     count_nonzero,
+    embedded,
     gains,
     new_directions,
     norm2,
@@ -26,6 +27,8 @@ from ..realization.sweeps import frequency_grid, natural_band, sweep
 _SMALL, _SMALL_WITH_FEW_CHANNELS = 100, 400
 _MOST_STATES, _MOST_SAMPLES = 1200, 300
 _FIRST_ACCURACY, _BEST_ACCURACY = 1e-6, 1e-11
+# What a unit vector adds to the basis is rounding below this length.
+_NEW_DIRECTION = 1e-11
 
 
 class Surrogate:
@@ -68,11 +71,13 @@ class Surrogate:
         """Sample the low end, then every other decade up to the fastest rate of the model."""
         full = self._full
         self._sample(self.band[0] if self.band else 0.0)
-        fastest = (abs(full.A).sum(axis=0).max() / (abs(full.mass).max() or 1)) ** (1 / full.power)
+        fastest = (abs(full.A).sum(axis=0).max() / (abs(full.mass).max() or 1)) ** (
+            1 / full.lowest_order
+        )
         high = self.band[1] if self.band else full.nyquist
         high = max(fastest, 10 * self._sampled[0]) if high == np.inf else high
         low = min(max(natural_band(self.real, 0)[0], self._sampled[0]), high / 10)
-        count = int(np.clip(np.log10(high / low) * full.power / 2, 1, 6))
+        count = int(np.clip(np.log10(high / low) * full.lowest_order / 2, 1, 6))
         for omega in np.geomspace(low, high, count + 1)[1:]:
             self._previous = self.real
             self._sample(omega)
@@ -135,12 +140,23 @@ class Surrogate:
         self._misses.append((float(miss), norm2(value)))
         self._sampled.append(omega)
         samples = unit_columns(np.hstack([right, resolvent.left()]))
-        fresh = new_directions(self._basis, np.hstack([samples.real, samples.imag]), 1e-11)
+        fresh = self._new_directions(np.hstack([samples.real, samples.imag]))
         self._stalled = 0 if fresh.size else self._stalled + 1
         if fresh.size:
             self._basis = np.hstack([self._basis, fresh])
             self.real = full.project(self._basis, self._basis, biorthogonal=full.E is None)
             self.__dict__.pop("sweep", None)
+
+    def _new_directions(self, vectors: Array) -> Array:
+        """Those of each order apart, since a projected state has one order."""
+        if not self._full.mixed:
+            return new_directions(self._basis, vectors, _NEW_DIRECTION)
+        parts = []
+        for group in self._full.order_groups:
+            known = self._basis[group][:, self._basis[group].any(axis=0)]
+            fresh = new_directions(known, unit_columns(vectors[group]), _NEW_DIRECTION)
+            parts.append(embedded(fresh, group, len(vectors)))
+        return np.hstack(parts)
 
 
 def _pole_error(omega: float) -> ReductionError:

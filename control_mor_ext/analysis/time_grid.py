@@ -8,15 +8,23 @@ import numpy as np
 from ..models import checks
 from ..models.base import is_structured
 from ..models.convert import realize
-from ..numerics.linalg.matrices import Array
+from ..numerics.linalg.matrices import Array, gains
 from ..realization.approximation import absorbed, stand_in
+from ..realization.cancellation import limit_at_dc
 from ..realization.dead_time import dead_time
 from ..realization.form import Realization
+from ..realization.fractional_count import growth_rate
+from ..realization.lifting import unlifted
 from ..realization.modes import visible_part
 from ..realization.roots import poles
 from ..realization.simplify import simplified, with_channels_closed
+from ..realization.stability import known_stability
+from ..realization.sweeps import frequency_grid, natural_band, pole_features, refine
+from .frequency_scan import Scan
 
-_POINTS, _MOST_POINTS, _LARGEST_STAND_IN = 1001, 5001, 500
+_POINTS, _MOST_POINTS, _LARGEST_STAND_IN, _SEARCHES = 1001, 5001, 500, 40
+# A response that moves by less than this share of its size is a static gain.
+_STATIC = 1e-9
 
 
 def time_vector(
@@ -69,11 +77,12 @@ def checked_times(timepts: Any) -> Array:
 def _horizon(real: Realization, from_any_state: bool) -> tuple[float, float]:
     """How long a response takes, and a step that resolves it."""
     split = dead_time(real)
-    core = simplified(split.core, "a time response")[0]
-    if real.power == 1 and not from_any_state:
-        core = visible_part(core)
-    if real.power != 1:
-        return _fractional_horizon(core)
+    core = simplified(unlifted(split.core), "a time response")[0]
+    if core.fractional:
+        end, step = (_horizon_by_frequency if core.mixed or core.k else _fractional_horizon)(core)
+        wait = split.inputs.max() + split.outputs.max()
+        return max(end, wait) + wait, step
+    core = core if from_any_state else visible_part(core)
     wait, longest = (split.inputs.max() + split.outputs.max()), core.lags.max(initial=0)
     rough = _delay_free(core)
     if rough.n == 0:
@@ -108,3 +117,35 @@ def _fractional_horizon(real: Realization) -> tuple[float, float]:
     ringing = 7 / -found.real[found.real < 0].max(initial=-np.inf)
     step = 0.25 / np.abs(found).max() if found.any() else np.inf
     return max(slowest * 10 ** np.clip(0.8 / real.power, 1, 3), min(ringing, 1e3 * slowest)), step
+
+
+def _horizon_by_frequency(real: Realization) -> tuple[float, float]:
+    """The step response at time t is about as far from its end as G(1 / t) is from G(0)."""
+    slowest, final = natural_band(real, 0)[0], limit_at_dc(real)
+    if not known_stability(real) and (rate := _growth(real, slowest)):
+        return 5 / rate, np.inf
+    scan = Scan(real)
+    omega, values = refine(scan, frequency_grid(real, per_decade=6, ripples=4)[1:], budget=500)
+    if not np.isfinite(final).all():  # it integrates: show a few of its time constants
+        return 10 / np.median(np.abs(marks)) if len(marks := pole_features(real)) else 10.0, np.inf
+    distance, size = gains(values - final), gains(values).max()
+    if distance.max() <= _STATIC * size:
+        return 4 * real.total_lag or 1.0, np.inf
+    half, near, seen = (
+        omega[np.argmax(distance > share * distance.max())] for share in (0.5, 0.06, 0.01)
+    )
+    # A resonance turns the response the faster, the longer it rings.
+    slopes = gains(np.diff(values, axis=0)) / np.diff(omega) / distance.max()
+    ringing = 5 * slopes[omega[1:] >= half].max(initial=0)
+    tail = max(min(1 / near, 100 / half), 1 / max(slowest, seen))
+    return max(tail, min(ringing, 1e3 / half), 4 * real.total_lag), 0.2 / half
+
+
+def _growth(real: Realization, slowest: float) -> float:
+    """About how fast an unstable system grows; zero if far more slowly than it moves."""
+    resolution = slowest / 100
+    for _ in range(_SEARCHES):
+        if (rate := growth_rate(real, resolution)) < 1e3 * resolution:
+            break
+        resolution = rate / 10
+    return rate if rate > resolution else 0.0

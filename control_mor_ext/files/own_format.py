@@ -5,17 +5,22 @@ from typing import Any
 import numpy as np
 
 from ..models import checks
-from ..models.base import wrap
+from ..models.base import with_formula, wrap
 from ..models.convert import realize
 from ..models.delay import DelayStateSpace, delay_ss
 from ..models.descriptor import DescriptorStateSpace, ImproperStateSpace
-from ..models.fractional import fractional_ss
-from ..numerics.linalg.matrices import stored
+from ..models.formula import Formula
+from ..numerics.linalg.matrices import Array, stored
+from ..realization.evaluation import evaluate
 from ..realization.form import Realization
+from ..realization.ratio_of_sums import Term
 from .labels import names_of
 from .variables import check_override, delay_matrices, sample_time
 
-MARKER, VERSION = "control_mor_format", 1
+MARKER, NEWEST_VERSION = "control_mor_format", 2
+_MOST_TERMS = 1000
+# A formula and the matrices beside it are one model if their responses agree to this share.
+_UNCHANGED = 1e-9
 
 
 def to_variables(sys: Any) -> dict[str, Any]:
@@ -25,9 +30,12 @@ def to_variables(sys: Any) -> dict[str, Any]:
         variables = {"A": sys.A0, "B": sys.B, "C": sys.C, "D": sys.D0, "D1": sys.D1}
     else:
         variables = {key: M for key in "ABCDE" if (M := getattr(real, key)) is not None}
-    variables |= {MARKER: float(VERSION), "Ts": -1.0 if real.dt is True else float(real.dt or 0)}
+    # Version 1 is written wherever it holds the model, so that earlier releases can read the file.
+    version = 2.0 if real.mixed or (real.fractional and real.tau.size) else 1.0
+    variables |= {MARKER: version, "Ts": -1.0 if real.dt is True else float(real.dt or 0)}
     optional = {
-        "alpha": real.alpha,
+        "alpha": getattr(sys, "alpha", None),
+        "formula": _formula_table(formula) if (formula := getattr(sys, "_formula", None)) else None,
         "Ts_unspecified": 1.0 if real.dt is None else None,
         "descriptor": 1.0 if isinstance(sys, DescriptorStateSpace) else None,
     }
@@ -41,6 +49,42 @@ def _delay_variables(sys: DelayStateSpace) -> dict[str, Any]:
     if not real.is_state_delay():
         return common | {key: getattr(real, key) for key in ("F", "G", "H", "J", "L", "lags")}
     return common | {"Ad": sys.Ad[0] if len(sys.Ad) == 1 else _cell(sys.Ad)}
+
+
+def _formula_table(formula: Formula) -> Array:
+    """A row (factor, coefficient, power, delay) a term. Factors below the line are negative."""
+    above = [(Term(formula.gain, formula.zeros, formula.delay),), *formula.above]
+    below = [(Term(1, formula.poles, 0),), *formula.below]
+    return np.array(
+        [
+            [side * number, *term]
+            for side, factors in ((1, above), (-1, below))
+            for number, factor in enumerate(factors, 1)
+            for term in factor
+        ],
+        float,
+    )
+
+
+def _with_formula(model: Any, table: Any, names: dict[str, Any]) -> Any:
+    """The model with its formula, unless the matrices in the file have been changed since."""
+    table = checks.matrix("formula", table, columns=4)
+    factors = {
+        i: tuple(Term(*map(float, row[1:])) for row in table if row[0] == i)
+        for i in np.unique(table[:, 0])
+    }
+    (gain, zeros, delay), poles = factors[1][0], factors[-1][0].power
+    above, below = (
+        tuple(factors[i] for i in sorted(factors, key=abs) if side * i > 1) for side in (1, -1)
+    )
+    formula, points = Formula(gain, zeros, poles, delay, above, below), np.array([0.3 + 1.7j, 9.1j])
+    if model.dt or len(table) > _MOST_TERMS or not model.issiso():
+        return model
+    with np.errstate(all="ignore"):
+        found, meant = (evaluate(real, points) for real in (realize(model), formula.realization()))
+        if not np.allclose(found, meant, rtol=_UNCHANGED, atol=0):
+            return model
+    return with_formula(realize(model), formula, **names)
 
 
 def _label_variables(sys: Any) -> dict[str, Any]:
@@ -59,17 +103,18 @@ def _cell(entries: Any) -> Any:
 
 def from_variables(saved: dict[str, Any], dt: Any) -> Any:
     """The model that was saved, of the same class. `dt`, unless None, overrides its timebase."""
-    if (version := checks.number(MARKER, saved[MARKER])) != VERSION:
+    if (version := checks.number(MARKER, saved[MARKER])) not in range(1, NEWEST_VERSION + 1):
         raise ValueError(
-            f"its format version is {version:g}, and this release reads version {VERSION}; "
-            "update control_mor_ext"
+            f"its format version is {version:g}, and this release reads up to version "
+            f"{NEWEST_VERSION}; update control_mor_ext"
         )
     try:
         check_override(sample_time("Ts", saved["Ts"]), dt, "tau" in saved)
         if dt is None and "Ts_unspecified" not in saved:
             dt = sample_time("Ts", saved["Ts"])
         real = Realization.of(*checks.system_matrices(*map(saved.get, "ABCDE")), dt=dt)
-        return _of_class(real, saved, names_of(saved, real.n, real.D.shape))
+        model = _of_class(real, saved, names := names_of(saved, real.n, real.D.shape))
+        return _with_formula(model, saved["formula"], names) if "formula" in saved else model
     except KeyError as error:
         raise ValueError(f"it is incomplete: the variable {error} is missing") from error
 
@@ -78,14 +123,15 @@ def _of_class(real: Realization, saved: dict[str, Any], names: dict[str, Any]) -
     if real.discrete and ("alpha" in saved or "D1" in saved):
         raise ValueError("a fractional or improper model cannot have a sample time")
     if "alpha" in saved:
-        return fractional_ss(real.A, real.B, real.C, real.D, saved["alpha"], E=real.E, **names)
+        real = real.but(alpha=checks.orders(saved["alpha"], real.n), dt=0)
     if "D1" in saved:
         return ImproperStateSpace(real, checks.matrix("D1", saved["D1"], *real.D.shape), **names)
     if "Ad" in saved:
-        matrices = real.A, delay_matrices(saved["Ad"], real.n), real.B, real.C, real.D
-        return delay_ss(*matrices, saved["tau"], real.dt, E=real.E, rate=saved["rate"], **names)
+        A, Ad = real.A, delay_matrices(saved["Ad"], real.n)
+        options: dict[str, Any] = {"E": real.E, "rate": saved["rate"], "alpha": real.alpha}
+        return delay_ss(A, Ad, real.B, real.C, real.D, saved["tau"], real.dt, **options, **names)
     if "tau" in saved:
-        return DelayStateSpace(_with_channels(real, saved), **names)
+        return wrap(_with_channels(real, saved), **names)
     return DescriptorStateSpace(real, **names) if "descriptor" in saved else wrap(real, **names)
 
 

@@ -11,7 +11,6 @@ from ..models import checks
 from ..models.base import wrap
 from ..models.convert import realize
 from ..models.delay import delay_ss, with_delay
-from ..models.fractional import fractional_ss
 from ..numerics.linalg.equilibration import is_invertible
 from ..numerics.linalg.matrices import dense
 from ..realization.form import Realization
@@ -49,15 +48,17 @@ def model_from_variables(scope: dict[str, Any], dt: Any) -> Any:
     _check_delay_variables(given)
     lags = given.get("InputDelay", 0), given.get("OutputDelay", 0)
     check_override(stated, dt, "tau" in given or any(np.any(dense(lag)) for lag in lags))
-    if "alpha" in given and checks.number("alpha", given["alpha"]) != 1:
-        if timebase or "Ad" in given:
-            raise ValueError("it has a fractional order alpha beside a sample time or a delay")
-        real = realize(fractional_ss(real.A, real.B, real.C, real.D, given["alpha"], E=real.E))
-    elif "Ad" in given:
+    if "alpha" in given and np.any((alpha := checks.orders(given["alpha"], real.n)) != 1):
+        if timebase:
+            raise ValueError("it has a fractional order alpha beside a sample time")
+        real = real.but(alpha=alpha)
+    if "Ad" in given:
         terms, rate = delay_matrices(given["Ad"], real.n), given.get("rate", 0)
         matrices = real.A, terms, real.B, real.C, real.D
-        real = realize(delay_ss(*matrices, given["tau"], timebase, E=real.E, rate=rate))
-    elif dt is None and stated is None:
+        real = realize(
+            delay_ss(*matrices, given["tau"], timebase, E=real.E, rate=rate, alpha=real.alpha)
+        )
+    elif dt is None and stated is None and not real.fractional:
         _warn_if_discrete(real)
     return finished(real, *lags, names_of(given, real.n, real.D.shape))
 

@@ -1,11 +1,14 @@
 """What the four model classes share: being a `StateSpace` that is right or refuses."""
 
 import numbers
+import operator
 from collections.abc import Callable
-from typing import Any, ClassVar, NoReturn
+from functools import partial, reduce
+from typing import Any, ClassVar, NoReturn, TypeAlias, cast
 
 import control as ct
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..errors import StructureError, warn
 from ..numerics.linalg.matrices import Array, Matrix
@@ -13,12 +16,16 @@ from ..realization import arithmetic, roots
 from ..realization.approximation import rational
 from ..realization.cancellation import limit_values
 from ..realization.form import Realization
+from ..realization.ratio_of_sums import Term
 from ..realization.sampling import HOLDS, SUBSTITUTIONS, sampled
 from ..realization.wiring import side_by_side
 from . import checks, display
 from .convert import operand
 from .fixed_attributes import remedy_for_setting
+from .formula import Formula, collected
 from .plain import picklable
+
+Operand: TypeAlias = ct.StateSpace | ct.TransferFunction | ArrayLike
 
 _OPERANDS = (ct.StateSpace, ct.TransferFunction, numbers.Number, np.ndarray, list)
 
@@ -32,13 +39,25 @@ def _read_only(M: Matrix) -> Matrix:
     return view
 
 
-def _operator(combine: Callable[[Realization, Realization], Realization]) -> Callable[..., Any]:
-    def method(self: "StructuredStateSpace", other: Any) -> Any:
+def _operator(
+    combine: Callable[[Realization, Realization], Realization],
+    on_paper: Callable[[Formula, Formula], Formula],
+    reflected: bool = False,
+) -> Callable[["StructuredStateSpace", Operand], ct.StateSpace]:
+    def method(self: "StructuredStateSpace", other: Operand) -> ct.StateSpace:
         if not isinstance(other, _OPERANDS):
             return NotImplemented
-        return wrap(combine(self._realization, operand(other)))
+        return combined(combine, on_paper, (other, self) if reflected else (self, other))
 
     return method
+
+
+def _minus(left: Realization, right: Realization) -> Realization:
+    return arithmetic.plus(left, arithmetic.negated(right))
+
+
+def _over(left: Realization, right: Realization) -> Realization:
+    return arithmetic.times(left, arithmetic.power(right, -1))
 
 
 class StructuredStateSpace(ct.StateSpace):
@@ -51,6 +70,7 @@ class StructuredStateSpace(ct.StateSpace):
     _classes: ClassVar[dict[str, type["StructuredStateSpace"]]] = {}
     _kind: ClassVar[str]
     _equation: ClassVar[str]
+    _formula: Formula | None = None
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
@@ -60,7 +80,7 @@ class StructuredStateSpace(ct.StateSpace):
         if not isinstance(real, Realization):
             raise TypeError(
                 f"{type(self).__name__} is not built directly; use delay_ss, with_delay, "
-                "fractional_ss, fractional_tf, descriptor_ss or h2_reduce"
+                "fractional_ss, fractional_tf, descriptor_ss, mor.s or h2_reduce"
             )
         self._realization = real
         sizes = {"inputs": real.D.shape[1], "outputs": len(real.D), "states": self._visible().n}
@@ -171,7 +191,7 @@ class StructuredStateSpace(ct.StateSpace):
         """Convert to a plain `StateSpace`.
 
         The result is exact for discrete delays and for proper descriptor models. Continuous
-        delays become Pade approximants, and a fractional order becomes Oustaloup's filter.
+        delays become Pade approximants, and fractional orders become Oustaloup's filters.
 
         Parameters
         ----------
@@ -187,7 +207,9 @@ class StructuredStateSpace(ct.StateSpace):
         """
         order = None if order is None else checks.count("order", order)
         plain = rational(self._realization, order, checks.band(band))
-        exact = plain.n == self.nstates and self._realization.k == 0
+        exact = plain.n == self.nstates and not (
+            self._realization.k or self._realization.fractional
+        )
         return wrap(plain, **signal_labels(self), states=self.state_labels if exact else None)
 
     def sample(
@@ -233,35 +255,42 @@ class StructuredStateSpace(ct.StateSpace):
 
     def feedback(self, other: Any = 1, sign: float = -1, **names: Any) -> Any:
         """The loop with `other` in the feedback path; see `control_mor_ext.feedback`."""
-        closed = arithmetic.loop(self._realization, operand(other), checks.number("sign", sign))
-        return wrap(closed, **names)
+        return closed_loop(self, other, sign, names)
 
     def append(self, other: Any) -> Any:
         """The system and `other` side by side; see `control_mor_ext.append`."""
         return wrap(side_by_side([self._realization, operand(other)]))
 
-    __add__ = _operator(arithmetic.plus)
-    __radd__ = _operator(lambda own, other: arithmetic.plus(other, own))
-    __sub__ = _operator(lambda own, other: arithmetic.plus(own, arithmetic.negated(other)))
-    __rsub__ = _operator(lambda own, other: arithmetic.plus(other, arithmetic.negated(own)))
-    __mul__ = _operator(arithmetic.times)
-    __rmul__ = _operator(lambda own, other: arithmetic.times(other, own))
-    __rtruediv__ = _operator(lambda own, other: arithmetic.times(other, arithmetic.power(own, -1)))
+    __add__ = _operator(arithmetic.plus, operator.add)
+    __radd__ = _operator(arithmetic.plus, operator.add, reflected=True)
+    __sub__ = _operator(_minus, lambda left, right: left + -right)
+    __rsub__ = _operator(_minus, lambda left, right: left + -right, reflected=True)
+    __mul__ = _operator(arithmetic.times, operator.mul)
+    __rmul__ = _operator(arithmetic.times, operator.mul, reflected=True)
+    __rtruediv__ = _operator(_over, operator.truediv, reflected=True)
 
-    def __truediv__(self, other: Any) -> Any:
-        if isinstance(other, ct.TransferFunction):
-            return self * (1 / other)
+    def __truediv__(self, other: Operand) -> ct.StateSpace:
         if not isinstance(other, _OPERANDS):
             return NotImplemented
-        return wrap(arithmetic.times(self._realization, arithmetic.power(operand(other), -1)))
+        invertible = isinstance(other, ct.TransferFunction) or getattr(other, "_formula", None)
+        if invertible and self._formula is None:
+            return self * (1 / cast(ct.LTI, other))
+        return combined(_over, operator.truediv, (self, other))
 
-    def __neg__(self) -> Any:
+    def __neg__(self) -> ct.StateSpace:
+        if self._formula is not None:
+            return from_formula(-self._formula)
         return wrap(arithmetic.negated(self._realization))
 
-    def __pow__(self, exponent: int) -> Any:
+    def __pos__(self) -> ct.StateSpace:
+        return self * 1
+
+    def __pow__(self, exponent: float) -> ct.StateSpace:
+        if self._formula is not None:
+            return from_formula(self._formula ** checks.number("the exponent", exponent))
         if not isinstance(exponent, numbers.Integral):
             raise ValueError(f"the exponent must be an integer, not {exponent!r}")
-        return wrap(arithmetic.power(self._realization, exponent))
+        return wrap(arithmetic.power(self._realization, int(exponent)))
 
     def __getitem__(self, key: Any) -> Any:
         if not isinstance(key, tuple) or len(key) != 2:
@@ -287,25 +316,35 @@ class StructuredStateSpace(ct.StateSpace):
         mass = {} if real.E is None else {"E": real.E}
         return mass | {"A0": real.A, "B": real.B, "C": real.C, "D": real.D}
 
-    def _description(self) -> tuple[str, dict[str, Any], dict[str, Matrix]]:
-        facts: dict[str, Any] = {
+    def _heading(self) -> tuple[str, dict[str, Any]]:
+        return f"<{type(self).__name__}>: {self.name}", {
             f"Inputs ({self.ninputs})": display.labels(self.input_labels),
             f"Outputs ({self.noutputs})": display.labels(self.output_labels),
             f"States ({self.nstates})": display.labels(self.state_labels),
-            "Form": self._equation.replace("x'", "x(t+1)") if self.dt else self._equation,
         }
+
+    def _description(self) -> tuple[str, dict[str, Any], dict[str, Matrix]]:
+        title, facts = self._heading()
+        facts["Form"] = self._equation.replace("x'", "x(t+1)") if self.dt else self._equation
         facts |= ({} if self.dt == 0 else {"dt": self.dt}) | self._structure()
-        return f"<{type(self).__name__}>: {self.name}", facts, self._matrices()
+        return title, facts, self._matrices()
 
     def __str__(self) -> str:
-        return display.as_text(*self._description())
+        if self._formula is None:
+            return display.as_text(*self._description())
+        heading = display.as_text(*self._heading(), {})
+        return f"{heading}\n\n{display.as_fraction(self._formula)}"
 
     def _repr_eval_(self) -> str:
         facts = {"states": self.nstates} | self._structure()
+        if self._formula is not None:
+            facts = {"states": self.nstates, "G(s)": display.as_line(self._formula)}
         return f"{self._repr_info_()[:-1]}, {', '.join(f'{k}={v}' for k, v in facts.items())}>"
 
     def _repr_html_(self) -> str:
-        return display.as_html(*self._description())
+        if self._formula is None:
+            return display.as_html(*self._description())
+        return display.as_html(*self._heading(), {"G(s)": display.as_fraction(self._formula)})
 
 
 def _positions(key: Any, labels: list[str]) -> list[int]:
@@ -331,8 +370,10 @@ def signal_labels(sys: Any) -> dict[str, list[str]]:
 
 def wrap(real: Realization, **names: Any) -> Any:
     """The simplest class that holds a realization."""
+    if real.order_by_state and not real.fractional:
+        real = real.but(alpha=None)
     if real.tau.size:
-        kind = "delay"
+        kind = "fractional delay" if real.fractional else "delay"
     elif real.alpha is not None:
         kind = "fractional"
     elif real.E is not None or real.sparse:
@@ -342,3 +383,51 @@ def wrap(real: Realization, **names: Any) -> Any:
         matrices = real.A, real.B, real.C, real.D
         return picklable(ct.StateSpace(*matrices, real.dt, remove_useless_states=False, **given))
     return StructuredStateSpace._classes[kind](real, **names)
+
+
+def from_formula(formula: Formula, **names: Any) -> Any:
+    """The model of a formula."""
+    return with_formula(formula.realization(), formula, **names)
+
+
+def with_formula(real: Realization, formula: Formula, **names: Any) -> Any:
+    """The model of a realization, which remembers its formula."""
+    if not is_structured(model := wrap(real, **names)):
+        model = StructuredStateSpace._classes["rational"](real, **names)
+    model._formula = formula
+    return model
+
+
+def formula_of(value: Any) -> Formula | None:
+    """The formula of a model that has one, of a continuous SISO transfer function, or a number."""
+    if isinstance(value, ct.TransferFunction) and value.issiso() and not value.dt:
+        top, bottom = (
+            checks.real_array("the coefficients", part[0][0]) for part in (value.num, value.den)
+        )
+        return Formula.of(
+            *(collected(Term(c, p, 0) for p, c in enumerate(part[::-1])) for part in (top, bottom))
+        )
+    if isinstance(value, numbers.Number | np.ndarray) and np.size(cast(Any, value)) == 1:
+        return Formula(checks.number("the gain", value))
+    return getattr(value, "_formula", None)
+
+
+def combined(
+    combine: Callable[[Realization, Realization], Realization],
+    on_paper: Callable[[Formula, Formula], Formula] | None,
+    operands: tuple[Any, ...],
+    **names: Any,
+) -> Any:
+    """Combine operands from the left: on paper if one has a formula and all can have one."""
+    if on_paper and any(getattr(one, "_formula", None) for one in operands):
+        formulas = [formula for one in operands if (formula := formula_of(one))]
+        if len(formulas) == len(operands):
+            return from_formula(reduce(on_paper, formulas), **names)
+    return wrap(reduce(combine, map(operand, operands)), **names)
+
+
+def closed_loop(forward: Any, back: Any, sign: float, names: dict[str, Any]) -> Any:
+    """The feedback loop of two operands."""
+    sign = checks.number("sign", sign)
+    loops = partial(arithmetic.loop, sign=sign), partial(Formula.loop, sign=sign)
+    return combined(*loops, (forward, back), **names)

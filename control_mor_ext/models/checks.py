@@ -121,6 +121,16 @@ def rate(value: Any) -> float:
     return result
 
 
+def orders(alpha: Any, n: int) -> float | Array:
+    """One fractional order, or one for each of n states."""
+    values = dense(real_array("alpha", alpha)).ravel()
+    if len(values) != 1 and (len(values) != n or n == 0):
+        raise ValueError(f"alpha has {len(values)} orders; give one, or one for each of {n} states")
+    if (outside := values[(values <= 0) | (values >= 2)]).size:
+        raise ValueError(f"alpha must lie in (0, 2), but is {outside[0]:g}")
+    return float(values[0]) if len(values) == 1 or (values == 1).all() else values
+
+
 def band(value: Any, nyquist: float = np.inf) -> Band | None:
     """None, or (low, high) in rad/s, cut at the Nyquist frequency."""
     if value is None:

@@ -1,7 +1,7 @@
 """`series`, `parallel`, `feedback` and `append` for any mix of systems."""
 
+import operator
 from collections.abc import Callable
-from functools import reduce
 from typing import Any
 
 import control as ct
@@ -9,21 +9,21 @@ import control as ct
 from ..realization import arithmetic
 from ..realization.form import Realization
 from ..realization.wiring import side_by_side
-from . import checks
-from .base import is_structured, wrap
-from .convert import operand
+from .base import closed_loop, combined, is_structured
+from .formula import Formula
 from .plain import picklable
 
 
 def _combined(
     plain: Callable[..., Any],
     combine: Callable[[Realization, Realization], Realization],
+    on_paper: Callable[[Formula, Formula], Formula] | None,
     systems: tuple[Any, ...],
     names: dict[str, Any],
 ) -> Any:
     if not any(map(is_structured, systems)):
         return _of_plain_operands(plain(*systems, **names), systems)
-    return wrap(reduce(combine, map(operand, systems)), **names)
+    return combined(combine, on_paper, systems, **names)
 
 
 def _of_plain_operands(result: Any, operands: tuple[Any, ...]) -> Any:
@@ -50,7 +50,9 @@ def series(*sys: Any, **kwargs: Any) -> Any:
     >>> mor.series(ct.tf(1, [1, 1]), mor.with_delay(ct.tf(1, [1, 2]), 0.5)).tau
     array([0.5])
     """
-    return _combined(ct.series, lambda first, second: arithmetic.times(second, first), sys, kwargs)
+    return _combined(
+        ct.series, lambda first, second: arithmetic.times(second, first), operator.mul, sys, kwargs
+    )
 
 
 def parallel(*sys: Any, **kwargs: Any) -> Any:
@@ -73,7 +75,7 @@ def parallel(*sys: Any, **kwargs: Any) -> Any:
     >>> float(mor.parallel(ct.tf(1, [1, 1]), mor.fractional_tf(1, [1, 1], 0.5)).dcgain())
     2.0
     """
-    return _combined(ct.parallel, arithmetic.plus, sys, kwargs)
+    return _combined(ct.parallel, arithmetic.plus, operator.add, sys, kwargs)
 
 
 def append(*sys: Any, **kwargs: Any) -> Any:
@@ -96,7 +98,9 @@ def append(*sys: Any, **kwargs: Any) -> Any:
     >>> mor.append(ct.tf(1, [1, 1]), mor.with_delay(ct.tf(1, [1, 2]), 0.5)).shape
     (2, 2)
     """
-    return _combined(ct.append, lambda first, second: side_by_side([first, second]), sys, kwargs)
+    return _combined(
+        ct.append, lambda first, second: side_by_side([first, second]), None, sys, kwargs
+    )
 
 
 def feedback(sys1: Any, sys2: Any = 1, sign: float = -1, **kwargs: Any) -> Any:
@@ -120,8 +124,7 @@ def feedback(sys1: Any, sys2: Any = 1, sign: float = -1, **kwargs: Any) -> Any:
     Raises
     ------
     ValueError
-        For mixed timebases, mismatched sizes, orders that are not commensurate, or an ill-posed
-        loop.
+        For mixed timebases, mismatched sizes, or an ill-posed loop.
 
     Examples
     --------
@@ -131,6 +134,4 @@ def feedback(sys1: Any, sys2: Any = 1, sign: float = -1, **kwargs: Any) -> Any:
     """
     if not (is_structured(sys1) or is_structured(sys2)):
         return _of_plain_operands(ct.feedback(sys1, sys2, sign, **kwargs), (sys1, sys2))
-    return wrap(
-        arithmetic.loop(operand(sys1), operand(sys2), checks.number("sign", sign)), **kwargs
-    )
+    return closed_loop(sys1, sys2, sign, kwargs)

@@ -4,14 +4,16 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+from numpy.typing import ArrayLike
 
-from ..errors import StructureError
 from ..numerics.linalg.matrices import Array, Matrix, block, count_nonzero, identity, stored, zeros
 from ..realization.dead_time import dead_time, delayed
 from ..realization.form import Realization
 from . import checks
-from .base import StructuredStateSpace, signal_labels
+from .base import StructuredStateSpace, signal_labels, with_formula, wrap
 from .convert import realize
+from .formula import Formula
+from .fractional import FractionalStateSpace
 
 _CHANNEL_FORM = "A0 x + F w + B u,  y = C x + L w + D u,  w = (G x + H w + J u) delayed"
 
@@ -60,7 +62,8 @@ class DelayStateSpace(StructuredStateSpace):
         return dead_time(self._realization).outputs
 
     def _structure(self) -> dict[str, Any]:
-        return {"tau": self.tau.tolist()} | ({"rate": self.rate} if self.rate else {})
+        rate = {"rate": self.rate} if self.rate else {}
+        return super()._structure() | {"tau": self.tau.tolist()} | rate
 
     def _description(self) -> tuple[str, dict[str, Any], dict[str, Matrix]]:
         title, facts, matrices = super()._description()
@@ -78,6 +81,20 @@ class DelayStateSpace(StructuredStateSpace):
         }
         form = "{} = A0 x{A} + B u{B},  y = C x{C} + D u{D}".format(derivative, **late)
         return title, facts | {"Form": form}, matrices | terms
+
+
+class FractionalDelayStateSpace(DelayStateSpace, FractionalStateSpace):
+    """A system with both delays and fractional orders. It has the attributes of both classes.
+
+    Examples
+    --------
+    >>> G = mor.exp(-2 * mor.s) / (mor.s**0.5 + 1)
+    >>> G.alpha, G.tau
+    (0.5, array([2.]))
+    """
+
+    _kind = "fractional delay"
+    _equation = DelayStateSpace._equation.replace("x'", "D^alpha x")
 
 
 def _delayed_terms(real: Realization) -> dict[str, Matrix]:
@@ -102,6 +119,7 @@ def delay_ss(
     *,
     E: Any = None,
     rate: float = 0.0,
+    alpha: ArrayLike | None = None,
     name: str | None = None,
     inputs: Any = None,
     outputs: Any = None,
@@ -123,6 +141,8 @@ def delay_ss(
         The identity by default.
     rate : float, optional
         A bound below 1 on the absolute value of d(tau)/dt, for time-varying delays.
+    alpha : float or list of float, optional
+        A fractional order in place of the first derivative, or one for each state.
     name, inputs, outputs, states : optional
         The name and labels, as in python-control.
 
@@ -148,7 +168,11 @@ def delay_ss(
         matrix = checks.matrix("Ad", term, real.n, real.n)
         terms[lag] = terms[lag] + matrix if lag in terms else matrix
     real = _with_state_delays(real.but(rate=checks.rate(rate)), terms)
-    return DelayStateSpace(real, name=name, inputs=inputs, outputs=outputs, states=states)
+    if alpha is not None and real.discrete:
+        raise ValueError("alpha needs a continuous-time model, but dt is set")
+    if alpha is not None and np.any((orders := checks.orders(alpha, real.n)) != 1):
+        real = real.but(alpha=orders, dt=0)
+    return wrap(real, name=name, inputs=inputs, outputs=outputs, states=states)
 
 
 def _one_for_each_delay(Ad: Any, count: int, n: int) -> list[Any]:
@@ -200,8 +224,8 @@ def with_delay(
 
     Parameters
     ----------
-    sys : StateSpace, TransferFunction, DescriptorStateSpace or DelayStateSpace
-        The system to delay.
+    sys : system
+        Any model of this package, a `StateSpace` or a `TransferFunction`.
     input_delay, output_delay : float or list of float, optional
         One delay for all channels or one for each: in seconds, or in samples in discrete time.
     name, inputs, outputs, states : optional
@@ -213,8 +237,8 @@ def with_delay(
 
     Raises
     ------
-    StructureError
-        For a fractional model; approximate it with ``to_ss()`` first.
+    ValueError
+        For a negative delay, or a part of a sample in discrete time.
 
     Examples
     --------
@@ -223,18 +247,18 @@ def with_delay(
     (False, True)
     """
     real = realize(sys)
-    if real.power != 1:
-        raise StructureError(
-            "a fractional model cannot take a delay; convert it with to_ss() first"
-        )
     before = _for_each_channel("input_delay", input_delay, sys.ninputs, real.discrete)
     after = _for_each_channel("output_delay", output_delay, sys.noutputs, real.discrete)
     dt = real.dt if real.n or real.dt else 0  # a static gain has dt=None unless told otherwise
-    real = delayed(real.but(alpha=None), before, after).but(dt=dt)
+    real = delayed(real if real.fractional else real.but(alpha=None), before, after).but(dt=dt)
     own = signal_labels(sys) | {"states": sys.state_labels if sys.nstates == real.n else None}
     given = {"inputs": inputs, "outputs": outputs, "states": states}
     names = {key: own[key] if value is None else value for key, value in given.items()}
-    return DelayStateSpace(real if real.tau.size else real.but(tau=np.zeros(1)), name=name, **names)
+    real = real if real.tau.size else real.but(tau=np.zeros(1))
+    if formula := getattr(sys, "_formula", None):
+        late = formula * Formula(1.0, delay=float(before[0] + after[0]))
+        return with_formula(real, late, name=name, **names)
+    return wrap(real, name=name, **names)
 
 
 def _for_each_channel(name: str, value: Any, count: int, discrete: bool) -> Array:

@@ -1,10 +1,14 @@
 """Text and HTML for models."""
 
+from collections import Counter
 from html import escape
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+
+from ..realization.ratio_of_sums import Sum, Term
+from .formula import Formula
 
 _MOST_LABELS, _MOST_ROWS = 12, 12
 
@@ -36,8 +40,47 @@ def labels(names: list[str]) -> str:
 
 
 def _matrix(M: Any, indent: int) -> str:
+    if isinstance(M, str):
+        return M
     if sp.issparse(M):
         return f"<sparse {M.shape[0]} x {M.shape[1]}, {M.nnz} nonzeros>"
     if max(M.shape) > _MOST_ROWS:
         return f"<dense {M.shape[0]} x {M.shape[1]}>"
     return np.array2string(M + 0.0, precision=5, max_line_width=120, prefix=" " * indent)
+
+
+def as_fraction(formula: Formula) -> str:
+    """A formula with its numerator over its denominator."""
+    top, bottom = _sides(formula)
+    width = max(len(top), len(bottom))
+    lines = [top] if bottom == "1" else [top, "-" * width, bottom]
+    return "\n".join(f"  {line.center(width)}".rstrip() for line in lines)
+
+
+def as_line(formula: Formula) -> str:
+    """A formula in one line."""
+    top, bottom = _sides(formula)
+    return top if bottom == "1" else f"({top}) / ({bottom})"
+
+
+def _sides(formula: Formula) -> tuple[str, str]:
+    top = _product(Term(formula.gain, formula.zeros, formula.delay), formula.above)
+    return top, _product(Term(1, formula.poles, 0), formula.below)
+
+
+def _product(first: Term, factors: tuple[Sum, ...]) -> str:
+    if first == (1, 0, 0) and len(factors) == 1:
+        return _sum(factors[0])
+    sums = [f"({_sum(factor)}){f'^{n}' * (n > 1)}" for factor, n in Counter(factors).items()]
+    return _term(first, sums)
+
+
+def _sum(terms: Sum) -> str:
+    return " + ".join(_term(term, []) for term in terms).replace("+ -", "- ")
+
+
+def _term(term: Term, factors: list[str]) -> str:
+    power = [] if term.power == 0 else ["s" if term.power == 1 else f"s^{term.power:g}"]
+    delay = [f"exp(-{_term(Term(term.delay, 1, 0), [])})"] if term.delay else []
+    rest, size = power + factors + delay, f"{abs(term.coefficient):.5g}"
+    return "-" * (term.coefficient < 0) + " ".join(rest if rest and size == "1" else [size, *rest])

@@ -2,6 +2,10 @@
 
 from typing import Any
 
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..numerics.linalg.matrices import Array
 from ..realization.form import Realization
 from . import checks
 from .base import StructuredStateSpace
@@ -9,7 +13,7 @@ from .convert import ratio_matrix
 
 
 class FractionalStateSpace(StructuredStateSpace):
-    """A commensurate fractional-order system, made by `fractional_ss` or `fractional_tf`.
+    """A fractional-order system, made by `fractional_ss`, `fractional_tf` or powers of `s`.
 
     Its state matrix is `A0`; reading `A` raises `StructureError`.
 
@@ -23,12 +27,19 @@ class FractionalStateSpace(StructuredStateSpace):
     _equation = "E D^alpha x = A0 x + B u,  y = C x + D u"
 
     @property
-    def alpha(self) -> float:
-        """The order of the Caputo derivative."""
-        return self._realization.power
+    def alpha(self) -> float | Array:
+        """The order of the Caputo derivative: one number, or one for each state if they differ."""
+        real = self._realization
+        return real.orders.copy() if real.mixed else real.power
 
     def _structure(self) -> dict[str, Any]:
-        return {"alpha": self.alpha}
+        alpha = self.alpha
+        shown = (
+            np.array2string(alpha, separator=", ", threshold=12)
+            if isinstance(alpha, np.ndarray)
+            else alpha
+        )
+        return super()._structure() | {"alpha": shown}
 
 
 def fractional_ss(
@@ -36,7 +47,7 @@ def fractional_ss(
     B: Any,
     C: Any,
     D: Any,
-    alpha: float,
+    alpha: ArrayLike,
     *,
     E: Any = None,
     name: str | None = None,
@@ -50,8 +61,8 @@ def fractional_ss(
     ----------
     A, B, C, D : array_like or sparse matrix
         The matrices. ``D=0`` means zeros of the right size.
-    alpha : float
-        The order, between 0 and 2.
+    alpha : float or list of float
+        The order, between 0 and 2, or one order for each state. E multiplies the derivatives.
     E : array_like or sparse matrix, optional
         The identity by default.
     name, inputs, outputs, states : optional
@@ -72,7 +83,8 @@ def fractional_ss(
     >>> complex(G(9))
     (0.25+0j)
     """
-    real = Realization.of(*checks.system_matrices(A, B, C, D, E), alpha=_order(alpha))
+    real = Realization.of(*checks.system_matrices(A, B, C, D, E))
+    real = real.but(alpha=checks.orders(alpha, real.n))
     return FractionalStateSpace(real, name=name, inputs=inputs, outputs=outputs, states=states)
 
 
@@ -107,11 +119,7 @@ def fractional_tf(
     >>> complex(G(1))
     (0.25+0j)
     """
-    real = ratio_matrix([[num]], [[den]]).but(dt=0, alpha=_order(alpha))
+    real = ratio_matrix([[num]], [[den]]).but(
+        dt=0, alpha=checks.orders(checks.number("alpha", alpha), 0)
+    )
     return FractionalStateSpace(real, name=name, inputs=inputs, outputs=outputs, states=states)
-
-
-def _order(alpha: Any) -> float:
-    if not 0 < (value := checks.number("alpha", alpha)) < 2:
-        raise ValueError(f"alpha must lie in (0, 2), but is {value:g}")
-    return value

@@ -143,7 +143,7 @@ def _frequencies(full: Realization, reduced: list[Realization]) -> Array:
     """A grid that shows every resonance. For a large model each point costs an LU, so few."""
     guides = [full, *reduced] if full.affordable else reduced
     lows, highs = zip(
-        *(natural_band(real, 1.5 * min(real.power, 1)) for real in guides), strict=True
+        *(natural_band(real, 1.5 * min(real.lowest_order, 1)) for real in guides), strict=True
     )
     band = min(lows), max(highs)
     if not full.affordable:

@@ -4,11 +4,12 @@ import numpy as np
 
 from ..errors import StructureError
 from ..numerics.functions import approximants
-from ..numerics.functions.approximants import Quadruple
+from ..numerics.functions.approximants import Quadruple, pade_orders
 from ..numerics.linalg.matrices import Array
-from .form import DENSE_LIMIT, Band, Realization
+from .form import Band, Realization
+from .fractional_approximation import default_band, of_integer_order, require_size
+from .lifting import unlifted
 from .simplify import scaling_of, with_channels_closed, with_fewest_channels, without_mass
-from .sweeps import natural_band
 from .wiring import cascade, close_last, side_by_side
 
 _DEFAULT_PADE_ORDER = 8
@@ -16,10 +17,10 @@ _DEFAULT_PADE_ORDER = 8
 
 def with_filters(real: Realization, filters: list[Quadruple]) -> Realization:
     """A dense system with each channel's delay replaced by a rational filter."""
-    opened = real.opened().but(alpha=None)
+    opened = real.opened().but(alpha=real.orders if real.fractional else None)
     parts = [Realization.of(*matrices, dt=real.dt) for matrices in filters]
     through = side_by_side([Realization.gain(np.eye(len(real.D))), *parts])
-    return close_last(cascade(opened, through), real.k) if filters else opened
+    return (close_last(cascade(opened, through), real.k) if filters else opened).with_one_order()
 
 
 def absorbed(real: Realization) -> Realization:
@@ -42,12 +43,6 @@ def stand_in(real: Realization, orders: Array) -> Realization:
         return with_filters(real, [approximants.proper_pade(lag, int(n)) for lag, n in pairs])
 
 
-def pade_orders(lags: Array, frequency: float) -> Array:
-    """The orders at which Pade approximants are good to about 1e-5 up to `frequency`."""
-    phase = lags * frequency
-    return np.ceil(phase / 2 + 2.2 * np.cbrt(phase) + 1)
-
-
 def proper_form(real: Realization, purpose: str) -> Realization:
     """The dense system without E or spare channels, in its own states where E is invertible."""
     real.require_dense_size(purpose)
@@ -63,51 +58,35 @@ def proper_form(real: Realization, purpose: str) -> Realization:
 
 def rational(real: Realization, order: int | None, band: Band | None) -> Realization:
     """A plain system: exact where one exists, else an approximation."""
-    real = proper_form(real, "to_ss()")
-    if real.power != 1:
-        return _with_oustaloup(real, order, band)
+    real = proper_form(unlifted(real), "to_ss()")
+    if not real.fractional:
+        plain = _without_delays(real.but(alpha=None), order, band)
+        return _in_workable_units(plain) if real.k else plain
+    if order == 0:
+        raise ValueError("order must be at least 1 for a fractional model")
+    closed = band and (band[0], 1e6 * (band[0] or 1) if band[1] == np.inf else band[1])
+    return of_integer_order(
+        _without_delays(real, order, closed), order, closed or default_band(real)
+    )
+
+
+def _without_delays(real: Realization, order: int | None, band: Band | None) -> Realization:
     if real.k == 0:
-        return real.opened().but(alpha=None)
+        return real.opened()
     if real.discrete:
-        _require_size(real.n + real.lags.sum())
-        return _in_workable_units(absorbed(real))
+        require_size(real.n + real.lags.sum())
+        return absorbed(real)
     if order == 0:
         return with_channels_closed(real, real.lags > 0).opened()
     if order is None and band is not None:
         orders = pade_orders(real.lags, band[1])
     else:
         orders = np.full(real.k, order or _DEFAULT_PADE_ORDER)
-    _require_size(real.n + orders.sum())
-    return _in_workable_units(stand_in(real, orders))
+    require_size(real.n + orders.sum())
+    return stand_in(real, orders)
 
 
 def _in_workable_units(plain: Realization) -> Realization:
     """Rescale states only if python-control, which never does, would evaluate them wrongly."""
     rows, columns = scaling_of(plain)
     return plain.rescaled(rows, columns) if columns.max() > 1e4 * columns.min() else plain
-
-
-def _require_size(states: float) -> None:
-    if states > 4 * DENSE_LIMIT:
-        raise StructureError(
-            f"to_ss() would need {states:.0f} dense states; reduce the model first, or keep its "
-            "delays and use the functions of control_mor_ext on it"
-        )
-
-
-def _default_band(real: Realization) -> Band:
-    """Some decades round the corner frequencies, and at most seven in all."""
-    low, high = np.clip(np.log10(natural_band(real.but(alpha=1.0), 0)) / real.power, -50, 50)
-    middle, half = (low + high) / 2, min((high - low) / 2 + 2.5, 3.5)
-    return 10 ** (middle - half), 10 ** (middle + half)
-
-
-def _with_oustaloup(real: Realization, order: int | None, band: Band | None) -> Realization:
-    if order == 0:
-        raise ValueError("order must be at least 1 for a fractional model")
-    low, high = band or _default_band(real)
-    high = 1e6 * (low or 1) if high == np.inf else high
-    a, b, c, _ = approximants.fractional_integrator(real.power, low or high / 1e6, high, order)
-    _require_size(real.n * len(a))
-    A = np.kron(np.eye(real.n), a) + np.kron(real.A, b @ c)
-    return Realization.of(A, np.kron(real.B, b), np.kron(real.C, c), real.D, dt=real.dt)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..errors import ReductionError, StructureError
+from ..errors import NotCausalError, ReductionError, StructureError
 from ..numerics.linalg.equilibration import is_invertible
 from .dead_time import dead_time, delayed
 from .form import Realization
@@ -32,7 +32,7 @@ def times(left: Realization, right: Realization) -> Realization:
     cores = cascade(inner.core, outer.core).but(
         tau=np.unique(np.append(inner.core.lags, outer.core.lags))
     )
-    if cores.k == 0 and not cores.sparse:
+    if cores.k == 0 and not (cores.sparse or cores.fractional):
         proper, higher = without_mass(cores)
         cores = cores if higher else proper
     return delayed(cores.but(dt=product.dt), inner.inputs, outer.outputs + between[0])
@@ -49,7 +49,9 @@ def loop(forward: Realization, back: Realization, sign: float) -> Realization:
     closed = feed_back(forward, back, sign)
     if closed.E is not None and closed.k == 0 and closed.n <= _CHECKED_STATES:
         try:  # with a singular E the feedthrough is not in D alone
-            without_mass(closed.stored(sparse=False))
+            without_mass(
+                (closed.without_signals() if closed.fractional else closed).stored(sparse=False)
+            )
         except ReductionError as error:
             raise ValueError(f"the loop is ill-posed: {error}") from error
     return closed
@@ -71,6 +73,8 @@ def power(real: Realization, exponent: int) -> Realization:
 def _inverse(real: Realization) -> Realization:
     m = len(real.D)
     if not is_invertible(real.D):
+        if dead_time(real).stages:
+            raise NotCausalError("the inverse of a dead time is not causal: it is a negative delay")
         raise StructureError(
             "only a model with an invertible, undelayed feedthrough D can be inverted; "
             "use mor.feedback to form a closed loop"

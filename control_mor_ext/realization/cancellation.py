@@ -16,6 +16,8 @@ from ..numerics.linalg.spectrum import BOUNDARY
 from .clusters import Cluster, roots_of
 from .evaluation import evaluate, nearly_singular, response, rounding_at
 from .form import Realization, remembered
+from .fractional_limits import limit_at_zero, lowest_usable_frequency
+from .lifting import unlifted
 from .roots import feedback_part
 from .stability import ON_BOUNDARY, boundary_frequencies, has_unstable_chains, stable, surely_stable
 
@@ -85,14 +87,10 @@ class Expansion:
         return np.where(np.isfinite(sums), sums, complex(np.inf, np.nan))
 
 
-def _has_expansions(real: Realization) -> bool:
-    return real.power == 1 and real.affordable
-
-
 @remembered
 def expansions(real: Realization) -> list[Expansion]:
     """The series round all roots that are not stable."""
-    if not _has_expansions(real) or surely_stable(real):
+    if not real.affordable or surely_stable(real):
         return []
     try:
         return [Expansion(real, cluster) for cluster in roots_of(real).not_stable()]
@@ -105,14 +103,22 @@ def decays(real: Realization) -> bool:
     if stable(real):
         return True
     found = expansions(real)
-    known = bool(found) and roots_of(real).complete and not has_unstable_chains(real)
+    if real.fractional and (limit := limit_at_zero(real)) is not None and np.isinf(limit).any():
+        return False
+    known = (
+        (bool(found) or real.fractional)
+        and roots_of(real).complete
+        and not has_unstable_chains(real)
+    )
     return known and all(series.cancels for series in found)
 
 
 def is_bounded(real: Realization) -> bool:
     """Whether every pole of a simplified system on the stability boundary cancels."""
-    if not _has_expansions(real):
+    if not real.affordable:
         return boundary_frequencies(real).size == 0
+    if real.fractional and np.isinf(limit_at_dc(real)).any():
+        return False
     if abs(spectral_radius(feedback_part(real).H) - 1) < ON_BOUNDARY and not real.discrete:
         return False  # the roots of this neutral system approach the axis
     return all(series.cancels for series in expansions(real) if series.cluster.side == BOUNDARY)
@@ -121,6 +127,8 @@ def is_bounded(real: Realization) -> bool:
 def axis_response(real: Realization, omega: Array) -> Array:
     """`response`, right also near poles on the boundary that cancel or that rounding has split."""
     values = response(real, omega)
+    if real.fractional and real.affordable and (lowest := lowest_usable_frequency(real)):
+        values[omega < lowest] = limit_at_zero(real)
     for expansion in expansions(real):
         if expansion.cluster.side == BOUNDARY:
             expansion.patch(real.points(omega), values)
@@ -129,14 +137,18 @@ def axis_response(real: Realization, omega: Array) -> Array:
 
 def limit_values(real: Realization, s: Array) -> Array:
     """`evaluate`, with the limit where a pole cancels and infinity where it does not."""
+    real = unlifted(real)
     values = evaluate(real, s)
     doubtful = ~np.isfinite(values).all(axis=(1, 2)) & np.isfinite(s)
     values[doubtful] = complex(np.inf, np.nan)
-    if not _has_expansions(real):
+    if not real.affordable:
         return values
+    if real.fractional and (s == 0).any() and (limit := limit_at_zero(real)) is not None:
+        values[s == 0] = np.where(np.isinf(limit), complex(np.inf, np.nan), limit)
     checked = np.isfinite(s) & ((real.n <= _FEW_STATES) | (s == real.discrete))
     doubtful[checked] |= nearly_singular(real, s[checked]) if checked.any() else False
     doubtful |= (s == real.discrete) & (real.E is not None) & (real.n <= _FEW_STATES)
+    doubtful &= (s != 0) | (not real.fractional)
     if doubtful.any():
         found = values[doubtful]
         for expansion in _expansions_near(real, s[doubtful]):

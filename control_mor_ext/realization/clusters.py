@@ -5,13 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.linalg as la
 
+from ..errors import UnsupportedError
 from ..numerics.linalg.matrices import EPS, Array
 from ..numerics.linalg.spectrum import BOUNDARY, UNSTABLE, WAY, excess
 from .approximation import absorbed, stand_in
 from .evaluation import characteristic
 from .form import Realization, remembered
-from .roots import LARGEST_EIGENPROBLEM, characteristic_roots, feedback_part, has_few_roots
-from .simplify import simplified, well_scaled, with_channels_closed
+from .roots import LARGEST_EIGENPROBLEM, characteristic_roots, has_few_roots, looped, poles
+from .simplify import well_scaled, with_channels_closed
 
 # A cluster is at least this many times farther from the next root than it is wide.
 _GAP = 6.0
@@ -36,18 +37,25 @@ class Cluster:
 
 
 class Roots:
-    """The roots of a dense system of integer order. Unless `complete`, only the slow ones."""
+    """The roots of a dense system. Unless `complete`, only the slow ones.
+
+    For a fractional system zero is a branch point, and roots there are left out.
+    """
 
     def __init__(self, real: Realization) -> None:
-        self._real = real = feedback_part(simplified(real, "finding the poles that cancel")[0])
+        self._real = real = looped(real)
         self._form, self.dc = characteristic(real), 1.0 * real.discrete
         self.size = float(self._form.terms(np.asarray(self.dc)).sum(axis=0).max(initial=0))
         self.values, self.complete = _root_values(real)
+        if real.fractional:  # the matrices are in units of powers of s
+            self.size = float(np.abs(self.values).max(initial=0))
         # The roots of a delay model are only as exact as the eigenvalues of its approximants.
         self._slack = 0 if real.discrete else 40 / real.lags.min(initial=np.inf)
 
     def around(self, point: complex) -> Cluster | None:
         """The roots that rounding could have moved away from a given point."""
+        if self._real.fractional and point.imag == 0 and point.real <= 0:
+            return None
         nearest, counts = self._by_distance(point)
         count = next((m for m in counts if self._is_one_root(nearest[:m], point)), 0)
         return self._cluster(nearest, count, point, BOUNDARY) if count else None
@@ -56,10 +64,15 @@ class Roots:
         """The clusters on the boundary and beyond it, without their conjugates."""
         found = [cluster] if (cluster := self.around(self.dc)) else []
         beyond = excess(self.values, self._real.discrete)
-        for seed in self.values[(beyond >= -_OFF_BOUNDARY * self.size) & (self.values.imag >= 0)]:
+        for seed in self.values[
+            (beyond >= -_OFF_BOUNDARY * self._scale(self.values)) & (self.values.imag >= 0)
+        ]:
             if all(abs(seed - known.centre) > known.clearance / 2 for known in found):
                 found += self._about(seed)
         return found
+
+    def _scale(self, roots: Array | complex) -> Array | float:
+        return np.abs(roots) if self._real.fractional else self.size
 
     def _about(self, seed: complex) -> list[Cluster]:
         nearest, counts = self._by_distance(seed)
@@ -71,7 +84,9 @@ class Roots:
         count = next((m for m in counts if belong(nearest[:m])), 1)
         centre = complex(nearest[:count].mean())
         edge = np.exp(1j * np.angle(centre)) if self._real.discrete else 1j * centre.imag
-        if abs(centre - edge) <= _OFF_BOUNDARY * self.size and self._is_reachable(centre, edge):
+        if abs(centre - edge) <= _OFF_BOUNDARY * self._scale(centre) and self._is_reachable(
+            centre, edge
+        ):
             return [self._cluster(nearest, count, edge, BOUNDARY)]
         unstable = excess(np.asarray(centre), self._real.discrete) > 0
         return [self._cluster(nearest, count, centre, UNSTABLE)] * bool(unstable)
@@ -103,10 +118,17 @@ class Roots:
 
     def _cluster(self, nearest: Array, count: int, centre: complex, side: int) -> Cluster:
         clearance = np.abs(nearest[count:] - centre).min(initial=np.inf)
+        if self._real.fractional:  # the distance to the branch cut
+            clearance = min(clearance, abs(centre) if centre.real >= 0 else abs(centre.imag))
         return Cluster(complex(centre), count, float(clearance), side)
 
 
 def _root_values(real: Realization) -> tuple[Array, bool]:
+    if real.fractional:
+        try:
+            return (found := poles(real))[found != 0], True
+        except UnsupportedError:
+            return np.zeros(0, complex), False
     if real.k == 0:
         return np.linalg.eigvals(real.A) + 0j, True
     if real.discrete:

@@ -20,6 +20,7 @@ from ..numerics.linalg.matrices import (
 )
 from ..numerics.linalg.threads import one_thread_pool
 from .form import DENSE_LIMIT, Realization, remembered
+from .lifting import unlifted
 from .simplify import has_invertible_mass, simplified, well_scaled
 
 # Below these sizes a solve for each point beats factoring the model once.
@@ -29,7 +30,7 @@ _SMALL_SPARSE = 60
 
 @dataclass(frozen=True)
 class Characteristic:
-    """K(s) = s^alpha E - A - sum(theta_i Ad_i) and B(s) = B + sum(theta_i Bd_i).
+    """K(s) = E s^alpha - A - sum(theta_i Ad_i) and B(s) = B + sum(theta_i Bd_i).
 
     The unknowns are the states, followed by the w of every channel that cannot be written as a
     term Ad_i: those with feedthrough, and those that would fill a sparse matrix.
@@ -47,17 +48,34 @@ class Characteristic:
     def matrix(self, s: Array) -> Matrix:
         """K at a point, or (if dense) stacked at several."""
         late = self._sum(self.real.delay_factors(s, self.lags), self.Ad)
-        return self._times(self.real.variable(s), self.E) - self.A - late
+        return self._derivatives(s) - self.A - late
 
     def terms(self, s: Array) -> Array:
         """The sum of the magnitudes of the terms of a dense K at a point."""
         sizes = np.abs(self.real.delay_factors(s, self.lags))
         late = self._sum(sizes, [np.abs(Ad) for Ad in self.Ad])
-        return np.abs(self.real.variable(s) * self.E) + np.abs(self.A) + late
+        return np.abs(self._derivatives(s)) + np.abs(self.A) + late
 
     def slope(self, s: Array) -> Matrix:
-        """dK/ds of a continuous system of integer order."""
-        return self.E + self._sum(self.lags * self.real.delay_factors(s, self.lags), self.Ad)
+        """dK/ds of a dense continuous system, stacked at several points."""
+        late = self._sum(self.lags * self.real.delay_factors(s, self.lags), self.Ad)
+        if not self.real.fractional:
+            return self.E + late
+        return self._derivatives(s) * self._orders / s[:, None, None] + late
+
+    @property
+    def _orders(self) -> Array:
+        return np.pad(self.real.orders, (0, self.E.shape[0] - self.real.n))
+
+    def _derivatives(self, s: Array) -> Matrix:
+        if not self.real.mixed:
+            return self._times(self.real.variable(s), self.E)
+        powers = np.asarray(s)[..., None] ** self._orders
+        return (
+            scaled(self.E, np.ones(len(powers)), powers)
+            if powers.ndim == 1
+            else self.E * powers[:, None]
+        )
 
     def drive(self, s: Array) -> Array:
         """B at a point, or stacked at several."""
@@ -98,7 +116,7 @@ class Resolvent:
 
     def __init__(self, real: Realization, s: complex) -> None:
         self._form = characteristic(real)
-        on_real_axis = s.imag == 0 and (s.real >= 0 or real.power == 1)
+        on_real_axis = s.imag == 0 and (s.real >= 0 or not real.fractional)
         self._s = np.asarray(s.real if on_real_axis else s)
         self._lu = LU(self._form.matrix(self._s))
         self._right = self._lu.solve(self._form.drive(self._s))
@@ -121,7 +139,7 @@ def evaluate(real: Realization, s: Array, floor: float = 0.0) -> Array:
 
     Values below `floor` times the largest need only be as accurate as one of that size.
     """
-    s = np.asarray(s, complex)
+    real, s = unlifted(real), np.asarray(s, complex)
     with np.errstate(all="ignore"), one_thread_pool():
         if real.sparse and real.n > _SMALL_SPARSE:
             values = [_evaluate_sparse(well_scaled(real), point) for point in s]
@@ -192,11 +210,26 @@ def _triangular(real: Realization) -> tuple[Realization, Realization] | None:
     if real.n > DENSE_LIMIT or not has_invertible_mass(real):
         return None
     simple = simplified(real, "a frequency sweep")[0]
-    if simple.k > simple.n / 4:
+    main = max(simple.order_groups, key=len)
+    if simple.k + simple.n - len(main) > simple.n / 4:
         return None
-    opened = simple.opened()
+    opened = _opened_but_for(simple, main)
     T, U = complex_schur(opened.A)
     return simple, opened.but(A=T, B=U.conj().T @ opened.B, C=opened.C @ U)
+
+
+def _opened_but_for(real: Realization, main: Array) -> Realization:
+    """The opened system, in which the states outside `main` are cut open too, as last channels."""
+    opened, others = real.opened(), np.setdiff1d(np.arange(real.n), main)
+    if len(others) == 0:
+        return opened
+    A, B, C = opened.A, opened.B, opened.C
+    D = np.block([[opened.D, C[:, others]], [B[others], A[np.ix_(others, others)]]])
+    B, C = (
+        np.hstack([B[main], A[np.ix_(main, others)]]),
+        np.vstack([C[:, main], A[np.ix_(others, main)]]),
+    )
+    return Realization.of(A[np.ix_(main, main)], B, C, D, alpha=float(real.orders[main[0]]))
 
 
 def _evaluate_triangular(real: Realization, s: Array, floor: float) -> Array:
@@ -206,10 +239,11 @@ def _evaluate_triangular(real: Realization, s: Array, floor: float) -> Array:
     p, m = real.D.shape
     values, sizes = np.empty((len(s), p, m), complex), np.empty(len(s))
     for part in chunks(len(s), opened.B.size + opened.D.size):
-        X = solve_shifted(opened.A, real.variable(s[part]), opened.B)
+        X = solve_shifted(opened.A, opened.variable(s[part]), opened.B)
         M = np.tensordot(opened.C, X, 1).transpose(1, 0, 2) + opened.D
-        theta = real.delay_factors(s[part], simple.lags)[:, :, None]
-        w = solve_stack(np.eye(simple.k) - theta * M[:, p:, m:], theta * M[:, p:, :m])
+        integrators = s[part, None] ** -simple.orders[simple.orders != opened.power]
+        theta = np.hstack([real.delay_factors(s[part], simple.lags), integrators])[:, :, None]
+        w = solve_stack(np.eye(theta.shape[1]) - theta * M[:, p:, m:], theta * M[:, p:, :m])
         values[part] = M[:, :p, :m] + M[:, :p, m:] @ w
         through_states = np.abs(opened.C[:p]).max() * np.abs(X[:, :, :m]).max(axis=(0, 2))
         through_delays = (np.abs(M[:, :p, m:]) @ np.abs(w)).max(axis=(1, 2))

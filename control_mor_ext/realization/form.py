@@ -38,7 +38,9 @@ class Realization:
              z = G x + H w + J u        w[i](t) = z[i](t - lags[i])
              y = C x + L w + D u
 
-    d is the derivative (of order `alpha`, if that is set) or the shift. `E=None` is the identity.
+    d is the derivative or the shift, and `E=None` is the identity. `alpha`, if set, is the order of
+    the derivative: one number, or an array with one for each state. Orders and delays live side by
+    side, and any real orders do.
     `tau` lists the model's distinct delays, including any that no channel uses at present.
     A, E, F, G and H are all dense or all sparse; the other matrices are dense.
     """
@@ -56,7 +58,7 @@ class Realization:
     lags: Array
     tau: Array
     dt: float | None = 0
-    alpha: float | None = None
+    alpha: float | Array | None = None
     rate: float = 0.0
     memo: dict[Any, Any] = field(default_factory=dict, init=False, repr=False)
 
@@ -118,9 +120,40 @@ class Realization:
         return np.pi / self.period if self.discrete else np.inf
 
     @property
+    def orders(self) -> Array:
+        """The order of each state's derivative."""
+        return np.broadcast_to(1.0 if self.alpha is None else self.alpha, self.n)
+
+    @property
+    def order_groups(self) -> list[Array]:
+        """The indices of the states of each order."""
+        return [np.flatnonzero(self.orders == order) for order in np.unique(self.orders)]
+
+    @property
+    def lowest_order(self) -> float:
+        """The smallest order, which sets how slowly the response approaches its asymptotes."""
+        return float(self.orders.min() if self.n else 1 if self.order_by_state else self.alpha or 1)
+
+    @property
+    def order_by_state(self) -> bool:
+        """Whether `alpha` is an array, even if of equal orders. Such a system is never lifted."""
+        return isinstance(self.alpha, np.ndarray)
+
+    @property
+    def mixed(self) -> bool:
+        """Whether the states differ in order."""
+        return self.order_by_state and bool((self.orders != self.orders[:1]).any())
+
+    @property
+    def fractional(self) -> bool:
+        """Whether an order differs from one."""
+        return self.mixed or self.lowest_order != 1
+
+    @property
     def power(self) -> float:
-        """The order of the derivative."""
-        return 1.0 if self.alpha is None else self.alpha
+        """The one order of a system that is not `mixed`."""
+        assert not self.mixed
+        return self.lowest_order
 
     @property
     def mass(self) -> Matrix:
@@ -142,8 +175,8 @@ class Realization:
         return np.exp(1j * omega * self.period) if self.discrete else 1j * np.asarray(omega)
 
     def variable(self, s: Array) -> Array:
-        """What multiplies E at the points s."""
-        return s if self.power == 1 else s**self.power
+        """What multiplies E at the points s, unless the system is `mixed`."""
+        return s**self.power if self.fractional else s
 
     def delay_factors(self, s: Array, lags: Array) -> Array:
         """The transfer functions of `lags` at the points s, along a new last axis."""
@@ -154,13 +187,25 @@ class Realization:
         """A copy with some fields changed."""
         return replace(self, **changes)
 
+    def with_one_order(self) -> "Realization":
+        """The same system, with `alpha` as one number if all its states share that."""
+        if not self.order_by_state or self.mixed:
+            return self
+        return self.but(alpha=self.power if self.fractional else None)
+
+    def without_signals(self) -> "Realization":
+        """The system with no inputs and no outputs, which has the same poles."""
+        p, m = self.D.shape
+        return self.with_inputs(np.zeros((m, 0))).with_outputs(np.zeros((0, p)))
+
     def with_dynamics(self, A: Matrix, B: Array, C: Array, D: Array) -> "Realization":
         """A system without channels that has this one's timebase, order and list of delays."""
-        like = Realization.of(A, B, C, D, dt=self.dt, alpha=self.alpha, rate=self.rate)
+        alpha = None if self.alpha is None else self.power
+        like = Realization.of(A, B, C, D, dt=self.dt, alpha=alpha, rate=self.rate)
         return like.but(tau=self.tau)
 
     def dual(self) -> "Realization":
-        """The transposed system."""
+        """The transposed system. E must not couple states of different orders."""
         E = None if self.E is None else self.E.T
         turned = self.but(A=self.A.T, B=self.C.T, C=self.B.T, D=self.D.T, E=E)
         return turned.but(F=self.G.T, G=self.F.T, H=self.H.T, J=self.L.T, L=self.J.T)
@@ -181,9 +226,16 @@ class Realization:
             )
 
     def project(self, W: Array, V: Array, biorthogonal: bool = False) -> "Realization":
-        """The Petrov-Galerkin projection. `biorthogonal` promises that W' E V = I."""
+        """The Petrov-Galerkin projection. `biorthogonal` promises that W' E V = I.
+
+        Each column of V must lie in the states of one order, which the new state takes.
+        """
         E = None if biorthogonal else W.T @ (V if self.E is None else self.E @ V)
         states = self.but(A=W.T @ (self.A @ V), B=W.T @ self.B, C=self.C @ V, E=E)
+        if isinstance(self.alpha, np.ndarray):
+            states = states.but(
+                alpha=self.alpha[np.abs(V).argmax(axis=0)] if self.n else self.alpha
+            )
         return states.but(F=(self.F.T @ W).T, G=self.G @ V)._with_few_channels()
 
     def _with_few_channels(self) -> "Realization":
@@ -241,9 +293,20 @@ class Realization:
     def only_states(self, kept: Array) -> "Realization":
         """Drop the states, and the equations, whose indices are not in `kept`."""
         A, E = (None if M is None else M[kept][:, kept] for M in (self.A, self.E))
+        alpha = self.alpha[kept] if isinstance(self.alpha, np.ndarray) else self.alpha
         return self.but(
-            A=A, E=E, B=self.B[kept], C=self.C[:, kept], F=self.F[kept], G=self.G[:, kept]
+            A=A,
+            E=E,
+            alpha=alpha,
+            B=self.B[kept],
+            C=self.C[:, kept],
+            F=self.F[kept],
+            G=self.G[:, kept],
         )
+
+    def at_infinity(self) -> "Realization":
+        """What passes through a system without E while its states stand still."""
+        return self.only_states(np.zeros(0, int)).but(alpha=None).without_idle_channels()
 
     def without_idle_channels(self) -> "Realization":
         """Drop the channels that nothing feeds, or that feed nothing."""
@@ -276,12 +339,13 @@ class Realization:
         """Undo `opened`: close this system's delays round the last signals of another."""
         p, m = len(opened.C) - self.k, opened.B.shape[1] - self.k
         B, C, D = opened.B, opened.C, opened.D
-        outer = self.but(A=opened.A, E=opened.E, B=B[:, :m], C=C[:p], D=D[:p, :m])
+        alpha = self.alpha if opened.alpha is None and not self.order_by_state else opened.alpha
+        outer = self.but(A=opened.A, E=opened.E, alpha=alpha, B=B[:, :m], C=C[:p], D=D[:p, :m])
         return outer.but(F=B[:, m:], G=C[p:], H=D[p:, m:], J=D[p:, :m], L=D[:p, m:])
 
     def loop(self) -> "Realization":
         """The dense delay-free system from w to z."""
-        return Realization.of(self.A, self.F, self.G, self.H, self.E, dt=self.dt)
+        return Realization.of(self.A, self.F, self.G, self.H, self.E, dt=self.dt, alpha=self.alpha)
 
 
 def remembered(function: Callable[[Realization], T]) -> Callable[[Realization], T]:

@@ -18,7 +18,7 @@ def sampled(
     real: Realization, Ts: float, method: str, alpha: float | None, warped: float
 ) -> Realization:
     """The discrete system, where `method` has an exact meaning for it."""
-    if real.power != 1:
+    if real.fractional:
         raise StructureError(
             "a fractional model has no finite discrete equivalent; sample a rational "
             "approximation instead: sys.to_ss(band=(low, high)).sample(Ts)"

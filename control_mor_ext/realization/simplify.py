@@ -15,6 +15,7 @@ from ..numerics.linalg.matrices import Array, block, count_nonzero, identity, sc
 from ..numerics.linalg.pencil import proper_and_polynomial
 from .derivatives import Derivatives, polynomial, separated
 from .form import Realization, remembered
+from .lifting import unlifted
 from .wiring import close_last
 
 
@@ -104,15 +105,19 @@ def without_mass(real: Realization) -> tuple[Realization, Derivatives]:
     """A dense system without E, and the improper part that is left over."""
     if real.E is None:
         return real, {}
+    real = real.with_one_order()
     if not has_invertible_mass(real):  # a spare channel could carry a derivative that cancels
         real = with_fewest_channels(real)
+        # Orthogonal steps would blur the exact zeros of long chains, which have a high index.
+        if real.mixed or unlifted(real).n < real.n:
+            return separated(unlifted(real), None if real.mixed else real.power)
     opened = real.opened()
     A, B, C, (constant, *higher) = proper_and_polynomial(opened.mass, opened.A, opened.B, opened.C)
     p, m = real.D.shape
     if any(term[p:].any() or term[:, m:].any() for term in higher):
-        return separated(real)
-    proper = real.reclosed(Realization.of(A, B, C, opened.D + constant))
-    return proper, polynomial([term[:p, :m] for term in higher], real.power)
+        return separated(real, real.power)
+    proper = real.reclosed(Realization.of(A, B, C, opened.D + constant, alpha=real.alpha))
+    return proper, polynomial([term[:p, :m] for term in higher], real.lowest_order)
 
 
 def has_invertible_mass(real: Realization) -> bool:
@@ -122,7 +127,7 @@ def has_invertible_mass(real: Realization) -> bool:
 
 @remembered
 def _simplified(real: Realization) -> tuple[Realization, Derivatives]:
-    real = real.stored(sparse=False)
+    real = real.stored(sparse=False).with_one_order()
     if real.rate == 0:
         real = with_channels_closed(real, real.lags == 0)
     proper, higher = without_mass(real)
@@ -134,3 +139,9 @@ def simplified(real: Realization, purpose: str) -> tuple[Realization, Derivative
     """The dense, well scaled form without E or spare channels, and its improper part."""
     real.require_dense_size(purpose)
     return _simplified(real)
+
+
+@remembered
+def dynamics(real: Realization) -> Realization:
+    """The smallest simplified system with the poles of another, and no inputs or outputs."""
+    return simplified(unlifted(real.without_signals()), "finding the poles")[0]

@@ -15,17 +15,18 @@ from .approximation import absorbed
 from .derivatives import AdvancedError
 from .evaluation import characteristic, response
 from .form import Realization, remembered
+from .fractional_count import TOO_LONG, roots_right_of
 from .roots import (
     SMALL_EIGENPROBLEM,
     active_frequency,
     characteristic_roots,
-    feedback_part,
     has_few_roots,
     is_neutral,
     loop_gain,
+    looped,
     poles,
 )
-from .simplify import simplified, well_scaled
+from .simplify import well_scaled
 from .sweeps import frequency_grid
 
 _MOST_POINTS = 5_000_000
@@ -37,9 +38,11 @@ ON_BOUNDARY = 1e-12
 def stable(real: Realization) -> bool:
     """Whether every mode decays, at the model's own delays."""
     try:
-        real = feedback_part(simplified(real, "a stability test")[0])
+        real = looped(real)
     except AdvancedError:
         return False
+    if real.mixed or (real.fractional and real.k):
+        return not (has_pole_at_dc(real) or has_unstable_chains(real) or roots_right_of(real, 0))
     if real.k == 0:
         return _modes_are_stable(real)
     if real.discrete and real.n + real.lags.sum() <= SMALL_EIGENPROBLEM:
@@ -87,7 +90,7 @@ def boundary_frequencies(real: Realization) -> Array:
 
 def _modes_are_stable(real: Realization) -> bool:
     T = schur(real.A)[0]
-    if real.power == 1:
+    if not real.fractional:
         return bool((sides(T, real.discrete) == STABLE).all())
     angles = np.abs(np.angle(schur_eigenvalues(T)))  # Matignon's criterion
     return bool((angles > real.power * np.pi / 2 + ON_BOUNDARY).all()) and not has_pole_at_dc(real)
@@ -109,7 +112,7 @@ def _has_real_unstable_root(real: Realization) -> bool:
 
 def has_unstable_chains(real: Realization) -> bool:
     """Whether the chains of roots of a neutral system reach the axis, if only for nearby delays."""
-    real = feedback_part(simplified(real, "a stability test")[0])
+    real = looped(real)
     if real.discrete or not is_neutral(real):
         return False
     if spectral_radius(real.H) >= 1 - ON_BOUNDARY:
@@ -128,9 +131,7 @@ def _unstable_root_count(real: Realization) -> float:
     ripples = top * real.total_lag * real.period / (2 * np.pi)
     ripples = int(ripples + 2)
     if 8 * ripples > _MOST_POINTS:
-        raise UnsupportedError(
-            "the delays are too long for a stability test, given the speed of their loop"
-        )
+        raise UnsupportedError(TOO_LONG)
     omega = np.union1d(
         frequency_grid(real, (0, top), 4, ripples=0), np.linspace(0, top, 8 * ripples)
     )

@@ -1,21 +1,25 @@
 """Frequency grids that resolve a response, and the peaks on them."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 
 import numpy as np
 import scipy.linalg as la
 
+from ..numerics.functions.power_determinant import corners, principal_roots
 from ..numerics.linalg.matrices import Array, gains
 from .evaluation import characteristic, response
 from .form import Band, Realization, remembered
-from .simplify import well_scaled
+from .lifting import unlifted
+from .simplify import dynamics, well_scaled
 
 Response = Callable[[Array], Array]
 
 _PER_RIPPLE = 8
 # A root below this share of the fastest is one at zero, moved by rounding.
 _SLOWEST = 1e-14
+_FEW_MIXED_STATES, _FARTHEST = 16, 1e30
 
 
 @remembered
@@ -24,7 +28,10 @@ def pole_features(real: Realization) -> Array:
 
     They are the poles with the delays cut open and with the delays set to zero.
     """
+    real = unlifted(real)
     real.require_dense_size("choosing frequencies")
+    if real.mixed:
+        return _mixed_features(real)
     form = characteristic(well_scaled(real.stored(sparse=False)))
     E = None if real.E is None and len(form.A) == real.n else form.E
     matrices = [form.A, form.A + sum(form.Ad)] if real.k else [form.A]
@@ -33,12 +40,34 @@ def pole_features(real: Realization) -> Array:
     return as_features(real, values)
 
 
+def _mixed_features(real: Realization) -> Array:
+    opened = dynamics(real.without_signals().only_channels(np.zeros(0, int)))
+    variants = [opened]
+    with suppress(ValueError):  # without its delays the loop may be ill-posed
+        variants += [dynamics(real.but(lags=0 * real.lags, rate=0.0))] if real.k else []
+    return np.concatenate([_features_without_delays(variant) for variant in variants])
+
+
+def _features_without_delays(real: Realization) -> Array:
+    if not real.mixed:
+        return pole_features(real)
+    if real.n > _FEW_MIXED_STATES:  # each order by itself shows the resonances of a large plant
+        parts = [
+            pole_features(real.only_states(group).with_one_order()) for group in real.order_groups
+        ]
+    else:
+        roots = principal_roots(real.A, real.orders)
+        parts = [roots[(np.abs(roots) > 1 / _FARTHEST) & (np.abs(roots) < _FARTHEST)]]
+    return np.concatenate([*parts, -corners(real.A, real.orders) + 0j])
+
+
 def as_features(real: Realization, values: Array) -> Array:
     """Values of z, or of s^alpha, as points of the s-plane, without those at zero or infinity."""
+    real = unlifted(real)
     with np.errstate(all="ignore"):
         if real.discrete:
             values = np.log(values) / real.period
-        elif real.power != 1:
+        elif real.fractional:
             angles = np.minimum(np.abs(np.angle(values)) / real.power, np.pi)
             values = np.abs(values) ** (1 / real.power) * np.exp(1j * angles)
     values = values[np.isfinite(values) & (np.abs(values) < 1e100) & (np.abs(values) > 1e-100)]
@@ -51,7 +80,7 @@ def natural_band(real: Realization, decades: float = 2.0, marks: Array | None = 
     marks = pole_features(real) if marks is None else marks
     rates = np.concatenate([np.abs(marks), 1 / (real.lags[real.lags > 0] * real.period)])
     rates = rates if rates.size else np.array([1 / real.period])
-    reach = 10 ** min(decades / min(real.power, 1), 30)
+    reach = 10 ** min(decades / min(unlifted(real).lowest_order, 1), 30)
     high = real.nyquist if real.discrete else rates.max() * reach
     return float(min(rates.min(), high) / reach), float(high)
 

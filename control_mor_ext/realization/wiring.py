@@ -1,36 +1,22 @@
 """Exact interconnection of realizations."""
 
 from collections.abc import Sequence
-from fractions import Fraction
 from functools import reduce
 
 import control as ct
 import numpy as np
 import scipy.sparse as sp
 
-from ..errors import StructureError
 from ..numerics.linalg.equilibration import is_invertible
-from ..numerics.linalg.matrices import (
-    Array,
-    Matrix,
-    block,
-    block_diagonal,
-    distinct,
-    identity,
-    stored,
-    zeros,
-)
+from ..numerics.linalg.matrices import Array, Matrix, block, block_diagonal, distinct, stored, zeros
 from .form import Realization
-
-_LARGEST_MULTIPLE = 100
+from .lifting import with_joint_orders
 
 
 def side_by_side(parts: Sequence[Realization]) -> Realization:
-    """The block-diagonal system, with a common timebase and order."""
+    """The block-diagonal system, with a common timebase."""
     dt = _common_timebase(parts)
-    alpha = _common_order(parts)
-    if alpha is not None:
-        parts = [at_order(part, alpha) for part in parts]
+    parts, alpha = with_joint_orders(parts)
     sparse = any(part.sparse for part in parts)
 
     def stack(name: str) -> Matrix:
@@ -59,43 +45,6 @@ def _common_timebase(parts: Sequence[Realization]) -> float | None:
             f"the systems have incompatible timebases (dt = {steps}); sample the continuous ones "
             "with ct.c2d so that all share one dt"
         ) from error
-
-
-def _common_order(parts: Sequence[Realization]) -> float | None:
-    if all(part.alpha is None for part in parts):
-        return None
-    if any(part.tau.size for part in parts):
-        raise StructureError(
-            "a model cannot have both delays and a fractional order; replace one of them by a "
-            "rational approximation with to_ss()"
-        )
-    orders = [part.power for part in parts if part.alpha is not None or part.n]
-    return reduce(_common_divisor, orders)
-
-
-def _common_divisor(first: float, second: float) -> float:
-    ratio = Fraction(first / second).limit_denominator(_LARGEST_MULTIPLE)
-    if ratio.numerator > _LARGEST_MULTIPLE or abs(ratio - first / second) > 1e-12:
-        raise ValueError(
-            f"the orders alpha = {first:g} and {second:g} are not commensurate: they must be "
-            f"whole multiples (up to {_LARGEST_MULTIPLE}) of one order; round alpha, or use to_ss()"
-        )
-    return first if ratio.numerator == 1 else second / ratio.denominator
-
-
-def at_order(real: Realization, alpha: float) -> Realization:
-    """The same delay-free system as a chain of derivatives of the smaller order `alpha`."""
-    steps, n, sparse = round(real.power / alpha), real.n, real.sparse
-    if steps <= 1 or n == 0:
-        return real.but(alpha=alpha)
-    inner = (steps - 1) * n
-    A = block(
-        [[zeros(inner, n, sparse), identity(inner, sparse)], [real.A, zeros(n, inner, sparse)]],
-        sparse,
-    )
-    E = None if real.E is None else block_diagonal([identity(inner, sparse), real.E], sparse)
-    B, C = np.pad(real.B, ((inner, 0), (0, 0))), np.pad(real.C, ((0, 0), (0, inner)))
-    return Realization.of(A, B, C, real.D, E, dt=real.dt, alpha=alpha)
 
 
 def close(real: Realization, gain: Array) -> Realization:
@@ -137,6 +86,7 @@ def _close_algebraically(real: Realization, gain: Array) -> Realization:
     """Close a loop with u as extra, algebraic states, where B gain C would fill a sparse A."""
     m = len(gain)
     return real.but(
+        alpha=np.pad(real.orders, (0, m), "edge") if real.order_by_state else real.alpha,
         A=block([[real.A, real.B], [gain @ real.C, gain @ real.D - np.eye(m)]], True),
         E=block_diagonal([real.mass, sp.csc_array((m, m))], True),
         B=np.eye(real.n + m, m, -real.n),

@@ -139,7 +139,7 @@ class CoprimeTruncation(Truncation):
     bound_on = "coprime"
 
     def __init__(self, real: Realization, method: str, solver: str) -> None:
-        if real.power != 1:
+        if real.fractional:
             raise ReductionError("coprime factors need a model of integer order; use balred")
         self._full, self._method = real, method
         self._outer = _commuting_dead_time(real)

@@ -3,7 +3,7 @@
 from contextlib import suppress
 from typing import Any
 
-from ..errors import InfeasibleError, UnsupportedError
+from ..errors import InfeasibleError, ReductionError, UnsupportedError
 from ..models import checks
 from ..models.convert import realize
 from ..numerics.linalg.matrices import Array
@@ -38,7 +38,8 @@ def balred(
 
     - Balanced truncation, for plain, descriptor and dead-time models and for fractional ones of
       order at most 1 with a Hurwitz pencil. Modes that are not stable are kept.
-    - The same with generalised Gramians, for delay models that are stable for every delay.
+    - The same with generalised Gramians, for delay models of one order, at most 1, that are stable
+      for every delay.
     - Coprime factor truncation, for unstable delay models. Its bound, and so `tol`, is on the
       error of the factors.
     - `interp_reduce`, for all others and for large sparse models. It gives an estimate, no bound.
@@ -64,7 +65,7 @@ def balred(
     Returns
     -------
     reduced : system or list of systems
-        With the delays, fractional order, timebase and signal labels of `sys`.
+        With the delays, fractional orders, timebase and signal labels of `sys`.
     info : ReductionInfo or list of them
         Only with `return_info`.
 
@@ -129,7 +130,12 @@ def choose(
 def _for_core(real: Realization, method: str, limit: float | None, solver: str) -> Reducer:
     plain_and_dense = not real.sparse and real.k == 0 and real.n <= DENSE_LIMIT
     insisted = solver != "auto" or limit is not None
-    if not (insisted or plain_and_dense or real.affordable):
+    if insisted and (real.mixed or (real.k and real.power > 1)):
+        raise ReductionError(
+            "alpha and solver ask for a certified method, and there is none for several fractional "
+            "orders, or for delays beside an order above one; leave them out, or use interp_reduce"
+        )
+    if real.mixed or not (insisted or plain_and_dense or real.affordable):
         return interpolation(real, method)
     try:
         improper = bool(simplified(real, "balanced truncation")[1])
@@ -145,7 +151,7 @@ def _for_core(real: Realization, method: str, limit: float | None, solver: str) 
             return Unchanged(simple)
         if limit is not None:
             raise ValueError("alpha applies only to models without delays inside them")
-        return _with_delays(proper, method, solver, may_factor=not improper)
+        return _with_delays(proper, method, solver, may_factor=not (improper or real.fractional))
 
     return without_derivatives(real, of_proper)
 
@@ -161,6 +167,8 @@ def _delay_free(real: Realization, method: str, limit: float | None) -> Reducer:
 
 
 def _with_delays(real: Realization, method: str, solver: str, may_factor: bool) -> Reducer:
+    if real.power > 1:
+        return interpolation(real, method)
     try:
         return DelayTruncation(real, method, solver)
     except InfeasibleError:

@@ -126,7 +126,7 @@ class _Signal:
 
 
 def _stable_part(real: Realization, signal: _Signal) -> Realization:
-    if real.power != 1 or proper_simplified(real, "h2_reduce").k:
+    if real.fractional or proper_simplified(real, "h2_reduce").k:
         raise ReductionError(
             "h2_reduce takes no fractional model, and no delay except a dead time that all "
             "signals share, with a proper result; use balred or interp_reduce"

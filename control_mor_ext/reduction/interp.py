@@ -36,7 +36,7 @@ def interp_reduce(
     """Reduce any model, dense or sparse, from samples of its resolvent.
 
     The sample frequencies are chosen adaptively, at one LU factorisation each. The result has the
-    same delays or fractional order. There is no bound; `info.estimate` is the measured peak error.
+    same delays and orders. There is no bound; `info.estimate` is the measured peak error.
 
     Parameters
     ----------
@@ -89,7 +89,7 @@ def interpolation(
 
     def of_proper(proper: Realization) -> Reducer:
         # Below order one, an eigenvalue in the right half-plane may be a stable mode.
-        if proper.k == 0 and proper.power >= 1:
+        if proper.k == 0 and not proper.mixed and proper.power >= 1:
             modes = split_modes(proper, "interp_reduce")
             if (kept := add(modes.unstable, modes.fixed)).n:
                 return beside(kept, _Interpolation(modes.stable, method, band, progress))

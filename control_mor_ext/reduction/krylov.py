@@ -1,30 +1,22 @@
 """Moment matching: Gao (2016)."""
 
-from dataclasses import replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from ..analysis.surrogate import Surrogate
-from ..errors import ReductionError, warn
+from ..errors import ReductionError
 from ..models import checks
 from ..numerics.linalg.equilibration import is_invertible
 from ..numerics.linalg.krylov import KrylovBasis
-from ..numerics.linalg.linear_systems import LU
-from ..numerics.linalg.matrices import EPS, Array, norm2
+from ..numerics.linalg.matrices import Array, norm2
 from ..realization.form import Realization
 from ..realization.simplify import scaling_of, with_channels_closed, without_mass
-from ..realization.stability import known_stability
-from ..realization.sweeps import peak_error
 from .core.adapters import inside_dead_time
-from .core.info import ReductionInfo
+from .core.graded_moments import GradedMoments
 from .core.moment_bound import MomentBound
+from .core.moments import BREAKDOWN, MomentReducer, factor, smallest_singular_value
 from .core.reducer import Reduced, Reducer
 from .core.request import run
-
-_BREAKDOWN = 1e-14
-_HIGHEST_SEARCHED_ORDER = 200
 
 
 def krylov_reduce(
@@ -39,7 +31,8 @@ def krylov_reduce(
     """Reduce a system by matching its Taylor coefficients (moments) at one point.
 
     It needs one LU factorisation, so it suits large sparse models. Stability is checked but not
-    guaranteed. `info.bound_at(omega)` bounds the error at given frequencies.
+    guaranteed. `info.bound_at(omega)` bounds the error at given frequencies. With several
+    fractional orders, or delays beside one, the moments are those of the series in real powers.
 
     Parameters
     ----------
@@ -66,7 +59,7 @@ def krylov_reduce(
     Raises
     ------
     ReductionError
-        If `s0` is a pole, or the model has delays inside it.
+        If `s0` is a pole, or the model is of integer order and has delays inside it.
 
     Warns
     -----
@@ -84,12 +77,16 @@ def krylov_reduce(
     point = checks.number("s0", s0)
 
     def prepare(core: Realization) -> Reducer:
-        return _MomentMatching(core, method, point, tol)
+        if point < 0 and core.fractional:
+            raise ValueError(f"s0 must not be negative for a fractional model, but is {point:g}")
+        real = _without_idle_delays(core)
+        several = real.mixed or real.k
+        return (GradedMoments if several else _MomentMatching)(real, method, point, tol)
 
     return run(sys, lambda real: inside_dead_time(real, prepare), orders, tol, return_info)
 
 
-class _MomentMatching(Reducer):
+class _MomentMatching(MomentReducer):
     """With M = (A - z0 E)^-1 E, the model is C (I - (z - z0) M)^-1 P, where z = s^alpha.
 
     The Lanczos model depends only on the two Krylov spaces of M. Orthonormal bases of them give
@@ -97,16 +94,11 @@ class _MomentMatching(Reducer):
     """
 
     def __init__(self, real: Realization, method: str, s0: float, tol: float | None) -> None:
-        self._full = real = _delay_free(real)
-        self.name, self._two_sided = f"{method.capitalize()} moment matching", method == "lanczos"
-        self._tol = tol
-        self.highest = real.n if tol is None else min(real.n, _HIGHEST_SEARCHED_ORDER)
-        if s0 < 0 and real.power != 1:
-            raise ValueError(f"s0 must not be negative for a fractional model, but is {s0:g}")
+        super().__init__(real, method, tol)
         self._z0 = float(real.variable(np.asarray(s0 or 1.0 * real.discrete)))
         rows, self._units = scaling_of(real)
         self._even = even = real.rescaled(rows, self._units)
-        E, lu = even.mass, _factor(even, self._z0, s0)
+        E, lu = even.mass, factor(even.A - self._z0 * even.mass, s0)
         self._P = -lu.solve(even.B)
         self._right = KrylovBasis(lambda v: lu.solve(E @ v), self._P)
         self._left = KrylovBasis(lambda w: E.T @ lu.solve(w, transposed=True), even.C.T)
@@ -127,11 +119,7 @@ class _MomentMatching(Reducer):
         bound = MomentBound(
             self._full, self._z0, W / self._units[:, None], V * self._units[:, None]
         )
-        result = Reduced(without_mass(small)[0] if is_invertible(T) else small, np.inf)
-        facts: dict[str, Any] = {"method": name, "bound_at": bound}
-        if self._tol is not None:
-            facts["estimate"] = self._measure(result.real)
-        return replace(result, error=facts.get("estimate", np.inf), facts=facts)
+        return self._result(without_mass(small)[0] if is_invertible(T) else small, name, bound)
 
     def _projection(self, order: int) -> tuple[Array, Array, Array, str]:
         """W and V with W'V = I, T = W'MV, and the name of what ran."""
@@ -143,59 +131,20 @@ class _MomentMatching(Reducer):
             return V, V, V.T @ images, self.name
         if not self._left.grow(order + 1):
             return left, left, self._left.images(order).T @ left, self.name
-        if _smallest_singular_value(overlap := left.T @ V) > _BREAKDOWN:
+        if smallest_singular_value(overlap := left.T @ V) > BREAKDOWN:
             W = np.linalg.solve(overlap, left.T).T
-            if _smallest_singular_value(T := W.T @ images) > _BREAKDOWN * norm2(images):
+            if smallest_singular_value(T := W.T @ images) > BREAKDOWN * norm2(images):
                 return W, V, T, self.name
         return V, V, V.T @ images, "Arnoldi moment matching"
 
-    @cached_property
-    def _surrogate(self) -> Surrogate:
-        return Surrogate(self._full, None, None, self._tol)
 
-    def _measure(self, small: Realization) -> float:
-        known = self._surrogate
-        return peak_error(known.real, small, None, known.sweep) + known.error
-
-    def review(self, info: ReductionInfo) -> None:
-        """Also say if Arnoldi stood in."""
-        if info.method != self.name:
-            warn(
-                f"Lanczos breaks down at order {info.order} (no model of that order matches those "
-                "moments), so Arnoldi was used; another order or s0 avoids this"
-            )
-        super().review(info)
-
-    def model_is_stable(self) -> bool | None:
-        """A stability test, if the model is small enough for one."""
-        return known_stability(self._full)
-
-
-def _smallest_singular_value(M: Array) -> float:
-    return float(np.linalg.svd(M, compute_uv=False)[-1])
-
-
-def _delay_free(real: Realization) -> Realization:
+def _without_idle_delays(real: Realization) -> Realization:
     real = real.without_idle_channels()
     if not real.sparse:
         real = with_channels_closed(real, real.lags == 0)
-    if real.k:
+    if real.k and not real.fractional:
         raise ReductionError(
-            "krylov_reduce does not take a model with delays inside it; use balred or interp_reduce"
+            "krylov_reduce does not take a model of integer order with delays inside it; use "
+            "balred or interp_reduce"
         )
     return real
-
-
-def _factor(real: Realization, z0: float, s0: float) -> LU:
-    shifted = real.A - z0 * real.mass
-    try:
-        lu = LU(shifted)
-        growth = np.abs(lu.solve(np.cos(np.arange(real.n)))).max(initial=0)
-        if real.n == 0 or growth * abs(shifted).max() < 0.1 / EPS:
-            return lu
-    except np.linalg.LinAlgError:
-        pass
-    raise ReductionError(
-        f"s0 = {s0:g} is a pole of the model (A - s0 E is singular), so it has no moments there; "
-        "pass another s0, near the frequencies of interest"
-    )

@@ -69,7 +69,7 @@ def unstable_balred(
     method = checks.choice("method", method, METHODS)
 
     def prepare(core: Realization) -> Reducer:
-        if core.power != 1 or simplified(core, "unstable_balred")[0].k:
+        if core.fractional or simplified(core, "unstable_balred")[0].k:
             raise ReductionError(
                 "unstable_balred needs a model of integer order without delays inside it; use "
                 "coprime_balred for an unstable delay model, and balred for a fractional one"

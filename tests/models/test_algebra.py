@@ -109,7 +109,3 @@ def test_what_cannot_combine_says_why():
         mor.feedback(G + 1, -1)
     with pytest.raises(ValueError, match="ill-posed"):
         mor.feedback(mor.descriptor_ss(-1, 1, 1, 0, E=0), -1)
-    with pytest.raises(ValueError, match="not commensurate"):
-        models["fractional"] * mor.fractional_tf(1, [1, 1], 1 / np.pi)
-    with pytest.raises(mor.StructureError, match="both delays and a fractional order"):
-        G * models["fractional"]

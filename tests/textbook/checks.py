@@ -133,7 +133,10 @@ def margins_against_stability(G, oracle, rng):
 
 def _is_critical(oracle):
     """Whether the loop comes to -1, where it is ill-posed or on the edge."""
-    return np.abs(1 + np.append(oracle.values, oracle.dc)).min() < 0.01
+    (L,) = oracle.entries
+    top, bottom = table(L.numer), table(L.denom)
+    ill_posed = oracle.excess == 0 and np.isclose(top[-1, 0], -bottom[-1, 0])
+    return ill_posed or np.abs(1 + np.append(oracle.values, oracle.dc)).min() < 0.01
 
 
 def time_responses(G, oracle, rng):
@@ -238,5 +241,6 @@ def run(check, model, oracle, seed):
         try:
             check(model.sys, oracle, np.random.default_rng(seed))
         except mor.StructureError as error:
-            if "several delays" not in str(error):  # a documented limit of neutral systems
+            # The documented limits: of neutral systems, and of the number of roots.
+            if "several delays" not in str(error) and "eigenvalue problem" not in str(error):
                 raise

@@ -46,18 +46,20 @@ def shift_register(samples: int) -> Quadruple:
     return np.eye(samples, k=-1), np.eye(samples, 1), last, np.zeros((1, 1))
 
 
-def fractional_integrator(alpha: float, low: float, high: float, order: int | None) -> Quadruple:
+def fractional_integrator(
+    alpha: float, low: float, high: float, order: int | None, fine: bool = False
+) -> Quadruple:
     """s^-alpha between two frequencies: integrators times Oustaloup's filter of `order` states.
 
     The true integrator keeps the DC gain of a model exact. In partial fractions all residues are
-    positive, so nothing cancels.
+    positive, so nothing cancels. A `fine` filter is good to 1e-4, but too stiff to be a result.
     """
     power, decades = -alpha % 1, np.log10(high / low)
     # The filter fails near its ends, so it overhangs the band. But it ripples if stretched, and
     # beyond twelve decades rounding swamps the slow poles.
-    overhang = np.clip((12 - decades) / 2, 1.5, 4)
+    overhang = 4.5 if fine else np.clip((12 - decades) / 2, 1.5, 4)
     if order is None:
-        order = int(np.ceil(2.2 * (decades + 2 * overhang)))
+        order = int(np.ceil((3 if fine else 2.2) * (decades + 2 * overhang)))
     overhang = min(overhang, (np.sqrt(decades**2 + 15 * order) - decades) / 4)
     start, span = low / 10**overhang, 10 ** (decades + 2 * overhang)
     steps = np.arange(order if power else 0) + 0.5
@@ -71,3 +73,9 @@ def fractional_integrator(alpha: float, low: float, high: float, order: int | No
     A = np.diag(np.append(-poles, 0))
     A[-1, :-1] = roots
     return A, np.append(roots, 0)[:, None], np.eye(1, len(A), len(roots)), np.zeros((1, 1))
+
+
+def pade_orders(lags: Array, frequency: float) -> Array:
+    """The orders at which Pade approximants are good to about 1e-5 up to `frequency`."""
+    phase = lags * frequency
+    return np.ceil(phase / 2 + 2.2 * np.cbrt(phase) + 1)

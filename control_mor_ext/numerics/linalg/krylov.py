@@ -7,7 +7,8 @@ import numpy as np
 
 from .matrices import Array, unit_columns
 
-_DEPENDENT = 1e-12
+# A vector of which less than this share is new depends on the others.
+DEPENDENT = 1e-12
 
 
 class KrylovBasis:
@@ -31,7 +32,7 @@ class KrylovBasis:
             length = np.linalg.norm(vector)
             for _ in range(2):
                 vector = vector - (known @ vector) @ known
-            if np.linalg.norm(vector) > _DEPENDENT * length:
+            if np.linalg.norm(vector) > DEPENDENT * length:
                 self._vectors[self.size] = vector / np.linalg.norm(vector)
                 self._images[self.size] = self._apply(self._vectors[self.size])
                 self._waiting.append(self._images[self.size].copy())

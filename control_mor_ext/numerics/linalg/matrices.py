@@ -60,6 +60,13 @@ def scaled(M: Matrix, rows: Array, columns: Array) -> Matrix:
     return rows[:, None] * M * columns
 
 
+def embedded(M: Array, rows: Array, count: int) -> Array:
+    """A matrix of `count` rows that is M in the given ones, and zero elsewhere."""
+    whole = np.zeros((count, M.shape[1]))
+    whole[rows] = M
+    return whole
+
+
 def distinct(values: Array) -> Array:
     """Each value once, in the order of first appearance."""
     return np.array(list(dict.fromkeys(values)))
@@ -128,3 +135,9 @@ def unit_columns(M: Array) -> Array:
     peaks = np.abs(M).max(axis=0, initial=0.0)
     M = M[:, peaks > 0] / peaks[peaks > 0]
     return M / np.linalg.norm(M, axis=0)
+
+
+def orthonormal_by_group(M: Array, groups: list[Array]) -> Array:
+    """An orthonormal basis of columns that each lie in one group of rows, group by group."""
+    parts = (np.linalg.qr(M[own][:, M[own].any(axis=0)])[0] for own in groups)
+    return np.hstack([embedded(part, own, len(M)) for part, own in zip(parts, groups, strict=True)])

@@ -11,6 +11,7 @@ import numpy as np
 
 from ...errors import ReductionError, UnsupportedError
 from .equilibration import equilibrate, row_basis
+from .linear_systems import solve_stack
 from .matrices import Array, scaled
 from .pencil import SINGULAR_PENCIL
 
@@ -18,13 +19,24 @@ from .pencil import SINGULAR_PENCIL
 SAME_POWER = 1e-10
 # A sum this far below its terms is zero. It leaves room for the rounding of earlier operations.
 CANCELS = 1e-11
-_MOST_POWERS = 3000
+_MOST_POWERS = 600
 
 
 def snapped(power: float) -> float:
     """A power without the rounding that sums of short decimals gather."""
     short = round(float(power), 6) + 0.0
     return short if abs(short - power) <= SAME_POWER else float(power)
+
+
+def chain_breaks(powers: list[float]) -> list[float]:
+    """Zero and the powers, with whole steps put in wherever two of them lie two or more apart."""
+    breaks = [0.0]
+    for power in sorted(powers):
+        while power - breaks[-1] > 2 - SAME_POWER:
+            breaks.append(snapped(breaks[-1] + 1))
+        if power - breaks[-1] > SAME_POWER:
+            breaks.append(power)
+    return breaks
 
 
 class PolynomialSystem:
@@ -47,7 +59,7 @@ class PolynomialSystem:
         known = next((p for p in self._terms if abs(p - power) <= SAME_POWER), None)
         if known is None and len(self._terms) > _MOST_POWERS:
             raise UnsupportedError(
-                "the fractional orders of this model lie so close together that it has thousands "
+                "the fractional orders of this model lie so close together that it has hundreds "
                 "of different powers of s; round the orders that are nearly equal"
             )
         key = snapped(power) if known is None else known
@@ -74,7 +86,9 @@ class PolynomialSystem:
         return np.sum([M[:n, :n] * (self._degrees == p) for p, M in self._terms.items()], axis=0)
 
     def regularise(self) -> None:
-        """Make T = lower powers - diag(s^degrees), and V lower in each column than T."""
+        """Make T = lower powers - diag(s^degrees)."""
+        while self._substitute_one_unknown():
+            pass
         while self.n and self._lower_one_column():
             pass
         leading, n = self._leading(), self.n
@@ -86,6 +100,36 @@ class PolynomialSystem:
             sizes, M[:n] = np.abs(inverse) @ np.abs(M[:n]), inverse @ M[:n]
             M[:n][np.abs(M[:n]) <= CANCELS * sizes] = 0
             M[:n, np.flatnonzero(self._degrees == power)] = -np.eye(n)[:, self._degrees == power]
+
+    def _substitute_one_unknown(self) -> bool:
+        """Use up an equation x[j] = c s^p x[i]. Unlike a division, that cannot lose digits."""
+        n, powers, stack = self.n, list(self._terms), np.array(list(self._terms.values()))
+        used = stack[:, :n] != 0
+        pairs = (used.sum(axis=(0, 2)) == 2) & (used[:, :, :n].any(axis=0).sum(axis=1) == 2)
+        for row in np.flatnonzero(pairs & used[powers.index(0)].any(axis=1)):
+            (_, j), (power, i) = sorted(
+                (powers[t], column) for t, column in np.argwhere(used[:, row])
+            )
+            weights = np.zeros((n, n))
+            weights[i, j] = -self._at(power)[row, i] / self._terms[0][row, j]
+            self._add(weights, power, to_columns=True)
+            terms = {p: np.delete(np.delete(M, row, 0), j, 1) for p, M in self._terms.items()}
+            self._terms = {p: M for p, M in terms.items() if p == 0 or M.any()}
+            self.n, self._degrees = n - 1, np.zeros(n - 1)
+            return True
+        return False
+
+    def values(self, s: complex) -> tuple[Array, Array]:
+        """The transfer function at a point, and the size of what rounding acts on in finding it."""
+        n, M = self.n, np.sum([s**power * M for power, M in self._terms.items()], axis=0)
+        sizes = np.sum([np.abs(s**power * M) for power, M in self._terms.items()], axis=0)
+        inverse = solve_stack(M[None, :n, :n], np.eye(n)[None])[0]
+        x, y = inverse @ M[:n, n:], M[n:, :n] @ inverse
+        left, right = (
+            np.hstack([np.abs(y), np.eye(len(y))]),
+            np.vstack([np.abs(x), np.eye(x.shape[1])]),
+        )
+        return M[n:, n:] - M[n:, :n] @ x, left @ sizes @ right
 
     def _lower_one_column(self) -> bool:
         """Lower a degree, if the leading coefficients of the columns of T are dependent."""
@@ -109,15 +153,24 @@ class PolynomialSystem:
         self._at(degrees[pivot])[: self.n, pivot] = 0
         return True
 
-    def divide(self, until: float = -SAME_POWER) -> None:
-        """Move from V to W the powers of s, down to `until`, by which it exceeds a regular T."""
+    def divide(self, first_only: bool = False) -> None:
+        """Move from V to W the powers of s by which it exceeds a regular T.
+
+        With `first_only`, stop once every entry of W is known to be improper.
+        """
         n = self.n
-        while (excess := self._excess()).max(initial=-np.inf) >= until:
+        while (excess := self._excess()).max(initial=-np.inf) >= -SAME_POWER:
             weights, shift = np.zeros((len(self._terms[0]), n)), max(excess.max(), 0)
             columns = np.flatnonzero(excess >= excess.max() - SAME_POWER)
             for j in columns:
                 weights[n:, j] = self._at(self._degrees[j] + shift)[n:, j]
             self._add(weights, shift)
+            if first_only and self.improper().all():
+                return
+
+    def improper(self) -> Array:
+        """A mask of the entries of W that hold a power of s."""
+        return np.any([W * bool(power) for power, W in self.feedthrough().items()], axis=0)
 
     def _excess(self) -> Array:
         return self._column_degrees(slice(self.n, None)) - self._degrees
@@ -144,7 +197,11 @@ class PolynomialSystem:
         chains = [self._breaks(j, step) for j in range(self.n)]
         states = [(j, p) for j, chain in enumerate(chains) for p in chain[:-1]]
         orders = np.array([snapped(b - a) for chain in chains for a, b in pairwise(chain)])
-        used = np.array([self._at(p)[:, j] for j, p in states]).reshape(-1, len(self._terms[0])).T
+        used = (
+            np.array([self._at(p)[:, j] for j, p in states])
+            .reshape(len(states), len(self._terms[0]))
+            .T
+        )
         A, B = np.eye(len(states), k=1), np.zeros((len(states), self.shape[1]))
         for j, last in {j: i for i, (j, _) in enumerate(states)}.items():
             A[last], B[last] = used[j], self._terms[0][j, self.n :]
@@ -153,9 +210,4 @@ class PolynomialSystem:
     def _breaks(self, column: int, step: float | None) -> list[float]:
         if step is not None:
             return list(step * np.arange(round(self._degrees[column] / step) + 1))
-        breaks = [0.0]
-        for power in sorted(p for p, M in self._terms.items() if p > 0 and M[:, column].any()):
-            while power - breaks[-1] > 2 - SAME_POWER:  # an order lies below two
-                breaks.append(breaks[-1] + 1)
-            breaks.append(power)
-        return breaks
+        return chain_breaks([p for p, M in self._terms.items() if M[:, column].any()])

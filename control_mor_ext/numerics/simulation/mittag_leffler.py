@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.linalg as la
 
+from ..functions.power_series import initial_value, markov_terms
 from ..linalg.linear_systems import chunks, complex_schur, solve_shifted
 from ..linalg.matrices import Array
 from ..linalg.spectrum import decouple
@@ -28,25 +29,14 @@ def inverse_transform(
     T, U = complex_schur(A)
     schur_form = T, U.conj().T @ B, C @ U
     values = np.zeros((count, len(C), B.shape[1]))
-    values[0] = _limit_at_zero(A, B, C, alpha, beta)
+    terms = markov_terms(A, B, C, np.full(len(A), alpha), beta - 1)
+    values[0] = initial_value([(-1, values[0]), *((power - beta, M) for power, M in terms)])
     first = 1
     while first < count and len(A):
         times = step * np.arange(first, min(10 * first, count))
         values[first : 10 * first] = _decade(schur_form, alpha, beta, times, step)
         first *= 10
     return values
-
-
-def _limit_at_zero(A: Array, B: Array, C: Array, alpha: float, beta: float) -> Array:
-    """The series is the sum of C A^i B t^e / gamma(e + 1), with e = (i + 1) alpha + beta - 1."""
-    limit, sizes = np.zeros((len(C), B.shape[1])), np.abs(B)
-    for i in range(len(A)):
-        if (exponent := (i + 1) * alpha + beta - 1) > 1e-12:
-            break
-        leading = (limit == 0) & (np.abs(C @ B) > 1e-13 * np.abs(C) @ sizes)
-        limit[leading] = (C @ B)[leading] * (np.inf if exponent < -1e-12 else 1)
-        B, sizes = A @ B, np.abs(A) @ sizes
-    return limit
 
 
 @dataclass(frozen=True)

@@ -69,7 +69,7 @@ class Adapted(Reducer):
 
 def inside_dead_time(real: Realization, prepare: Callable[[Realization], Reducer]) -> Reducer:
     """Reduce what lies between the input and output delays, which change no error's gain."""
-    split = dead_time(real)
+    split = dead_time(real.with_one_order())
     inner = prepare(split.core)
     if not split.stages:
         return inner
@@ -87,7 +87,9 @@ def beside(kept: Realization, inner: Reducer) -> Reducer:
     """A reducer that adds `kept` to the results of another."""
 
     def joined(result: Reduced) -> Reduced:
-        both = add(kept, result.real)
+        both = add(
+            kept, result.real.but(alpha=result.real.orders) if kept.order_by_state else result.real
+        )
         return replace(result, real=both, facts=result.facts | {"stable": surely_stable(both)})
 
     return Adapted(inner, joined, more=kept.n)
@@ -99,6 +101,8 @@ def without_derivatives(real: Realization, prepare: Callable[[Realization], Redu
     if not higher:
         return prepare(real)
     return beside(
-        with_derivatives(Realization.gain(0 * real.D).but(alpha=real.alpha), higher),
+        with_derivatives(
+            Realization.gain(0 * real.D).but(alpha=None if real.mixed else real.alpha), higher
+        ),
         prepare(proper),
     )

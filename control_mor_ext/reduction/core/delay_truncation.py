@@ -38,7 +38,8 @@ class DelayTruncation(Truncation):
         require_solvable_size(real, solver)
         self._full, self._method = real, method
         try:
-            model = conditioned(real)
+            # Up to order one s^alpha stays in the right half-plane, where the inequalities hold.
+            model = conditioned(real.but(alpha=None))
             pair = gramians(model, False, solver) if model.real.n else ()
         except InfeasibleError as error:
             raise InfeasibleError(
@@ -48,7 +49,7 @@ class DelayTruncation(Truncation):
             ) from None
         R, S = [psd_factor(solution.X) for solution in pair] or [np.zeros((0, 0))] * 2
         self._balancing = balance(S, R)
-        self._real = model.real.with_outputs(model.gain * np.eye(len(real.D)))
+        self._real = model.real.with_outputs(model.gain * np.eye(len(real.D))).but(alpha=real.alpha)
         self.hsv = padded(model.gain * self._balancing.hsv, states)
         self.rounding, self.highest = model.gain * model.rounding, self._balancing.rank
 

@@ -47,7 +47,7 @@ def run(
     return_info: bool,
 ) -> Any:
     """Reduce `sys` with the method that `prepare` builds, and shape the answer."""
-    real = realize(sys)
+    real = realize(sys).with_one_order()
     if (orders is None) == (tol is None):
         raise ValueError("give exactly one of orders and tol, not both or neither")
     wanted = None if orders is None else _checked_orders(orders, real.n)
@@ -121,7 +121,8 @@ def _report(reducer: Reducer, result: Reduced) -> ReductionInfo:
 
 
 def _model(result: Reduced, full: Realization, sys: Any) -> Any:
-    real = result.real.but(dt=full.dt, tau=full.tau, alpha=full.alpha, rate=full.rate)
+    alpha = result.real.alpha if full.mixed else full.alpha
+    real = result.real.but(dt=full.dt, tau=full.tau, alpha=alpha, rate=full.rate)
     if result.derivative is not None:
         return ImproperStateSpace(real, result.derivative, **signal_labels(sys))
     return wrap(real, **signal_labels(sys))

@@ -5,10 +5,24 @@ from functools import cached_property
 import numpy as np
 
 from ...analysis.surrogate import Surrogate
-from ...numerics.linalg.matrices import EPS, Array, compact_factor, gains, psd_factor
+from ...errors import ReductionError
+from ...numerics.linalg.matrices import (
+    EPS,
+    Array,
+    compact_factor,
+    embedded,
+    gains,
+    orthonormal_by_group,
+    psd_factor,
+)
 from ...realization.evaluation import response
 from ...realization.form import Realization
-from ...realization.simplify import with_fewest_channels
+from ...realization.simplify import (
+    has_invertible_mass,
+    simplified,
+    with_fewest_channels,
+    without_mass,
+)
 
 Bases = tuple[Array, Array, Array]
 
@@ -20,12 +34,11 @@ class SampledGramians:
 
     def __init__(self, surrogate: Surrogate) -> None:
         real, (omega, values) = surrogate.real, surrogate.sweep
+        if real.mixed and real.E is not None:  # E may couple the orders, which the dual cannot
+            real = _without_mass(real)
         self.real, self.omega, self.values = real, omega, values
         self._banded = surrogate.band is not None
         self._rows = [_real_rows(response(M.state_outputs(), omega)) for M in (real, real.dual())]
-        position = omega * real.period if real.discrete else omega**real.power
-        edges = np.concatenate([position[:1], (position[1:] + position[:-1]) / 2, position[-1:]])
-        self._weights = np.diff(edges) / np.pi
         self.peak = float(gains(values).max() or 1.0)
         # What errors are compared with. Over a band, small gains count too.
         self._scale = np.maximum(gains(values), self.peak * (1e-6 if self._banded else 1))
@@ -35,12 +48,34 @@ class SampledGramians:
 
         `rough` forms the Gramians, which is several times faster but loses the smallest values.
         """
-        roots = np.sqrt(self._weights * emphasis)
+        real = self.real
+        if not real.mixed:
+            return self._bases_of(slice(None), real.power, emphasis, rough)
+        groups = real.order_groups
+        parts = [self._bases_of(own, real.orders[own[0]], emphasis, rough) for own in groups]
+        W, V = (
+            np.hstack(
+                [embedded(part[i], own, real.n) for part, own in zip(parts, groups, strict=True)]
+            )
+            for i in (0, 2)
+        )
+        ranks = np.argsort(-(values := np.concatenate([part[1] for part in parts])), kind="stable")
+        return W[:, ranks], values[ranks], V[:, ranks]
+
+    def _bases_of(
+        self, states: Array | slice, order: float, emphasis: Array | float, rough: bool
+    ) -> Bases:
+        """The same for the states of one order."""
+        position = self.omega * self.real.period if self.real.discrete else self.omega**order
+        edges = np.concatenate([position[:1], (position[1:] + position[:-1]) / 2, position[-1:]])
+        roots = np.sqrt(np.diff(edges) / np.pi * emphasis)
         weighted = (
-            rows * np.repeat(roots, len(rows) // len(roots))[:, None] for rows in self._rows
+            rows[:, states] * np.repeat(roots, len(rows) // len(roots))[:, None]
+            for rows in self._rows
         )
         S, R = (psd_factor(M.T @ M) if rough else compact_factor(M.T) for M in weighted)
-        left, values, right = np.linalg.svd(R.T @ self.real.mass @ S, full_matrices=False)
+        mass = self.real.mass[states][:, states]
+        left, values, right = np.linalg.svd(R.T @ mass @ S, full_matrices=False)
         return R @ left, values, S @ right.T
 
     @cached_property
@@ -90,12 +125,19 @@ class SampledGramians:
         return [self._project(basis, basis, order) for basis in self._relative[::2]]
 
     def _project(self, W: Array, V: Array, order: int) -> Realization:
-        W, V = (np.linalg.qr(basis[:, :order])[0] for basis in (W, V))
-        return _standard_form(self.real.project(W, V))
+        if not self.real.mixed:
+            W, V = (np.linalg.qr(basis[:, :order])[0] for basis in (W, V))
+            return _standard_form(self.real.project(W, V))
+        # The first state of each order goes before the second of any, so that no order is lost.
+        firsts = np.unique(self.real.orders[np.abs(V).argmax(axis=0)], return_index=True)[1]
+        kept = np.append(np.sort(firsts), np.setdiff1d(np.arange(V.shape[1]), firsts))[:order]
+        W, V = (orthonormal_by_group(M[:, kept], self.real.order_groups) for M in (W, V))
+        small = self.real.project(W, V)
+        return with_fewest_channels(without_mass(small)[0] if has_invertible_mass(small) else small)
 
     def refitted(self, small: Realization) -> Realization:
         """Mirror the unstable eigenvalues of A, and fit C again to make up for it."""
-        if small.E is not None:
+        if small.E is not None or small.mixed:
             return small
         small, weights = small.but(A=_mirrored(small)), 1 / self._scale[:, None, None]
         rows = _real_rows(response(small.state_outputs(), self.omega) * weights)
@@ -104,6 +146,16 @@ class SampledGramians:
         if not (np.isfinite(sizes).all() and sizes.all()):
             return small
         return small.but(C=small.C + np.linalg.lstsq(rows / sizes, missing)[0].T / sizes)
+
+
+def _without_mass(real: Realization) -> Realization:
+    proper, higher = simplified(real, "interp_reduce")
+    if higher:
+        raise ReductionError(
+            "an improper model of several orders can be reduced only without a band and up to 400 "
+            "states; reduce its proper factors with interp_reduce before they are combined"
+        )
+    return proper
 
 
 def _real_rows(samples: Array) -> Array:

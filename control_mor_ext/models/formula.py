@@ -1,0 +1,200 @@
+"""SISO transfer functions as they are written on paper: ratios of sums of c s^p exp(-tau s)."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import reduce
+
+import numpy as np
+
+from ..errors import NotCausalError, StructureError
+from ..numerics.linalg.polynomial_system import SAME_POWER, snapped
+from ..realization.form import Realization
+from ..realization.ratio_of_sums import SAME, Sum, Term, delay_sum, ratio_of_sums
+from ..realization.stability import surely_stable
+
+ONE: Sum = (Term(1.0, 0.0, 0.0),)
+
+
+def collected(terms: Iterable[Term]) -> Sum:
+    """A sum with like terms added, by rising delay and then by falling power."""
+    like: dict[tuple[float, float], list[float]] = {}
+    for coefficient, power, delay in terms:
+        delay = next((d for d, _ in like if abs(d - delay) <= SAME * d), delay)
+        power = next((p for _, p in like if abs(p - power) <= SAME_POWER), snapped(power))
+        like.setdefault((delay, power), []).append(float(coefficient))
+    kept = [
+        Term(sum(parts), power, delay)
+        for (delay, power), parts in like.items()
+        if abs(sum(parts)) > SAME * sum(map(abs, parts))
+    ]
+    return tuple(sorted(kept, key=lambda term: (term.delay, -term.power)))
+
+
+def _times(first: Sum, second: Sum) -> Sum:
+    return collected(Term(c * d, p + q, delay_sum(t, u)) for c, p, t in first for d, q, u in second)
+
+
+def _ratio(first: Sum, second: Sum) -> float | None:
+    """The number that the second sum must be multiplied by to give the first, if there is one."""
+    if len(first) != len(second):
+        return None
+    ratio = first[0].coefficient / second[0].coefficient
+    same = np.allclose(first, np.multiply(second, [ratio, 1, 1]), rtol=100 * SAME, atol=0)
+    return ratio if same else None
+
+
+def _without_shared(
+    first: tuple[Sum, ...], second: tuple[Sum, ...], only_stable: bool = False
+) -> tuple[tuple[Sum, ...], tuple[Sum, ...], float]:
+    """Two products without the factors that they share, and the ratio of those."""
+    rest, others, scale = [], list(second), 1.0
+    for factor in first:
+        twin = next((other for other in others if _ratio(factor, other)), None)
+        if twin is None or (only_stable and not surely_stable(ratio_of_sums(ONE, factor))):
+            rest.append(factor)
+        else:
+            others.remove(twin)
+            scale *= factor[0].coefficient / twin[0].coefficient
+    return tuple(rest), tuple(others), scale
+
+
+@dataclass(frozen=True)
+class Formula:
+    """gain s^zeros exp(-delay s) times the factors `above`, over s^poles times those `below`.
+
+    Factors are kept apart, so that a sum or a quotient finds those that its operands share. A
+    factor above and below is cancelled only if it is stable: `is_stable` counts hidden modes.
+    """
+
+    gain: float
+    zeros: float = 0.0
+    poles: float = 0.0
+    delay: float = 0.0
+    above: tuple[Sum, ...] = ()
+    below: tuple[Sum, ...] = ()
+
+    @classmethod
+    def of(cls, numerator: Sum, denominator: Sum = ONE) -> "Formula":
+        """A ratio of sums, with the power of s and the delay that each sum shares taken out."""
+        if not denominator:
+            raise ZeroDivisionError("the denominator is zero for every s")
+        if not numerator:
+            return cls(0.0)
+        (top, above), (bottom, below) = _factored(numerator), _factored(denominator)
+        delay = _causal(delay_sum(top.delay, -bottom.delay))
+        return cls(
+            top.coefficient / bottom.coefficient, top.power, bottom.power, delay, above, below
+        )
+
+    @property
+    def numerator(self) -> Sum:
+        """The sum above the line."""
+        return reduce(_times, self.above, collected([Term(self.gain, self.zeros, self.delay)]))
+
+    @property
+    def denominator(self) -> Sum:
+        """The sum below the line."""
+        return reduce(_times, self.below, collected([Term(1.0, self.poles, 0.0)]))
+
+    @property
+    def is_one_term(self) -> bool:
+        """Whether it is c s^p exp(-tau s)."""
+        return not (self.above or self.below)
+
+    def realization(self) -> Realization:
+        """A state for each power of s in the denominator and the numerator, but the highest."""
+        return ratio_of_sums(self.numerator, self.denominator)
+
+    def _tidied(self, cancel_powers: bool) -> "Formula":
+        if self.gain == 0:
+            return Formula(0.0)
+        above, below, scale = _without_shared(self.above, self.below, only_stable=True)
+        shared = min(self.zeros, self.poles) * cancel_powers
+        zeros, poles = snapped(self.zeros - shared), snapped(self.poles - shared)
+        return Formula(self.gain * scale, zeros, poles, self.delay, above, below)
+
+    def __mul__(self, other: "Formula") -> "Formula":
+        sums = (
+            self.zeros + other.zeros,
+            self.poles + other.poles,
+            delay_sum(self.delay, other.delay),
+        )
+        whole = Formula(
+            self.gain * other.gain, *sums, self.above + other.above, self.below + other.below
+        )
+        # A controller's integrator against a plant's zero is a hidden mode. A bare s is algebra.
+        return whole._tidied(
+            any(one.is_one_term and one.zeros + one.poles > 0 for one in (self, other))
+        )
+
+    def __truediv__(self, other: "Formula") -> "Formula":
+        if other.gain == 0:
+            raise ZeroDivisionError("the divisor is zero for every s")
+        own, theirs, scale = _without_shared(self.below, other.below)
+        delay = _causal(delay_sum(self.delay, -other.delay)) if self.gain else 0.0
+        sums = self.zeros + other.poles, self.poles + other.zeros, delay
+        whole = Formula(
+            self.gain / other.gain / scale, *sums, self.above + theirs, own + other.above
+        )
+        return whole._tidied(cancel_powers=True)
+
+    def __add__(self, other: "Formula") -> "Formula":
+        if self.gain == 0 or other.gain == 0:
+            return self if self.gain else other
+        own, theirs, scale = _without_shared(self.below, other.below)
+        poles = max(self.poles, other.poles)
+        first = reduce(_times, theirs, _times(self.numerator, (Term(1, poles - self.poles, 0),)))
+        second = reduce(
+            _times, own, _times(other.numerator, (Term(scale, poles - other.poles, 0),))
+        )
+        top = Formula.of(collected(first + second))
+        whole = Formula(top.gain, top.zeros, poles, top.delay, top.above, self.below + theirs)
+        return whole._tidied(cancel_powers=not (self.zeros and self.poles))
+
+    def __neg__(self) -> "Formula":
+        return Formula(-1.0) * self
+
+    def __pow__(self, exponent: float) -> "Formula":
+        if self.is_one_term and self.gain > 0:
+            power = snapped((self.zeros - self.poles) * exponent)
+            delay = _causal(self.delay * exponent + 0.0)
+            return Formula(self.gain**exponent, max(power, 0.0), max(-power, 0.0), delay)
+        if exponent % 1:
+            raise StructureError(
+                f"only a positive multiple of s can be raised to the power {exponent:g}: that of a "
+                "sum has no form with finitely many states; write it as a sum of powers of s"
+            )
+        product = reduce(Formula.__mul__, [self] * abs(int(exponent)), Formula(1.0))
+        return product if exponent >= 0 else Formula(1.0) / product
+
+    def loop(self, back: "Formula", sign: float) -> "Formula":
+        """The closed loop, with every mode of both paths."""
+        around = _times(_times(self.numerator, back.numerator), (Term(-sign, 0, 0),))
+        difference = collected(_times(self.denominator, back.denominator) + around)
+        if not difference or difference[0].delay:
+            raise ValueError(
+                "the loop is ill-posed: its algebraic equation has no unique solution; change the "
+                "gain, or add a lag or a delay"
+            )
+        closed = Formula.of(ONE, difference)
+        sums = self.zeros + back.poles, closed.poles, self.delay
+        return Formula(self.gain * closed.gain, *sums, self.above + back.below, closed.below)
+
+
+def _factored(terms: Sum) -> tuple[Term, tuple[Sum, ...]]:
+    """A sum as one term times at most one factor, whose lowest power and delay are zero."""
+    if len(terms) == 1:
+        return terms[0], ()
+    power, delay = min(term.power for term in terms), terms[0].delay
+    return Term(1.0, power, delay), (
+        collected(Term(c, p - power, delay_sum(t, -delay)) for c, p, t in terms),
+    )
+
+
+def _causal(delay: float) -> float:
+    if delay < 0:
+        raise NotCausalError(
+            f"the result is not causal: it needs the negative delay exp({-delay:g} s); give the "
+            "numerator at least the dead time of the denominator"
+        )
+    return delay

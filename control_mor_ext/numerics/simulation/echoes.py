@@ -1,0 +1,61 @@
+"""The transfer function of a system closed through delays, as a series in those delays."""
+
+import heapq
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from ...errors import UnsupportedError
+from ..linalg.matrices import Array
+
+_MOST_ECHOES = 5000
+# An echo this far below the strongest is dropped.
+_INAUDIBLE = 1e-11
+
+
+def audible_delays(M: Array, lags: Array, shift: float) -> Array:
+    """The total delays of the echoes that matter on the line Re s = `shift`, in order.
+
+    M stacks the opened system, from (u, w) to (y, z), at some points of that line.
+    """
+    loudest: dict[float, float] = {}
+
+    def audible(delay: float, lag: float, w: Array) -> bool:
+        size = np.abs(w).max() * np.exp(-shift * delay)
+        loudest[lag] = max(loudest.get(lag, 0), size)
+        return bool(size > _INAUDIBLE * loudest[lag])
+
+    return np.array([delay for delay, _ in _echoes(M, lags, audible)])
+
+
+def echo_terms(M: Array, lags: Array, delays: Array) -> Array:
+    """The factors of exp(-s delays), as (points, delays, outputs, inputs)."""
+    positions = {delay: i for i, delay in enumerate(delays)}
+    terms = np.zeros((len(M), len(delays), M.shape[1] - len(lags), M.shape[2] - len(lags)), M.dtype)
+    for delay, term in _echoes(M, lags, lambda delay, *_: delay in positions):
+        terms[:, positions[delay]] = term
+    return terms
+
+
+def _echoes(
+    M: Array, lags: Array, follow: Callable[[float, float, Array], bool]
+) -> Iterator[tuple[float, Array]]:
+    p, m = M.shape[1] - len(lags), M.shape[2] - len(lags)
+    arriving, queue = {0.0: M[:, :, :m]}, [0.0]
+    for _ in range(_MOST_ECHOES):
+        if not queue:
+            return
+        signals = arriving.pop(now := heapq.heappop(queue))
+        yield now, signals[:, :p]
+        for lag in np.unique(lags):
+            # Sums of the same delays in another order differ by rounding.
+            later = next((t for t in queue if abs(t - now - lag) <= 1e-12 * t), now + lag)
+            later, w = float(f"{later:.14e}"), signals[:, p:][:, lags == lag]
+            if follow(later, lag, w):
+                if later not in arriving:
+                    heapq.heappush(queue, later)
+                arriving[later] = arriving.get(later, 0) + M[:, :, m:][:, :, lags == lag] @ w
+    raise UnsupportedError(
+        "the loop through the delays of this fractional model echoes too often to be simulated: "
+        "its gain stays near one at high frequency; shorten timepts, or add a low-pass filter"
+    )
