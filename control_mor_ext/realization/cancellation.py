@@ -55,9 +55,13 @@ class Expansion:
         series = series.real + 0j if self.cluster.centre.imag == 0 else series
         parts, sensitivity = np.max([rounding_at(self.real, s) for s in circle[[5, 27]]], axis=0)
         noise = _CANCELS * parts + 4 * EPS * sensitivity
-        significant = np.abs(series) > np.minimum(noise, 1e-2 * np.abs(series).max(axis=0))
-        significant &= (_EXPONENTS + self.cluster.count >= 0)[:, None, None]
-        significant &= np.abs(series).max(axis=0) > _CANCELS * parts
+        sizes, possible = np.abs(series), _EXPONENTS + self.cluster.count >= 0
+        # The estimate can exceed a true value. The terms that must vanish show the real noise.
+        noise = np.minimum(noise, 1e-2 * sizes.max(axis=0))
+        significant = (sizes > np.maximum(noise, 10 * sizes[:8].max(axis=0))) & possible[
+            :, None, None
+        ]
+        significant &= sizes.max(axis=0) > _CANCELS * parts + EPS * parts.max()
         return series * (np.cumsum(significant, axis=0) > 0)
 
     @property

@@ -9,6 +9,7 @@ from ..errors import UnsupportedError
 from ..numerics.linalg.matrices import EPS, Array
 from ..numerics.linalg.spectrum import BOUNDARY, UNSTABLE, WAY, excess
 from .approximation import absorbed, stand_in
+from .derivatives import AdvancedError
 from .evaluation import characteristic
 from .form import Realization, remembered
 from .roots import LARGEST_EIGENPROBLEM, characteristic_roots, has_few_roots, looped, poles
@@ -43,10 +44,12 @@ class Roots:
     """
 
     def __init__(self, real: Realization) -> None:
-        self._real = real = looped(real)
+        real, exact = _looped_or_like(real)
+        self._real = real
         self._form, self.dc = characteristic(real), 1.0 * real.discrete
         self.size = float(self._form.terms(np.asarray(self.dc)).sum(axis=0).max(initial=0))
         self.values, self.complete = _root_values(real)
+        self.complete &= exact
         if real.fractional:  # the matrices are in units of powers of s
             self.size = float(np.abs(self.values).max(initial=0))
         # The roots of a delay model are only as exact as the eigenvalues of its approximants.
@@ -121,6 +124,15 @@ class Roots:
         if self._real.fractional:  # the distance to the branch cut
             clearance = min(clearance, abs(centre) if centre.real >= 0 else abs(centre.imag))
         return Cluster(complex(centre), count, float(clearance), side)
+
+
+def _looped_or_like(real: Realization) -> tuple[Realization, bool]:
+    """What the roots depend on; or, if there is no such form, a system with the slow ones."""
+    try:
+        return looped(real), True
+    except AdvancedError:
+        real = with_channels_closed(real.stored(sparse=False), real.lags == 0)
+        return looped(stand_in(real, np.full(real.k, 4))), False
 
 
 def _root_values(real: Realization) -> tuple[Array, bool]:

@@ -18,6 +18,8 @@ from .form import Realization, remembered
 from .lifting import unlifted
 from .wiring import close_last
 
+_TYPED_STATES = 40
+
 
 @remembered
 def well_scaled(real: Realization) -> Realization:
@@ -108,8 +110,8 @@ def without_mass(real: Realization) -> tuple[Realization, Derivatives]:
     real = real.with_one_order()
     if not has_invertible_mass(real):  # a spare channel could carry a derivative that cancels
         real = with_fewest_channels(real)
-        # Orthogonal steps would blur the exact zeros of long chains, which have a high index.
-        if real.mixed or unlifted(real).n < real.n:
+        # Orthogonal steps would blur exact zeros: those of integrators, and those of long chains.
+        if real.mixed or unlifted(real).n < real.n or _is_typed(real):
             return separated(unlifted(real), None if real.mixed else real.power)
     opened = real.opened()
     A, B, C, (constant, *higher) = proper_and_polynomial(opened.mass, opened.A, opened.B, opened.C)
@@ -118,6 +120,13 @@ def without_mass(real: Realization) -> tuple[Realization, Derivatives]:
         return separated(real, real.power)
     proper = real.reclosed(Realization.of(A, B, C, opened.D + constant, alpha=real.alpha))
     return proper, polynomial([term[:p, :m] for term in higher], real.lowest_order)
+
+
+def _is_typed(real: Realization) -> bool:
+    """Whether a system is small, with at most one derivative in each equation and of each state."""
+    return real.n <= _TYPED_STATES and all(
+        count_nonzero(real.E, axis).max() <= 1 for axis in (0, 1)
+    )
 
 
 def has_invertible_mass(real: Realization) -> bool:

@@ -14,9 +14,12 @@ from ..realization.simplify import scaling_of, with_channels_closed, without_mas
 from .core.adapters import inside_dead_time
 from .core.graded_moments import GradedMoments
 from .core.moment_bound import MomentBound
-from .core.moments import BREAKDOWN, MomentReducer, factor, smallest_singular_value
+from .core.moments import MomentReducer, factor, smallest_singular_value
 from .core.reducer import Reduced, Reducer
 from .core.request import run
+
+# Two orthonormal bases whose overlap has a singular value below this are perpendicular.
+_BREAKDOWN = 1e-14
 
 
 def krylov_reduce(
@@ -131,9 +134,9 @@ class _MomentMatching(MomentReducer):
             return V, V, V.T @ images, self.name
         if not self._left.grow(order + 1):
             return left, left, self._left.images(order).T @ left, self.name
-        if smallest_singular_value(overlap := left.T @ V) > BREAKDOWN:
+        if smallest_singular_value(overlap := left.T @ V) > _BREAKDOWN:
             W = np.linalg.solve(overlap, left.T).T
-            if smallest_singular_value(T := W.T @ images) > BREAKDOWN * norm2(images):
+            if smallest_singular_value(T := W.T @ images) > _BREAKDOWN * norm2(images):
                 return W, V, T, self.name
         return V, V, V.T @ images, "Arnoldi moment matching"
 

@@ -17,8 +17,11 @@ from ...realization.simplify import (
     with_fewest_channels,
     without_mass,
 )
-from .moments import BREAKDOWN, MomentReducer, factor, smallest_singular_value
+from .moments import MomentReducer, factor, smallest_singular_value
 from .reducer import Reduced
+
+# The overlap of the bases is inverted to give A, so it needs some digits to spare.
+_BREAKDOWN = 1e-10
 
 
 class GradedMoments(MomentReducer):
@@ -80,7 +83,7 @@ class GradedMoments(MomentReducer):
         name = "Arnoldi moment matching" if self._two_sided else self.name
         if self._two_sided:
             left = self._left_basis(counts)
-            if smallest_singular_value(left.T @ V) > BREAKDOWN:
+            if smallest_singular_value(left.T @ V) > _BREAKDOWN:
                 W, name = left, self.name
         small = self._even.project(W, V)
         small = with_fewest_channels(

@@ -16,8 +16,6 @@ from ...realization.sweeps import peak_error
 from .info import ReductionInfo
 from .reducer import Reduced, Reducer
 
-# Two orthonormal bases whose overlap has a singular value below this are perpendicular.
-BREAKDOWN = 1e-14
 _HIGHEST_SEARCHED_ORDER = 200
 
 
