@@ -30,6 +30,8 @@ _ALIASES = {
     "return_x": "return_states",
     "yfinal": "final_output",
 }
+# python-control's realization is used if it has the transfer function's response to this share.
+_SAME_RESPONSE = 1e-8
 
 
 def like_control(function: Function) -> Function:
@@ -82,6 +84,8 @@ def _with_states(sys: Any, initial_state: Any) -> Any:
     if real.E is None:
         theirs, omega = ct.ss(sys), 0.987 * frequency_grid(real, per_decade=1)[1:]
         exact, found = (response(form, omega) for form in (real, realize(theirs)))
-        if np.allclose(found, exact, rtol=1e-8, atol=1e-12 * np.median(np.abs(exact))):
+        if np.allclose(
+            found, exact, rtol=_SAME_RESPONSE, atol=1e-4 * _SAME_RESPONSE * np.median(np.abs(exact))
+        ):
             return theirs
     return wrap(real, name=sys.name, **signal_labels(sys))

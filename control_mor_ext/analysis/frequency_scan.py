@@ -18,7 +18,14 @@ from ..realization.form import Realization
 from ..realization.lifting import unlifted
 from ..realization.roots import active_frequency, looped, zero_dynamics, zero_values
 from ..realization.simplify import connected_part, simplified, with_channels_closed
-from ..realization.sweeps import as_features, frequency_grid, natural_band, pole_features, refine
+from ..realization.sweeps import (
+    NEGLIGIBLE_BEND,
+    as_features,
+    frequency_grid,
+    natural_band,
+    pole_features,
+    refine,
+)
 from .surrogate import Surrogate
 
 _MOST_RIPPLES = 20_000
@@ -28,6 +35,10 @@ _MOST_STATES_WITH_ZEROS = 600
 _FLAT = 1e-11
 # A gain below this share of that at the slowest pole is what rounding leaves of a zero.
 _LOST_ZERO = 1e-13
+# That of the stand-in for a large sparse model, as a share of its peak gain.
+_SURROGATE_ERROR = 1e-9
+# A measure that changes sign but stays above this has jumped across a pole.
+_CROSSED = 1e-3
 
 
 def sweepable(real: Realization) -> Realization:
@@ -35,7 +46,7 @@ def sweepable(real: Realization) -> Realization:
     if real.affordable or not real.sparse:
         return real
     surrogate = Surrogate(real, None, None)
-    surrogate.refine(1e-9 * gains(surrogate.sweep[1]).max())
+    surrogate.refine(_SURROGATE_ERROR * gains(surrogate.sweep[1]).max())
     return surrogate.real
 
 
@@ -111,7 +122,9 @@ class Scan:
     def _refined(
         self, grid: Array, level: Callable[[float], float], ripples: int
     ) -> tuple[Array, Array]:
-        return refine(self, grid, lambda top: 1e-6 * level(top), budget=4000 + 16 * ripples)
+        return refine(
+            self, grid, lambda top: NEGLIGIBLE_BEND * level(top), budget=4000 + 16 * ripples
+        )
 
     def with_far_ends(self, omega: Array, values: Array) -> tuple[Array, Array]:
         """Extend a sweep by one point a decade, to find where a plain slope crosses a level."""
@@ -151,7 +164,7 @@ class Scan:
         with np.errstate(all="ignore"):
             brackets = omega[before], omega[before + 1]
             found = find_root(function, brackets, tolerances={"xrtol": 1e-13})
-        return found.x[np.abs(found.f_x) < 1e-3]  # a sign also changes across a pole
+        return found.x[np.abs(found.f_x) < _CROSSED]
 
 
 def _zero_features(real: Realization) -> Array:

@@ -18,6 +18,8 @@ from .frequency_scan import Scan
 
 # The ripple of a fractional delay model is followed over this many periods, and then averaged.
 _PERIODS, _PHASES = 100, 127
+# Delays whose ratios are small fractions to this accuracy keep their phases together.
+_COMMENSURATE = 1e-9
 
 
 def integrated_h2_norm(scan: Scan, tol: float) -> float:
@@ -71,7 +73,9 @@ def _mean_energy(real: Realization, omega: Array) -> Array:
     ratios = [Fraction(lag / real.lags.min()).limit_denominator(12) for lag in real.lags]
     multiples = np.array(ratios, float) * np.lcm.reduce([ratio.denominator for ratio in ratios])
     # Commensurate delays share one period. Others take their phases independently.
-    commensurate = np.allclose(np.array(ratios, float) * real.lags.min(), real.lags, rtol=1e-9)
+    commensurate = np.allclose(
+        np.array(ratios, float) * real.lags.min(), real.lags, rtol=_COMMENSURATE
+    )
     steps = multiples / _PHASES if commensurate else real.lags / real.lags.min() * 1e3 / np.pi
     for part in chunks(len(omega), (real.k + p) * (real.k + m)):
         M = response(real.opened(), omega[part])

@@ -23,6 +23,8 @@ _CLEAR = 30.0
 _NULL = 1e-5
 # Distances from -1 that differ by less than this are equal.
 _SAME_DISTANCE = 1e-9
+# Of margins that agree to this share, the one at the lowest frequency is reported.
+_TIE = 1e-12
 
 
 def stability_margins(
@@ -77,7 +79,7 @@ def stability_margins(
 def _least(margins: Array, omega: Array, sizes: Array) -> tuple[float, float]:
     if len(margins) == 0:
         return np.inf, np.nan
-    first = np.argmax(sizes <= sizes.min() * (1 + 1e-12))
+    first = np.argmax(sizes <= sizes.min() * (1 + _TIE))
     return float(margins[first]), float(omega[first])
 
 

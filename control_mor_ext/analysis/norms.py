@@ -21,6 +21,9 @@ from ..realization.sweeps import peak, refine
 from .frequency_scan import Scan, sweepable
 from .h2_integral import integrated_h2_norm
 
+# Direct paths that cancel to this share of their terms leave no feedthrough.
+_NO_FEEDTHROUGH = 1e-13
+
 
 def is_stable(sys: Any) -> bool:
     """Whether a system is asymptotically stable, at its own delays.
@@ -104,7 +107,7 @@ def _h2_obstacle(real: Realization) -> str:
     theta = np.exp(1j * np.sqrt(2) * np.unique(real.lags, return_inverse=True)[1] + 1j)[:, None]
     delayed = real.L @ np.linalg.solve(np.eye(real.k) - theta * real.H, theta * real.J)
     terms = np.abs(real.L) @ np.abs(real.J)
-    direct = (np.abs(real.D + delayed) > 1e-13 * terms).any()
+    direct = (np.abs(real.D + delayed) > _NO_FEEDTHROUGH * terms).any()
     return "the system has a direct feedthrough" if direct else ""
 
 

@@ -15,6 +15,9 @@ from .experiment import Experiment
 from .simulation import trajectory
 from .time_grid import checked_times, time_vector
 
+# A step within this share of a whole number of samples is one: times are typed to few digits.
+_WHOLE_STRIDE = 1e-6
+
 
 @like_control
 def forced_response(
@@ -241,7 +244,7 @@ def _simulate(sys: Any, run: Experiment) -> tuple[Array, Array]:
     real, start, count = realize(sys), run.times[0], len(run.times)
     step = (run.times[-1] - start) / (count - 1)
     ratio = step / real.period if real.discrete and real.dt is not True else 1
-    if abs(ratio - (stride := max(round(ratio), 1))) > 1e-6 * ratio:
+    if abs(ratio - (stride := max(round(ratio), 1))) > _WHOLE_STRIDE * ratio:
         raise ValueError(f"the step of timepts must be a whole multiple of dt = {real.dt}")
     times = np.arange((count - 1) * stride + 1) * (step / stride)
     u = np.column_stack([np.interp(times, times[::stride], signal) for signal in run.u.T])

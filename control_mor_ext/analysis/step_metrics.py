@@ -20,7 +20,9 @@ from .dispatch import like_control
 from .responses import step_response
 from .time_grid import time_vector
 
-_POINTS, _EXTENSIONS, _ZOOMS, _ROUNDING = 5001, 5, 5, 1e-12
+_POINTS, _EXTENSIONS, _ZOOMS = 5001, 5, 5
+# A final value below this share of the response is zero.
+_ROUNDING = 1e-12
 
 
 @like_control

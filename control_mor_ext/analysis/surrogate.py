@@ -29,6 +29,8 @@ _MOST_STATES, _MOST_SAMPLES = 1200, 300
 _FIRST_ACCURACY, _BEST_ACCURACY = 1e-6, 1e-11
 # What a unit vector adds to the basis is rounding below this length.
 _NEW_DIRECTION = 1e-11
+# Over a band, errors are relative to the gain down to this share of its peak.
+SMALLEST_GAIN = 1e-6
 
 
 class Surrogate:
@@ -109,7 +111,7 @@ class Surrogate:
 
         def allowed(gain: Array) -> Array:
             # Over a band the gain may span many decades, and the small values matter too.
-            scale = np.clip(gain, 1e-6 * top, top) if self.band else top
+            scale = np.clip(gain, SMALLEST_GAIN * top, top) if self.band else top
             return np.clip(target / top, _BEST_ACCURACY, _FIRST_ACCURACY) * scale
 
         doubt = np.where(usable, change, 0) / allowed(gain)

@@ -25,6 +25,10 @@ from .frequency_scan import Scan
 _POINTS, _MOST_POINTS, _LARGEST_STAND_IN, _SEARCHES = 1001, 5001, 500, 40
 # A response that moves by less than this share of its size is a static gain.
 _STATIC = 1e-9
+# Steps that agree to this share are equal, as in python-control.
+_EVEN = 1e-5
+# An eigenvalue below this share of the largest is zero, and sets no time scale.
+_INTEGRATOR = 1e-12
 
 
 def time_vector(
@@ -69,7 +73,7 @@ def checked_times(timepts: Any) -> Array:
     times = np.squeeze(checks.real_array("timepts", timepts))
     if times.ndim != 1 or len(times) < 2 or times[-1] <= times[0]:
         raise ValueError("timepts must be an increasing vector of at least two times")
-    if not np.allclose(np.diff(times), np.ptp(times) / (len(times) - 1), rtol=1e-5, atol=0):
+    if not np.allclose(np.diff(times), np.ptp(times) / (len(times) - 1), rtol=_EVEN, atol=0):
         raise ValueError("timepts must be equally spaced")
     return times
 
@@ -112,7 +116,7 @@ def _fractional_horizon(real: Realization) -> tuple[float, float]:
     values, found = np.abs(np.linalg.eigvals(real.A)), poles(real)
     if (found.real > 0).any():
         return 5 / found.real.max(), np.inf
-    values = values[values > 1e-12 * values.max(initial=0)]
+    values = values[values > _INTEGRATOR * values.max(initial=0)]
     slowest = 10 ** np.clip(-np.log10(values.min()) / real.power, -100, 100) if values.size else 1.0
     ringing = 7 / -found.real[found.real < 0].max(initial=-np.inf)
     step = 0.25 / np.abs(found).max() if found.any() else np.inf

@@ -37,6 +37,12 @@ _NAME_KEYS = "InputName", "OutputName", "StateName"
 # Delays in forms that are not read. The last three are such only beside Ad and tau.
 _UNREAD_KEYS = "ioDelay", "InternalDelay", "Bd", "Cd", "Dd"
 _MODEST_STATES = 1000
+# E is divided out only if that keeps half the digits of A.
+_SAFE_MASS = 1e-8
+# Rounding moves a discrete double integrator this far off the unit circle.
+_ON_CIRCLE = 1e-8
+# A pole this far to the right is no integrator that rounding has moved.
+_PLAINLY_UNSTABLE = 1e-4
 
 
 def model_from_variables(scope: dict[str, Any], dt: Any) -> Any:
@@ -77,7 +83,7 @@ def finished(real: Realization, input_delay: Any, output_delay: Any, names: dict
     """The model with its dead time; a plain `StateSpace` if that is exact and of modest size."""
     if not real.tau.size and real.alpha is None and real.n <= _MODEST_STATES:
         full = real.stored(sparse=False)
-        if full.E is None or is_invertible(full.E, rcond=1e-8):
+        if full.E is None or is_invertible(full.E, rcond=_SAFE_MASS):
             real = without_mass(full)[0]
     if np.any(dense(input_delay)) or np.any(dense(output_delay)):
         return with_delay(wrap(real), input_delay, output_delay, **names)
@@ -153,7 +159,7 @@ def _warn_if_discrete(real: Realization) -> None:
         return
     values = la.eigvals(dense(real.A), None if real.E is None else dense(real.E))
     values = values[np.isfinite(values)]
-    if (np.abs(values) <= 1 + 1e-8).all() and (values.real > 1e-4).any():
+    if (np.abs(values) <= 1 + _ON_CIRCLE).all() and (values.real > _PLAINLY_UNSTABLE).any():
         warn(
             "the file gives no sample time, so the model is taken as continuous, but it looks "
             "discrete: it is unstable, with all its poles in the unit disc. If it is, pass dt",

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..numerics.linalg.matrices import Array, Matrix, dense
-from ..realization.form import Band
+from ..realization.form import WHOLE_SAMPLE, Band
 
 
 def real_array(name: str, value: Any) -> Matrix:
@@ -106,7 +106,7 @@ def delays(name: str, value: Any, discrete: bool) -> Array:
     tau = dense(real_array(name, value)).ravel()
     if (tau < 0).any():
         raise ValueError(f"{name} has a negative delay ({tau.min():g}); delays must be >= 0")
-    if discrete and (np.abs(tau - np.round(tau)) > 1e-9).any():
+    if discrete and (np.abs(tau - np.round(tau)) > WHOLE_SAMPLE).any():
         raise ValueError(
             f"in discrete time {name} counts whole samples (an integer), but it is {value}; "
             "divide a delay in seconds by dt and round it"

@@ -27,6 +27,8 @@ _EXPONENTS = np.arange(_POINTS) - _DEEPEST
 _CANCELS = 1e-12
 # Up to this size every point is checked for being a pole. Above, only zero frequency is.
 _FEW_STATES = 30
+# A term above this share of the largest is real, whatever the estimate of rounding says.
+_LARGEST_NOISE = 1e-2
 
 
 @dataclass(frozen=True)
@@ -57,7 +59,7 @@ class Expansion:
         noise = _CANCELS * parts + 4 * EPS * sensitivity
         sizes, possible = np.abs(series), _EXPONENTS + self.cluster.count >= 0
         # The estimate can exceed a true value. The terms that must vanish show the real noise.
-        noise = np.minimum(noise, 1e-2 * sizes.max(axis=0))
+        noise = np.minimum(noise, _LARGEST_NOISE * sizes.max(axis=0))
         significant = (sizes > np.maximum(noise, 10 * sizes[:8].max(axis=0))) & possible[
             :, None, None
         ]

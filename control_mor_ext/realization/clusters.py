@@ -7,7 +7,7 @@ import scipy.linalg as la
 
 from ..errors import UnsupportedError
 from ..numerics.linalg.matrices import EPS, Array
-from ..numerics.linalg.spectrum import BOUNDARY, UNSTABLE, WAY, excess
+from ..numerics.linalg.spectrum import BOUNDARY, OFF_BOUNDARY, UNSTABLE, WAY, excess
 from .approximation import absorbed, stand_in
 from .derivatives import AdvancedError
 from .evaluation import characteristic
@@ -21,8 +21,6 @@ _GAP = 6.0
 _REGULAR = 1e-2
 # Roots this close, as a share of their frequency, are tested for cancelling as one.
 _TWINS = 1e-7
-# A simple root this far from the boundary, as a share of the fastest rate, is surely off it.
-_OFF_BOUNDARY = 1e-10
 # Up to this phase of the longest delay, a Pade approximant of order 4 is exact to rounding.
 _EXACT_PHASE = 0.1
 
@@ -68,7 +66,7 @@ class Roots:
         found = [cluster] if (cluster := self.around(self.dc)) else []
         beyond = excess(self.values, self._real.discrete)
         for seed in self.values[
-            (beyond >= -_OFF_BOUNDARY * self._scale(self.values)) & (self.values.imag >= 0)
+            (beyond >= -OFF_BOUNDARY * self._scale(self.values)) & (self.values.imag >= 0)
         ]:
             if all(abs(seed - known.centre) > known.clearance / 2 for known in found):
                 found += self._about(seed)
@@ -87,7 +85,7 @@ class Roots:
         count = next((m for m in counts if belong(nearest[:m])), 1)
         centre = complex(nearest[:count].mean())
         edge = np.exp(1j * np.angle(centre)) if self._real.discrete else 1j * centre.imag
-        if abs(centre - edge) <= _OFF_BOUNDARY * self._scale(centre) and self._is_reachable(
+        if abs(centre - edge) <= OFF_BOUNDARY * self._scale(centre) and self._is_reachable(
             centre, edge
         ):
             return [self._cluster(nearest, count, edge, BOUNDARY)]

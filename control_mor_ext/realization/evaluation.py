@@ -26,6 +26,14 @@ from .simplify import has_invertible_mass, simplified, well_scaled
 # Below these sizes a solve for each point beats factoring the model once.
 _FEW_STATES, _FEW_POINTS = 24, 16
 _SMALL_SPARSE = 60
+# In a sweep, gains below this share of the largest need only the accuracy of that size.
+_SWEEP_FLOOR = 1e-3
+# The sweep by a Schur form is trusted if it matches direct solves to this share.
+_SCHUR_AGREES = 1e-9
+# It is repeated by a solve where a value is below this share of the states that it sums.
+_LOST_IN_STATES = 1e-9
+# The same for the paths through the delays, whose terms are themselves less exact.
+_LOST_IN_DELAYS = 1e-4
 
 
 @dataclass(frozen=True)
@@ -152,7 +160,7 @@ def evaluate(real: Realization, s: Array, floor: float = 0.0) -> Array:
 
 def response(real: Realization, omega: Array) -> Array:
     """G at the frequencies omega, stacked along the first axis."""
-    return evaluate(real, real.points(omega), floor=1e-3)
+    return evaluate(real, real.points(omega), floor=_SWEEP_FLOOR)
 
 
 def rounding_at(real: Realization, s: complex) -> tuple[Array, Array]:
@@ -247,7 +255,7 @@ def _evaluate_triangular(real: Realization, s: Array, floor: float) -> Array:
         values[part] = M[:, :p, :m] + M[:, :p, m:] @ w
         through_states = np.abs(opened.C[:p]).max() * np.abs(X[:, :, :m]).max(axis=(0, 2))
         through_delays = (np.abs(M[:, :p, m:]) @ np.abs(w)).max(axis=(1, 2))
-        sizes[part] = np.maximum(1e-9 * through_states, 1e-4 * through_delays)
+        sizes[part] = np.maximum(_LOST_IN_STATES * through_states, _LOST_IN_DELAYS * through_delays)
     # Near an eigenvalue of A, and far down a roll-off, this route subtracts large numbers.
     found = np.abs(values).max(axis=(1, 2))
     small = floor * found[np.isfinite(found) & (found >= sizes)].max(initial=0)
@@ -257,7 +265,7 @@ def _evaluate_triangular(real: Realization, s: Array, floor: float) -> Array:
     ranked = trusted[np.argsort(np.abs(s[trusted] - real.discrete))]
     probes = ranked[[0, len(ranked) // 2, -1]] if len(ranked) else ranked
     exact = _evaluate_dense(real, s[probes])
-    if not (gains(values[probes] - exact) <= 1e-9 * np.maximum(gains(exact), small)).all():
+    if not (gains(values[probes] - exact) <= _SCHUR_AGREES * np.maximum(gains(exact), small)).all():
         doubtful[:] = True
     if doubtful.any():
         values[doubtful] = _evaluate_dense(real, s[doubtful])

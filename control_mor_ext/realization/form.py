@@ -26,6 +26,8 @@ Band = tuple[float, float]
 # Dense methods hold some thirty n-by-n arrays: 6 GB at this size.
 DENSE_LIMIT = 5000
 _AFFORDABLE_SPARSE, _AFFORDABLE_DENSE = 600, 3000
+# A delay this near a whole number of samples is that number: 0.3 / 0.1 is not quite 3.
+WHOLE_SAMPLE = 1e-9
 
 
 @dataclass(frozen=True, eq=False)

@@ -30,6 +30,10 @@ _FEW_CHANNELS = 30
 _SAME_ZERO = 1e-6
 # Above these sizes, counting roots by the argument principle is cheaper than computing them.
 SMALL_EIGENPROBLEM, _FEW_STATES = 600, 150
+# Rounding moves a double zero at infinity to about the inverse of this, times the shift.
+_AT_INFINITY = 1e-7
+# With a spectral radius below this, the direct paths between channels form no loop.
+_NILPOTENT = 1e-12
 
 
 def poles(real: Realization) -> Array:
@@ -110,7 +114,7 @@ def _improper_zeros(proper: Realization, higher: Derivatives) -> Array:
     shift = 1.2345 * (np.linalg.norm(proper.A) or 1.0)
     M, X = (np.linalg.solve(real.A - shift * real.mass, part) for part in (real.mass, real.B))
     p = invariant_zeros(M, M @ X, -real.C, real.D - real.C @ X)
-    return shift + 1 / p[np.abs(p) * shift > 1e-7]
+    return shift + 1 / p[np.abs(p) * shift > _AT_INFINITY]
 
 
 def _require_eigenproblem(size: float) -> None:
@@ -142,7 +146,7 @@ def looped(real: Realization) -> Realization:
 
 def is_neutral(real: Realization) -> bool:
     """Whether a delayed signal feeds itself without passing through a state."""
-    return bool(real.H.any() and spectral_radius(np.abs(real.H)) > 1e-12)
+    return bool(real.H.any() and spectral_radius(np.abs(real.H)) > _NILPOTENT)
 
 
 def loop_gain(real: Realization, M: Array) -> Array:

@@ -8,7 +8,7 @@ from ..errors import StructureError
 from ..numerics.linalg.matrices import Array
 from .approximation import proper_form
 from .dead_time import dead_time, delayed
-from .form import Realization
+from .form import WHOLE_SAMPLE, Realization
 
 HOLDS = "zoh", "foh", "impulse"
 SUBSTITUTIONS = "tustin", "bilinear", "gbt", "euler", "forward_diff", "backward_diff"
@@ -33,7 +33,7 @@ def sampled(
 
 
 def _whole_samples(lags: Array, Ts: float) -> Array:
-    if (np.abs(lags / Ts - np.round(lags / Ts)) > 1e-9).any():
+    if (np.abs(lags / Ts - np.round(lags / Ts)) > WHOLE_SAMPLE).any():
         raise StructureError(
             f"the delays {np.unique(lags)} are not whole multiples of Ts = {Ts:g}, which this "
             "method needs; choose another Ts, or sample sys.to_ss(order)"
@@ -50,13 +50,13 @@ def _sampled_with_hold(real: Realization, Ts: float, method: str) -> Realization
             "method='tustin' with Ts dividing the delays, or sample sys.to_ss(order)"
         )
     # The part of a sample that all outputs share may as well delay the inputs.
-    shared = split.outputs.min() - Ts * np.floor(split.outputs.min() / Ts + 1e-9)
+    shared = split.outputs.min() - Ts * np.floor(split.outputs.min() / Ts + WHOLE_SAMPLE)
     outputs, inputs = _whole_samples(split.outputs - shared, Ts), split.inputs + shared
-    whole = np.floor(inputs / Ts + 1e-9) if method == "zoh" else _whole_samples(inputs, Ts)
+    whole = np.floor(inputs / Ts + WHOLE_SAMPLE) if method == "zoh" else _whole_samples(inputs, Ts)
     matrices = core.A, core.B, core.C, core.D
     held = Realization.of(*(cont2discrete(matrices, Ts, method)[:4] if core.n else matrices), dt=Ts)
-    if ((rest := inputs - whole * Ts) > 1e-9 * Ts).any():
-        held = _held_late(core, held, np.where(rest > 1e-9 * Ts, rest, 0))
+    if ((rest := inputs - whole * Ts) > WHOLE_SAMPLE * Ts).any():
+        held = _held_late(core, held, np.where(rest > WHOLE_SAMPLE * Ts, rest, 0))
     return delayed(held, whole, outputs)
 
 

@@ -32,6 +32,8 @@ from .sweeps import frequency_grid
 _MOST_POINTS = 5_000_000
 # A root this near the boundary, as a share of its modulus or as an angle, is on it.
 ON_BOUNDARY = 1e-12
+# K(0) is singular only if nothing but rounding is left: a very slow pole is still stable.
+_SINGULAR = 1e-15
 
 
 @remembered
@@ -100,7 +102,7 @@ def has_pole_at_dc(real: Realization) -> bool:
     """Whether K of a dense system is singular at zero frequency."""
     form = characteristic(real)
     K, terms = (of(np.asarray(1.0 * real.discrete)) for of in (form.matrix, form.terms))
-    return not is_invertible(np.where(np.abs(K) <= 4 * EPS * terms, 0, K), rcond=1e-15)
+    return not is_invertible(np.where(np.abs(K) <= 4 * EPS * terms, 0, K), rcond=_SINGULAR)
 
 
 def _has_real_unstable_root(real: Realization) -> bool:

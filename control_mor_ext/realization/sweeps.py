@@ -20,6 +20,12 @@ _PER_RIPPLE = 8
 # A root below this share of the fastest is one at zero, moved by rounding.
 _SLOWEST = 1e-14
 _FEW_MIXED_STATES, _FARTHEST = 16, 1e30
+# A resonance is taken to be at least this wide, so that no point falls on an undamped pole.
+_NARROWEST = 1e-9
+# Frequencies that agree to this share are one point of a grid.
+_SAME_FREQUENCY = 1e-11
+# A bend below this share of the gain that matters is not followed.
+NEGLIGIBLE_BEND = 1e-6
 
 
 @remembered
@@ -103,19 +109,19 @@ def frequency_grid(
         np.array([low]),
     ]
     sharp = marks[np.abs(marks.real) < 0.2 * np.abs(marks.imag)]
-    width = np.maximum(np.abs(sharp.real), 1e-9 * np.abs(sharp))
+    width = np.maximum(np.abs(sharp.real), _NARROWEST * np.abs(sharp))
     parts += [np.abs(sharp.imag) + side * width for side in (-1.1, 0.1, 1.0)]
     if (longest := real.total_lag * real.period) > 0:
         parts.append(low + np.arange(ripples * _PER_RIPPLE) * 2 * np.pi / (_PER_RIPPLE * longest))
     grid = np.unique(np.concatenate(parts))
     grid = grid[(grid >= low) & (grid <= high)]
-    return grid[np.append(np.diff(grid) > 1e-11 * grid[1:], True)]
+    return grid[np.append(np.diff(grid) > _SAME_FREQUENCY * grid[1:], True)]
 
 
 def refine(
     function: Response,
     omega: Array,
-    floor: Callable[[float], float] = lambda top: 1e-6 * top,
+    floor: Callable[[float], float] = lambda top: NEGLIGIBLE_BEND * top,
     budget: int = 4000,
     bend: float = 0.05,
 ) -> tuple[Array, Array]:
@@ -133,7 +139,7 @@ def refine(
         size = _largest_entry(found)
         miss = _largest_entry(found - (values[chosen] + values[chosen + 1]) / 2)
         bent = miss > np.maximum(bend * size, floor(_largest_entry(values).max()))
-        bent &= omega[chosen + 1] - omega[chosen] > 1e-10 * middle
+        bent &= omega[chosen + 1] - omega[chosen] > 10 * _SAME_FREQUENCY * middle
         keep = np.isfinite(size)
         pending[chosen] = np.where(bent & keep, miss, 0)
         pending = np.insert(pending, chosen[keep], pending[chosen[keep]])

@@ -12,6 +12,9 @@ from ..numerics.linalg.matrices import Array, Matrix, block, block_diagonal, dis
 from .form import Realization
 from .lifting import with_joint_orders
 
+# An entry of I - D2 D1 below this share of the product is what rounding left of a zero.
+_CANCELS = 1e-14
+
 
 def side_by_side(parts: Sequence[Realization]) -> Realization:
     """The block-diagonal system, with a common timebase."""
@@ -75,7 +78,7 @@ def close(real: Realization, gain: Array) -> Realization:
 
 def _cancels(loop: Array, product: Array) -> bool:
     """Whether `loop` = I - `product` is singular, counting what the subtraction rounds away."""
-    return not is_invertible(np.where(np.abs(loop) <= 1e-14 * np.abs(product), 0, loop))
+    return not is_invertible(np.where(np.abs(loop) <= _CANCELS * np.abs(product), 0, loop))
 
 
 def _fill(left: Array, right: Array) -> int:

@@ -19,6 +19,11 @@ from .core.delay_truncation import proper_simplified
 from .core.reducer import Reduced, Reducer
 from .core.request import run
 
+# A term in du/dt below this share of its parts is the error of a least-squares fit.
+_NO_DERIVATIVE = 1e-7
+# A weight may miss symmetry and definiteness by this share, as a computed one does.
+_WEIGHT_ROUNDING = 1e-12
+
 
 def h2_reduce(
     sys: Any,
@@ -186,7 +191,7 @@ class _Optimal(Reducer):
         A, B, C = transient = _discrete(small) if real.discrete else small
         own, full = signal.steady_terms(transient), signal.steady_terms(self._transient)
         D0, D1 = real.D + own[0] - full[0], own[1] - full[1]
-        if self._proper and norm2(D1) > 1e-7 * norm2(
+        if self._proper and norm2(D1) > _NO_DERIVATIVE * norm2(
             np.abs(C) @ np.abs(B) / (signal.omega or 1) + np.abs(full[1])
         ):
             raise ReductionError(
@@ -219,7 +224,7 @@ def _weight_root(weight: Any, p: int) -> Array:
         return np.eye(p)
     Q = dense(checks.real_array("weight", weight))
     Q = checks.matrix("weight", Q * np.eye(p) if Q.shape in ((), (p,)) else Q, p, p)
-    floor = 1e-12 * norm2(Q)
+    floor = _WEIGHT_ROUNDING * norm2(Q)
     if not floor or np.abs(Q - Q.T).max() > floor or np.linalg.eigvalsh(Q)[0] < -floor:
         raise ValueError("weight must be symmetric, positive semidefinite and not zero")
     return psd_factor(Q).T

@@ -22,6 +22,8 @@ from .core.sampled_gramians import SampledGramians
 from .core.truncation import with_dc_gain
 
 _SPLIT_STATES = 400
+# An error of this share of the peak gain is a fair price for a stable result.
+_BEARABLE = 1e-4
 
 
 def interp_reduce(
@@ -150,7 +152,7 @@ class _Interpolation(Reducer):
         """Whether an untested model needs its unstable poles. Spurious ones cost little to move."""
         if self.model_is_stable() or surely_stable(self._surrogate.real):
             return False
-        bearable = max(10 * self._samples.errors(unstable).max(), 1e-4 * self._samples.peak)
+        bearable = max(10 * self._samples.errors(unstable).max(), _BEARABLE * self._samples.peak)
         return bool(self._samples.errors(repaired).max() > bearable)
 
     def _repairs(self, order: int, tried: list[Realization]) -> Iterator[Realization]:

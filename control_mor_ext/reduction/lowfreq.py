@@ -23,6 +23,8 @@ from .core.request import run
 from .core.truncation import Truncation
 
 _EPSILONS = np.geomspace(0.01, 100, 9)
+# A DC gain below this share of the peak is zero, and defines no bandwidth.
+_NO_DC_GAIN = 1e-8
 
 
 def lowfreq_balred(
@@ -190,5 +192,5 @@ def _bandwidth(real: Realization) -> float:
     gain = gains(values)
     moved = (gain < gain[0] / np.sqrt(2)) | (gain > gain[0] * np.sqrt(2))
     return float(
-        omega[np.argmax(moved)] if moved.any() and gain[0] > 1e-8 * gain.max() else omega[-1]
+        omega[np.argmax(moved)] if moved.any() and gain[0] > _NO_DC_GAIN * gain.max() else omega[-1]
     )

@@ -23,6 +23,8 @@ _LARGEST_PENCIL = 1500
 _ON_THE_CUT = 1e-6
 # Where A is singular, a power of s below this share of it only meets its rounding.
 _LOST = 1e-12
+# A second difference of the logarithm below this is rounding, not a corner.
+_STRAIGHT = 1e-6
 
 
 def log_determinant(A: Array, orders: Array, logs: Array) -> Array:
@@ -55,7 +57,7 @@ def corners(A: Array, orders: Array) -> Array:
     with np.errstate(all="ignore"):  # halfway to the axis, where no resonance is sharp
         bends = np.abs(np.diff(log_determinant(A, orders, x + 0.25j * np.pi).real, 2))
     bends = np.nan_to_num(bends, posinf=0)
-    bent = x[1:-1][bends > max(0.1 * min(bends.max(), 0.1), 1e-6)]
+    bent = x[1:-1][bends > max(0.1 * min(bends.max(), 0.1), _STRAIGHT)]
     return np.exp(bent[[0, -1]]) if len(bent) else bent
 
 

@@ -9,6 +9,8 @@ from ..linalg.matrices import Array
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(6)
 _MOST_PANELS = 200_000
+# An integral that stops short of its tolerance is reported from this relative error on.
+_WORTH_A_WARNING = 1e-4
 
 
 def integrate(function: Callable[[Array], Array], edges: Array, tolerance: float) -> float:
@@ -24,7 +26,7 @@ def integrate(function: Callable[[Array], Array], edges: Array, tolerance: float
     # Errors of different panels partly cancel, so they are summed as squares.
     while (error := np.linalg.norm(errors)) > tolerance * values.sum():
         if len(values) > _MOST_PANELS + len(edges):
-            if error > 1e-4 * values.sum():
+            if error > _WORTH_A_WARNING * values.sum():
                 warn(f"the integral is only good to about {error / values.sum():.0e}", UserWarning)
             break
         split = errors >= error / np.sqrt(2 * len(errors))

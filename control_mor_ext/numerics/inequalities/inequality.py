@@ -18,6 +18,10 @@ from ..linalg.matrices import EPS, Array, is_positive_definite, symmetric
 
 # Above this size a Schur form is reused for as long as the iteration converges briskly with it.
 _REUSE_SCHUR_FROM = 100
+# Below this, a step of Newton's method that no longer shrinks is rounding.
+_STALLED = 1e-7
+# Negative eigenvalues within this share of an iterate are its error. `holds` has the last word.
+_SEMIDEFINITE = 1e-9
 
 
 @dataclass(frozen=True)
@@ -134,7 +138,7 @@ def solve_riccati(
             K = -np.linalg.solve(form[n:, n:], form[n:, :n])
             residual = symmetric(form[:n, :n] + form[:n, n:] @ K)
             error = change * min(1, 2 * change / previous) if iteration > 1 else change
-            stalled = previous <= change < 1e-7
+            stalled = previous <= change < _STALLED
             if error <= tolerance or stalled or np.linalg.norm(residual / allowed) < 0.25:
                 definite = not problem.controlled or _is_semidefinite(X)
                 return Solution(R, X, K, N, loop, gain) if definite else None
@@ -170,7 +174,7 @@ def _curvature(problem: Inequality, form: Array) -> Array | None:
 
 
 def _is_semidefinite(X: Array) -> bool:
-    return is_positive_definite(X + 1e-9 * np.abs(X).max() * np.eye(len(X)))
+    return is_positive_definite(X + _SEMIDEFINITE * np.abs(X).max() * np.eye(len(X)))
 
 
 def certify(problem: Inequality, near: Solution, inner: Array) -> Solution | None:

@@ -10,6 +10,8 @@ from scipy.sparse.csgraph import connected_components
 from .matrices import EPS, Array, spectral_radius
 
 _ROUNDING = 16 * EPS
+# The eigenvalues that a multiple one splits into add up to less than this share of their size.
+_TRACELESS = 1e-4
 
 
 def without_noise(A: Array, B: Array, C: Array) -> Array:
@@ -32,7 +34,7 @@ def without_noise(A: Array, B: Array, C: Array) -> Array:
 def _is_split_root(A: Array, B: Array, C: Array) -> bool:
     size = np.abs(A).max()
     radius = spectral_radius(A / size)
-    traceless = np.diag(A).any() and abs(np.trace(A)) / size < 1e-4 * radius
+    traceless = np.diag(A).any() and abs(np.trace(A)) / size < _TRACELESS * radius
     return bool(
         traceless or radius < (100 * _ROUNDING) ** (1 / len(A)) * _rate_of_zeros(A / size, B, C)
     )

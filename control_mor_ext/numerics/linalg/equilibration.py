@@ -8,6 +8,8 @@ from scipy.sparse.csgraph import connected_components
 from .matrices import EPS, Array, Matrix, scaled
 
 _NEWTON_STATES, _WIDEST_DECADES = 200, 100
+# An inverse with a reciprocal condition number below this has under three digits.
+_SAFELY_INVERTIBLE = 1e-13
 
 
 def power_of_two(values: Array | float) -> Array:
@@ -34,7 +36,7 @@ def equilibrate_pencil(A: Matrix, E: Matrix) -> tuple[Array, Array]:
     return equilibrate(abs(A) / _typical_entry(A) + abs(E) / _typical_entry(E))
 
 
-def is_invertible(M: Array, rcond: float = 1e-13) -> bool:
+def is_invertible(M: Array, rcond: float = _SAFELY_INVERTIBLE) -> bool:
     """Whether M is safely invertible, whatever the units of its rows and columns."""
     if M.size == 0:
         return True

@@ -18,6 +18,10 @@ from .residuals import check_gramian_factor, check_lyapunov
 from .spectrum import excess, schur, schur_eigenvalues
 
 _BLOCKED_FROM = 200
+# Kleinman's iteration has converged at this relative change of the gain.
+_CONVERGED = 1e-11
+# Below this, a change that no longer falls is rounding.
+_STALLED = 1e-5
 
 
 @contextmanager
@@ -147,7 +151,7 @@ def regulator(A: Array, B: Array, C: Array, D: Array, discrete: bool) -> tuple[A
                 check_lyapunov((A + B @ K).T, cost, X, discrete)
                 before, (K, W) = K, policy(X)
                 change = np.linalg.norm(K - before) / (np.linalg.norm(K) or 1)
-                if change < 1e-11 or previous <= change < 1e-5:
+                if change < _CONVERGED or previous <= change < _STALLED:
                     return K, W
                 previous = float(change)
     raise np.linalg.LinAlgError("there is no stabilising solution")

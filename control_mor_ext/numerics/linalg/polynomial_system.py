@@ -12,7 +12,7 @@ import numpy as np
 from ...errors import ReductionError, UnsupportedError
 from .equilibration import equilibrate, row_basis
 from .linear_systems import solve_stack
-from .matrices import Array, scaled
+from .matrices import EPS, Array, scaled
 from .pencil import SINGULAR_PENCIL
 
 # Sums of typed powers, such as 0.1 + 0.2 and 0.3, differ by far less than this.
@@ -94,7 +94,7 @@ class PolynomialSystem:
         leading, n = self._leading(), self.n
         rows, columns = equilibrate(leading)
         inverse = np.linalg.inv(scaled(leading, rows, columns))
-        inverse[np.abs(inverse) <= 1e-3 * CANCELS * np.abs(inverse).max(initial=0)] = 0
+        inverse[np.abs(inverse) <= 50 * EPS * np.abs(inverse).max(initial=0)] = 0
         inverse = -scaled(inverse, columns, rows)
         for power, M in self._terms.items():
             sizes, M[:n] = np.abs(inverse) @ np.abs(M[:n]), inverse @ M[:n]

@@ -23,6 +23,14 @@ _TO_COEFFICIENTS = np.linalg.inv(_NODES[:, None] ** _POWERS)
 _HIGHEST_DIFFERENCE = np.array([(-1) ** i * comb(_DEGREE, i) for i in _POWERS])
 _INWARDS = np.sign(0.5 - _NODES) * (np.abs(_NODES - 0.5) == 0.5)
 _TOLERANCE, _DEEPEST, _MOST_BREAKS = 1e-7, 36, 100_000
+# Times that differ by this share of the span are one instant: sums of delays round that much.
+_SAME_TIME = 5e-13
+# An implicit step has settled when its delayed signals change by this share.
+_SETTLED = 1e-11
+# A pulse that has fallen to this share of the first is no longer followed.
+_FADED = 1e-14
+# A bend of the input below this share of it is rounding, not a kink.
+_STRAIGHT = 1e-12
 
 
 @dataclass(frozen=True)
@@ -79,7 +87,7 @@ class _Integrator:
     def __init__(
         self, system: DelaySystem, x: Array, past: Array, span: float, step: float
     ) -> None:
-        self.system, self.x, self.history = system, x, _History(past, 2e-12 * span)
+        self.system, self.x, self.history = system, x, _History(past, 4 * _SAME_TIME * span)
         self._scale, self._level, self._step = np.abs(past).max(), 0, step
         self._propagator = lru_cache(200)(self._exponential)
         self._state_weight = 1e-3 * np.abs(system.G).max(initial=0)
@@ -130,7 +138,7 @@ class _Integrator:
                 return x[-1], np.abs(_HIGHEST_DIFFERENCE @ np.concatenate([z, w], axis=1)).max()
             previous, w = w, history.at(sources, side, proposed=True)
             change = np.abs(w - previous).max()
-            settled = change <= 1e-11 * max(self._scale, size)
+            settled = change <= _SETTLED * max(self._scale, size)
             if change > 1e3 * max(self._scale, np.abs(previous).max()) > 0:
                 break
         return self.x, np.inf
@@ -169,7 +177,7 @@ def _jumps(system: DelaySystem, impulse: Array, span: float) -> dict[float, Arra
     queue, size = [0.0], np.abs(arriving[0.0]).max()
     while queue and system.fixed is not None and len(jumps) < _MOST_BREAKS:
         z = arriving.pop(now := heapq.heappop(queue))
-        for lag in np.unique(system.fixed[np.abs(z) > 1e-14 * size]):
+        for lag in np.unique(system.fixed[np.abs(z) > _FADED * size]):
             w, later = z * (system.fixed == lag), round((now + lag) / span, 13) * span
             if later <= span:
                 if later not in arriving:
@@ -195,14 +203,14 @@ def _breaks(system: DelaySystem, times: Array, u: Array) -> Array:
         sums = np.unique(np.round(np.add.outer(levels[-1], lags) / span, 13)) * span
         levels.append(sums[sums < span])
         total += len(levels[-1])
-    kinks = times[1:-1][np.abs(np.diff(u, 2, axis=0)).max(axis=1) > 1e-12 * np.abs(u).max()]
+    kinks = times[1:-1][np.abs(np.diff(u, 2, axis=0)).max(axis=1) > _STRAIGHT * np.abs(u).max()]
     echoes = np.add.outer(kinks, np.concatenate(levels[1:3])[:6])
     return np.concatenate([*levels, echoes.ravel()])
 
 
 def _mesh(times: Array, breaks: Array) -> Array:
     """`times`, and the breaks that rounding alone does not separate from them or each other."""
-    close, step = 5e-13 * times[-1], times[1]
+    close, step = _SAME_TIME * times[-1], times[1]
     breaks = np.unique(breaks[breaks < times[-1]])
     breaks = breaks[np.abs(breaks - np.round(breaks / step) * step) > close]
     return np.union1d(times, breaks[np.diff(breaks, prepend=-np.inf) > close])

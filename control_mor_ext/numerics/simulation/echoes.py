@@ -11,6 +11,8 @@ from ..linalg.matrices import Array
 _MOST_ECHOES = 5000
 # An echo this far below the strongest is dropped.
 _INAUDIBLE = 1e-11
+# Sums of the same delays in another order differ by less than this share.
+_SAME_DELAY = 1e-12
 
 
 def audible_delays(M: Array, lags: Array, shift: float) -> Array:
@@ -48,8 +50,7 @@ def _echoes(
         signals = arriving.pop(now := heapq.heappop(queue))
         yield now, signals[:, :p]
         for lag in np.unique(lags):
-            # Sums of the same delays in another order differ by rounding.
-            later = next((t for t in queue if abs(t - now - lag) <= 1e-12 * t), now + lag)
+            later = next((t for t in queue if abs(t - now - lag) <= _SAME_DELAY * t), now + lag)
             later, w = float(f"{later:.14e}"), signals[:, p:][:, lags == lag]
             if follow(later, lag, w):
                 if later not in arriving:

@@ -17,6 +17,7 @@ from ...numerics.linalg.spectrum import STABLE, excess, schur, schur_eigenvalues
 from ...realization.evaluation import response
 from ...realization.form import Realization
 
+# States with a singular value below this share of the largest are dropped before the iteration.
 _NEGLIGIBLE = 1e-13
 _COMFORTABLE_GAIN = 0.9
 # How far above its minimum the search for the smallest loop gain may stop.

@@ -12,6 +12,7 @@ from ...realization.wiring import add
 from .reducer import Reduced
 from .truncation import Truncation, padded, spot_checked
 
+# Singular values that agree to this share may be equal, and parting them may cost stability.
 _TIE = 1e-7
 
 

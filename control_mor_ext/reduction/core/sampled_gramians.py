@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ...analysis.surrogate import Surrogate
+from ...analysis.surrogate import SMALLEST_GAIN, Surrogate
 from ...errors import ReductionError
 from ...numerics.linalg.matrices import (
     EPS,
@@ -27,6 +27,10 @@ from ...realization.simplify import (
 Bases = tuple[Array, Array, Array]
 
 _REWEIGHTINGS = 3
+# A singular value below this share of the largest is no state.
+_ROUNDING = 1e-15
+# Formed Gramians keep the values above this share of the largest to eight digits.
+_ROUGH_SUFFICES = 1e-4
 
 
 class SampledGramians:
@@ -41,7 +45,7 @@ class SampledGramians:
         self._rows = [_real_rows(response(M.state_outputs(), omega)) for M in (real, real.dual())]
         self.peak = float(gains(values).max() or 1.0)
         # What errors are compared with. Over a band, small gains count too.
-        self._scale = np.maximum(gains(values), self.peak * (1e-6 if self._banded else 1))
+        self._scale = np.maximum(gains(values), self.peak * (SMALLEST_GAIN if self._banded else 1))
 
     def _bases(self, emphasis: Array | float, rough: bool = False) -> Bases:
         """W, the singular values and V, with the quadrature weights times `emphasis`.
@@ -95,7 +99,7 @@ class SampledGramians:
     def rank(self) -> int:
         """The number of states that rounding can tell from nothing."""
         values = self._relative[1]
-        return int((values > 1e-15 * values.max(initial=0)).sum())
+        return int((values > _ROUNDING * values.max(initial=0)).sum())
 
     def errors(self, candidate: Realization) -> Array:
         """The gain of a candidate's error on the grid."""
@@ -112,7 +116,9 @@ class SampledGramians:
         starts = [self._absolute, self._relative] if self._banded else [self._relative]
         candidates = [self._project(W, V, order) for W, _, V in starts]
         values, emphasis = self._relative[1], 1 / self._scale
-        rough = self.real.n > 100 and values[min(order, len(values) - 1)] > 1e-4 * values[0]
+        rough = (
+            self.real.n > 100 and values[min(order, len(values) - 1)] > _ROUGH_SUFFICES * values[0]
+        )
         for _ in range(_REWEIGHTINGS):
             errors = np.nan_to_num(self.errors(candidates[-1]) / self._scale, posinf=0)
             emphasis = emphasis * (0.1 + errors / (errors.max() or 1))

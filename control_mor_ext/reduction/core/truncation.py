@@ -16,6 +16,12 @@ from .reducer import Reduced, Reducer
 
 METHODS = "truncate", "matchdc"
 _SPOT_CHECKED_STATES = 100
+# Foreseen rounding below this share of the largest value is added as it is, not measured.
+_HARMLESS = 1e-8
+# Measured rounding is at least this share, for the frequencies between those measured.
+_LEAST_ROUNDING = 1e-11
+# The spot check is itself only good to this share of the gain.
+_SPOT_ERROR = 1e-9
 
 
 class Truncation(Reducer):
@@ -39,13 +45,13 @@ class Truncation(Reducer):
         large enough to matter, the distance is measured instead, and taken ten times.
         """
         largest = self.hsv[np.isfinite(self.hsv)].max(initial=0)
-        if foreseen <= 1e-8 * largest or len(omega) == 0:
+        if foreseen <= _HARMLESS * largest or len(omega) == 0:
             return foreseen
         with np.errstate(invalid="ignore"):
             distance = gains(
                 response(full, omega) - response(self.truncate(self.highest), omega)
             ).max()
-        return float(10 * distance + 1e-11 * largest) if distance < np.inf else foreseen
+        return float(10 * distance + _LEAST_ROUNDING * largest) if distance < np.inf else foreseen
 
     def first_guess(self, tol: float) -> int:
         """The first order whose bound is small enough."""
@@ -97,7 +103,7 @@ def spot_checked(result: Reduced, full: Realization, omega: Array) -> Reduced:
     with np.errstate(invalid="ignore"):
         errors = gains(exact - response(result.real, omega))
     usable = np.isfinite(errors)
-    if (errors[usable] <= result.error + 1e-9 * gains(exact[usable])).all():
+    if (errors[usable] <= result.error + _SPOT_ERROR * gains(exact[usable])).all():
         return result
     worst = float(errors[usable].max())
     warn(
