@@ -39,10 +39,12 @@ def _rows() -> Iterator[tuple[Any, ...]]:
     G = examples.gao()
     Gr, info = krylov_reduce(G, 4, return_info=True)
     error = abs(G(10j) - Gr(10j))
+    assert info.bound_at is not None
     yield "Gao", "fractional", "krylov_reduce", G, info, error, info.bound_at(10), "at 10 rad/s"
 
     G = examples.yoo()
     Gr, info = coprime_balred(G, 3, return_info=True)
+    assert info.factors is not None
     error = norm(info.factors[0] - info.factors[1], "inf")
     yield "Yoo", "unstable delay", "coprime_balred", G, info, error, info.bound, "factors' peak"
 

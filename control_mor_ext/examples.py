@@ -10,6 +10,7 @@ from .models.convert import realize
 from .models.delay import DelayStateSpace, delay_ss
 from .models.fractional import FractionalStateSpace, fractional_ss
 from .models.plain import picklable
+from .models.types import System
 from .numerics.linalg.matrices import gains
 from .realization.evaluation import response
 from .realization.form import Realization
@@ -140,7 +141,7 @@ def random_delay(n: int, rank: int, seed: int = 0) -> DelayStateSpace:
     return delay_ss(A, 0.6 / gain * F @ G, B, C, 0, 1.0, name="random_delay")
 
 
-def delayed_loop(sys: Any, tau: float) -> DelayStateSpace:
+def delayed_loop(sys: System, tau: float) -> DelayStateSpace:
     """A stable square system under delayed feedback that is too weak to destabilise it.
 
     Parameters

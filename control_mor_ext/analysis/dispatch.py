@@ -11,6 +11,7 @@ import numpy as np
 from ..errors import warn
 from ..models.base import is_structured, signal_labels, wrap
 from ..models.convert import is_model, realize
+from ..models.types import System
 from ..realization.evaluation import response
 from ..realization.form import DENSE_LIMIT
 from ..realization.sweeps import frequency_grid
@@ -58,6 +59,11 @@ def like_control(function: Function) -> Function:
         return ct.TimeResponseList([dispatch(sys, **given) for sys in systems])
 
     return cast(Function, dispatch)
+
+
+def one_system(sysdata: object) -> System:
+    """The first argument of a function under `like_control`, which has dealt with all else."""
+    return cast(System, sysdata)
 
 
 def _is_simulated_here(sys: Any) -> bool:

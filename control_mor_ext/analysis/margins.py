@@ -1,12 +1,15 @@
 """Stability margins and bandwidth."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import control as ct
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..models import checks
 from ..models.convert import is_model, realize
+from ..models.types import System
 from ..numerics.linalg.matrices import Array
 from ..numerics.linalg.threads import one_thread_pool
 from ..realization.cancellation import limit_at_dc
@@ -28,7 +31,10 @@ _TIE = 1e-12
 
 
 def stability_margins(
-    sysdata: Any, returnall: bool = False, epsw: float = 0.0, method: str = "best"
+    sysdata: System | ct.FrequencyResponseData | Sequence[ArrayLike],
+    returnall: bool = False,
+    epsw: float = 0.0,
+    method: str = "best",
 ) -> tuple[Any, ...]:
     """The gain, phase and stability margins of a SISO loop, from its exact frequency response.
 
@@ -156,7 +162,9 @@ def _negative_limit(real: Realization) -> float:
     return float(min(reached, key=lambda L: abs(np.log(-L)), default=0.0))
 
 
-def margin(*args: Any) -> tuple[float, float, float, float]:
+def margin(
+    *args: System | ct.FrequencyResponseData | ArrayLike,
+) -> tuple[float, float, float, float]:
     """The smallest gain and phase margins of a SISO loop, and their frequencies.
 
     Parameters
@@ -181,7 +189,7 @@ def margin(*args: Any) -> tuple[float, float, float, float]:
     return gm, pm, wpc, wgc
 
 
-def bandwidth(sys: Any, dbdrop: float = -3) -> float:
+def bandwidth(sys: System, dbdrop: float = -3) -> float:
     """The first frequency at which the gain of a SISO system has dropped below its DC value.
 
     Parameters

@@ -1,13 +1,13 @@
 """Stability and system norms."""
 
 from contextlib import suppress
-from typing import Any
 
 import numpy as np
 
 from ..errors import warn
 from ..models import checks
 from ..models.convert import realize
+from ..models.types import System
 from ..numerics.linalg.lyapunov import gramian_factor
 from ..numerics.linalg.spectrum import schur
 from ..numerics.linalg.threads import one_thread_pool
@@ -25,7 +25,7 @@ from .h2_integral import integrated_h2_norm
 _NO_FEEDTHROUGH = 1e-13
 
 
-def is_stable(sys: Any) -> bool:
+def is_stable(sys: System) -> bool:
     """Whether a system is asymptotically stable, at its own delays.
 
     Every mode counts, also one that the inputs do not reach. A pole on the boundary is not stable.
@@ -54,7 +54,11 @@ def is_stable(sys: Any) -> bool:
 
 
 def norm(
-    system: Any, p: Any = 2, tol: float = 1e-6, print_warning: bool = True, method: Any = None
+    system: System,
+    p: float | str = 2,
+    tol: float = 1e-6,
+    print_warning: bool = True,
+    method: str | None = None,
 ) -> float:
     """The H2 norm or the peak gain of a system's transfer function.
 

@@ -6,11 +6,13 @@ from typing import Any
 
 import control as ct
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..models import checks
 from ..models.convert import realize
+from ..models.types import Responses, Systems
 from ..numerics.linalg.matrices import Array
-from .dispatch import like_control
+from .dispatch import like_control, one_system
 from .experiment import Experiment
 from .simulation import trajectory
 from .time_grid import checked_times, time_vector
@@ -21,19 +23,19 @@ _WHOLE_STRIDE = 1e-6
 
 @like_control
 def forced_response(
-    sysdata: Any,
-    timepts: Any = None,
-    inputs: Any = 0.0,
-    initial_state: Any = 0.0,
+    sysdata: Systems,
+    timepts: ArrayLike | None = None,
+    inputs: ArrayLike = 0.0,
+    initial_state: ArrayLike = 0.0,
     transpose: bool = False,
-    params: Any = None,
+    params: dict[str, Any] | None = None,
     interpolate: bool = False,
     return_states: bool | None = None,
     squeeze: bool | None = None,
     *,
     delay: Callable[[float], Any] | None = None,
-    history: Any = None,
-) -> Any:
+    history: ArrayLike | None = None,
+) -> Responses:
     """Simulate the response to an input, which is linear between its samples.
 
     Parameters
@@ -58,47 +60,46 @@ def forced_response(
     >>> round(float(y[-1]), 3)
     1.0
     """
+    sys = one_system(sysdata)
     u = checks.real_array("inputs", inputs)
     u = u.T if transpose else u
-    if timepts is None and not (sysdata.dt and u.ndim):
+    if timepts is None and not (sys.dt and u.ndim):
         raise ValueError("timepts is needed, except for a discrete system with an array of inputs")
-    times = checked_times(
-        np.arange(u.shape[-1]) * float(sysdata.dt) if timepts is None else timepts
-    )
-    shape = sysdata.ninputs, len(times)
+    times = checked_times(np.arange(u.shape[-1]) * float(sys.dt) if timepts is None else timepts)
+    shape = sys.ninputs, len(times)
     if u.ndim and np.atleast_2d(u).shape != shape:
         raise ValueError(f"inputs has shape {u.shape}, but must have {shape}: (inputs, times)")
-    if delay is not None and not (callable(delay) and realize(sysdata).tau.size):
+    if delay is not None and not (callable(delay) and realize(sys).tau.size):
         raise ValueError("delay must be a function of time, for a model with delays")
     u = np.broadcast_to(u, shape)
-    if interpolate and sysdata.dt and sysdata.dt is not True:
+    if interpolate and sys.dt and sys.dt is not True:
         given, times = (
             times,
-            np.linspace(times[0], times[-1], round(np.ptp(times) / sysdata.dt) + 1),
+            np.linspace(times[0], times[-1], round(np.ptp(times) / sys.dt) + 1),
         )
         u = np.array([np.interp(times, given, signal) for signal in u])
-    run = replace(_at_rest(sysdata, times, initial_state, history), u=u.T, delay=delay)
-    y, x = _simulate(sysdata, run)
+    run = replace(_at_rest(sys, times, initial_state, history), u=u.T, delay=delay)
+    y, x = _simulate(sys, run)
     if return_states is None:
         return_states = ct.config.defaults["forced_response.return_x"]
-    options = _options(sysdata, "Forced", transpose, return_states, squeeze)
+    options = _options(sys, "Forced", transpose, return_states, squeeze)
     options |= {"params": params, "trace_types": ["forced"]}
-    return ct.TimeResponseData(times, y, x, u, issiso=sysdata.issiso(), **options)
+    return ct.TimeResponseData(times, y, x, u, issiso=sys.issiso(), **options)
 
 
 @like_control
 def step_response(
-    sysdata: Any,
-    timepts: Any = None,
-    initial_state: Any = 0.0,
+    sysdata: Systems,
+    timepts: ArrayLike | None = None,
+    initial_state: ArrayLike = 0.0,
     input_indices: int | None = None,
     output_indices: int | None = None,
     timepts_num: int | None = None,
     transpose: bool = False,
     return_states: bool = False,
     squeeze: bool | None = None,
-    params: Any = None,
-) -> Any:
+    params: dict[str, Any] | None = None,
+) -> Responses:
     """Simulate the response to a unit step on each input.
 
     Parameters
@@ -122,26 +123,27 @@ def step_response(
     >>> mor.step_response(loop, [0, 1, 2, 3]).outputs.round(6) + 0
     array([0., 0., 2., 2.])
     """
-    rest = _at_rest(sysdata, time_vector([sysdata], timepts, timepts_num), initial_state)
+    sys = one_system(sysdata)
+    rest = _at_rest(sys, time_vector([sys], timepts, timepts_num), initial_state)
 
     def step(unit: Array) -> Experiment:
         return replace(rest, u=rest.u + unit)
 
-    options = _options(sysdata, "Step", transpose, return_states, squeeze) | {"params": params}
-    return _from_each_input(sysdata, step, "step", input_indices, output_indices, options)
+    options = _options(sys, "Step", transpose, return_states, squeeze) | {"params": params}
+    return _from_each_input(sys, step, "step", input_indices, output_indices, options)
 
 
 @like_control
 def impulse_response(
-    sysdata: Any,
-    timepts: Any = None,
+    sysdata: Systems,
+    timepts: ArrayLike | None = None,
     input_indices: int | None = None,
     output_indices: int | None = None,
     timepts_num: int | None = None,
     transpose: bool = False,
     return_states: bool = False,
     squeeze: bool | None = None,
-) -> Any:
+) -> Responses:
     """Simulate the response to a pulse of unit area on each input.
 
     A fractional model of order below one may start at infinity, as its true response does.
@@ -170,29 +172,30 @@ def impulse_response(
     >>> mor.impulse_response(G, [0, 1, 2]).outputs.round(4) + 0
     array([0.    , 1.    , 0.3679])
     """
-    rest = _at_rest(sysdata, time_vector([sysdata], timepts, timepts_num, "impulse_response"))
+    sys = one_system(sysdata)
+    rest = _at_rest(sys, time_vector([sys], timepts, timepts_num, "impulse_response"))
 
     def impulse(unit: Array) -> Experiment:
         return replace(rest, impulse=unit)
 
-    options = _options(sysdata, "Impulse", transpose, return_states, squeeze)
-    return _from_each_input(sysdata, impulse, "impulse", input_indices, output_indices, options)
+    options = _options(sys, "Impulse", transpose, return_states, squeeze)
+    return _from_each_input(sys, impulse, "impulse", input_indices, output_indices, options)
 
 
 @like_control
 def initial_response(
-    sysdata: Any,
-    timepts: Any = None,
-    initial_state: Any = 0,
+    sysdata: Systems,
+    timepts: ArrayLike | None = None,
+    initial_state: ArrayLike = 0,
     output_indices: int | None = None,
     timepts_num: int | None = None,
-    params: Any = None,
+    params: dict[str, Any] | None = None,
     transpose: bool = False,
     return_states: bool = False,
     squeeze: bool | None = None,
     *,
-    history: Any = None,
-) -> Any:
+    history: ArrayLike | None = None,
+) -> Responses:
     """Simulate the response to an initial state.
 
     Parameters
@@ -216,12 +219,13 @@ def initial_response(
     >>> mor.initial_response(G, [0, 1, 2], 1, history=1).outputs.round(6) + 0
     array([ 1. ,  0. , -0.5])
     """
-    times = time_vector([sysdata], timepts, timepts_num, "initial_response")
-    y, x = _simulate(sysdata, _at_rest(sysdata, times, initial_state, history))
-    rows = _chosen("output_indices", output_indices, sysdata.noutputs)
-    options = _options(sysdata, "Initial", transpose, return_states, squeeze) | {"params": params}
-    options |= {"output_labels": [sysdata.output_labels[i] for i in rows], "input_labels": None}
-    issiso = sysdata.issiso() or output_indices is not None
+    sys = one_system(sysdata)
+    times = time_vector([sys], timepts, timepts_num, "initial_response")
+    y, x = _simulate(sys, _at_rest(sys, times, initial_state, history))
+    rows = _chosen("output_indices", output_indices, sys.noutputs)
+    options = _options(sys, "Initial", transpose, return_states, squeeze) | {"params": params}
+    options |= {"output_labels": [sys.output_labels[i] for i in rows], "input_labels": None}
+    issiso = sys.issiso() or output_indices is not None
     return ct.TimeResponseData(times, y[rows], x, issiso=issiso, trace_types=["initial"], **options)
 
 

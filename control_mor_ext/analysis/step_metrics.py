@@ -4,10 +4,12 @@ from typing import Any
 
 import control as ct
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..errors import UnsupportedError
 from ..models.base import wrap
 from ..models.convert import realize
+from ..models.types import System
 from ..numerics.linalg.matrices import Array
 from ..realization.cancellation import decays, limit_at_dc
 from ..realization.dead_time import dead_time
@@ -16,7 +18,7 @@ from ..realization.form import Realization
 from ..realization.lifting import unlifted
 from ..realization.modes import visible_part
 from ..realization.simplify import simplified
-from .dispatch import like_control
+from .dispatch import like_control, one_system
 from .responses import step_response
 from .time_grid import time_vector
 
@@ -27,14 +29,14 @@ _ROUNDING = 1e-12
 
 @like_control
 def step_info(
-    sysdata: Any,
-    timepts: Any = None,
+    sysdata: System | ArrayLike,
+    timepts: ArrayLike | None = None,
     timepts_num: int | None = None,
-    final_output: Any = None,
-    params: Any = None,
+    final_output: ArrayLike | None = None,
+    params: dict[str, Any] | None = None,
     SettlingTimeThreshold: float = 0.02,
     RiseTimeLimits: tuple[float, float] = (0.1, 0.9),
-) -> Any:
+) -> dict[str, float] | list[list[dict[str, float]]]:
     """Characterise the step response, as `control.step_info` does.
 
     Parameters
@@ -58,26 +60,24 @@ def step_info(
     >>> round(info["RiseTime"], 1), round(info["SettlingTime"], 1)
     (2.2, 5.9)
     """
-    real = realize(sysdata)
+    sys = one_system(sysdata)
+    real = realize(sys)
     final = limit_at_dc(real) if final_output is None else final_output
-    final = np.broadcast_to(final, sysdata.shape)
-    waits = np.zeros(sysdata.shape)
+    final = np.broadcast_to(final, sys.shape)
+    waits = np.zeros(sys.shape)
     if timepts is None and timepts_num is None:
         split = dead_time(real)
         waits += (split.outputs[:, None] + split.inputs) * real.period
         times, y = _resolved_step(split.core, final, SettlingTimeThreshold)
     else:
-        response = step_response(sysdata, timepts, timepts_num=timepts_num, squeeze=False)
+        response = step_response(sys, timepts, timepts_num=timepts_num, squeeze=False)
         times, y = response.time, response.y
     options = {"SettlingTimeThreshold": SettlingTimeThreshold, "RiseTimeLimits": RiseTimeLimits}
     table = [
-        [
-            _metrics(times, y[i, j], waits[i, j], final[i, j], options)
-            for j in range(sysdata.ninputs)
-        ]
-        for i in range(sysdata.noutputs)
+        [_metrics(times, y[i, j], waits[i, j], final[i, j], options) for j in range(sys.ninputs)]
+        for i in range(sys.noutputs)
     ]
-    return table[0][0] if sysdata.issiso() else table
+    return table[0][0] if sys.issiso() else table
 
 
 def _resolved_step(real: Realization, final: Array, threshold: float) -> tuple[Array, Array]:
@@ -91,12 +91,16 @@ def _resolved_step(real: Realization, final: Array, threshold: float) -> tuple[A
         times = time_vector([sys], end, None if sys.dt else count)
         return times, step_response(sys, times, squeeze=False).y
 
-    times, y = simulate(None, _POINTS)
-    for _ in range(_EXTENSIONS):
-        if _has_settled(y, final, threshold) or not _settles(real):
-            break
-        times, y = simulate(4 * times[-1], min(2 * len(times), 100_000))
+    times, y = simulate(None, count := _POINTS // (2 if real.fractional else 1))
     window = times[-1]
+    for _ in range(_EXTENSIONS):
+        if _has_settled(
+            y[:, :, times > 0.75 * times[-1]], final, threshold, np.abs(y).max(axis=2)
+        ) or not _settles(real):
+            break
+        # A fractional tail is slow but smooth. Others may ring, and need more points.
+        count = count if real.fractional else min(2 * count, 100_000)
+        times, y = _joined((times, y), simulate(4 * times[-1], count))
     for _ in range(0 if sys.dt else _ZOOMS):
         steep = (np.abs(np.diff(y)) > 0.003 * np.abs(y).max(axis=2, keepdims=True)).any(axis=(0, 1))
         if (
@@ -104,9 +108,14 @@ def _resolved_step(real: Realization, final: Array, threshold: float) -> tuple[A
             or (end := times[min(2 * np.flatnonzero(steep)[-1] + 20, len(times) - 1)]) > window / 2
         ):
             break
-        (early, start), window = simulate(end, _POINTS), end
-        times, y = np.append(early, times[times > end]), np.dstack([start, y[:, :, times > end]])
+        (times, y), window = _joined(simulate(end, min(count, _POINTS)), (times, y)), end
     return times, y
+
+
+def _joined(early: tuple[Array, Array], whole: tuple[Array, Array]) -> tuple[Array, Array]:
+    """A response with its beginning replaced by a finer one."""
+    later = whole[0] > early[0][-1]
+    return np.append(early[0], whole[0][later]), np.dstack([early[1], whole[1][:, :, later]])
 
 
 def _settles(real: Realization) -> bool:
@@ -116,11 +125,9 @@ def _settles(real: Realization) -> bool:
         return False
 
 
-def _has_settled(y: Array, final: Array, threshold: float) -> bool:
-    distance = np.abs(y[:, :, -y.shape[2] // 4 :] - final[..., None]).max(axis=2)
-    scale = np.where(
-        np.abs(final) > _ROUNDING * np.abs(y).max(), np.abs(final), np.abs(y).max(axis=2)
-    )
+def _has_settled(end: Array, final: Array, threshold: float, peaks: Array) -> bool:
+    distance = np.abs(end - final[..., None]).max(axis=2)
+    scale = np.where(np.abs(final) > _ROUNDING * peaks.max(), np.abs(final), peaks)
     return bool((distance <= threshold * scale).all())
 
 

@@ -8,17 +8,21 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, Any
 
+import control as ct
 import scipy.io
 
 from ..errors import warn
 from ..models import checks
+from ..models.types import System
 from . import mat_file, matrix_market, own_format
 from .mat_layout import HEADER_BYTES
 from .matlab_objects import model_from_object
 from .variables import model_from_variables
 
 
-def load(path: str | os.PathLike[str], name: str | None = None, *, dt: Any = None) -> Any:
+def load(
+    path: str | os.PathLike[str], name: str | None = None, *, dt: float | None = None
+) -> ct.StateSpace:
     """Read a model from a MAT file or a set of Matrix Market files.
 
     Parameters
@@ -129,7 +133,7 @@ def source_files(path: Path) -> list[Path]:
     return [file for files in matrix_market.find_sets(path).values() for file in files.values()]
 
 
-def save(path: str | os.PathLike[str], sys: Any) -> None:
+def save(path: str | os.PathLike[str], sys: System) -> None:
     """Write a model to a MAT file of plain arrays, which MATLAB, Octave and `load` open.
 
     The file is replaced in one step, so it is never left half written.

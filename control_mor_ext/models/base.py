@@ -4,7 +4,7 @@ import numbers
 import operator
 from collections.abc import Callable
 from functools import partial, reduce
-from typing import Any, ClassVar, NoReturn, TypeAlias, cast
+from typing import Any, ClassVar, NoReturn, cast
 
 import control as ct
 import numpy as np
@@ -24,8 +24,7 @@ from .convert import operand
 from .fixed_attributes import remedy_for_setting
 from .formula import Formula, collected
 from .plain import picklable
-
-Operand: TypeAlias = ct.StateSpace | ct.TransferFunction | ArrayLike
+from .types import BandLike, Labels, Operand, System
 
 _OPERANDS = (ct.StateSpace, ct.TransferFunction, numbers.Number, np.ndarray, list)
 
@@ -165,7 +164,7 @@ class StructuredStateSpace(ct.StateSpace):
         """Refused; `mor.balred(sys, tol=...)` removes the states that do not matter."""
         self._refuse("minreal (try mor.balred with a small tol)")
 
-    def horner(self, x: Any, warn_infinite: bool = True) -> Array:
+    def horner(self, x: ArrayLike, warn_infinite: bool = True) -> Array:
         """The exact transfer function at the points x, as an array (outputs, inputs, points)."""
         points = np.atleast_1d(x).astype(complex)
         if points.ndim > 1:
@@ -187,7 +186,7 @@ class StructuredStateSpace(ct.StateSpace):
         """The invariant zeros; for continuous delays inside the model, those near the origin."""
         return roots.zeros(self._realization)
 
-    def to_ss(self, order: int | None = None, *, band: Any = None) -> ct.StateSpace:
+    def to_ss(self, order: int | None = None, *, band: BandLike = None) -> ct.StateSpace:
         """Convert to a plain `StateSpace`.
 
         The result is exact for discrete delays and for proper descriptor models. Continuous
@@ -220,8 +219,8 @@ class StructuredStateSpace(ct.StateSpace):
         prewarp_frequency: float | None = None,
         name: str | None = None,
         copy_names: bool = True,
-        **kwargs: Any,
-    ) -> Any:
+        **kwargs: Labels,
+    ) -> ct.StateSpace:
         """Convert to discrete time, with the arguments of `control.StateSpace.sample`.
 
         Holds are exact for input and output delays. Delays inside the model need a substitution
@@ -253,11 +252,11 @@ class StructuredStateSpace(ct.StateSpace):
             {"states": self.state_labels} if real.n == self.nstates else {}
         )
 
-    def feedback(self, other: Any = 1, sign: float = -1, **names: Any) -> Any:
+    def feedback(self, other: Operand = 1, sign: float = -1, **names: Labels) -> System:
         """The loop with `other` in the feedback path; see `control_mor_ext.feedback`."""
         return closed_loop(self, other, sign, names)
 
-    def append(self, other: Any) -> Any:
+    def append(self, other: Operand) -> System:
         """The system and `other` side by side; see `control_mor_ext.append`."""
         return wrap(side_by_side([self._realization, operand(other)]))
 

@@ -12,6 +12,7 @@ from ..realization.wiring import side_by_side
 from .base import closed_loop, combined, is_structured
 from .formula import Formula
 from .plain import picklable
+from .types import Labels, Operand, System
 
 
 def _combined(
@@ -30,7 +31,7 @@ def _of_plain_operands(result: Any, operands: tuple[Any, ...]) -> Any:
     return result if any(result is sys for sys in operands) else picklable(result)
 
 
-def series(*sys: Any, **kwargs: Any) -> Any:
+def series(*sys: Operand, **kwargs: Labels) -> System:
     """Connect systems in series, exactly: the first one's output drives the second.
 
     Parameters
@@ -55,7 +56,7 @@ def series(*sys: Any, **kwargs: Any) -> Any:
     )
 
 
-def parallel(*sys: Any, **kwargs: Any) -> Any:
+def parallel(*sys: Operand, **kwargs: Labels) -> System:
     """Add systems, exactly.
 
     Parameters
@@ -78,7 +79,7 @@ def parallel(*sys: Any, **kwargs: Any) -> Any:
     return _combined(ct.parallel, arithmetic.plus, operator.add, sys, kwargs)
 
 
-def append(*sys: Any, **kwargs: Any) -> Any:
+def append(*sys: Operand, **kwargs: Labels) -> System:
     """Put systems side by side, with all their inputs and outputs.
 
     Parameters
@@ -103,7 +104,7 @@ def append(*sys: Any, **kwargs: Any) -> Any:
     )
 
 
-def feedback(sys1: Any, sys2: Any = 1, sign: float = -1, **kwargs: Any) -> Any:
+def feedback(sys1: Operand, sys2: Operand = 1, sign: float = -1, **kwargs: Labels) -> System:
     """Close a loop, exactly.
 
     Parameters

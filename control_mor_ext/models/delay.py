@@ -1,5 +1,6 @@
 """Delay models."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from .base import StructuredStateSpace, signal_labels, with_formula, wrap
 from .convert import realize
 from .formula import Formula
 from .fractional import FractionalStateSpace
+from .types import Labels, MatrixLike, System
 
 _CHANNEL_FORM = "A0 x + F w + B u,  y = C x + L w + D u,  w = (G x + H w + J u) delayed"
 
@@ -109,21 +111,21 @@ def _delayed_terms(real: Realization) -> dict[str, Matrix]:
 
 
 def delay_ss(
-    A: Any,
-    Ad: Any,
-    B: Any,
-    C: Any,
-    D: Any,
-    tau: Any,
+    A: MatrixLike,
+    Ad: MatrixLike | Sequence[MatrixLike],
+    B: MatrixLike,
+    C: MatrixLike,
+    D: MatrixLike,
+    tau: ArrayLike,
     dt: float | None = 0,
     *,
-    E: Any = None,
+    E: MatrixLike | None = None,
     rate: float = 0.0,
     alpha: ArrayLike | None = None,
     name: str | None = None,
-    inputs: Any = None,
-    outputs: Any = None,
-    states: Any = None,
+    inputs: Labels = None,
+    outputs: Labels = None,
+    states: Labels = None,
 ) -> DelayStateSpace:
     """Create the system ``E x' = A x + sum(Ad[i] x(t - tau[i])) + B u``, ``y = C x + D u``.
 
@@ -211,14 +213,14 @@ def _with_state_delays(real: Realization, terms: dict[float, Matrix]) -> Realiza
 
 
 def with_delay(
-    sys: Any,
-    input_delay: Any = 0,
-    output_delay: Any = 0,
+    sys: System,
+    input_delay: ArrayLike = 0,
+    output_delay: ArrayLike = 0,
     *,
     name: str | None = None,
-    inputs: Any = None,
-    outputs: Any = None,
-    states: Any = None,
+    inputs: Labels = None,
+    outputs: Labels = None,
+    states: Labels = None,
 ) -> DelayStateSpace:
     """Add dead time to the inputs and outputs of a system.
 

@@ -7,6 +7,7 @@ from ..realization.derivatives import polynomial, with_derivatives
 from ..realization.form import Realization
 from . import checks
 from .base import StructuredStateSpace
+from .types import Labels, MatrixLike
 
 
 class DescriptorStateSpace(StructuredStateSpace):
@@ -25,17 +26,17 @@ class DescriptorStateSpace(StructuredStateSpace):
 
 
 def descriptor_ss(
-    A: Any,
-    B: Any,
-    C: Any,
-    D: Any,
-    E: Any = None,
+    A: MatrixLike,
+    B: MatrixLike,
+    C: MatrixLike,
+    D: MatrixLike,
+    E: MatrixLike | None = None,
     dt: float | None = 0,
     *,
     name: str | None = None,
-    inputs: Any = None,
-    outputs: Any = None,
-    states: Any = None,
+    inputs: Labels = None,
+    outputs: Labels = None,
+    states: Labels = None,
 ) -> DescriptorStateSpace:
     """Create the system ``E x' = A x + B u``, ``y = C x + D u``. Sparse matrices stay sparse.
 

@@ -10,6 +10,7 @@ from ..realization.form import Realization
 from . import checks
 from .base import StructuredStateSpace
 from .convert import ratio_matrix
+from .types import Labels, MatrixLike
 
 
 class FractionalStateSpace(StructuredStateSpace):
@@ -43,17 +44,17 @@ class FractionalStateSpace(StructuredStateSpace):
 
 
 def fractional_ss(
-    A: Any,
-    B: Any,
-    C: Any,
-    D: Any,
+    A: MatrixLike,
+    B: MatrixLike,
+    C: MatrixLike,
+    D: MatrixLike,
     alpha: ArrayLike,
     *,
-    E: Any = None,
+    E: MatrixLike | None = None,
     name: str | None = None,
-    inputs: Any = None,
-    outputs: Any = None,
-    states: Any = None,
+    inputs: Labels = None,
+    outputs: Labels = None,
+    states: Labels = None,
 ) -> FractionalStateSpace:
     """Create the system ``E D^alpha x = A x + B u``, ``y = C x + D u`` (Caputo derivative).
 
@@ -89,14 +90,14 @@ def fractional_ss(
 
 
 def fractional_tf(
-    num: Any,
-    den: Any,
+    num: ArrayLike,
+    den: ArrayLike,
     alpha: float,
     *,
     name: str | None = None,
-    inputs: Any = None,
-    outputs: Any = None,
-    states: Any = None,
+    inputs: Labels = None,
+    outputs: Labels = None,
+    states: Labels = None,
 ) -> FractionalStateSpace:
     """Create a SISO system from two polynomials in ``s**alpha``.
 

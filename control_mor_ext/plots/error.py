@@ -1,13 +1,17 @@
 """The plot of a model, its reductions and their errors."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import control as ct
 import matplotlib.pyplot as plt
 import numpy as np
+from matplotlib.axes import Axes
+from numpy.typing import ArrayLike
 
 from ..models import checks
 from ..models.convert import realize
+from ..models.types import System, Systems
 from ..numerics.linalg.matrices import Array, gains
 from ..realization.evaluation import response
 from ..realization.form import Realization
@@ -17,15 +21,15 @@ from .figure import as_list, axes_for, finish, legend_names
 
 
 def error_plot(
-    sys: Any,
-    reduced: Any,
-    info: Any = None,
+    sys: System,
+    reduced: Systems,
+    info: ReductionInfo | Sequence[ReductionInfo] | None = None,
     *,
-    omega: Any = None,
-    ax: Any = None,
-    label: Any = None,
+    omega: ArrayLike | None = None,
+    ax: Sequence[Axes] | None = None,
+    label: str | Sequence[str] | None = None,
     title: str | None = None,
-) -> Any:
+) -> ct.ControlPlot:
     """Plot the gains of a model and its reductions, and below them the errors with their bounds.
 
     A peak bound is a dashed line, and a bound at zero frequency a marker on the left edge. A bound

@@ -1,13 +1,16 @@
 """The plot of Hankel singular values."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import control as ct
 import matplotlib.pyplot as plt
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from ..models.convert import realize
+from ..models.types import Systems
 from ..reduction.core.reducer import Reducer
 from ..reduction.core.request import guarded
 from ..reduction.front_door import choose
@@ -16,7 +19,13 @@ from .figure import as_list, axes_for, finish, legend_names
 _MOST_VALUES, _SMALLEST_VALUE = 60, 1e-13
 
 
-def hsv_plot(sys: Any, *, ax: Any = None, label: Any = None, title: str | None = None) -> Any:
+def hsv_plot(
+    sys: Systems,
+    *,
+    ax: Axes | None = None,
+    label: str | Sequence[str] | None = None,
+    title: str | None = None,
+) -> ct.ControlPlot:
     """Plot the Hankel singular values that `balred` uses, and its bound at each order.
 
     Modes that must be kept are marked along the top. At most 60 values are shown.

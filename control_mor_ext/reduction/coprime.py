@@ -1,14 +1,17 @@
 """Reduction through contractive coprime factors: Yoo (2004)."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Literal, overload
 
+import control as ct
 import numpy as np
 
 from ..errors import InfeasibleError, ReductionError
 from ..models import checks
 from ..models.base import wrap
 from ..models.convert import realize
+from ..models.types import Orders, System
 from ..numerics.linalg.balancing import Balancing, balance, balance_stable
 from ..numerics.linalg.lyapunov import regulator
 from ..numerics.linalg.matrices import Array, compact_factor, psd_factor
@@ -24,18 +27,35 @@ from .core.conditioning import conditioned
 from .core.delay_truncation import proper_simplified
 from .core.gramians import SOLVERS, gramians, inequality, require_solvable_size
 from .core.reducer import Reduced
-from .core.request import guarded, run
+from .core.request import AllReported, Reported, Result, guarded, run
 from .core.truncation import Truncation, padded, with_dc_gain
 
 
+# fmt: off
+@overload
+def coprime_balred(sys: System, orders: int | None = ..., *, solver: str = ...,
+    tol: float | None = ..., return_info: Literal[False] = ...) -> ct.StateSpace: ...
+@overload
+def coprime_balred(sys: System, orders: int | None = ..., *, solver: str = ...,
+    tol: float | None = ..., return_info: Literal[True]) -> Reported: ...
+@overload
+def coprime_balred(sys: System, orders: Sequence[int], *, solver: str = ...,
+    tol: float | None = ..., return_info: Literal[False] = ...) -> list[ct.StateSpace]: ...
+@overload
+def coprime_balred(sys: System, orders: Sequence[int], *, solver: str = ...,
+    tol: float | None = ..., return_info: Literal[True]) -> AllReported: ...
+@overload
+def coprime_balred(sys: System, orders: Orders = ..., *, solver: str = ..., tol: float | None = ...,
+    return_info: bool) -> Result: ...
+# fmt: on
 def coprime_balred(
-    sys: Any,
-    orders: Any = None,
+    sys: System,
+    orders: Orders = None,
     *,
     solver: str = "auto",
     tol: float | None = None,
     return_info: bool = False,
-) -> Any:
+) -> Result:
     """Reduce a system that may be unstable, by truncating its coprime factors.
 
     The bound is on the peak error of the stacked right factors [N; M], which `info.factors`
@@ -83,7 +103,9 @@ def coprime_balred(
     )
 
 
-def coprime_factors(sys: Any, side: str = "right", *, solver: str = "auto") -> tuple[Any, Any]:
+def coprime_factors(
+    sys: System, side: str = "right", *, solver: str = "auto"
+) -> tuple[ct.StateSpace, ct.StateSpace]:
     """Factor a system into two stable ones.
 
     The factors are normalised for a system without delays, and contractive for one with delays.

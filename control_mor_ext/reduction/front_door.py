@@ -1,11 +1,15 @@
 """`balred` and `hsvd`, which pick the method for a model."""
 
+from collections.abc import Sequence
 from contextlib import suppress
-from typing import Any
+from typing import Literal, overload
+
+import control as ct
 
 from ..errors import InfeasibleError, ReductionError, UnsupportedError
 from ..models import checks
 from ..models.convert import realize
+from ..models.types import Orders, System
 from ..numerics.linalg.matrices import Array
 from ..realization.form import DENSE_LIMIT, Realization
 from ..realization.modes import split_modes
@@ -17,21 +21,40 @@ from .core.delay_truncation import DelayTruncation, proper_simplified
 from .core.gramians import SOLVERS
 from .core.plain_truncation import PlainTruncation
 from .core.reducer import Reducer
-from .core.request import guarded, run
+from .core.request import AllReported, Reported, Result, guarded, run
 from .core.truncation import METHODS, Unchanged
 from .interp import interpolation
 
 
+# fmt: off
+@overload
+def balred(sys: System, orders: int | None = ..., method: str = ..., alpha: float | None = ..., *,
+    solver: str = ..., tol: float | None = ...,
+    return_info: Literal[False] = ...) -> ct.StateSpace: ...
+@overload
+def balred(sys: System, orders: int | None = ..., method: str = ..., alpha: float | None = ..., *,
+    solver: str = ..., tol: float | None = ..., return_info: Literal[True]) -> Reported: ...
+@overload
+def balred(sys: System, orders: Sequence[int], method: str = ..., alpha: float | None = ..., *,
+    solver: str = ..., tol: float | None = ...,
+    return_info: Literal[False] = ...) -> list[ct.StateSpace]: ...
+@overload
+def balred(sys: System, orders: Sequence[int], method: str = ..., alpha: float | None = ..., *,
+    solver: str = ..., tol: float | None = ..., return_info: Literal[True]) -> AllReported: ...
+@overload
+def balred(sys: System, orders: Orders = ..., method: str = ..., alpha: float | None = ..., *,
+    solver: str = ..., tol: float | None = ..., return_info: bool) -> Result: ...
+# fmt: on
 def balred(
-    sys: Any,
-    orders: Any = None,
+    sys: System,
+    orders: Orders = None,
     method: str = "truncate",
     alpha: float | None = None,
     *,
     solver: str = "auto",
     tol: float | None = None,
     return_info: bool = False,
-) -> Any:
+) -> Result:
     """Reduce any model, keeping its structure, with a guaranteed bound where one exists.
 
     `info.method` says which of these ran:
@@ -92,7 +115,7 @@ def balred(
     return run(sys, lambda real: choose(real, method, limit, solver), orders, tol, return_info)
 
 
-def hsvd(sys: Any) -> Array:
+def hsvd(sys: System) -> Array:
     """The Hankel singular values that `balred` would use, largest first.
 
     Parameters

@@ -1,12 +1,16 @@
 """The smallest squared output error for a given input: Wilson (1970); Zhang and Bai."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Literal, overload
 
+import control as ct
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..errors import ReductionError
 from ..models import checks
+from ..models.types import Orders, System
 from ..numerics.linalg.balancing import balance_stable
 from ..numerics.linalg.matrices import Array, dense, norm2, psd_factor
 from ..numerics.linalg.spectrum import Triple, schur
@@ -17,7 +21,7 @@ from ..realization.modes import split_modes
 from .core.adapters import inside_dead_time
 from .core.delay_truncation import proper_simplified
 from .core.reducer import Reduced, Reducer
-from .core.request import run
+from .core.request import AllReported, Reported, Result, run
 
 # A term in du/dt below this share of its parts is the error of a least-squares fit.
 _NO_DERIVATIVE = 1e-7
@@ -25,18 +29,40 @@ _NO_DERIVATIVE = 1e-7
 _WEIGHT_ROUNDING = 1e-12
 
 
+# fmt: off
+@overload
+def h2_reduce(sys: System, orders: int | None = ..., *, input: str = ..., omega: float | None = ...,
+    weight: ArrayLike | None = ..., direction: ArrayLike | None = ..., proper: bool = ...,
+    tol: float | None = ..., return_info: Literal[False] = ...) -> ct.StateSpace: ...
+@overload
+def h2_reduce(sys: System, orders: int | None = ..., *, input: str = ..., omega: float | None = ...,
+    weight: ArrayLike | None = ..., direction: ArrayLike | None = ..., proper: bool = ...,
+    tol: float | None = ..., return_info: Literal[True]) -> Reported: ...
+@overload
+def h2_reduce(sys: System, orders: Sequence[int], *, input: str = ..., omega: float | None = ...,
+    weight: ArrayLike | None = ..., direction: ArrayLike | None = ..., proper: bool = ...,
+    tol: float | None = ..., return_info: Literal[False] = ...) -> list[ct.StateSpace]: ...
+@overload
+def h2_reduce(sys: System, orders: Sequence[int], *, input: str = ..., omega: float | None = ...,
+    weight: ArrayLike | None = ..., direction: ArrayLike | None = ..., proper: bool = ...,
+    tol: float | None = ..., return_info: Literal[True]) -> AllReported: ...
+@overload
+def h2_reduce(sys: System, orders: Orders = ..., *, input: str = ..., omega: float | None = ...,
+    weight: ArrayLike | None = ..., direction: ArrayLike | None = ..., proper: bool = ...,
+    tol: float | None = ..., return_info: bool) -> Result: ...
+# fmt: on
 def h2_reduce(
-    sys: Any,
-    orders: Any = None,
+    sys: System,
+    orders: Orders = None,
     *,
     input: str = "impulse",
     omega: float | None = None,
-    weight: Any = None,
-    direction: Any = None,
+    weight: ArrayLike | None = None,
+    direction: ArrayLike | None = None,
     proper: bool = False,
     tol: float | None = None,
     return_info: bool = False,
-) -> Any:
+) -> Result:
     """Reduce a stable system so that its response to one kind of input is closest.
 
     The cost ``J``, the integral of ``(y - yr)' weight (y - yr)``, is minimised from several

@@ -1,13 +1,15 @@
 """Reduction from frequency samples, by balancing sampled Gramians: after Wang et al. (2011)."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Literal, overload
 
+import control as ct
 import numpy as np
 
 from ..analysis.surrogate import Surrogate
 from ..models import checks
+from ..models.types import BandLike, Orders, System
 from ..numerics.linalg.balancing import tail_bounds
 from ..realization.evaluation import dc_gain
 from ..realization.form import Realization
@@ -17,7 +19,7 @@ from ..realization.sweeps import peak_error
 from ..realization.wiring import add
 from .core.adapters import beside, inside_dead_time, without_derivatives
 from .core.reducer import Reduced, Reducer
-from .core.request import run
+from .core.request import AllReported, Reported, Result, run
 from .core.sampled_gramians import SampledGramians
 from .core.truncation import with_dc_gain
 
@@ -26,15 +28,36 @@ _SPLIT_STATES = 400
 _BEARABLE = 1e-4
 
 
+# fmt: off
+@overload
+def interp_reduce(sys: System, orders: int | None = ..., *, band: BandLike = ...,
+    progress: bool | None = ..., tol: float | None = ...,
+    return_info: Literal[False] = ...) -> ct.StateSpace: ...
+@overload
+def interp_reduce(sys: System, orders: int | None = ..., *, band: BandLike = ...,
+    progress: bool | None = ..., tol: float | None = ...,
+    return_info: Literal[True]) -> Reported: ...
+@overload
+def interp_reduce(sys: System, orders: Sequence[int], *, band: BandLike = ...,
+    progress: bool | None = ..., tol: float | None = ...,
+    return_info: Literal[False] = ...) -> list[ct.StateSpace]: ...
+@overload
+def interp_reduce(sys: System, orders: Sequence[int], *, band: BandLike = ...,
+    progress: bool | None = ..., tol: float | None = ...,
+    return_info: Literal[True]) -> AllReported: ...
+@overload
+def interp_reduce(sys: System, orders: Orders = ..., *, band: BandLike = ...,
+    progress: bool | None = ..., tol: float | None = ..., return_info: bool) -> Result: ...
+# fmt: on
 def interp_reduce(
-    sys: Any,
-    orders: Any = None,
+    sys: System,
+    orders: Orders = None,
     *,
-    band: Any = None,
+    band: BandLike = None,
     progress: bool | None = None,
     tol: float | None = None,
     return_info: bool = False,
-) -> Any:
+) -> Result:
     """Reduce any model, dense or sparse, from samples of its resolvent.
 
     The sample frequencies are chosen adaptively, at one LU factorisation each. The result has the

@@ -1,11 +1,14 @@
 """Moment matching: Gao (2016)."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import Literal, overload
 
+import control as ct
 import numpy as np
 
 from ..errors import ReductionError
 from ..models import checks
+from ..models.types import Orders, System
 from ..numerics.linalg.equilibration import is_invertible
 from ..numerics.linalg.krylov import KrylovBasis
 from ..numerics.linalg.matrices import Array, norm2
@@ -16,21 +19,38 @@ from .core.graded_moments import GradedMoments
 from .core.moment_bound import MomentBound
 from .core.moments import MomentReducer, factor, smallest_singular_value
 from .core.reducer import Reduced, Reducer
-from .core.request import run
+from .core.request import AllReported, Reported, Result, run
 
 # Two orthonormal bases whose overlap has a singular value below this are perpendicular.
 _BREAKDOWN = 1e-14
 
 
+# fmt: off
+@overload
+def krylov_reduce(sys: System, orders: int | None = ..., method: str = ..., *, s0: float = ...,
+    tol: float | None = ..., return_info: Literal[False] = ...) -> ct.StateSpace: ...
+@overload
+def krylov_reduce(sys: System, orders: int | None = ..., method: str = ..., *, s0: float = ...,
+    tol: float | None = ..., return_info: Literal[True]) -> Reported: ...
+@overload
+def krylov_reduce(sys: System, orders: Sequence[int], method: str = ..., *, s0: float = ...,
+    tol: float | None = ..., return_info: Literal[False] = ...) -> list[ct.StateSpace]: ...
+@overload
+def krylov_reduce(sys: System, orders: Sequence[int], method: str = ..., *, s0: float = ...,
+    tol: float | None = ..., return_info: Literal[True]) -> AllReported: ...
+@overload
+def krylov_reduce(sys: System, orders: Orders = ..., method: str = ..., *, s0: float = ...,
+    tol: float | None = ..., return_info: bool) -> Result: ...
+# fmt: on
 def krylov_reduce(
-    sys: Any,
-    orders: Any = None,
+    sys: System,
+    orders: Orders = None,
     method: str = "lanczos",
     *,
     s0: float = 0.0,
     tol: float | None = None,
     return_info: bool = False,
-) -> Any:
+) -> Result:
     """Reduce a system by matching its Taylor coefficients (moments) at one point.
 
     It needs one LU factorisation, so it suits large sparse models. Stability is checked but not

@@ -1,13 +1,16 @@
 """Low-frequency reduction of discrete delay models: Du and Ding (2015)."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cache, cached_property
-from typing import Any
+from typing import Any, Literal, overload
 
+import control as ct
 import numpy as np
 
 from ..errors import InfeasibleError, ReductionError
 from ..models import checks
+from ..models.types import BandLike, Orders, System
 from ..numerics.linalg.matrices import gains
 from ..realization.form import Realization
 from ..realization.modes import split_modes
@@ -19,7 +22,7 @@ from .core.delay_truncation import DelayTruncation, proper_simplified
 from .core.gramians import SOLVERS
 from .core.plain_truncation import PlainTruncation
 from .core.reducer import Reduced, Reducer
-from .core.request import run
+from .core.request import AllReported, Reported, Result, run
 from .core.truncation import Truncation
 
 _EPSILONS = np.geomspace(0.01, 100, 9)
@@ -27,16 +30,38 @@ _EPSILONS = np.geomspace(0.01, 100, 9)
 _NO_DC_GAIN = 1e-8
 
 
+# fmt: off
+@overload
+def lowfreq_balred(sys: System, orders: int | None = ..., *, epsilon: float | None = ...,
+    band: BandLike = ..., solver: str = ..., tol: float | None = ...,
+    return_info: Literal[False] = ...) -> ct.StateSpace: ...
+@overload
+def lowfreq_balred(sys: System, orders: int | None = ..., *, epsilon: float | None = ...,
+    band: BandLike = ..., solver: str = ..., tol: float | None = ...,
+    return_info: Literal[True]) -> Reported: ...
+@overload
+def lowfreq_balred(sys: System, orders: Sequence[int], *, epsilon: float | None = ...,
+    band: BandLike = ..., solver: str = ..., tol: float | None = ...,
+    return_info: Literal[False] = ...) -> list[ct.StateSpace]: ...
+@overload
+def lowfreq_balred(sys: System, orders: Sequence[int], *, epsilon: float | None = ...,
+    band: BandLike = ..., solver: str = ..., tol: float | None = ...,
+    return_info: Literal[True]) -> AllReported: ...
+@overload
+def lowfreq_balred(sys: System, orders: Orders = ..., *, epsilon: float | None = ...,
+    band: BandLike = ..., solver: str = ..., tol: float | None = ...,
+    return_info: bool) -> Result: ...
+# fmt: on
 def lowfreq_balred(
-    sys: Any,
-    orders: Any = None,
+    sys: System,
+    orders: Orders = None,
     *,
     epsilon: float | None = None,
-    band: Any = None,
+    band: BandLike = None,
     solver: str = "auto",
     tol: float | None = None,
     return_info: bool = False,
-) -> Any:
+) -> Result:
     """Reduce a discrete delay system for accuracy at low frequency.
 
     The bound holds at zero frequency only. `info.estimate` is the measured peak error over `band`.

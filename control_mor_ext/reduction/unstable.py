@@ -1,11 +1,14 @@
 """Balanced truncation of unstable models: Zhou, Salomon and Wu (1999); Yang et al. (2007)."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import Literal, overload
 
+import control as ct
 import numpy as np
 
 from ..errors import ReductionError
 from ..models import checks
+from ..models.types import Orders, System
 from ..numerics.linalg.spectrum import schur
 from ..realization.form import Realization
 from ..realization.modes import split_modes
@@ -14,18 +17,35 @@ from ..realization.wiring import add
 from .core.adapters import inside_dead_time
 from .core.plain_truncation import BalancedPart
 from .core.reducer import Reduced, Reducer
-from .core.request import run
+from .core.request import AllReported, Reported, Result, run
 from .core.truncation import METHODS, Truncation, padded, spot_checked
 
 
+# fmt: off
+@overload
+def unstable_balred(sys: System, orders: int | None = ..., method: str = ..., *,
+    tol: float | None = ..., return_info: Literal[False] = ...) -> ct.StateSpace: ...
+@overload
+def unstable_balred(sys: System, orders: int | None = ..., method: str = ..., *,
+    tol: float | None = ..., return_info: Literal[True]) -> Reported: ...
+@overload
+def unstable_balred(sys: System, orders: Sequence[int], method: str = ..., *,
+    tol: float | None = ..., return_info: Literal[False] = ...) -> list[ct.StateSpace]: ...
+@overload
+def unstable_balred(sys: System, orders: Sequence[int], method: str = ..., *,
+    tol: float | None = ..., return_info: Literal[True]) -> AllReported: ...
+@overload
+def unstable_balred(sys: System, orders: Orders = ..., method: str = ..., *,
+    tol: float | None = ..., return_info: bool) -> Result: ...
+# fmt: on
 def unstable_balred(
-    sys: Any,
-    orders: Any = None,
+    sys: System,
+    orders: Orders = None,
     method: str = "truncate",
     *,
     tol: float | None = None,
     return_info: bool = False,
-) -> Any:
+) -> Result:
     """Reduce a system whose unstable modes may be dropped too.
 
     Stable and unstable modes are balanced together, and the peak error on the frequency axis is

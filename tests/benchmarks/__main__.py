@@ -21,6 +21,7 @@ PARTS = {
     "accuracy": large.accuracy,
     "estimates": large.estimates,
     "analysis": simulation.speed,
+    "fractional": simulation.fractional_loop,
 }
 
 if unknown := set(sys.argv[1:]) - set(PARTS):

@@ -32,3 +32,28 @@ def speed():
         at_least=10,
         detail=f"{ours:.2f} s",
     )
+
+
+def fractional_loop():
+    """Each model is built anew, so that nothing is remembered from the run before."""
+    s = mor.s
+    loops = (
+        lambda: (20.5 + 3.7343 * s**1.15) / (0.8 * s**2.2 + 0.5 * s**0.9 + 1),
+        lambda: (2 * s + 1) * mor.exp(-0.5 * s) / (s * (s + 1) * (s + 2)),
+    )
+    for name, task in {
+        "step response": lambda L: mor.step_response(mor.feedback(L)),
+        "`is_stable`": lambda L: mor.is_stable(mor.feedback(L)),
+        "margins": mor.stability_margins,
+        "H2 norm": lambda L: mor.norm(mor.feedback(L)),
+        "peak gain": lambda L: mor.norm(mor.feedback(L), "inf"),
+    }.items():
+        ours, peer = (timed(lambda L=loop, task=task: task(L()), 7)[0] for loop in loops)
+        detail = f"{1e3 * ours:.0f} ms"
+        yield row(
+            "Podlubny's loop",
+            f"{name}: time / that of a delay loop",
+            ours / peer,
+            at_most=10,
+            detail=detail,
+        )

@@ -3,8 +3,9 @@
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cache
-from typing import Any
+from typing import Any, TypeAlias
 
+import control as ct
 import numpy as np
 
 from ...errors import ReductionError, warn
@@ -18,6 +19,10 @@ from ...realization.form import Realization
 from ...realization.stability import surely_stable
 from .info import ReductionInfo
 from .reducer import Reduced, Reducer
+
+Reported: TypeAlias = tuple[ct.StateSpace, ReductionInfo]
+AllReported: TypeAlias = tuple[list[ct.StateSpace], list[ReductionInfo]]
+Result: TypeAlias = ct.StateSpace | list[ct.StateSpace] | Reported | AllReported
 
 
 @contextmanager
