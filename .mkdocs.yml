@@ -10,6 +10,7 @@ validation:
 nav:
   - Which method do I use?: index.md
   - Models: models.md
+  - formulas.md
   - Methods:
       - methods/balanced.md
       - methods/delay.md

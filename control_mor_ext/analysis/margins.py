@@ -66,7 +66,7 @@ def stability_margins(
     """
     if not is_model(sysdata):
         return ct.stability_margins(sysdata, returnall, epsw, method)
-    if not sysdata.issiso():
+    if realize(sysdata).D.shape != (1, 1):
         raise ct.ControlMIMONotImplemented("margins need a SISO loop; index it, as in sys[0, 0]")
     checks.choice("method", method, ("best", "poly", "frd"))
     loop = Scan(swept_form(realize(sysdata)))
