@@ -21,9 +21,11 @@ from .reduction.coprime import coprime_balred, coprime_factors
 from .reduction.core.info import ReductionInfo
 from .reduction.front_door import balred, hsvd
 from .reduction.h2 import h2_reduce
+from .reduction.hinf import hinf_reduce
 from .reduction.interp import interp_reduce
 from .reduction.krylov import krylov_reduce
 from .reduction.lowfreq import lowfreq_balred
+from .reduction.process import process_reduce
 from .reduction.unstable import unstable_balred
 
 released_pickles.register()
@@ -55,6 +57,7 @@ __all__ = [
     "fractional_ss",
     "fractional_tf",
     "h2_reduce",
+    "hinf_reduce",
     "hsv_plot",
     "hsvd",
     "impulse_response",
@@ -67,6 +70,7 @@ __all__ = [
     "margin",
     "norm",
     "parallel",
+    "process_reduce",
     "s",
     "save",
     "series",

@@ -11,9 +11,9 @@ from matplotlib.ticker import MaxNLocator
 
 from ..models.convert import realize
 from ..models.types import Systems
+from ..reduction.core.choice import choose
 from ..reduction.core.reducer import Reducer
 from ..reduction.core.request import guarded
-from ..reduction.front_door import choose
 from .figure import as_list, axes_for, finish, legend_names
 
 _MOST_VALUES, _SMALLEST_VALUE = 60, 1e-13

@@ -1,6 +1,8 @@
 """The transfer function C K(s)^-1 B(s) + D, at one point or many."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -26,6 +28,8 @@ from .simplify import has_invertible_mass, simplified, well_scaled
 # Below these sizes a solve for each point beats factoring the model once.
 _FEW_STATES, _FEW_POINTS = 24, 16
 _SMALL_SPARSE = 60
+# A sum over the modes is used if it matches direct solves to this share of the gain.
+_MODAL_AGREES = 1e-13
 # In a sweep, gains below this share of the largest need only the accuracy of that size.
 _SWEEP_FLOOR = 1e-3
 # The sweep by a Schur form is trusted if it matches direct solves to this share.
@@ -270,3 +274,34 @@ def _evaluate_triangular(real: Realization, s: Array, floor: float) -> Array:
     if doubtful.any():
         values[doubtful] = _evaluate_dense(real, s[doubtful])
     return values
+
+
+def modal_response(real: Realization) -> Callable[[Array], Array]:
+    """`response` for many calls: a sum over the modes, where that is as exact and is faster."""
+    direct = partial(response, real)
+    if real.k or real.E is not None or real.mixed or real.sparse or real.n <= _FEW_STATES:
+        return direct
+    values, vectors = np.linalg.eig(real.A)
+    B, C = solve_stack(vectors[None], real.B[None])[0], real.C @ vectors
+    residues = (C.T[:, :, None] * B[:, None]).reshape(real.n, -1)
+
+    def modal(omega: Array) -> Array:
+        z = real.variable(real.points(omega))
+        sums = [1 / (z[part, None] - values) @ residues for part in chunks(len(z), real.n)]
+        return np.concatenate(sums or [residues[:0]]).reshape(len(z), *real.D.shape) + real.D
+
+    rates = np.abs(
+        np.log(values[values != 0] + 0j) / real.period
+        if real.discrete
+        else np.abs(values) ** (1 / real.power)
+    )
+    probes = np.minimum(
+        np.append(0, np.quantile(rates, np.linspace(0, 1, 5)) if rates.size else []), real.nyquist
+    )
+    with np.errstate(all="ignore"):
+        exact = direct(probes)
+        return (
+            modal
+            if (gains(modal(probes) - exact) <= _MODAL_AGREES * gains(exact).max()).all()
+            else direct
+        )

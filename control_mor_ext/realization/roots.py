@@ -9,8 +9,8 @@ from ..numerics.functions.approximants import pade_orders
 from ..numerics.functions.newton import polished_roots
 from ..numerics.functions.power_determinant import on_principal_sheet, principal_roots
 from ..numerics.linalg.linear_systems import chunks
-from ..numerics.linalg.lyapunov import invariant_zeros
 from ..numerics.linalg.matrices import Array, spectral_radius
+from ..numerics.linalg.slicot import invariant_zeros
 from ..numerics.linalg.threads import one_thread_pool
 from .approximation import absorbed, stand_in
 from .dead_time import dead_time

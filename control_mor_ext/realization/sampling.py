@@ -6,6 +6,7 @@ from scipy.signal import cont2discrete
 
 from ..errors import StructureError
 from ..numerics.linalg.matrices import Array
+from ..numerics.linalg.spectrum import schur
 from .approximation import proper_form
 from .dead_time import dead_time, delayed
 from .form import WHOLE_SAMPLE, Realization
@@ -69,3 +70,21 @@ def _held_late(core: Realization, held: Realization, rest: Array) -> Realization
     B, D = np.hstack([now, held.B - now]), np.hstack([core.D * ~late, core.D * late])
     both = delayed(held.with_dynamics(held.A, B, held.C, D), np.append(0 * rest, late), np.zeros(1))
     return both.with_inputs(np.tile(np.eye(m), (2, 1)))
+
+
+def bilinear(real: Realization) -> Realization:
+    """A discrete system under z = (1 + s) / (1 - s), again in real Schur form."""
+    if not real.discrete:
+        return real
+    inverse = np.linalg.inv(real.A + np.eye(real.n))
+    T, U = schur(inverse @ (real.A - np.eye(real.n)))
+    B, C = np.sqrt(2) * U.T @ inverse @ real.B, np.sqrt(2) * real.C @ inverse @ U
+    return real.but(A=T, B=B, C=C, D=real.D - real.C @ inverse @ real.B, dt=0)
+
+
+def from_bilinear(real: Realization, dt: float | None) -> Realization:
+    """The inverse of `bilinear`."""
+    inverse = np.linalg.inv(np.eye(real.n) - real.A)
+    B, C = np.sqrt(2) * inverse @ real.B, np.sqrt(2) * real.C @ inverse
+    A = inverse @ (np.eye(real.n) + real.A)
+    return real.but(A=A, B=B, C=C, D=real.D + real.C @ inverse @ real.B, dt=dt)

@@ -61,6 +61,23 @@ def stable(real: Realization) -> bool:
     return bool((roots.real < -1e3 * EPS * np.abs(roots)).all())
 
 
+def unstable_count(real: Realization) -> float:
+    """The number of roots that are not stable; inf for a delay model with one on the boundary."""
+    if stable(real):
+        return 0
+    try:
+        real = looped(real)
+    except AdvancedError:
+        return np.inf
+    if real.k == 0:
+        return int(
+            (excess(found := poles(real), real.discrete) >= -ON_BOUNDARY * np.abs(found)).sum()
+        )
+    if has_pole_at_dc(real) or has_unstable_chains(real):
+        return np.inf
+    return roots_right_of(real, 0) if real.fractional else _unstable_root_count(real)
+
+
 def surely_stable(real: Realization) -> bool:
     """Whether a system is stable; False if that cannot be decided."""
     try:

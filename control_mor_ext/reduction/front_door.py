@@ -1,29 +1,18 @@
 """`balred` and `hsvd`, which pick the method for a model."""
 
 from collections.abc import Sequence
-from contextlib import suppress
 from typing import Literal, overload
 
 import control as ct
 
-from ..errors import InfeasibleError, ReductionError, UnsupportedError
 from ..models import checks
 from ..models.convert import realize
 from ..models.types import Orders, System
 from ..numerics.linalg.matrices import Array
-from ..realization.form import DENSE_LIMIT, Realization
-from ..realization.modes import split_modes
-from ..realization.simplify import simplified
-from ..realization.stability import known_stability
-from .coprime import CoprimeTruncation
-from .core.adapters import inside_dead_time, without_derivatives
-from .core.delay_truncation import DelayTruncation, proper_simplified
+from .core.choice import choose
 from .core.gramians import SOLVERS
-from .core.plain_truncation import PlainTruncation
-from .core.reducer import Reducer
 from .core.request import AllReported, Reported, Result, guarded, run
-from .core.truncation import METHODS, Unchanged
-from .interp import interpolation
+from .core.truncation import METHODS
 
 
 # fmt: off
@@ -100,7 +89,8 @@ def balred(
     Warns
     -----
     ReductionWarning
-        If the order had to be changed, `tol` was not reached, or stability was lost.
+        If the order had to be changed, `tol` was not reached, or stability was lost. Also if the
+        bound of a delay model exceeds its peak gain, and `hinf_reduce` would do far better.
 
     Examples
     --------
@@ -138,68 +128,3 @@ def hsvd(sys: System) -> Array:
         values = choose(realize(sys)).hsv
     assert values is not None
     return values
-
-
-def choose(
-    real: Realization, method: str = "truncate", limit: float | None = None, solver: str = "auto"
-) -> Reducer:
-    """The reducer that `balred` uses."""
-    if limit is not None and not (0 <= limit <= 1 if real.discrete else limit <= 0):
-        allowed = "lie in [0, 1] in discrete time" if real.discrete else "not be positive"
-        raise ValueError(f"alpha is the stability boundary and must {allowed}, but is {limit:g}")
-    return inside_dead_time(real, lambda core: _for_core(core, method, limit, solver))
-
-
-def _for_core(real: Realization, method: str, limit: float | None, solver: str) -> Reducer:
-    plain_and_dense = not real.sparse and real.k == 0 and real.n <= DENSE_LIMIT
-    insisted = solver != "auto" or limit is not None
-    if insisted and (real.mixed or (real.k and real.power > 1)):
-        raise ReductionError(
-            "alpha and solver ask for a certified method, and there is none for several fractional "
-            "orders, or for delays beside an order above one; leave them out, or use interp_reduce"
-        )
-    if real.mixed or not (insisted or plain_and_dense or real.affordable):
-        return interpolation(real, method)
-    try:
-        improper = bool(simplified(real, "balanced truncation")[1])
-    except UnsupportedError:
-        if insisted:
-            raise
-        return interpolation(real, method)
-
-    def of_proper(proper: Realization) -> Reducer:
-        if (simple := proper_simplified(proper, "balred")).k == 0:
-            return _delay_free(simple if proper.k else proper, method, limit)
-        if simple.n == 0:
-            return Unchanged(simple)
-        if limit is not None:
-            raise ValueError("alpha applies only to models without delays inside them")
-        return _with_delays(proper, method, solver, may_factor=not (improper or real.fractional))
-
-    return without_derivatives(real, of_proper)
-
-
-def _delay_free(real: Realization, method: str, limit: float | None) -> Reducer:
-    if real.power <= 1:
-        modes = split_modes(real, "balanced truncation", limit)
-        hurwitz = modes.unstable.n + modes.fixed.n == 0
-        # A stable fractional model may have eigenvalues on the right, and none need be kept.
-        if hurwitz or real.power == 1 or limit is not None or not known_stability(real):
-            return PlainTruncation(real, modes, method)
-    return interpolation(real, method)
-
-
-def _with_delays(real: Realization, method: str, solver: str, may_factor: bool) -> Reducer:
-    if real.power > 1:
-        return interpolation(real, method)
-    try:
-        return DelayTruncation(real, method, solver)
-    except InfeasibleError:
-        if solver != "auto":
-            raise
-    if may_factor and known_stability(real) is False:
-        with suppress(InfeasibleError):
-            factored = CoprimeTruncation(real, method, solver)
-            factored.should_stay_unstable = True  # as on the other routes of balred
-            return factored
-    return interpolation(real, method)

@@ -148,7 +148,7 @@ class _LowFrequency(Reducer):
                 "the model has a pole at z = 1 (an integrator), so it has no DC gain to match; "
                 "use balred, which keeps that pole"
             )
-        self._band = band or (0.0, _bandwidth(self._real))
+        self.band, self._band = band, band or (0.0, _bandwidth(self._real))
         self._solver, self._tol = solver, tol or np.inf
         self._at = cache(self._truncation)
         self._epsilons = [epsilon for epsilon in epsilons if self._at(epsilon)]

@@ -9,16 +9,16 @@ import numpy as np
 from ..errors import ReductionError
 from ..models import checks
 from ..models.types import Orders, System
-from ..numerics.linalg.spectrum import schur
 from ..realization.form import Realization
 from ..realization.modes import split_modes
+from ..realization.sampling import bilinear, from_bilinear
 from ..realization.simplify import simplified
 from ..realization.wiring import add
 from .core.adapters import inside_dead_time
 from .core.plain_truncation import BalancedPart
 from .core.reducer import Reduced, Reducer
 from .core.request import AllReported, Reported, Result, run
-from .core.truncation import METHODS, Truncation, padded, spot_checked
+from .core.truncation import METHODS, Truncation, padded, spot_checked, with_lower_bound
 
 
 # fmt: off
@@ -110,7 +110,7 @@ class _TwoSided(Truncation):
     def __init__(self, real: Realization, method: str) -> None:
         self._full, self._method = real, method
         self._modes = modes = split_modes(real, "unstable_balred")
-        stable, unstable = _continuous(modes.stable), _continuous(modes.unstable)
+        stable, unstable = bilinear(modes.stable), bilinear(modes.unstable)
         self._parts = BalancedPart(stable), BalancedPart(_mirrored(unstable))
         usable = [part.hsv[: part.real.n] for part in self._parts]
         self._is_stable = np.argsort(-np.concatenate(usable), kind="stable") < len(usable[0])
@@ -130,14 +130,16 @@ class _TwoSided(Truncation):
         stable, mirrored = (part.cut(share, self._method) for part, share in self._shares(order))
         both = add(stable, _mirrored(mirrored))
         return add(
-            self._modes.fixed, _discrete(both, self._full.dt) if self._full.discrete else both
+            self._modes.fixed, from_bilinear(both, self._full.dt) if self._full.discrete else both
         )
 
     def reduce(self, order: int) -> Reduced:
         """The highest sound order up to `order`."""
         while not all(part.is_sound(share, self._method) for part, share in self._shares(order)):
             order -= 1
-        return spot_checked(super().reduce(order), self._full, self._modes.probes)
+        return with_lower_bound(
+            spot_checked(super().reduce(order), self._full, self._modes.probes), self
+        )
 
     def model_is_stable(self) -> bool:
         """Whether all modes were stable."""
@@ -147,21 +149,3 @@ class _TwoSided(Truncation):
 def _mirrored(real: Realization) -> Realization:
     """G(-s)."""
     return real.but(A=-real.A, C=-real.C)
-
-
-def _continuous(real: Realization) -> Realization:
-    """A discrete system under z = (1 + s) / (1 - s), again in real Schur form."""
-    if not real.discrete:
-        return real
-    inverse = np.linalg.inv(real.A + np.eye(real.n))
-    T, U = schur(inverse @ (real.A - np.eye(real.n)))
-    B, C = np.sqrt(2) * U.T @ inverse @ real.B, np.sqrt(2) * real.C @ inverse @ U
-    return real.but(A=T, B=B, C=C, D=real.D - real.C @ inverse @ real.B, dt=0)
-
-
-def _discrete(real: Realization, dt: float | None) -> Realization:
-    """The inverse of `_continuous`."""
-    inverse = np.linalg.inv(np.eye(real.n) - real.A)
-    B, C = np.sqrt(2) * inverse @ real.B, np.sqrt(2) * real.C @ inverse
-    A = inverse @ (np.eye(real.n) + real.A)
-    return real.but(A=A, B=B, C=C, D=real.D + real.C @ inverse @ real.B, dt=dt)

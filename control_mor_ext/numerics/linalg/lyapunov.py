@@ -1,13 +1,10 @@
 """Lyapunov and Riccati equations, through SLICOT.
 
-Slycot overwrites Fortran-ordered arguments, even read-only ones, so it is only given copies.
-It merely warns of a singular equation. Catching that would change the warning filters, which all
-threads share, so such equations are refused before the call and solutions are checked after it.
+Slycot merely warns of a singular equation. Catching that would change the warning filters, which
+all threads share, so such equations are refused before the call and solutions are checked after it.
 """
 
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
-from typing import Any
+from contextlib import suppress
 
 import numpy as np
 import scipy.linalg as la
@@ -15,6 +12,7 @@ import scipy.linalg as la
 from .blocked_lyapunov import solve_lyapunov
 from .matrices import EPS, Array, compact_factor, symmetric
 from .residuals import check_gramian_factor, check_lyapunov
+from .slicot import own_copy, slicot
 from .spectrum import excess, schur, schur_eigenvalues
 
 _BLOCKED_FROM = 200
@@ -22,18 +20,6 @@ _BLOCKED_FROM = 200
 _CONVERGED = 1e-11
 # Below this, a change that no longer falls is rounding.
 _STALLED = 1e-5
-
-
-@contextmanager
-def _slicot() -> Iterator[Any]:
-    """Slycot, with its failures turned into LinAlgError."""
-    import slycot
-    from slycot.exceptions import SlycotError, SlycotWarning
-
-    try:
-        yield slycot
-    except (SlycotError, SlycotWarning) as error:
-        raise np.linalg.LinAlgError("the equation is singular to rounding") from error
 
 
 def _require_regular(T: Array) -> None:
@@ -50,10 +36,6 @@ def _cayley(T: Array) -> tuple[Array, Array]:
     for i in np.flatnonzero(np.diag(T, -1)):  # LAPACK needs equal diagonals in a 2-by-2 block
         moved[i, i] = moved[i + 1, i + 1] = (moved[i, i] + moved[i + 1, i + 1]) / 2
     return moved, np.sqrt(2) * inverse
-
-
-def _copy(M: Array) -> Array:
-    return np.array(M, dtype=float, order="F")
 
 
 def gramian_factor(T: Array, B: Array, discrete: bool, transposed: bool = False) -> Array:
@@ -75,8 +57,8 @@ def _continuous_factor(T: Array, B: Array, transposed: bool) -> Array:
     _require_regular(T)
     n, m = B.shape
     padded = np.pad(B, ((0, 0), (0, n - m)))
-    matrices = map(_copy, (T, np.eye(n), padded.T if transposed else padded))
-    with _slicot() as slycot:
+    matrices = map(own_copy, (T, np.eye(n), padded.T if transposed else padded))
+    with slicot() as slycot:
         factor, scale, _ = slycot.sb03od(
             n, m, *matrices, "C", fact="F", trans="N" if transposed else "T"
         )
@@ -109,9 +91,9 @@ class Lyapunov:
         if excess(self.eigenvalues, self.discrete).max() >= -EPS * size * size**self.discrete:
             raise np.linalg.LinAlgError("the equation is singular to rounding")
         dico = "D" if self.discrete else "C"
-        with _slicot() as slycot:
+        with slicot() as slycot:
             _, _, X, scale, *_ = slycot.sb03md57(
-                _copy(self.T), _copy(self.U), _copy(-W), dico=dico, fact="F", trana=trana
+                own_copy(self.T), own_copy(self.U), own_copy(-W), dico=dico, fact="F", trana=trana
             )
         return symmetric(X) / scale
 
@@ -163,8 +145,8 @@ def _direct_riccati(A: Array, B: Array, C: Array, D: Array, discrete: bool) -> A
     G, Q = symmetric(B @ np.linalg.solve(R, B.T)), symmetric(C.T @ C - C.T @ D @ cross)
     if len(A) == 0:
         return Q
-    with _slicot() as slycot:
-        matrices = map(_copy, (A - B @ cross, G, Q))
+    with slicot() as slycot:
+        matrices = map(own_copy, (A - B @ cross, G, Q))
         # In discrete time sb02md works on the inverse, whose stabilising half is the unstable one.
         dico, half = "DU" if discrete else "CS"
         return slycot.sb02md(len(A), *matrices, dico, scal="G", sort=half)[0]
@@ -174,17 +156,3 @@ def _pencil_riccati(A: Array, B: Array, C: Array, D: Array, discrete: bool) -> A
     """For what sb02md cannot take, such as a discrete A that is singular."""
     solve = la.solve_discrete_are if discrete else la.solve_continuous_are
     return solve(A, B, C.T @ C, np.eye(B.shape[1]) + D.T @ D, s=C.T @ D)
-
-
-def invariant_zeros(A: Array, B: Array, C: Array, D: Array) -> Array:
-    """The finite invariant zeros of a system of any shape."""
-    if len(A) == 0:
-        return np.zeros(0, complex)
-    (p, m), n = D.shape, len(A)
-    with _slicot() as slycot:
-        out = slycot.ab08nd(
-            n, m, p, *map(_copy, (A, B, C, D)), equil="S", ldwork=8 * (n + m + p) + 16
-        )
-    count = out[0]
-    values = la.eigvals(out[8][:count, :count], out[9][:count, :count]) if count else np.zeros(0)
-    return values[np.isfinite(values)].astype(complex)

@@ -28,6 +28,7 @@ class Adapted(Reducer):
         """`change` multiplies errors by `gain`, and adds `more` states that are always kept."""
         self._inner, self._change, self._gain, self._more = inner, change, gain, more
         self.name, self.bound_on, self.lowest = inner.name, inner.bound_on, inner.lowest + more
+        self.band = inner.band
         self._follow()
 
     def _follow(self) -> None:

@@ -111,6 +111,8 @@ def _channel_coordinates(
 ) -> tuple[Array, float]:
     """The change of channel coordinates, and the sampled gain of the delays' loop after it."""
     (p, m), limit = real.D.shape, np.sqrt(1 - real.rate)
+    if must_contract and (steady := spectral_radius(samples[0, p:, m:].real) / limit) >= 1:
+        raise _too_strong(steady)  # no scaling lowers this, and finding one takes long
     into = balance_channels(samples, real.groups, (p, m))
     loop = into @ channel_responses(samples, (p, m))[2] @ np.linalg.inv(into)
     sizes = gains(loop) / limit
@@ -123,7 +125,11 @@ def _channel_coordinates(
         further = lower_peak(balanced, real.groups, (p, m), _COMFORTABLE_GAIN * limit)
         into, gain = further @ into, gains(further @ loop @ np.linalg.inv(further)).max() / limit
     if gain >= 1 + _UNCONVERGED or spectral_radius(loop[np.argmax(sizes)]) >= limit:
-        raise InfeasibleError(
-            f"the loop through its delays has a gain of {gain:.3g}, which must be below 1"
-        )
+        raise _too_strong(gain)
     return into, float(gain)
+
+
+def _too_strong(gain: Array | float) -> InfeasibleError:
+    return InfeasibleError(
+        f"the loop through its delays has a gain of {gain:.3g}, which must be below 1"
+    )

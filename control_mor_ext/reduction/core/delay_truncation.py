@@ -1,19 +1,29 @@
 """Balanced truncation of delay models: Yoo (2004) in continuous time, Suh (1999) in discrete."""
 
+from contextlib import suppress
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
-from ...errors import InfeasibleError, ReductionError
+from ...analysis.measured_error import PeakError
+from ...errors import InfeasibleError, ReductionError, warn
 from ...numerics.linalg.balancing import balance
-from ...numerics.linalg.matrices import psd_factor
+from ...numerics.linalg.matrices import gains, norm2, psd_factor
 from ...realization.evaluation import dc_gain
 from ...realization.form import Realization
 from ...realization.simplify import simplified, with_fewest_channels
+from ...realization.sweeps import sweep
 from .conditioning import conditioned
 from .gramians import gramians, require_solvable_size
+from .info import ReductionInfo
+from .interpolation import Interpolation
 from .reducer import Reduced
 from .truncation import Truncation, padded, with_dc_gain
+
+# balred advises another method if its error is this many times that of interpolation, and this
+# share of the peak gain.
+_SEVERAL, _LARGE = 4.0, 0.01
 
 
 def proper_simplified(real: Realization, purpose: str) -> Realization:
@@ -64,6 +74,31 @@ class DelayTruncation(Truncation):
         # The truncated Gramians certify the result strictly, for every delay.
         result = replace(result, facts=result.facts | {"stable": True})
         return with_dc_gain(result, dc_gain(self._full)) if self._method == "matchdc" else result
+
+    def review(self, info: ReductionInfo) -> None:
+        """Warn if covering every delay has cost so much that neither bound nor model is of use."""
+        if info.bound is None or info.bound <= norm2(dc_gain(self._full)) or info.order == 0:
+            return
+        if info.bound <= self._peak_gain:
+            return
+        with suppress(ReductionError):
+            error = PeakError(self._real, self.reduce(info.order).real, None)()
+            other = self._interpolation.reduce(min(info.order, self._interpolation.highest))
+            if error > _SEVERAL * other.error and error > _LARGE * self._peak_gain:
+                warn(
+                    f"at order {info.order} the bound for every delay ({info.bound:.3g}) exceeds "
+                    f"the model's peak gain ({self._peak_gain:.3g}), and the error is {error:.3g} "
+                    f"where interpolation gets {other.error:.3g}; if only the model's own delays "
+                    "matter, use hinf_reduce"
+                )
+
+    @cached_property
+    def _peak_gain(self) -> float:
+        return float(gains(sweep(self._real, ripples=4)[1]).max())
+
+    @cached_property
+    def _interpolation(self) -> Interpolation:
+        return Interpolation(self._real, "truncate", None, False)
 
     def model_is_stable(self) -> bool:
         """The Gramians prove it."""

@@ -2,10 +2,11 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
+from ...analysis.misfit import Weighting
 from ...models.display import as_html, as_text
 from ...numerics.linalg.matrices import Array
 
@@ -13,7 +14,25 @@ BOUND_MEANINGS = {
     "peak": "on the peak error",
     "dc": "on the error at zero frequency only",
     "coprime": "on the peak error of the coprime factors",
+    "weighted": "on the weighted peak error",
 }
+
+
+class _OnDemand:
+    """A field that may be given as a function, which is called when the field is first read."""
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self._name = name
+
+    def __get__(self, info: object, owner: type | None = None) -> Any:
+        if info is None:
+            return self
+        if callable(value := vars(info).get(self._name)):
+            value = vars(info)[self._name] = value()
+        return value
+
+    def __set__(self, info: object, value: object) -> None:
+        vars(info)[self._name] = None if value is self else value
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,9 +49,17 @@ class ReductionInfo:
         The (generalised) Hankel singular values; inf for modes that must be kept.
     bound : float or None
         A proven bound on an error, widened for rounding.
-    bound_on : {'peak', 'dc', 'coprime'} or None
+    bound_on : {'peak', 'dc', 'coprime', 'weighted'} or None
         Which error: the largest singular value of G - Gr over all frequencies, the same at zero
-        frequency, or the peak error of the stacked coprime factors.
+        frequency, the peak error of the stacked coprime factors, or the weighted peak error.
+    error : float
+        The measured peak of G - Gr at the model's own delays: weighted, relative or in the band, if
+        that was asked for. Most methods measure it when it is first read.
+    lower_bound : float or None
+        A peak error that no model of this order can beat, where one is proven. It holds among the
+        models that keep the same dead time, and the same modes that are not stable.
+    parameters : dict or None
+        From `process_reduce`: 'gain', 'dead_time', 'time_constants', 'damping' and 'integrating'.
     estimate : float or None
         A measured or estimated peak error. It is no guarantee.
     stable : bool
@@ -69,16 +96,27 @@ class ReductionInfo:
     epsilon: float | None = None
     bound_at: Callable[[Any], Any] | None = field(default=None, repr=False)
     factors: tuple[Any, Any] | None = field(default=None, repr=False)
+    error: float | None = field(default=cast(None, _OnDemand()), repr=False)
+    lower_bound: float | None = field(default=cast(None, _OnDemand()), repr=False)
+    parameters: dict[str, Any] | None = None
+    _weighting: Weighting | None = field(default=None, repr=False)
 
     def _facts(self) -> dict[str, Any]:
         facts = {"method": self.method, "order": self.order, "bound": "none"}
         if self.bound is not None:
             facts["bound"] = f"{self.bound:.4g} ({BOUND_MEANINGS[self.bound_on or 'peak']})"
-        if self.estimate is not None:
+        if self.estimate is not None and self.estimate != vars(self).get("error"):
             facts["estimate"] = f"{self.estimate:.4g} (of the peak error; no guarantee)"
+        if isinstance(error := vars(self).get("error"), float):  # printing measures nothing
+            facts["error"] = f"{error:.4g} (the measured peak{self._weighting or ''})"
+            if isinstance(least := vars(self).get("lower_bound"), float):
+                facts["lower bound"] = f"{least:.4g} (for any model of this order)"
         facts["stable"] = "yes" if self.stable else "no"
         numbers = {"cost": self.cost, "epsilon": self.epsilon}
         facts |= {name: f"{value:.6g}" for name, value in numbers.items() if value is not None}
+        for name, value in (self.parameters or {}).items():
+            if value is not None and value is not False:
+                facts[name] = "yes" if value is True else _brief(np.ravel(value)) or "none"
         if self.hsv is not None and len(self.hsv):
             kept, discarded = np.split(self.hsv, [self.order])
             facts["hsv"] = f"{_brief(kept)} | {_brief(discarded)}".strip()

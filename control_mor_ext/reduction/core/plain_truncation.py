@@ -10,7 +10,7 @@ from ...realization.modes import Modes
 from ...realization.stability import surely_stable
 from ...realization.wiring import add
 from .reducer import Reduced
-from .truncation import Truncation, padded, spot_checked
+from .truncation import Truncation, padded, spot_checked, with_lower_bound
 
 # Singular values that agree to this share may be equal, and parting them may cost stability.
 _TIE = 1e-7
@@ -71,7 +71,8 @@ class PlainTruncation(Truncation):
         """The highest sound order up to `order`."""
         while not self._part.is_sound(order - self.lowest, self._method):
             order -= 1
-        return spot_checked(super().reduce(order), self._full, self._modes.probes)
+        result = spot_checked(super().reduce(order), self._full, self._modes.probes)
+        return result if self._full.fractional else with_lower_bound(result, self)
 
     def model_is_stable(self) -> bool:
         """Whether the kept modes are stable too."""

@@ -5,8 +5,9 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from ...errors import warn
+from ...models.formula import Formula
 from ...numerics.linalg.matrices import Array
-from ...realization.form import Realization
+from ...realization.form import Band, Realization
 from .info import ReductionInfo
 
 
@@ -18,6 +19,7 @@ class Reduced:
     error: float
     facts: dict[str, Any] = field(default_factory=dict)
     derivative: Array | None = None
+    formula: Formula | None = None
 
 
 class Reducer(ABC):
@@ -27,8 +29,10 @@ class Reducer(ABC):
     hsv: Array | None = None
     bound_on: str = "peak"
     should_stay_unstable = False
+    band: Band | None = None
     lowest: int = 0
     why_lowest = "states that must be kept (modes that are not stable, or not proper)"
+    why_fewer = "gives no stable model (it may split equal singular values)"
     highest: int
 
     @abstractmethod

@@ -2,19 +2,23 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import cache
 from typing import Any, TypeAlias
 
 import control as ct
 import numpy as np
 
+from ...analysis.measured_error import NextSingularValue, PeakError
+from ...analysis.misfit import Weighting
 from ...errors import ReductionError, warn
 from ...models import checks
-from ...models.base import signal_labels, wrap
+from ...models.base import signal_labels, with_formula, wrap
 from ...models.convert import realize
 from ...models.descriptor import ImproperStateSpace
 from ...numerics.linalg.residuals import ResidualError
 from ...numerics.linalg.threads import one_thread_pool
+from ...realization.derivatives import polynomial, with_derivatives
 from ...realization.form import Realization
 from ...realization.stability import surely_stable
 from .info import ReductionInfo
@@ -50,12 +54,16 @@ def run(
     orders: Any,
     tol: float | None,
     return_info: bool,
+    own_form: bool = False,
 ) -> Any:
-    """Reduce `sys` with the method that `prepare` builds, and shape the answer."""
+    """Reduce `sys` with the method that `prepare` builds, and shape the answer.
+
+    With `own_form`, a result has the method's delays and orders, and any number of states.
+    """
     real = realize(sys).with_one_order()
     if (orders is None) == (tol is None):
         raise ValueError("give exactly one of orders and tol, not both or neither")
-    wanted = None if orders is None else _checked_orders(orders, real.n)
+    wanted = None if orders is None else _checked_orders(orders, np.inf if own_form else real.n)
     tol = None if tol is None else checks.positive("tol", tol)
     with guarded():
         reducer = prepare(real)
@@ -63,15 +71,18 @@ def run(
             results = [_meet(reducer, tol)]
         elif wanted is not None:
             reducer.expect(max(wanted))
-            results = [_at_order(reducer, order) for order in wanted]
-        infos = [_report(reducer, result) for result in results]
-    models = [_model(result, real, sys) for result in results]
+            found = {order: _at_order(reducer, order) for order in sorted(set(wanted))}
+            results = [found[order] for order in wanted]
+        if not own_form:
+            results = [replace(result, real=_like(real, result.real)) for result in results]
+        infos = [_report(reducer, result, real) for result in results]
+    models = [_model(result, sys) for result in results]
     if len(models) == 1:
         return (models[0], infos[0]) if return_info else models[0]
     return (models, infos) if return_info else models
 
 
-def _checked_orders(orders: Any, n: int) -> list[int]:
+def _checked_orders(orders: Any, n: float) -> list[int]:
     listed = np.iterable(orders) and not isinstance(orders, str)
     wanted = [checks.count("the order", order) for order in (orders if listed else [orders])]
     if not wanted:
@@ -92,7 +103,7 @@ def _at_order(reducer: Reducer, order: int) -> Reduced:
         reason = (
             "is above the minimal order, as far as rounding can tell at the frequencies used"
             if reached == reducer.highest
-            else "gives no stable model (it may split equal singular values)"
+            else reducer.why_fewer
         )
         warn(f"order {order} {reason}, so the order is {reached}")
     return result
@@ -114,9 +125,14 @@ def _meet(reducer: Reducer, tol: float) -> Reduced:
     return reduce(order)
 
 
-def _report(reducer: Reducer, result: Reduced) -> ReductionInfo:
+def _report(reducer: Reducer, result: Reduced, full: Realization) -> ReductionInfo:
     hsv = None if reducer.hsv is None else reducer.hsv.copy()
     facts: dict[str, Any] = {"method": reducer.name, "order": result.real.n, "hsv": hsv}
+    whole, band = result.real, reducer.band
+    if result.derivative is not None:
+        whole = with_derivatives(whole, polynomial([result.derivative]))
+    facts |= {"error": PeakError(full, whole, band), "_weighting": Weighting(band=band)}
+    facts["lower_bound"] = None if band else NextSingularValue(full, whole.n)
     facts |= result.facts
     if "stable" not in facts:
         facts["stable"] = surely_stable(result.real)
@@ -125,9 +141,14 @@ def _report(reducer: Reducer, result: Reduced) -> ReductionInfo:
     return info
 
 
-def _model(result: Reduced, full: Realization, sys: Any) -> Any:
-    alpha = result.real.alpha if full.mixed else full.alpha
-    real = result.real.but(dt=full.dt, tau=full.tau, alpha=alpha, rate=full.rate)
+def _like(full: Realization, small: Realization) -> Realization:
+    alpha = small.alpha if full.mixed else full.alpha
+    return small.but(dt=full.dt, tau=full.tau, alpha=alpha, rate=full.rate)
+
+
+def _model(result: Reduced, sys: Any) -> Any:
     if result.derivative is not None:
-        return ImproperStateSpace(real, result.derivative, **signal_labels(sys))
-    return wrap(real, **signal_labels(sys))
+        return ImproperStateSpace(result.real, result.derivative, **signal_labels(sys))
+    if result.formula is not None:
+        return with_formula(result.real, result.formula, **signal_labels(sys))
+    return wrap(result.real, **signal_labels(sys))

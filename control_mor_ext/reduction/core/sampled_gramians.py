@@ -15,7 +15,7 @@ from ...numerics.linalg.matrices import (
     orthonormal_by_group,
     psd_factor,
 )
-from ...realization.evaluation import response
+from ...realization.evaluation import characteristic, response
 from ...realization.form import Realization
 from ...realization.simplify import (
     has_invertible_mass,
@@ -125,6 +125,26 @@ class SampledGramians:
             W, V = self._bases(emphasis, rough)[::2]
             candidates.append(self._project(W, V, order))
         return candidates
+
+    def weighted(self, order: int, weights: Array) -> Realization:
+        """The balanced projection for an error that is weighted so on the grid."""
+        return self._project(*self._bases(weights / weights.max())[::2], order)
+
+    def keeping(self, order: int, roots: Array) -> Realization:
+        """A projection that has the given characteristic roots, and their conjugates."""
+        form, (W, _, V) = characteristic(self.real), self._relative
+        sides: list[list[Array]] = [[], []]
+        for root in roots:
+            left, _, right = np.linalg.svd(
+                form.matrix(np.asarray(root if root.imag else root.real))
+            )
+            for side, vector in zip(sides, (left[:, -1], right[-1]), strict=True):
+                side += [vector.real[: self.real.n], vector.imag[: self.real.n]][
+                    : 1 + bool(root.imag)
+                ]
+        return self._project(
+            np.column_stack([*sides[0], W]), np.column_stack([*sides[1], V]), order
+        )
 
     def one_sided(self, order: int) -> list[Realization]:
         """Galerkin projections, which keep a dissipative model stable."""

@@ -81,6 +81,13 @@ class Unchanged(Truncation):
         return known_stability(self._real)
 
 
+def with_lower_bound(result: Reduced, truncation: Truncation) -> Reduced:
+    """The result with the next singular value, for a method whose values are Hankel's own."""
+    following = truncation.hsv[result.real.n :].max(initial=0)
+    least = max(float(following) - truncation.rounding, 0.0)
+    return replace(result, facts=result.facts | {"lower_bound": least})
+
+
 def widened(result: Reduced, factor: float = 1.0, extra: float = 0.0) -> Reduced:
     """The result with its bound and its estimate times `factor`, plus `extra`."""
     errors = {key: result.facts.get(key) for key in ("bound", "estimate")}

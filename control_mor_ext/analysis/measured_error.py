@@ -1,0 +1,96 @@
+"""The peak error of a reduction, and what no reduction can beat. Both are found on demand."""
+
+from contextlib import suppress
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..errors import ReductionError, UnsupportedError
+from ..numerics.linalg.balancing import balance_stable
+from ..numerics.linalg.threads import one_thread_pool
+from ..realization.arithmetic import negated
+from ..realization.cancellation import is_bounded
+from ..realization.dead_time import dead_time
+from ..realization.form import Band, Realization
+from ..realization.lifting import unlifted
+from ..realization.modes import split_modes
+from ..realization.simplify import simplified
+from ..realization.wiring import add
+from .frequency_scan import Scan
+from .misfit import Misfit, Weighting
+from .surrogate import Surrogate
+
+# The stand-in for a large model is this many times more accurate than the error that it measures.
+FINER = 300
+
+
+@dataclass(frozen=True, eq=False)
+class PeakError:
+    """The peak of full - small over a band. Pickles refer to this class by name."""
+
+    full: Realization
+    small: Realization
+    band: Band | None
+
+    def __call__(self) -> float:
+        """Measure it; inf if the two differ in a pole on the boundary, or in a derivative."""
+        full, small = _without_shared_dead_time(self.full, self.small)
+        with one_thread_pool():
+            if full.k > full.n / 4 or (full.sparse and not full.affordable):
+                with suppress(ReductionError):  # a pole on the boundary, which may cancel
+                    if (error := self._by_surrogate(full, small)) is not None:
+                        return error
+            return self._of_difference(full, small) if full.affordable else np.inf
+
+    def _by_surrogate(self, full: Realization, small: Realization) -> float | None:
+        if (surrogate := Surrogate(full, self.band, None)).exact:
+            return None
+        while True:
+            error = self._of_difference(surrogate.real, small)
+            if not surrogate.refine(error / FINER):
+                return error
+
+    def _of_difference(self, full: Realization, small: Realization) -> float:
+        full, small = (
+            one.but(alpha=one.orders) if one.fractional else one for one in (full, small)
+        )
+        difference = add(full.stored(sparse=False), negated(small))
+        if self.band is None:
+            with suppress(UnsupportedError):
+                difference, higher = simplified(difference, "measuring the error")
+                if (higher and not full.discrete) or not is_bounded(difference):
+                    return np.inf
+        misfit = Misfit(difference, Weighting(band=self.band), Scan(difference))
+        return float(misfit.peaks(Realization.gain(0 * full.D).but(dt=full.dt))[1][0])
+
+
+def _without_shared_dead_time(
+    full: Realization, small: Realization
+) -> tuple[Realization, Realization]:
+    full, small = (unlifted(real).but(rate=0.0) for real in (full, small))
+    first, second = dead_time(full), dead_time(small)
+    same = np.array_equal(first.inputs, second.inputs) and np.array_equal(
+        first.outputs, second.outputs
+    )
+    return (first.core, second.core) if same else (full, small)
+
+
+@dataclass(frozen=True, eq=False)
+class NextSingularValue:
+    """The first Hankel singular value beyond an order. Pickles refer to this class by name."""
+
+    full: Realization
+    order: int
+
+    def __call__(self) -> float | None:
+        """The value less its rounding, for a stable rational model within dead time; else None."""
+        core = dead_time(self.full).core
+        if core.k or core.fractional or not core.affordable:
+            return None
+        with one_thread_pool(), suppress(np.linalg.LinAlgError, ReductionError):
+            if (
+                part := (modes := split_modes(core, "a lower bound")).stable
+            ).n and not modes.unstable.n + modes.fixed.n:
+                balancing, rounding = balance_stable(part.A, part.B, part.C, part.discrete)
+                return max(float(balancing.hsv[self.order :].max(initial=0)) - rounding, 0.0)
+        return None

@@ -1,0 +1,194 @@
+"""How far a small model is from a given response: weighted, over a band, and at its true peak."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..errors import UnsupportedError
+from ..numerics.linalg.matrices import Array, gains
+from ..realization.cancellation import axis_response
+from ..realization.evaluation import response
+from ..realization.form import Band, Realization
+from ..realization.roots import active_frequency, looped
+from ..realization.sweeps import frequency_grid, local_maxima, natural_band, pole_features, refine
+
+# The ripple of the delays is followed period by period at least and at most this far.
+_FEW_RIPPLES, _MOST_RIPPLES = 24, 3000
+# Beyond this phase of a delay, in radians, rounding leaves too few of its digits.
+_LARGEST_PHASE = 1e10
+# Local maxima above this share of the highest sample may be the peak, and are searched.
+_CONTENDER, _MOST_CONTENDERS = 0.7, 150
+
+
+@dataclass(frozen=True, eq=False)
+class Weighting:
+    """The error is `output` (G - Gr) `input` in `band`, and over `relative`, if it is set."""
+
+    output: Realization | None = None
+    input: Realization | None = None
+    relative: Realization | None = None
+    band: Band | None = None
+
+    def __bool__(self) -> bool:
+        return bool(self.systems or self.band)
+
+    def __str__(self) -> str:
+        words = ", weighted" * bool(self.output or self.input) + ", relative" * bool(self.relative)
+        return words + (", from {:g} to {:g} rad/s".format(*self.band) if self.band else "")
+
+    @property
+    def systems(self) -> list[Realization]:
+        """The weights that are set."""
+        return [real for real in (self.output, self.input, self.relative) if real is not None]
+
+    def at(self, omega: Array) -> tuple[Array | None, Array | None]:
+        """The left and the right weight at some frequencies; None for one."""
+        left, right = (
+            None if real is None else response(real, omega) for real in (self.output, self.input)
+        )
+        if self.relative is None:
+            return left, right
+        values = self.divisor(omega)
+        # At a pole the inverse is zero.
+        finite = np.isfinite(values).all(axis=(1, 2), keepdims=True)
+        inverse = np.linalg.pinv(np.where(finite, values, 0), rtol=0)
+        if values.shape[1] > values.shape[2]:
+            return left, inverse if right is None else inverse @ right
+        return inverse if left is None else left @ inverse, right
+
+    def divisor(self, omega: Array) -> Array:
+        """The response that errors are relative to."""
+        assert self.relative is not None
+        return axis_response(self.relative, omega)
+
+    def applied(self, omega: Array, errors: Array) -> Array:
+        """The weighted errors."""
+        left, right = self.at(omega)
+        errors = errors if left is None else left @ errors
+        return errors if right is None else errors @ right
+
+
+@dataclass(frozen=True, eq=False)
+class RelativeToSamples(Weighting):
+    """A weighting whose `relative` only marks it as such: the samples are divided out."""
+
+    omega: Any = None
+    samples: Any = None
+
+    def divisor(self, omega: Array) -> Array:
+        """The nearest sample at or above each frequency."""
+        return self.samples[np.minimum(np.searchsorted(self.omega, omega), len(self.omega) - 1)]
+
+
+class Misfit:
+    """The error against a dense model, whose response is `values` if that is given."""
+
+    def __init__(
+        self,
+        real: Realization,
+        weighting: Weighting,
+        values: Callable[[Array], Array] | None = None,
+    ) -> None:
+        self.real, self.weighting = real, weighting
+        self.values = values or (lambda omega: response(real, omega))
+        self._marks = np.concatenate([pole_features(one) for one in (real, *weighting.systems)])
+        self._lags = np.unique(np.concatenate([one.lags for one in (real, *weighting.systems)]))
+        self._omega = self.grid(real, self._marks, 12, _FEW_RIPPLES, windows=True)
+        self._known = self.values(self._omega)
+
+    def errors(self, small: Realization, omega: Array) -> Array:
+        """The weighted error at some frequencies."""
+        at = np.minimum(np.searchsorted(self._omega, omega), len(self._omega) - 1)
+        values, new = self._known[at], self._omega[at] != omega
+        if new.any():
+            values[new] = self.values(omega[new])
+        with np.errstate(invalid="ignore"):
+            return self.weighting.applied(omega, values - response(small, omega))
+
+    def coarse_grid(self, small: Realization) -> Array:
+        """Enough frequencies to start a fit on."""
+        return self.grid(small, np.append(self._marks, pole_features(small)), 8, 6, windows=False)
+
+    def own_points(self, small: Realization) -> Array:
+        """Those round a model's sharp poles, and at poles that lie beyond all others."""
+        marks, (low, high) = pole_features(small), self.weighting.band or (0, small.nyquist)
+        sharp = marks[(np.abs(marks.real) < 0.2 * marks.imag)]
+        slowest, fastest = natural_band(self.real, 2, self._marks)
+        outer = np.abs(marks[(np.abs(marks) < slowest) | (np.abs(marks) > fastest)])
+        omega = np.append(
+            sharp.imag + np.outer([-0.7, 0, 0.7], sharp.real), np.outer([0.3, 1, 3], outer)
+        )
+        return omega[(omega >= low) & (omega <= high)]
+
+    def peaks(self, small: Realization) -> tuple[Array, Array]:
+        """The frequencies and heights of the error's highest local maxima, highest first."""
+        own = self.grid(small, pole_features(small), 4, _FEW_RIPPLES, windows=True)
+        omega, errors = refine(
+            lambda w: self.errors(small, w),
+            np.union1d(self._omega, own),
+            lambda top: 0.02 * top,
+            3000,
+            0.1,
+        )
+        if len(omega) < 2:
+            return np.zeros(1), np.full(1, np.inf)
+        sizes = gains(errors)
+        padded = np.pad(sizes, 1)
+        contenders = (
+            (sizes >= padded[:-2]) & (sizes >= padded[2:]) & (sizes >= _CONTENDER * sizes.max())
+        )
+        count = min(int(contenders.sum()), _MOST_CONTENDERS)
+        found, heights = local_maxima(
+            lambda w: gains(self.errors(small, w)), omega, sizes, count, 3
+        )
+        order = np.argsort(-heights, kind="stable")
+        return found[order], heights[order]
+
+    def grid(
+        self, real: Realization, marks: Array, per_decade: int, ripples: int, windows: bool
+    ) -> Array:
+        """Frequencies within the band, to far beyond all `marks`, that follow the ripple."""
+        lags = np.union1d(self._lags, real.lags) * real.period
+        lags, band = lags[lags > 0], self.weighting.band
+        marks = np.append(marks, -1 / lags)
+        omega = frequency_grid(real, band, per_decade, 0, marks)
+        low, high = band or (0, real.nyquist)
+        if high == np.inf:
+            omega = np.append(
+                omega, omega[-1] * 10 ** (np.array([1, 2, 4]) / np.clip(real.lowest_order, 0.2, 1))
+            )
+        if lags.size:
+            period = 2 * np.pi / lags.sum()
+            count = (
+                np.clip(_strong_loop(real) / period + 2, ripples, _MOST_RIPPLES)
+                if windows
+                else ripples
+            )
+            near = low + np.arange(8 * int(count)) * period / 8
+            far: Array = (
+                _windows(omega[omega > near[-1]], lags, natural_band(real, 2, marks)[1])
+                if windows
+                else omega[:0]
+            )
+            omega = np.concatenate([omega, near, far])
+        return np.unique(omega[omega <= high])
+
+
+def _strong_loop(real: Realization) -> float:
+    """Up to where a loop through the delays may give the ripple sharp peaks."""
+    with suppress(UnsupportedError):
+        if real.k and (loop := looped(real)).k:
+            return real.nyquist if real.discrete else active_frequency(loop)
+    return 0.0
+
+
+def _windows(omega: Array, lags: Array, settled: float) -> Array:
+    """Far up, the ripple changes slowly. A period or a few, here and there, show its envelope."""
+    starts = omega[np.unique(np.floor(6 * np.log10(omega)), return_index=True)[1]]
+    starts = starts[starts * lags.max() < _LARGEST_PHASE]
+    starts = np.append(starts[starts <= settled], starts[starts > settled][::6])
+    count = 9 if len(lags) == 1 else 64
+    return np.add.outer(starts, np.arange(count) * np.pi / (4 * lags.sum())).ravel()

@@ -1,0 +1,179 @@
+"""The smallest largest singular value of an error over a grid of frequencies.
+
+The p-norm of all the singular values is smooth, and tends to their maximum. It is minimised by
+Gauss-Newton steps with Levenberg and Marquardt's damping, for a rising p. The curvature of the norm
+itself is exact, which is what keeps the steps good when p is in the hundreds.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.linalg as la
+
+from ..linalg.matrices import Array
+from .structured_fit import StructuredFit
+
+# A term with less than this share of the largest curvature is left out of a step.
+_INACTIVE = 1e-7
+_LEAST_DAMPING, _MOST_DAMPING = 1e-15, 1e6
+
+
+def smooth_peak(errors: Array, power: float) -> float:
+    """The `power`-norm of all singular values; inf if an error is not finite."""
+    if not np.isfinite(errors).all():
+        return np.inf
+    values = _singular_values(errors)
+    top = values.max(initial=0)
+    return float(top * ((values / top) ** power).sum() ** (1 / power)) if top else 0.0
+
+
+def _singular_values(errors: Array) -> Array:
+    if min(errors.shape[1:]) == 1:
+        return np.linalg.norm(errors, axis=(1, 2))
+    thin = errors if errors.shape[1] >= errors.shape[2] else errors.mT
+    return np.sqrt(np.maximum(np.linalg.eigvalsh(thin.conj().mT @ thin), 0))
+
+
+class _Model:
+    """The quadratic model of the norm, as weighted rows in the singular vectors of each error."""
+
+    def __init__(self, fit: StructuredFit, P: Array, errors: Array, power: float) -> None:
+        self.norm = smooth_peak(errors, power)
+        top = _singular_values(errors).reshape(len(errors), -1).max(axis=1) / self.norm
+        self._points = np.flatnonzero(top ** (power - 2) >= _INACTIVE * top.max() ** (power - 2))
+        U, values, Vh = np.linalg.svd(errors[self._points] / self.norm)
+        size = max(errors.shape[1:])
+        self._U, self._V = _widened(U, size).conj().mT, _widened(Vh.conj().mT, size)
+        values = np.pad(values, ((0, 0), (0, size - values.shape[1])))
+        self._index, self._roots = _curvatures(values, power)
+        left, right = fit.sensitivities(P, self._points)
+        left, right = self._U @ left / self.norm, (right @ self._V).mT
+        (i, a, b), (rows, columns) = self._index, fit.entries
+        self._J = self._rows(
+            *(left[i, one][:, rows] * right[i, two][:, columns] for one, two in ((a, b), (b, a)))
+        )
+        pulls = np.where(a == b, values[i, a] ** (power - 1) / self._roots[0], 0)
+        self.gradient = pulls @ self._J[: len(i)]
+        self._pulls, self._power = np.pad(pulls, (0, len(self._J) - len(i))), power
+        self.hessian = self._J.T @ self._J - (power - 1) * np.outer(self.gradient, self.gradient)
+
+    def _rows(self, upper: Array, lower: Array) -> Array:
+        """The Hermitian and the skew part of each pair of entries, as weighted real rows."""
+        even, odd = (
+            self._roots[0, :, None] * (upper + lower.conj()),
+            self._roots[1, :, None] * (upper - lower.conj()),
+        )
+        apart = self._index[1] != self._index[2]
+        return np.concatenate([even.real, odd.imag, even.imag[apart], odd.real[apart]]) / 2
+
+    def pull_of(self, change: Array, step: Array) -> Array:
+        """The gradient that comes of the part of a step's `change` that is not linear in it."""
+        turned, (i, a, b) = self._U @ change[self._points] @ self._V / self.norm, self._index
+        bend = self._rows(turned[i, a, b, None], turned[i, b, a, None])[:, 0] - self._J @ step
+        return bend @ self._J - (self._power - 1) * (self._pulls @ bend) * self.gradient
+
+
+def _widened(vectors: Array, size: int) -> Array:
+    return np.pad(vectors, ((0, 0), (0, 0), (0, size - vectors.shape[2])))
+
+
+def _curvatures(values: Array, power: float) -> tuple[tuple[Array, ...], Array]:
+    """The entries a <= b that matter, and the roots of the curvature in their two parts.
+
+    These are the divided differences of Daletskii and Krein, for the sum of values ** power.
+    """
+    large, small = (
+        values[:, :, None] + 0 * values[:, None],
+        values[:, None] + 0 * values[:, :, None],
+    )
+    base = large ** (power - 2) * np.triu(2 - np.eye(values.shape[1]))
+    i, a, b = np.nonzero(base >= _INACTIVE * base.max())
+    ratio = np.minimum(small[i, a, b] / np.maximum(large[i, a, b], np.finfo(float).tiny), 1 - 1e-9)
+    parts = [(1 - sign * ratio ** (power - 1)) / (1 - sign * ratio) for sign in (1, -1)]
+    return (i, a, b), np.sqrt(base[i, a, b] * np.array(parts))
+
+
+@dataclass
+class Search:
+    """A system matrix on its way down, and the damping that last served."""
+
+    P: Array
+    damping: float = 1e-4
+
+    def descend(
+        self,
+        fit: StructuredFit,
+        power: float,
+        steps: int,
+        enough: float,
+        tick: Callable[[], object],
+    ) -> float:
+        """Lower the norm until steps gain less than the share `enough`, and return it."""
+        errors, quiet = fit.errors(self.P), 0
+        norm = smooth_peak(errors, power)
+        for step in range(steps if 0 < norm < np.inf and len(fit.entries[0]) else 0):
+            tick()
+            if step % 8 == 0:
+                reach = _reach(fit, self.P)
+            model = _Model(fit, self.P, errors, power)
+            if (found := self._step(fit, model, errors, power, norm / reach)) is None:
+                break
+            before, (errors, norm) = norm, found
+            if (quiet := quiet + 1 if norm > (1 - enough) * before else 0) == 2 or norm == 0:
+                break
+        self.damping = float(np.clip(self.damping, _LEAST_DAMPING, 1e-3))
+        return norm
+
+    def _step(
+        self, fit: StructuredFit, model: _Model, errors: Array, power: float, units: Array
+    ) -> tuple[Array, float] | None:
+        hessian, held = units[:, None] * model.hessian * units, fit.constraints(self.P) * units
+        admits, growth = fit.neighbourhood(self.P), 4.0
+        while self.damping < _MOST_DAMPING:
+            if solve := _solver(hessian, self.damping, held):
+                step = units * solve(units * model.gradient)
+                promised = -(model.gradient @ step + step @ model.hessian @ step / 2) * model.norm
+                trials = [_trial(fit, self.P, step, power)]
+                if model.norm - trials[0][0] < 0.7 * promised and trials[0][0] < np.inf:
+                    # The valleys are curved. A second solve brings the step back into them.
+                    pull = model.pull_of(trials[0][2] - errors, step)
+                    trials.append(_trial(fit, self.P, step + units * solve(units * pull), power))
+                norm, P, found = min(trials, key=lambda trial: trial[0])
+                if norm < model.norm and admits(P):
+                    share = (model.norm - norm) / max(promised, np.finfo(float).tiny)
+                    factor = max(0.1, 1 - (2 * min(share, 1) - 1) ** 3)
+                    self.P, self.damping = P, max(self.damping * factor, _LEAST_DAMPING)
+                    return found, norm
+            self.damping, growth = self.damping * growth, 2 * growth
+        return None
+
+
+def _reach(fit: StructuredFit, P: Array) -> Array:
+    """How far a unit change of each entry can move the error, at any point, active or not."""
+    left, right = fit.sensitivities(P, np.arange(len(fit.samples.values)))
+    rows, columns = fit.entries
+    reach = (np.linalg.norm(left, axis=1)[:, rows] * np.linalg.norm(right, axis=2)[:, columns]).max(
+        axis=0
+    )
+    return np.where(reach > 0, reach, np.inf)
+
+
+def _trial(fit: StructuredFit, P: Array, step: Array, power: float) -> tuple[float, Array, Array]:
+    moved = fit.moved(P, step)
+    return smooth_peak(errors := fit.errors(moved), power), moved, errors
+
+
+def _solver(hessian: Array, damping: float, held: Array) -> Callable[[Array], Array] | None:
+    """The damped step for a gradient, within the null space of `held`."""
+    try:
+        factor = la.cho_factor(hessian + damping * np.eye(len(hessian)), check_finite=False)
+    except np.linalg.LinAlgError:
+        return None
+    along = la.cho_solve(factor, held.T, check_finite=False) if len(held) else held.T
+
+    def solve(gradient: Array) -> Array:
+        step = -la.cho_solve(factor, gradient, check_finite=False)
+        return step - along @ np.linalg.lstsq(held @ along, held @ step)[0] if len(held) else step
+
+    return solve

@@ -1,0 +1,166 @@
+"""The smallest peak error for a model, with its delays and orders kept."""
+
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from ...analysis.misfit import Misfit, Weighting
+from ...errors import ReductionError, UnsupportedError
+from ...numerics.linalg.matrices import gains
+from ...numerics.linalg.slicot import linf_norm
+from ...realization.arithmetic import negated, power
+from ...realization.evaluation import modal_response
+from ...realization.form import Realization
+from ...realization.modes import split_modes
+from ...realization.roots import poles
+from ...realization.simplify import simplified
+from ...realization.stability import known_stability, surely_stable, unstable_count
+from ...realization.wiring import add, cascade
+from .adapters import beside
+from .choice import for_core
+from .interpolation import Interpolation
+from .peak_fit import Candidate
+from .plain_truncation import PlainTruncation
+from .reducer import Reducer
+from .smallest_peak import Options, SmallestPeak
+
+# SLICOT's norm is asked for to this share, of a model that is cut by the second of the error.
+_NORM_TOLERANCE, _CUT = 1e-7, 2e-4
+
+
+def with_structure(real: Realization, options: Options) -> Reducer:
+    """The reducer for a proper model without dead time. Its modes that are not stable are kept."""
+    simple = simplified(real, "hinf_reduce")[0] if real.affordable else None
+    if simple is not None and simple.k == 0 and not simple.mixed:
+        modes = split_modes(simple, "hinf_reduce")
+        kept = add(modes.unstable, modes.fixed)
+        # A stable fractional model may have eigenvalues on the right, and none need be kept.
+        if kept.n and not (real.fractional and known_stability(real)):
+            return beside(kept, _Structured(modes.stable, options, modes.unstable_rounding()))
+    return _Structured(real, options)
+
+
+class _Structured(SmallestPeak):
+    """Start from `balred` and `interp_reduce`, whose surrogate stands in for a costly model."""
+
+    def __init__(self, real: Realization, options: Options, rounding: float = 0.0) -> None:
+        self._rounding, band = rounding, options.weighting.band
+        self._sampled = Interpolation(real, options.method, band, options.progress)
+        self._balanced = for_core(real, options.method, None, "auto", lambda *_: self._sampled)
+        # The truncation of a rational model, whose singular values bound the error from both sides.
+        self._plain: PlainTruncation | None = None
+        if isinstance(self._balanced, PlainTruncation) and not real.fractional:
+            self._plain = self._balanced
+        self._exact = simplified(real, "hinf_reduce")[0] if self._plain else None
+        self.options = options
+        self._aim()
+        super().__init__(options.rules(self._model, real), options)
+        self._unstable = self._unstable_count()
+        self.lowest = int(min(self._unstable, real.n)) if 0 < self._unstable < np.inf else 0
+
+    def _aim(self) -> None:
+        self._model = self._exact or self._sampled.surrogate.real
+        self.target = Misfit(self._model, self.options.weighting, modal_response(self._model))
+        self.hsv = (self._plain or self._sampled).hsv
+        self.highest = max(self._balanced.highest, self._sampled.highest)
+
+    def _unstable_count(self) -> float:
+        """That of the model; NaN if it is too large to say."""
+        with suppress(UnsupportedError):
+            if self._plain or self._sampled.surrogate.exact:
+                return unstable_count(self._model)
+        return np.nan
+
+    def expect(self, order: int) -> None:
+        """Sample until the surrogate is comfortably larger than the result."""
+        self._sampled.expect(order)
+        self._aim()
+
+    def first_guess(self, tol: float) -> int:
+        """The first order whose next singular value is below `tol`, if no weight distorts that."""
+        if self.hsv is None or self.options.weighting.systems:
+            return self.lowest
+        return int((self.hsv > tol).sum()) - (self._plain is None)
+
+    def starts(self, order: int) -> list[Realization]:
+        """The other methods' results and, for weights or unstable roots, projections that suit."""
+        reducers = dict.fromkeys([self._balanced, self._sampled])
+        found = [one.reduce(min(order, one.highest)).real for one in reducers]
+        if self._exact is None and self._sampled.surrogate.real is not self._model:
+            self._aim()
+        with suppress(np.linalg.LinAlgError, UnsupportedError):
+            found += self._special_starts(min(order, self._sampled.highest))
+        if not (like := self.rules.like).mixed:
+            found = [real.but(alpha=like.alpha, dt=like.dt) for real in found]
+        wanted = 0 if np.isnan(self._unstable) and surely_stable(found[0]) else self._unstable
+        fitting = [real for real in found if _count_is(real, wanted)]
+        return fitting or found
+
+    def _special_starts(self, order: int) -> list[Realization]:
+        samples, weighting, found = self._sampled.samples, self.options.weighting, []
+        if weighting.systems:
+            sides = [gains(side) for side in weighting.at(samples.omega) if side is not None]
+            found.append(samples.weighted(order, np.array(sides).prod(axis=0)))
+            found += [samples.refitted(found[-1])] * (not surely_stable(found[-1]))
+        if 0 < self._unstable <= order and not samples.real.mixed:
+            roots = poles(samples.real)
+            beyond = np.abs(roots) >= 1 if samples.real.discrete else roots.real >= 0
+            found.append(samples.keeping(order, roots[beyond & (roots.imag >= 0)]))
+        return found
+
+    def sharpen(self, error: float) -> bool:
+        """Sample on, until the surrogate's error is far below this one."""
+        needed = self.needed_accuracy(error, self._model)
+        if sampled := self._exact is None and self._sampled.surrogate.refine(needed):
+            self._aim()
+        return sampled
+
+    def least_error(self, order: int) -> float | None:
+        """The next Hankel singular value of a plain model."""
+        if self._plain is None or self.options.weighting:
+            return None
+        following = float(self._plain.hsv[order:].max(initial=0))
+        return max(following - self._plain.rounding - self._rounding, 0.0)
+
+    def facts(self, best: Candidate) -> dict[str, Any]:
+        """For a plain model and plain weights, a bound from SLICOT's norm."""
+        if self._plain is not None and not self.options.weighting.band:
+            with suppress(np.linalg.LinAlgError, ReductionError, TypeError):
+                return self._certified(best, self._plain)
+        return super().facts(best)
+
+    def _certified(self, best: Candidate, balanced: PlainTruncation) -> dict[str, Any]:
+        weighting, bounds = self.options.weighting, balanced.bounds()
+        # States that cannot show in the error only slow the norm down.
+        size = min(int((bounds > _CUT * best.error).sum()), balanced.highest)
+        size = balanced.highest if weighting else size
+        error = _weighted(add(balanced.reduce(size).real, negated(best.real)), weighting)
+        reached = linf_norm(error.A, error.B, error.C, error.D, error.discrete, _NORM_TOLERANCE)
+        slack = (balanced.reduce(size).error + self._rounding) * self.strongest_weight(self._model)
+        bound = max(reached * (1 + 2 * _NORM_TOLERANCE) + slack, best.error)
+        kind = "weighted" if weighting else "peak"
+        return {"error": max(best.error, reached - slack), "bound": bound, "bound_on": kind}
+
+    def model_is_stable(self) -> bool | None:
+        """What the count of its roots says."""
+        return None if np.isnan(self._unstable) else self._unstable == 0
+
+
+def _count_is(real: Realization, wanted: float) -> bool:
+    try:
+        return unstable_count(real) == wanted
+    except UnsupportedError:
+        return False
+
+
+def _weighted(error: Realization, weighting: Weighting) -> Realization:
+    """The plain system of a weighted error. Raises if there is none."""
+    inverse = weighting.relative and power(simplified(weighting.relative, "a norm")[0], -1)
+    for part in (inverse, weighting.output):
+        error = cascade(error, part) if part else error
+    error = cascade(weighting.input, error) if weighting.input else error
+    plain, higher = simplified(error, "a norm")
+    if higher or plain.k or plain.fractional:
+        raise ReductionError("the weighted error is not a plain system")
+    return plain
