@@ -43,7 +43,7 @@ class PeakError:
             return self._of_difference(full, small) if full.affordable else np.inf
 
     def _by_surrogate(self, full: Realization, small: Realization) -> float | None:
-        if (surrogate := Surrogate(full, self.band, None)).exact:
+        if (surrogate := Surrogate(full, self.band, None, swept_often=True)).exact:
             return None
         while True:
             error = self._of_difference(surrogate.real, small)

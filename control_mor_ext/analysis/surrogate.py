@@ -25,6 +25,7 @@ from ..realization.sweeps import frequency_grid, natural_band, sweep
 
 # A model is its own surrogate up to the first size, or the second if its delays have a low rank.
 _SMALL, _SMALL_WITH_FEW_CHANNELS = 100, 400
+_SMALL_IF_SWEPT_OFTEN = 40
 _MOST_STATES, _MOST_SAMPLES = 1200, 300
 _FIRST_ACCURACY, _BEST_ACCURACY = 1e-6, 1e-11
 # What a unit vector adds to the basis is rounding below this length.
@@ -42,10 +43,15 @@ class Surrogate:
     """
 
     def __init__(
-        self, real: Realization, band: Band | None, progress: bool | None, tol: float | None = None
+        self,
+        real: Realization,
+        band: Band | None,
+        progress: bool | None,
+        tol: float | None = None,
+        swept_often: bool = False,
     ) -> None:
         self.band, self._progress, self.error = band, progress, 0.0
-        exact = _small_form(real)
+        exact = _small_form(real, _SMALL_IF_SWEPT_OFTEN if swept_often else _SMALL)
         self.exact = exact is not None
         if exact is not None:
             self.real = exact
@@ -164,12 +170,12 @@ class Surrogate:
 def _pole_error(omega: float) -> ReductionError:
     return ReductionError(
         f"the model has a pole on the stability boundary, at {omega:g} rad/s (an integrator or an "
-        "undamped mode), so its peak error has no meaning; use interp_reduce with a band that "
-        "leaves that frequency out"
+        "undamped mode), so its peak error has no meaning; use interp_reduce or hinf_reduce with a "
+        "band that leaves that frequency out"
     )
 
 
-def _small_form(real: Realization) -> Realization | None:
+def _small_form(real: Realization, small: int) -> Realization | None:
     """The simplified model, if sweeping it is cheap."""
     if real.n > _SMALL_WITH_FEW_CHANNELS:
         return None
@@ -177,7 +183,7 @@ def _small_form(real: Realization) -> Realization | None:
         simple, higher = simplified(real, "interp_reduce")
     except UnsupportedError:
         return None
-    return simple if not higher and (simple.n <= _SMALL or simple.k <= simple.n / 4) else None
+    return simple if not higher and (simple.n <= small or simple.k <= simple.n / 4) else None
 
 
 def _without_algebraic_feedthrough(real: Realization) -> Realization:

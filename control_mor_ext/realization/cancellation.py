@@ -67,6 +67,12 @@ class Expansion:
         return series * (np.cumsum(significant, axis=0) > 0)
 
     @property
+    def poles(self) -> Array:
+        """The coefficients of the powers -1, -2, ..., as far as any is not zero."""
+        falling = self.coefficients[:_DEEPEST][::-1]
+        return falling[: falling.any(axis=(1, 2)).sum()]
+
+    @property
     def cancels(self) -> bool:
         """Whether every entry of G is finite at the centre."""
         return not self.coefficients[:_DEEPEST].any()

@@ -186,15 +186,30 @@ METHODS = {
 }
 
 
+OPTIMAL = {
+    "hinf": mor.hinf_reduce,
+    "rational": lambda *args, **options: mor.hinf_reduce(*args, rational=True, **options),
+    "process": lambda G, order, **options: mor.process_reduce(G, 1 + order % 2, **options),
+}
+
+
 def reductions(G, oracle, rng):
     for name in ("balred", rng.choice(list(METHODS)[1:])):
-        order = int(rng.integers(structured(G).nstates + 1))
-        try:
-            Gr, info = pickle.loads(pickle.dumps(METHODS[name](G, order, return_info=True)))
-        except (mor.ReductionError, mor.StructureError) as error:
-            assert "singular to rounding" not in str(error), name
-            assert "failed its check" not in str(error), name
-            continue
+        _reduce(METHODS[name], G, oracle, int(rng.integers(structured(G).nstates + 1)))
+
+
+def optimal_reductions(G, oracle, rng):
+    name = rng.choice(list(OPTIMAL)[: 2 + (G.shape == (1, 1))])
+    _reduce(OPTIMAL[name], G, oracle, int(rng.integers(min(structured(G).nstates, 4) + 1)))
+
+
+def _reduce(method, G, oracle, order):
+    try:
+        Gr, info = pickle.loads(pickle.dumps(method(G, order, return_info=True)))
+    except (mor.ReductionError, mor.StructureError) as error:
+        assert "singular to rounding" not in str(error), method
+        assert "failed its check" not in str(error), method
+    else:
         _check_reduction(oracle, structured(Gr), info)
 
 
@@ -216,6 +231,9 @@ def _check_reduction(oracle, Gr, info):
     elif info.estimate is not None:
         assert errors.max() <= 1.1 * info.estimate, info
     assert info.stable == mor.is_stable(Gr), info
+    assert errors.max() <= 1.01 * info.error, info
+    assert (info.lower_bound or 0) <= 1.01 * info.error + 1e-10, info
+    assert info.bound_on != "peak" or info.error <= info.bound * (1 + 1e-6) + 1e-9, info
 
 
 CHECKS = [
@@ -231,6 +249,7 @@ CHECKS = [
     final_value,
     sampling,
     reductions,
+    optimal_reductions,
 ]
 
 

@@ -1,30 +1,30 @@
 """The smallest peak error that a plain system has against a delay or fractional model."""
 
 from contextlib import suppress
-from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from ...analysis.frequency_scan import Scan
 from ...analysis.misfit import Misfit
 from ...analysis.surrogate import Surrogate
-from ...errors import ReductionError
+from ...errors import ReductionError, StructureError
 from ...realization.approximation import rational
 from ...realization.arithmetic import negated
 from ...realization.cancellation import is_bounded
 from ...realization.dead_time import dead_time
+from ...realization.derivatives import with_derivatives
 from ...realization.form import Realization
 from ...realization.lifting import unlifted
-from ...realization.modes import split_modes
+from ...realization.principal_parts import unstable_part
 from ...realization.simplify import simplified
-from ...realization.stability import surely_stable
 from ...realization.wiring import add
 from .adapters import beside
-from .plain_truncation import PlainTruncation
+from .plain_starts import Interpolants, Truncations
 from .reducer import Reducer
 from .smallest_peak import Options, SmallestPeak
 
-_HIGHEST_ORDER, _LARGEST_APPROXIMANT = 200, 900
+_HIGHEST_ORDER, _LARGEST_PADE = 200, 900
 # A model with more delay channels than this, and than a quarter of its states, is sampled first.
 _FEW_CHANNELS = 30
 
@@ -32,11 +32,11 @@ _FEW_CHANNELS = 30
 def as_plain_system(real: Realization, options: Options) -> Reducer:
     """The reducer for the best rational model. Poles that are not stable are kept."""
     inner = _Rational(real, options)
-    return inner if inner.kept is None else beside(inner.kept, inner)
+    return beside(inner.kept, inner) if inner.kept.n else inner
 
 
 class _Rational(SmallestPeak):
-    """Fit all but the poles `kept`, from balanced truncations of an approximant of high order."""
+    """Fit all but the poles `kept`, which are not stable."""
 
     name = "minimisation of the peak error by a plain system"
     highest = _HIGHEST_ORDER
@@ -46,31 +46,33 @@ class _Rational(SmallestPeak):
         core = self._split.core
         if not core.affordable or core.k > max(core.n / 4, _FEW_CHANNELS):
             self._surrogate = Surrogate(core, options.weighting.band, options.progress)
-        core = self._dense_core()
-        self.kept = None if surely_stable(core) else _not_stable(self._split.around(core))
+        self.kept = unstable_part(self._dense_form()[0])
         self._aim()
-        like = Realization.gain(real.D).but(dt=real.dt)
+        if options.keep_d and self._improper:
+            raise ReductionError("keep_d needs a feedthrough, but the model is improper")
+        like = Realization.gain(self._rest.D).but(dt=real.dt)
         super().__init__(options.rules(like, self._rest), options)
 
-    def _dense_core(self) -> Realization:
+    def _dense_form(self) -> tuple[Realization, Any]:
         core = self._surrogate.real if self._surrogate else self._split.core
-        proper, higher = simplified(core, "hinf_reduce")
-        if higher:
-            raise ReductionError(
-                "an improper model has no plain approximation; give it a low-pass filter"
-            )
-        return proper
+        return simplified(self._split.around(core), "hinf_reduce")
 
     def _aim(self) -> None:
-        self._whole = rest = self._split.around(self._dense_core())
-        if self.kept is not None:
-            rest = add(rest.but(alpha=rest.orders) if rest.fractional else rest, negated(self.kept))
-        self._rest = simplified(rest, "hinf_reduce")[0]
-        if self.options.weighting.band is None and not is_bounded(self._rest):
+        (self._whole, higher), band = self._dense_form(), self.options.weighting.band
+        self._improper, (low, high) = bool(higher), band or (0, np.inf)
+        if higher and high == np.inf:
+            raise ReductionError(
+                "an improper model has no plain approximation at all frequencies; pass a band, or "
+                "give it a low-pass filter"
+            )
+        rest = self._whole.but(alpha=self._whole.orders) if self._whole.fractional else self._whole
+        rest = simplified(add(rest, negated(self.kept)), "hinf_reduce")[0]
+        if low == 0 and not is_bounded(rest):
             raise ReductionError(
                 "the model has a pole on the boundary that no plain system can match, such as a "
                 "fractional integrator; pass a band that leaves it out"
             )
+        self._rest = with_derivatives(rest, higher)
         self.target = Misfit(self._rest, self.options.weighting, Scan(self._rest))
 
     def sharpen(self, error: float) -> bool:
@@ -81,37 +83,27 @@ class _Rational(SmallestPeak):
         return sampled
 
     def starts(self, order: int) -> list[Realization]:
-        """Truncations and singular perturbations: of a fine approximant, and of the band's."""
-        band, plains = self.options.weighting.band, [_approximant(self._whole, order)]
-        if band and band[1] < np.inf:
-            plains.append(rational(self._whole, None, band))
-        found = filter(surely_stable, (one for plain in plains for one in _cut(plain, order)))
-        return [real.but(D=self._whole.D) if self.options.keep_d else real for real in found]
+        """Truncations of an approximant of high order, and of interpolants of the response."""
+        like, keep_d, found = self.rules.like, self.options.keep_d, []
+        with suppress(np.linalg.LinAlgError, StructureError):
+            if not self._improper:
+                found = Truncations(self._approximant(order), keep_d).at(order)
+        if self._whole.fractional or self.options.weighting or not found:
+            omega = self.target.coarse_grid(self._rest)
+            omega = omega[np.isfinite(self.target.values(omega)).all(axis=(1, 2))]
+            interpolants = Interpolants(omega, self.target.values(omega), like, keep_d)
+            found += [real for _, one in interpolants.for_order(order) for real in one.at(order)]
+        return self.best_few([real.but(D=like.D) if keep_d else real for real in found])
+
+    def _approximant(self, order: int) -> Realization:
+        """A plain system that is far more accurate than any of the given order."""
+        whole = self._whole
+        if whole.fractional:
+            return rational(whole, None, self.options.weighting.band)
+        return rational(
+            whole, int(np.clip(_LARGEST_PADE // (whole.k or 1), 3, 2 * order + 8)), None
+        )
 
     def model_is_stable(self) -> bool:
         """What is fitted is the stable part."""
         return True
-
-
-def _not_stable(real: Realization) -> Realization | None:
-    modes = split_modes(_approximant(real, 8), "hinf_reduce")
-    kept = add(modes.unstable, modes.fixed.but(D=0 * real.D))
-    return kept if kept.n else None
-
-
-def _approximant(real: Realization, order: int) -> Realization:
-    """A plain system that is far more accurate than any of the given order."""
-    each = 3 * order + 16 if real.fractional else 2 * order + 8
-    parts = max(real.k + real.n * real.fractional, 1)
-    return rational(real, max(min(each, _LARGEST_APPROXIMANT // parts), 3), None)
-
-
-def _cut(plain: Realization, order: int) -> list[Realization]:
-    """The two balanced reductions of the stable part."""
-    part, found = split_modes(plain, "hinf_reduce").stable.but(D=plain.D), []
-    modes = replace(split_modes(part, "hinf_reduce"), probes=np.zeros(0))
-    for method in ("truncate", "matchdc"):
-        with suppress(np.linalg.LinAlgError):
-            balanced = PlainTruncation(part, modes, method)
-            found.append(balanced.reduce(min(order, balanced.highest)).real)
-    return found

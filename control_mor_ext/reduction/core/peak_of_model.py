@@ -1,28 +1,32 @@
 """The smallest peak error for a model, with its delays and orders kept."""
 
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from ...analysis.misfit import Misfit, Weighting
+from ...analysis.surrogate import Surrogate
 from ...errors import ReductionError, UnsupportedError
 from ...numerics.linalg.matrices import gains
 from ...numerics.linalg.slicot import linf_norm
 from ...realization.arithmetic import negated, power
 from ...realization.evaluation import modal_response
 from ...realization.form import Realization
+from ...realization.integrators import Integrating, integrators_outside
 from ...realization.modes import split_modes
 from ...realization.roots import poles
 from ...realization.simplify import simplified
 from ...realization.stability import known_stability, surely_stable, unstable_count
+from ...realization.sweeps import natural_band
 from ...realization.wiring import add, cascade
-from .adapters import beside
+from .adapters import Adapted, beside
 from .choice import for_core
 from .interpolation import Interpolation
 from .peak_fit import Candidate
 from .plain_truncation import PlainTruncation
-from .reducer import Reducer
+from .reducer import Reduced, Reducer
 from .smallest_peak import Options, SmallestPeak
 
 # SLICOT's norm is asked for to this share, of a model that is cut by the second of the error.
@@ -31,14 +35,38 @@ _NORM_TOLERANCE, _CUT = 1e-7, 2e-4
 
 def with_structure(real: Realization, options: Options) -> Reducer:
     """The reducer for a proper model without dead time. Its modes that are not stable are kept."""
-    simple = simplified(real, "hinf_reduce")[0] if real.affordable else None
-    if simple is not None and simple.k == 0 and not simple.mixed:
-        modes = split_modes(simple, "hinf_reduce")
-        kept = add(modes.unstable, modes.fixed)
-        # A stable fractional model may have eigenvalues on the right, and none need be kept.
-        if kept.n and not (real.fractional and known_stability(real)):
-            return beside(kept, _Structured(modes.stable, options, modes.unstable_rounding()))
+    if not real.affordable:
+        return _Structured(real, options)
+    if (simple := simplified(real, "hinf_reduce")[0]).k or simple.mixed:
+        split = None if options.weighting.relative else integrators_outside(simple)
+        return _around_integrators(split, options) if split else _Structured(real, options)
+    modes = split_modes(simple, "hinf_reduce")
+    kept = add(modes.unstable, modes.fixed)
+    # A stable fractional model may have eigenvalues on the right, and none need be kept.
+    if kept.n and not (real.fractional and known_stability(real)):
+        return beside(kept, _Structured(modes.stable, options, modes.unstable_rounding()))
     return _Structured(real, options)
+
+
+def _around_integrators(split: Integrating, options: Options) -> Reducer:
+    """Reduce what feeds the integrators, weighted by them. An exact DC gain keeps their slopes."""
+    weighting, (before, after) = options.weighting, split.sides
+    if weighting.input:
+        before = cascade(weighting.input, before) if before else weighting.input
+    if weighting.output:
+        after = cascade(after, weighting.output) if after else weighting.output
+    # At zero frequency the weighted error is a limit, which it has reached this far down.
+    low, high = weighting.band or (0, split.core.nyquist)
+    inside = Weighting(
+        after, before, None, (low or min(natural_band(split.core, 4)[0], high / 1e4), high)
+    )
+    inner = replace(options, weighting=inside, matchdc=options.matchdc or low == 0)
+
+    def restored(result: Reduced) -> Reduced:
+        facts = result.facts | {"stable": False, "_weighting": weighting}
+        return replace(result, real=split.around(result.real), facts=facts)
+
+    return Adapted(_Structured(split.core, inner), restored, more=split.count)
 
 
 class _Structured(SmallestPeak):
@@ -53,14 +81,16 @@ class _Structured(SmallestPeak):
         if isinstance(self._balanced, PlainTruncation) and not real.fractional:
             self._plain = self._balanced
         self._exact = simplified(real, "hinf_reduce")[0] if self._plain else None
-        self.options = options
+        self.options, self._stand_in = options, self._sampled.surrogate
+        if self._stand_in.exact and self._stand_in.real.k:
+            self._stand_in = Surrogate(real, band, options.progress, swept_often=True)
         self._aim()
-        super().__init__(options.rules(self._model, real), options)
+        super().__init__(options.rules(self._exact or self._sampled.surrogate.real, real), options)
         self._unstable = self._unstable_count()
         self.lowest = int(min(self._unstable, real.n)) if 0 < self._unstable < np.inf else 0
 
     def _aim(self) -> None:
-        self._model = self._exact or self._sampled.surrogate.real
+        self._model = self._exact or self._stand_in.real
         self.target = Misfit(self._model, self.options.weighting, modal_response(self._model))
         self.hsv = (self._plain or self._sampled).hsv
         self.highest = max(self._balanced.highest, self._sampled.highest)
@@ -69,7 +99,7 @@ class _Structured(SmallestPeak):
         """That of the model; NaN if it is too large to say."""
         with suppress(UnsupportedError):
             if self._plain or self._sampled.surrogate.exact:
-                return unstable_count(self._model)
+                return unstable_count(self._exact or self._sampled.surrogate.real)
         return np.nan
 
     def expect(self, order: int) -> None:
@@ -87,7 +117,7 @@ class _Structured(SmallestPeak):
         """The other methods' results and, for weights or unstable roots, projections that suit."""
         reducers = dict.fromkeys([self._balanced, self._sampled])
         found = [one.reduce(min(order, one.highest)).real for one in reducers]
-        if self._exact is None and self._sampled.surrogate.real is not self._model:
+        if self._exact is None and self._stand_in.real is not self._model:
             self._aim()
         with suppress(np.linalg.LinAlgError, UnsupportedError):
             found += self._special_starts(min(order, self._sampled.highest))
@@ -107,12 +137,16 @@ class _Structured(SmallestPeak):
             roots = poles(samples.real)
             beyond = np.abs(roots) >= 1 if samples.real.discrete else roots.real >= 0
             found.append(samples.keeping(order, roots[beyond & (roots.imag >= 0)]))
+        if samples.real.mixed and order:
+            # A descent cannot change a state's order, so each order gets a turn at the last state.
+            fewer = self._sampled.reduce(order - 1).real
+            found += [self.padded(fewer, order, alpha) for alpha in np.unique(samples.real.orders)]
         return found
 
     def sharpen(self, error: float) -> bool:
         """Sample on, until the surrogate's error is far below this one."""
         needed = self.needed_accuracy(error, self._model)
-        if sampled := self._exact is None and self._sampled.surrogate.refine(needed):
+        if sampled := self._exact is None and self._stand_in.refine(needed):
             self._aim()
         return sampled
 

@@ -1,7 +1,6 @@
 """The smallest peak error for samples of a frequency response."""
 
 from dataclasses import replace
-from functools import cache
 from typing import Any
 
 import control as ct
@@ -10,14 +9,10 @@ import numpy as np
 from ...analysis.misfit import Misfit, Weighting
 from ...errors import ReductionError
 from ...numerics.linalg.matrices import Array, gains
-from ...numerics.optimisation.loewner import Loewner
 from ...realization.evaluation import modal_response, response
 from ...realization.form import Realization
-from ...realization.modes import split_modes
-from ...realization.sampling import from_bilinear
-from ...realization.stability import surely_stable
 from .peak_fit import Candidate, Rules
-from .plain_truncation import PlainTruncation
+from .plain_starts import Interpolants
 from .smallest_peak import Options, SmallestPeak
 
 _FEWEST_SAMPLES, _MOST_FITTED, _HIGHEST_ORDER = 4, 1500, 200
@@ -93,13 +88,9 @@ class SampleFit(SmallestPeak):
         super().__init__(Rules(like, dc, options.keep_d), options)
         self._omega, (p, m) = omega[inside], like.D.shape
         self.target = self._samples = _Samples(self._omega, values[inside], options.weighting)
-        usable = inside & (omega > 0) & (omega < 0.999 * like.nyquist)
-        self._loewner = Loewner(
-            np.tan(omega[usable] * like.period / 2) if dt else omega[usable], values[usable]
-        )
+        self._interpolants = Interpolants(self._omega, values[inside], like, options.keep_d)
         self._most = (2 * inside.sum() - 1) * p * m // (p + m)
-        self.highest = min(self._most, _HIGHEST_ORDER, self._loewner.rank)
-        self._interpolant = cache(self._truncations)
+        self.highest = min(self._most, _HIGHEST_ORDER, self._interpolants.rank)
 
     def expect(self, order: int) -> None:
         """Refuse an order with more unknowns than the samples have numbers."""
@@ -109,47 +100,20 @@ class SampleFit(SmallestPeak):
                 f"order {self._most}"
             )
 
-    def _truncations(self, size: int) -> tuple[float, list[PlainTruncation]]:
-        """How far the interpolant of a size misses the samples, and its two truncations."""
-        like = self.rules.like
-        real = Realization.of(*self._loewner.system(size, like.discrete or not self.rules.keep_d))
-        real = from_bilinear(real, like.dt) if like.discrete else real
-        modes = split_modes(real.but(D=0 * real.D) if self.rules.keep_d else real, "hinf_reduce")
-        real = modes.stable.but(D=modes.fixed.D)
-        modes = replace(split_modes(real, "hinf_reduce"), probes=np.zeros(0))
-        miss = gains(self._samples.values(self._omega) - response(real, self._omega)).max()
-        methods = ("truncate", "matchdc")[: 2 - self.rules.keep_d]
-        return float(miss), [PlainTruncation(real, modes, method) for method in methods]
-
     def starts(self, order: int) -> list[Realization]:
         """The truncations that fit best. This also settles whether the interpolant is believed."""
-        modest = min(
-            self._loewner.rank, max(len(self._omega) * min(self.rules.like.D.shape) // 2, order)
-        )
-        sizes = sorted(
-            {min(size, modest) for size in (order, 2 * order + 2, 4 * order + 8, modest)}
-        )
-        found = [self._interpolant(size) for size in sizes]
-        miss, (closest, *_) = min(found, key=lambda pair: pair[0])
-        self.target, weighting = self._samples, self.options.weighting
-        if miss <= _BELIEVED * closest.hsv[order:].max(initial=0) and not weighting.systems:
-            model = closest.truncate(closest.highest)
-            self.target = Misfit(
-                model, Weighting(band=(self._omega[0], self._omega[-1])), modal_response(model)
-            )
-        starts = [one.reduce(min(order, one.highest)).real for _, pair in found for one in pair]
-        starts = sorted(
-            filter(surely_stable, starts), key=lambda real: self.target.peaks(real)[1][0]
-        )[:4]
-        if not starts:
+        found = self._interpolants.for_order(order)
+        miss, closest = min(found, key=lambda pair: pair[0])
+        balanced, self.target = closest.reducers[0], self._samples
+        close = miss <= _BELIEVED * balanced.hsv[order:].max(initial=0)
+        if believed := close and not self.options.weighting.systems:
+            model, span = balanced.truncate(balanced.highest), (self._omega[0], self._omega[-1])
+            self.target = Misfit(model, Weighting(band=span), modal_response(model))
+        if not (starts := self.best_few([real for _, one in found for real in one.at(order)])):
             raise ReductionError("no stable model was found near the samples; try another order")
-        limit = max(
-            1 / _NARROWEST, *(1.2 * self._sharpness(np.linalg.eigvals(real.A)) for real in starts)
-        )
-        free = self.target is not self._samples
-        self.rules = replace(
-            self.rules, allows=lambda poles: free or self._sharpness(poles) <= limit
-        )
+        sharpest = max(self._sharpness(np.linalg.eigvals(real.A)) for real in starts)
+        limit = np.inf if believed else max(1 / _NARROWEST, 1.2 * sharpest)
+        self.rules = replace(self.rules, allows=lambda poles: self._sharpness(poles) <= limit)
         return starts
 
     def _sharpness(self, poles: Array) -> float:

@@ -26,6 +26,7 @@ _PROMISING, _SAME = 1.3, 1e-3
 _NEAR_THE_LIMIT = 1.25
 # An error below this share of the gain is rounding, and is not optimised.
 _EXACT = 1e-13
+_MOST_STARTS = 4
 
 
 @dataclass(frozen=True)
@@ -77,6 +78,10 @@ class SmallestPeak(Reducer):
         """Make `target` accurate enough to measure this error. True if that changed it."""
         return False
 
+    def best_few(self, starts: list[Realization]) -> list[Realization]:
+        """Those with the smallest errors, best first."""
+        return sorted(starts, key=lambda real: self._measured(real).error)[:_MOST_STARTS]
+
     def needed_accuracy(self, error: float, model: Realization) -> float:
         """How close a stand-in for `model` must be, to measure a weighted error of this size."""
         return error / self.strongest_weight(model) / FINER
@@ -119,7 +124,7 @@ class SmallestPeak(Reducer):
                 others.append(start)
                 continue
             with suppress(np.linalg.LinAlgError, UnsupportedError):
-                fit = PeakFit(self.target, self.rules, self._padded(start, order), tick)
+                fit = PeakFit(self.target, self.rules, self.padded(start, order), tick)
                 fits.append(fit)
                 if fit.best.error <= (floor := _EXACT * self._gain(start)):
                     enough = floor
@@ -131,7 +136,7 @@ class SmallestPeak(Reducer):
         found = [fit.best for fit in fits if fit.best.error < np.inf]
         least = min((candidate.error for candidate in found), default=np.inf)
         found += [
-            self._measured(self._padded(real, order))
+            self._measured(self.padded(real, order))
             for real in others
             if self._may_beat(real, least)
         ]
@@ -151,7 +156,7 @@ class SmallestPeak(Reducer):
         nothing = Realization.gain(0 * start.D).but(dt=start.dt)
         return float(np.median(gains(self.target.errors(nothing, self.target.coarse_grid(start)))))
 
-    def _padded(self, real: Realization, order: int) -> Realization:
+    def padded(self, real: Realization, order: int, alpha: float | None = None) -> Realization:
         """The same response with more states, ready to act where the error is largest."""
         if (missing := order - real.n) <= 0:
             return real
@@ -159,7 +164,7 @@ class SmallestPeak(Reducer):
         grid = self.target.coarse_grid(real)
         centre = np.clip(omega[0], *np.quantile(grid[grid > 0], [0.25, 0.75]))
         like = self.rules.like
-        alpha = like.lowest_order if like.fractional else None
+        alpha = (alpha or like.lowest_order) if like.fractional else None
         rates = (centre * 1.5 ** np.arange(missing)) ** (alpha or 1)
         A = np.diag(np.exp(-rates * real.period) if real.discrete else -rates)
         B, C = np.cos(np.outer(np.arange(missing), np.arange(m))), np.zeros((p, missing))
