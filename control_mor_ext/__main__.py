@@ -21,9 +21,11 @@ from .realization.stability import known_stability
 from .reduction.coprime import coprime_balred
 from .reduction.front_door import balred
 from .reduction.h2 import h2_reduce
+from .reduction.hinf import hinf_reduce
 from .reduction.interp import interp_reduce
 from .reduction.krylov import krylov_reduce
 from .reduction.lowfreq import lowfreq_balred
+from .reduction.process import process_reduce
 from .reduction.unstable import unstable_balred
 
 _METHODS: dict[str, Callable[..., Any]] = {
@@ -36,7 +38,12 @@ _METHODS: dict[str, Callable[..., Any]] = {
     "arnoldi": partial(krylov_reduce, method="arnoldi"),
     "h2": h2_reduce,
     "interp": interp_reduce,
+    "hinf": hinf_reduce,
+    "rational": partial(hinf_reduce, rational=True),
+    "process": process_reduce,
+    "half-rule": partial(process_reduce, method="half_rule"),
 }
+_WITH_BAND = ("interp", "lowfreq", "hinf", "rational")
 
 
 class _Parser(argparse.ArgumentParser):
@@ -59,8 +66,9 @@ def _parser() -> argparse.ArgumentParser:
     size = reduce.add_mutually_exclusive_group(required=True)
     size.add_argument("--order", type=int, metavar="N", help="the number of states to keep")
     size.add_argument("--tol", type=float, metavar="T", help="the largest error to accept")
-    reduce.add_argument("--method", choices=_METHODS, default="truncate", help="default: truncate")
-    band = "the frequencies in rad/s, for --method interp or lowfreq"
+    method = "default: truncate, which has a bound; hinf gives the smallest error"
+    reduce.add_argument("--method", choices=_METHODS, default="truncate", help=method)
+    band = f"the frequencies in rad/s, for --method {', '.join(_WITH_BAND)}"
     reduce.add_argument("--band", type=float, nargs=2, metavar=("LOW", "HIGH"), help=band)
     reduce.add_argument("-o", "--output", type=Path, metavar="OUT.mat", help="save the result")
     reduce.add_argument("--plot", type=Path, metavar="OUT.png", help="save a plot of the error")
@@ -92,8 +100,8 @@ def _info(options: argparse.Namespace) -> None:
 
 def _reduce(options: argparse.Namespace) -> None:
     _check_outputs(options)
-    if options.band and options.method not in ("interp", "lowfreq"):
-        raise ValueError("--band goes with --method interp or --method lowfreq")
+    if options.band and options.method not in _WITH_BAND:
+        raise ValueError(f"--band goes with --method {', '.join(_WITH_BAND)}")
     model = load(options.file, options.name, dt=options.dt)
     extra = {"band": options.band} if options.band else {}
     reduce = _METHODS[options.method]

@@ -1,15 +1,18 @@
-"""The five papers' systems, reduced, as a table."""
+"""The papers' systems, reduced, as a table."""
 
 from collections.abc import Iterator
 from typing import Any
 
 from . import examples
 from .analysis.norms import norm
+from .models.laplace import s
 from .reduction.coprime import coprime_balred
 from .reduction.front_door import balred
 from .reduction.h2 import h2_reduce
+from .reduction.hinf import hinf_reduce
 from .reduction.krylov import krylov_reduce
 from .reduction.lowfreq import lowfreq_balred
+from .reduction.process import process_reduce
 from .reduction.unstable import unstable_balred
 
 _LINE = "{:<12} {:<18} {:<16} {:>7} {:>10} {:>10}  {}"
@@ -54,3 +57,13 @@ def _rows() -> Iterator[tuple[Any, ...]]:
     yield "Du, Ding", "discrete delay", "lowfreq_balred", G, info, error, info.bound, "at DC"
     Gr, info = balred(G, 3, return_info=True)
     yield "Suh", "discrete delay", "balred", G, info, norm(G - Gr, "inf"), info.bound, "peak"
+    Gr, info = hinf_reduce(G, 3, return_info=True)
+    yield "", "the same, optimal", "hinf_reduce", G, info, norm(G - Gr, "inf"), None, "peak"
+
+    G = 1 / (s + 1) ** 4
+    for paper, model, method in (
+        ("Skogestad", "half rule", "half_rule"),
+        ("", "the same, optimal", "optimal"),
+    ):
+        Gr, info = process_reduce(G, 2, method, return_info=True)
+        yield paper, model, "process_reduce", G, info, norm(G - Gr, "inf"), None, "peak"

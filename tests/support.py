@@ -160,3 +160,24 @@ def lordejani():
     C = [[3.2, -1, 29.5, 2, 8.4, 8.5], [-4.5, -38.2, -6.5, -5.6, 1.7, 2]]
     both = mor.delay_ss(A, Ad, B, C, [0.3, 0], 1.6)
     return mor.series(mor.with_delay(both, output_delay=[0, 1.6]), np.ones((1, 2)))
+
+
+def swept_peak(full, reduced, band=None, count=6000, relative=False, **options):
+    """The peak of a weighted error: a dense grid, and finer ones round its highest points."""
+    low, high = band or (0, np.inf)
+    high = min(high, np.pi / full.dt if full.dt else 1e12)
+
+    def errors(omega):
+        exact = evaluated(full, omega)
+        error = exact - evaluated(reduced, omega)
+        error = np.linalg.solve(exact, error) if relative else error
+        if (W := options.get("output_weight")) is not None:
+            error = evaluated(W, omega) @ error
+        if (W := options.get("input_weight")) is not None:
+            error = error @ evaluated(W, omega)
+        return gains(error)
+
+    lowest = [low, *np.geomspace(low or 1e-12, high, count)]
+    omega = np.union1d(lowest, np.linspace(low, min(high, low + 30), count))
+    tops = np.clip(np.argsort(-(sizes := errors(omega)))[: count // 200], 1, len(omega) - 2)
+    return max(sizes.max(), errors(np.linspace(omega[tops - 1], omega[tops + 1], 30).ravel()).max())

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,8 @@ _FEW_RIPPLES, _MOST_RIPPLES = 24, 3000
 _LARGEST_PHASE = 1e10
 # Local maxima above this share of the highest sample may be the peak, and are searched.
 _CONTENDER, _MOST_CONTENDERS = 0.7, 150
+# The envelope of the ripple is searched within these shares of the best frequency, in turn.
+_ZOOMS = (0.4, 0.1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +41,13 @@ class Weighting:
     def __str__(self) -> str:
         words = ", weighted" * bool(self.output or self.input) + ", relative" * bool(self.relative)
         return words + (", from {:g} to {:g} rad/s".format(*self.band) if self.band else "")
+
+    @property
+    def adjective(self) -> str:
+        """A word for the error."""
+        return (
+            "weighted" if self.output or self.input else "relative" if self.relative else "in-band"
+        )
 
     @property
     def systems(self) -> list[Realization]:
@@ -126,55 +136,57 @@ class Misfit:
     def peaks(self, small: Realization) -> tuple[Array, Array]:
         """The frequencies and heights of the error's highest local maxima, highest first."""
         own = self.grid(small, pole_features(small), 4, _FEW_RIPPLES, windows=True)
-        omega, errors = refine(
-            lambda w: self.errors(small, w),
-            np.union1d(self._omega, own),
-            lambda top: 0.02 * top,
-            3000,
-            0.1,
-        )
+        found, heights = self._maxima(small, np.union1d(self._omega, own), 3000)
+        lags, (low, high) = self._delays(small), self.weighting.band or (0, small.nyquist)
+        # Where only windows show the ripple, its envelope may be higher between two of them.
+        for width in _ZOOMS if lags.size else ():
+            settled = natural_band(small, 1, np.append(self._marks, pole_features(small)))[1]
+            sparse = (found - low) * lags.sum() > 2 * np.pi * _FEW_RIPPLES
+            centres = found[sparse & (found < 10 * settled) & (heights >= _CONTENDER * heights[0])]
+            omega = _windows(np.outer(centres[:2], 1 + width * np.linspace(-1, 1, 9)).ravel(), lags)
+            if len(omega := np.unique(omega[(omega >= low) & (omega <= high)])) > 1:
+                more = self._maxima(small, omega, 300)
+                found, heights = _by_height(np.append(found, more[0]), np.append(heights, more[1]))
+        return found, heights
+
+    def _maxima(self, small: Realization, omega: Array, budget: int) -> tuple[Array, Array]:
+        errors = partial(self.errors, small)
+        omega, values = refine(errors, omega, lambda top: 0.02 * top, budget, 0.1)
         if len(omega) < 2:
             return np.zeros(1), np.full(1, np.inf)
-        sizes = gains(errors)
-        padded = np.pad(sizes, 1)
-        contenders = (
-            (sizes >= padded[:-2]) & (sizes >= padded[2:]) & (sizes >= _CONTENDER * sizes.max())
-        )
-        count = min(int(contenders.sum()), _MOST_CONTENDERS)
-        found, heights = local_maxima(
-            lambda w: gains(self.errors(small, w)), omega, sizes, count, 3
-        )
-        order = np.argsort(-heights, kind="stable")
-        return found[order], heights[order]
+        padded = np.pad(sizes := gains(values), 1)
+        tops = (sizes >= padded[:-2]) & (sizes >= padded[2:]) & (sizes >= _CONTENDER * sizes.max())
+        count = min(int(tops.sum()), _MOST_CONTENDERS)
+        return _by_height(*local_maxima(lambda w: gains(errors(w)), omega, sizes, count, 3))
+
+    def _delays(self, real: Realization) -> Array:
+        """Those of the error, in seconds."""
+        lags = np.union1d(self._lags, real.lags) * real.period
+        return lags[lags > 0]
 
     def grid(
         self, real: Realization, marks: Array, per_decade: int, ripples: int, windows: bool
     ) -> Array:
         """Frequencies within the band, to far beyond all `marks`, that follow the ripple."""
-        lags = np.union1d(self._lags, real.lags) * real.period
-        lags, band = lags[lags > 0], self.weighting.band
-        marks = np.append(marks, -1 / lags)
+        lags, band = self._delays(real), self.weighting.band
+        marks, (low, high) = np.append(marks, -1 / lags), band or (0, real.nyquist)
         omega = frequency_grid(real, band, per_decade, 0, marks)
-        low, high = band or (0, real.nyquist)
         if high == np.inf:
-            omega = np.append(
-                omega, omega[-1] * 10 ** (np.array([1, 2, 4]) / np.clip(real.lowest_order, 0.2, 1))
-            )
+            decades = np.array([1, 2, 4]) / np.clip(real.lowest_order, 0.2, 1)
+            omega = np.append(omega, omega[-1] * 10**decades)
         if lags.size:
             period = 2 * np.pi / lags.sum()
-            count = (
-                np.clip(_strong_loop(real) / period + 2, ripples, _MOST_RIPPLES)
-                if windows
-                else ripples
-            )
-            near = low + np.arange(8 * int(count)) * period / 8
-            far: Array = (
-                _windows(omega[omega > near[-1]], lags, natural_band(real, 2, marks)[1])
-                if windows
-                else omega[:0]
-            )
-            omega = np.concatenate([omega, near, far])
+            strong = _strong_loop(real) / period + 2 if windows else 0
+            near = low + np.arange(8 * int(np.clip(strong, ripples, _MOST_RIPPLES))) * period / 8
+            far = omega[omega > near[-1]] if windows else omega[:0]
+            starts = _window_starts(far, natural_band(real, 2, marks)[1])
+            omega = np.concatenate([omega, near, _windows(starts, lags)])
         return np.unique(omega[omega <= high])
+
+
+def _by_height(omega: Array, heights: Array) -> tuple[Array, Array]:
+    order = np.argsort(-heights, kind="stable")
+    return omega[order], heights[order]
 
 
 def _strong_loop(real: Realization) -> float:
@@ -185,10 +197,13 @@ def _strong_loop(real: Realization) -> float:
     return 0.0
 
 
-def _windows(omega: Array, lags: Array, settled: float) -> Array:
-    """Far up, the ripple changes slowly. A period or a few, here and there, show its envelope."""
+def _window_starts(omega: Array, settled: float) -> Array:
+    """Six a decade, and one a decade where nothing but the ripple is left."""
     starts = omega[np.unique(np.floor(6 * np.log10(omega)), return_index=True)[1]]
-    starts = starts[starts * lags.max() < _LARGEST_PHASE]
-    starts = np.append(starts[starts <= settled], starts[starts > settled][::6])
-    count = 9 if len(lags) == 1 else 64
+    return np.append(starts[starts <= settled], starts[starts > settled][::6])
+
+
+def _windows(starts: Array, lags: Array) -> Array:
+    """Far up, the ripple changes slowly. A period or a few, here and there, show its envelope."""
+    starts, count = starts[starts * lags.max() < _LARGEST_PHASE], 11 if len(lags) == 1 else 64
     return np.add.outer(starts, np.arange(count) * np.pi / (4 * lags.sum())).ravel()

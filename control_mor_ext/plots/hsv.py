@@ -1,6 +1,8 @@
 """The plot of Hankel singular values."""
 
 from collections.abc import Sequence
+from itertools import cycle
+from textwrap import fill
 from typing import Any
 
 import control as ct
@@ -12,6 +14,7 @@ from matplotlib.ticker import MaxNLocator
 from ..models.convert import realize
 from ..models.types import Systems
 from ..reduction.core.choice import choose
+from ..reduction.core.info import ReductionInfo
 from ..reduction.core.reducer import Reducer
 from ..reduction.core.request import guarded
 from .figure import as_list, axes_for, finish, legend_names
@@ -21,6 +24,7 @@ _MOST_VALUES, _SMALLEST_VALUE = 60, 1e-13
 
 def hsv_plot(
     sys: Systems,
+    info: ReductionInfo | Sequence[ReductionInfo] | None = None,
     *,
     ax: Axes | None = None,
     label: str | Sequence[str] | None = None,
@@ -28,12 +32,15 @@ def hsv_plot(
 ) -> ct.ControlPlot:
     """Plot the Hankel singular values that `balred` uses, and its bound at each order.
 
-    Modes that must be kept are marked along the top. At most 60 values are shown.
+    For a rational model, the error that no model of each order can beat is drawn too. Modes that
+    must be kept are marked along the top. At most 60 values are shown.
 
     Parameters
     ----------
     sys : system or list of systems
         Any model of this package, a `StateSpace` or a `TransferFunction`.
+    info : ReductionInfo or list of them, optional
+        Reports of reductions, whose measured errors are marked at their orders.
     ax : matplotlib.axes.Axes, optional
         Where to draw. By default a new figure, or the current one if it is empty.
     label : str or list of str, optional
@@ -62,6 +69,7 @@ def hsv_plot(
             for reducer, name in zip(reducers, names, strict=True)
             for line in _draw_values(axes, reducer, f"{name}: " if name else "")
         ]
+        lines += [] if info is None else _draw_errors(axes, as_list(info))
         axes.set(xlabel="Order", ylabel="Singular value, error bound", yscale="log")
         axes.xaxis.set_major_locator(MaxNLocator(integer=True))
         default = f"Hankel singular values of {', '.join(system.name for system in systems)}"
@@ -81,10 +89,23 @@ def _draw_values(axes: Any, reducer: Reducer, prefix: str) -> list[Any]:
         at = np.arange(kept.sum(), kept.sum() + shown.sum())
         on = "coprime factor error" if reducer.bound_on == "coprime" else "peak error"
         lines += axes.plot(at, bounds[at], "--", color=color, label=f"{prefix}bound on the {on}")
+        if (least := reducer.lower_bounds()) is not None and (at := at[least[at] > 0]).size:
+            lines += axes.plot(at, least[at], ":", color=color, label=f"{prefix}lower bound")
     if kept.any():
         style = {"color": color, "transform": axes.get_xaxis_transform(), "clip_on": False}
         lines += axes.plot(
             orders[kept], np.ones(kept.sum()), "^", label=f"{prefix}must be kept", **style
         )
         axes.axvspan(0.5, kept.sum() + 0.5, color=color, alpha=0.1, linewidth=0)
+    return lines
+
+
+def _draw_errors(axes: Any, infos: list[ReductionInfo]) -> list[Any]:
+    if not all(isinstance(info, ReductionInfo) for info in infos):
+        raise TypeError("info must be what return_info=True gave, without the models")
+    lines = []
+    for method, marker in zip(dict.fromkeys(info.method for info in infos), cycle("xs*D+")):
+        own = [(info.order, info.error) for info in infos if info.method == method]
+        label = fill(f"error of {method}", 32)
+        lines += axes.plot(*zip(*own, strict=True), marker, fillstyle="none", label=label)
     return lines

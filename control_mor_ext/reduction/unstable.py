@@ -18,7 +18,7 @@ from .core.adapters import inside_dead_time
 from .core.plain_truncation import BalancedPart
 from .core.reducer import Reduced, Reducer
 from .core.request import AllReported, Reported, Result, run
-from .core.truncation import METHODS, Truncation, padded, spot_checked, with_lower_bound
+from .core.truncation import METHODS, Truncation, padded, spot_checked
 
 
 # fmt: off
@@ -106,6 +106,7 @@ class _TwoSided(Truncation):
     """
 
     name = "balanced truncation of stable and unstable modes"
+    hankel = True
 
     def __init__(self, real: Realization, method: str) -> None:
         self._full, self._method = real, method
@@ -137,9 +138,7 @@ class _TwoSided(Truncation):
         """The highest sound order up to `order`."""
         while not all(part.is_sound(share, self._method) for part, share in self._shares(order)):
             order -= 1
-        return with_lower_bound(
-            spot_checked(super().reduce(order), self._full, self._modes.probes), self
-        )
+        return spot_checked(super().reduce(order), self._full, self._modes.probes)
 
     def model_is_stable(self) -> bool:
         """Whether all modes were stable."""

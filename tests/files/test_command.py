@@ -1,3 +1,4 @@
+import numpy as np
 import pytest
 import scipy.io
 from support import peak_error
@@ -24,8 +25,21 @@ def run(tmp_path, monkeypatch, capsys):
 def test_demo_errors_lie_under_their_bounds(run):
     status, out, _ = run("demo")
     rows = [line.partition("->")[2].split()[1:3] for line in out.splitlines()[1:]]
-    assert (status, len(rows)) == (0, 6)
+    assert (status, len(rows)) == (0, 9)
     assert all(bound == "none" or float(error) <= float(bound) for error, bound in rows)
+
+
+def test_optimal_methods_print_their_error_and_parameters(run):
+    scipy.io.savemat(
+        "lags.mat", {"A": np.eye(4, k=-1) - np.eye(4), "B": np.eye(4, 1), "C": np.eye(1, 4, 3)}
+    )
+    out = run("reduce lags.mat --order 1 --method half-rule -o small.mat --plot error.png")[1]
+    assert {"dead_time: 2.5", "time_constants: 1.5"} <= set(out.splitlines())
+    assert mor.load("small.mat").input_delay == pytest.approx(2.5)
+    out = run("reduce plant.mat --order 2 --method hinf --band 0 1 -o small.mat")[1]
+    error = float(dict(line.split(": ") for line in out.splitlines())["error"].split()[0])
+    found = peak_error(mor.load("plant.mat"), mor.load("small.mat"), np.linspace(0, 1, 2000))
+    assert found == pytest.approx(error, rel=0.01)
 
 
 def test_info(run):
@@ -44,7 +58,11 @@ def test_reduce_saves_the_model_and_the_plot(run, tmp_path):
 
 
 @pytest.mark.parametrize(
-    "method", ["matchdc", "unstable", "coprime", "lowfreq", "lanczos", "arnoldi", "h2", "interp"]
+    "method",
+    [
+        *("matchdc", "unstable", "coprime", "lowfreq", "lanczos", "arnoldi", "h2", "interp"),
+        *("hinf", "rational", "process"),
+    ],
 )
 def test_every_method_with_a_given_sample_time(run, method):
     scipy.io.savemat("lag.mat", {"A": [[0.9, 0], [0, 0.5]], "B": [1, 1], "C": [1, 1]})

@@ -74,3 +74,35 @@ def test_bad_arguments():
         mor.error_plot(G, mor.examples.yoo())
     with pytest.raises(ValueError, match="ax must be 2"):
         mor.error_plot(G, G, ax=plt.gca())
+
+
+def test_both_plots_show_the_measured_error_and_the_lower_bound():
+    G = ct.ss(ct.tf(1, [1, 1]) ** 5)
+    Gr, info = mor.hinf_reduce(G, 2, return_info=True)
+    error, least = ct.linfnorm(G - Gr)[0], ct.hsvd(G)[2]
+    drawn = lines(mor.error_plot(G, Gr, info), 1)
+    assert_allclose(drawn[f"its peak, {error:.3g}"][1], error, rtol=1e-4)
+    assert_allclose(drawn[f"lower bound, {least:.3g}"][1], least)
+    drawn = lines(mor.hsv_plot(G, [info, mor.balred(G, 2, return_info=True)[1]]))
+    assert_allclose(drawn["lower bound"], [range(5), ct.hsvd(G)], rtol=1e-6)
+    marks = [data for label, data in drawn.items() if label.startswith("error of")]
+    expected = [[2, error], [2, ct.linfnorm(G - mor.balred(G, 2))[0]]]
+    assert_allclose(np.squeeze(marks), expected, rtol=1e-4)
+
+
+def test_a_weighted_bound_is_drawn_with_the_weighted_error():
+    G, W = ct.tf(1, [1, 1]) ** 5, ct.tf([1, 10], [1, 0.1])
+    Gr, info = mor.hinf_reduce(G, 2, output_weight=W, return_info=True)
+    drawn = lines(mor.error_plot(G, Gr, info), 1)
+    omega, error = drawn["weighted error"]
+    assert_allclose(error, abs(W(1j * omega) * (G(1j * omega) - Gr(1j * omega))), rtol=1e-6)
+    assert "its peak bound" not in drawn
+    assert_allclose(drawn["bound on the weighted error"][1], info.bound)
+
+
+def test_samples_are_drawn_at_their_own_frequencies():
+    data = ct.frd(ct.tf(1, [1, 1]) ** 5, np.geomspace(0.01, 10, 40))
+    Gr, info = mor.hinf_reduce(data, 2, return_info=True)
+    omega, error = lines(mor.error_plot(data, Gr, info), 1)["order 2"]
+    assert_allclose(omega, data.omega)
+    assert error.max() == pytest.approx(info.error)

@@ -29,6 +29,7 @@ FUNCTIONS = {
     "arnoldi": lambda *args, **options: mor.krylov_reduce(*args, "arnoldi", **options),
     "h2": mor.h2_reduce,
     "interp": mor.interp_reduce,
+    "hinf": mor.hinf_reduce,
 }
 STABLE = np.diag([-1.0, -2, -5, -11, -30])
 

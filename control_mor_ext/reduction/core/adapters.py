@@ -38,6 +38,10 @@ class Adapted(Reducer):
         """The inner reducer's bounds, changed like its singular values."""
         return self._shifted(self._inner.bounds())
 
+    def lower_bounds(self) -> Array | None:
+        """The inner reducer's, unless a varying delay changes the gain of errors."""
+        return self._shifted(self._inner.lower_bounds()) if self._gain == 1 else None
+
     def _shifted(self, values: Array | None) -> Array | None:
         return None if values is None else np.append([np.inf] * self._more, self._gain * values)
 

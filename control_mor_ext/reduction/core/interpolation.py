@@ -11,6 +11,7 @@ from ...numerics.linalg.balancing import tail_bounds
 from ...realization.evaluation import dc_gain
 from ...realization.form import Realization
 from ...realization.modes import split_modes
+from ...realization.simplify import simplified
 from ...realization.stability import known_stability, surely_stable
 from ...realization.sweeps import peak_error
 from ...realization.wiring import add
@@ -34,7 +35,8 @@ def interpolation(
         # Below order one, an eigenvalue in the right half-plane may be a stable mode.
         if proper.k == 0 and not proper.mixed and proper.power >= 1:
             modes = split_modes(proper, "interp_reduce")
-            if (kept := add(modes.unstable, modes.fixed)).n:
+            if modes.stable.n < simplified(proper, "interp_reduce")[0].n or modes.fixed.n:
+                kept = add(modes.unstable, modes.fixed)
                 return beside(kept, Interpolation(modes.stable, method, band, progress))
         return Interpolation(proper, method, band, progress)
 

@@ -43,7 +43,7 @@ def with_structure(real: Realization, options: Options) -> Reducer:
     modes = split_modes(simple, "hinf_reduce")
     kept = add(modes.unstable, modes.fixed)
     # A stable fractional model may have eigenvalues on the right, and none need be kept.
-    if kept.n and not (real.fractional and known_stability(real)):
+    if modes.stable.n < simple.n and not (real.fractional and known_stability(real)):
         return beside(kept, _Structured(modes.stable, options, modes.unstable_rounding()))
     return _Structured(real, options)
 
@@ -154,8 +154,8 @@ class _Structured(SmallestPeak):
         """The next Hankel singular value of a plain model."""
         if self._plain is None or self.options.weighting:
             return None
-        following = float(self._plain.hsv[order:].max(initial=0))
-        return max(following - self._plain.rounding - self._rounding, 0.0)
+        least = self._plain.lower_bounds()
+        return None if least is None else max(float(least[order]) - self._rounding, 0.0)
 
     def facts(self, best: Candidate) -> dict[str, Any]:
         """For a plain model and plain weights, a bound from SLICOT's norm."""

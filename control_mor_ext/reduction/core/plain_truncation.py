@@ -10,7 +10,7 @@ from ...realization.modes import Modes
 from ...realization.stability import surely_stable
 from ...realization.wiring import add
 from .reducer import Reduced
-from .truncation import Truncation, padded, spot_checked, with_lower_bound
+from .truncation import Truncation, padded, spot_checked
 
 # Singular values that agree to this share may be equal, and parting them may cost stability.
 _TIE = 1e-7
@@ -54,6 +54,7 @@ class PlainTruncation(Truncation):
     """Reduce the stable modes, and keep the others."""
 
     def __init__(self, real: Realization, modes: Modes, method: str) -> None:
+        self.hankel = not real.fractional
         self._full, self._modes, self._method = real, modes, method
         self._kept = add(modes.unstable, modes.fixed)
         self._part = BalancedPart(modes.stable)
@@ -71,8 +72,7 @@ class PlainTruncation(Truncation):
         """The highest sound order up to `order`."""
         while not self._part.is_sound(order - self.lowest, self._method):
             order -= 1
-        result = spot_checked(super().reduce(order), self._full, self._modes.probes)
-        return result if self._full.fractional else with_lower_bound(result, self)
+        return spot_checked(super().reduce(order), self._full, self._modes.probes)
 
     def model_is_stable(self) -> bool:
         """Whether the kept modes are stable too."""

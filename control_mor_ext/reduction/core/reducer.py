@@ -43,6 +43,10 @@ class Reducer(ABC):
         """The bound at each order from zero, if it is known without reducing."""
         return None
 
+    def lower_bounds(self) -> Array | None:
+        """The error that no model can beat at each order from zero, if that is known."""
+        return None
+
     def first_guess(self, tol: float) -> int:
         """The order at which the search for `tol` starts."""
         return self.lowest

@@ -29,6 +29,8 @@ class Truncation(Reducer):
 
     hsv: Array
     rounding: float = 0.0
+    # Whether the values are those of the Hankel operator, and so bound the error from below too.
+    hankel = False
 
     @abstractmethod
     def truncate(self, order: int) -> Realization:
@@ -37,6 +39,10 @@ class Truncation(Reducer):
     def bounds(self) -> Array:
         """The bound at each order, from zero."""
         return tail_bounds(self.hsv) + self.rounding
+
+    def lower_bounds(self) -> Array | None:
+        """The next singular value at each order, less its rounding."""
+        return np.maximum(np.append(self.hsv, 0) - self.rounding, 0) if self.hankel else None
 
     def measured_rounding(self, full: Realization, omega: Array, foreseen: float) -> float:
         """How far rounding has moved the untruncated model from `full`.
@@ -60,7 +66,10 @@ class Truncation(Reducer):
     def reduce(self, order: int) -> Reduced:
         """The truncated model and its bound."""
         bound = float(self.bounds()[order])
-        return Reduced(self.truncate(order), bound, {"bound": bound, "bound_on": self.bound_on})
+        facts = {"bound": bound, "bound_on": self.bound_on}
+        if (least := self.lower_bounds()) is not None:
+            facts["lower_bound"] = float(least[order])
+        return Reduced(self.truncate(order), bound, facts)
 
 
 class Unchanged(Truncation):
@@ -76,16 +85,14 @@ class Unchanged(Truncation):
         """The model itself."""
         return self._real
 
+    def reduce(self, order: int) -> Reduced:
+        """The model itself, whose error needs no measuring."""
+        result = super().reduce(order)
+        return replace(result, facts=result.facts | {"error": 0.0})
+
     def model_is_stable(self) -> bool | None:
         """A stability test."""
         return known_stability(self._real)
-
-
-def with_lower_bound(result: Reduced, truncation: Truncation) -> Reduced:
-    """The result with the next singular value, for a method whose values are Hankel's own."""
-    following = truncation.hsv[result.real.n :].max(initial=0)
-    least = max(float(following) - truncation.rounding, 0.0)
-    return replace(result, facts=result.facts | {"lower_bound": least})
 
 
 def widened(result: Reduced, factor: float = 1.0, extra: float = 0.0) -> Reduced:
