@@ -20,6 +20,7 @@ from ..numerics.linalg.matrices import (
     stored,
     zeros,
 )
+from ..numerics.linalg.spectrum import excess
 from ..numerics.linalg.threads import one_thread_pool
 from .form import DENSE_LIMIT, Realization, remembered
 from .lifting import unlifted
@@ -38,6 +39,8 @@ _SCHUR_AGREES = 1e-9
 _LOST_IN_STATES = 1e-9
 # The same for the paths through the delays, whose terms are themselves less exact.
 _LOST_IN_DELAYS = 1e-4
+# Near a mode that is damped less than this, closing the delays subtracts large numbers.
+_UNDAMPED = 1e-6
 
 
 @dataclass(frozen=True)
@@ -278,26 +281,35 @@ def _evaluate_triangular(real: Realization, s: Array, floor: float) -> Array:
 
 def modal_response(real: Realization) -> Callable[[Array], Array]:
     """`response` for many calls: a sum over the modes, where that is as exact and is faster."""
-    direct = partial(response, real)
-    if real.k or real.E is not None or real.mixed or real.sparse or real.n <= _FEW_STATES:
+    direct, (p, m) = partial(response, real), real.D.shape
+    if (
+        real.k > real.n / 4
+        or real.E is not None
+        or real.mixed
+        or real.sparse
+        or real.n <= _FEW_STATES
+    ):
         return direct
-    values, vectors = np.linalg.eig(real.A)
-    B, C = solve_stack(vectors[None], real.B[None])[0], real.C @ vectors
+    opened = real.opened()
+    values, vectors = np.linalg.eig(opened.A)
+    if real.k and (np.abs(excess(values, real.discrete)) <= _UNDAMPED * np.abs(values)).any():
+        return direct
+    B, C = solve_stack(vectors[None], opened.B[None])[0], opened.C @ vectors
     residues = (C.T[:, :, None] * B[:, None]).reshape(real.n, -1)
 
     def modal(omega: Array) -> Array:
-        z = real.variable(real.points(omega))
+        z = real.variable(s := real.points(omega))
         sums = [1 / (z[part, None] - values) @ residues for part in chunks(len(z), real.n)]
-        return np.concatenate(sums or [residues[:0]]).reshape(len(z), *real.D.shape) + real.D
+        M = np.concatenate(sums or [residues[:0]]).reshape(len(z), *opened.D.shape) + opened.D
+        if real.k == 0:
+            return M
+        theta = real.delay_factors(s, real.lags)[:, :, None]
+        w = solve_stack(np.eye(real.k) - theta * M[:, p:, m:], theta * M[:, p:, :m])
+        return M[:, :p, :m] + M[:, :p, m:] @ w
 
-    rates = np.abs(
-        np.log(values[values != 0] + 0j) / real.period
-        if real.discrete
-        else np.abs(values) ** (1 / real.power)
-    )
-    probes = np.minimum(
-        np.append(0, np.quantile(rates, np.linspace(0, 1, 5)) if rates.size else []), real.nyquist
-    )
+    modes = np.log(values[values != 0] + 0j) / real.period if real.discrete else values
+    rates = np.append(0, np.abs(modes) ** (1 / real.power))
+    probes = np.minimum(np.quantile(rates, np.linspace(0, 1, 6)), real.nyquist)
     with np.errstate(all="ignore"):
         exact = direct(probes)
         return (

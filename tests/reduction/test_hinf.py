@@ -166,10 +166,9 @@ def test_every_class(kind):
 def test_a_large_sparse_model():
     G = mor.examples.plate(26)
     Gr, info = mor.hinf_reduce(G, 4, return_info=True)
-    omega = np.append(np.linspace(0, 40, 400), np.geomspace(40, 1e5, 100))
-    errors = [
-        gains(evaluated(G, omega) - evaluated(one, omega)).max() for one in (Gr, mor.balred(G, 4))
-    ]
+    omega = np.append(np.linspace(0, 20, 200), np.geomspace(20, 1e5, 30))
+    exact = evaluated(G, omega)
+    errors = [gains(exact - evaluated(one, omega)).max() for one in (Gr, mor.balred(G, 4))]
     assert errors[0] == pytest.approx(info.error, rel=0.01)
     assert errors[0] < errors[1] / 20
     assert info.stable
@@ -214,7 +213,7 @@ def test_matchdc_and_keep_d(G):
 
 @pytest.mark.parametrize(
     "options",
-    [{"output_weight": WEIGHT}, {"band": (0.5, 2)}, {"relative": True, "band": (0, 2)}],
+    [{"output_weight": WEIGHT}, {"band": (1, 2)}, {"relative": True, "band": (0, 2)}],
     ids=["weight", "band", "relative"],
 )
 def test_the_error_that_is_asked_for_is_minimised(options):

@@ -6,7 +6,7 @@ from functools import partial
 import control as ct
 import numpy as np
 import pytest
-from support import evaluated, gains, lordejani, random_plain, swept_peak
+from support import adjusting, evaluated, gains, lordejani, random_plain, swept_peak
 
 import control_mor_ext as mor
 
@@ -48,7 +48,9 @@ def test_the_error_of_a_large_model():
     "reduce", [mor.balred, mor.h2_reduce, mor.interp_reduce, mor.krylov_reduce]
 )
 def test_the_lower_bound_is_the_next_singular_value(reduce):
-    assert reduce(PLAIN, 4, return_info=True)[1].lower_bound == pytest.approx(ct.hsvd(PLAIN)[4])
+    with adjusting():
+        info = reduce(PLAIN, 4, return_info=True)[1]
+    assert info.lower_bound == pytest.approx(ct.hsvd(PLAIN)[4])
 
 
 def test_no_lower_bound_is_claimed_for_delays_or_fractional_orders():

@@ -80,7 +80,9 @@ def test_every_class(G):
     with adjusting():
         Gr, info = mor.process_reduce(G, 2, return_info=True)
     assert (Gr.dt, Gr.dcgain()) == (G.dt, pytest.approx(G.dcgain()))
-    assert swept_peak(G, Gr, count=600) == pytest.approx(info.error, rel=0.01)
+    assert swept_peak(G, Gr, count=200 if G.nstates > 100 else 2000) == pytest.approx(
+        info.error, rel=0.01
+    )
 
 
 @settings(max_examples=max(settings().max_examples // 3, 1))

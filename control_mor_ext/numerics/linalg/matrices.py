@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
-import scipy.linalg as la
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
@@ -45,7 +44,14 @@ def block_diagonal(blocks: Sequence[Matrix], sparse: bool = False) -> Matrix:
     if not blocks:
         return zeros(0, 0, sparse)
     parts = [stored(M, sparse) for M in blocks]
-    return sp.csc_array(sp.block_diag(parts)) if sparse else la.block_diag(*parts)
+    if sparse:
+        return sp.csc_array(sp.block_diag(parts))
+    # For the small blocks of everyday algebra, SciPy's own takes twenty times as long.
+    ends = np.cumsum([M.shape for M in parts], axis=0)
+    whole = np.zeros(ends[-1], np.result_type(*parts))
+    for M, (row, column) in zip(parts, ends, strict=True):
+        whole[row - len(M) : row, column - M.shape[1] : column] = M
+    return whole
 
 
 def count_nonzero(M: Matrix, axis: int) -> Array:

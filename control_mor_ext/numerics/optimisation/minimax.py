@@ -15,7 +15,7 @@ from ..linalg.matrices import Array
 from .structured_fit import StructuredFit
 
 # A term with less than this share of the largest curvature is left out of a step.
-_INACTIVE = 1e-7
+_INACTIVE = 1e-5
 _LEAST_DAMPING, _MOST_DAMPING = 1e-15, 1e6
 
 

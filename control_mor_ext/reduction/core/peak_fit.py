@@ -18,8 +18,8 @@ from ...realization.stability import unstable_count
 from ...realization.sweeps import frequency_grid
 from .free_entries import FreeEntries
 
-# The powers of the norm: every start takes the first, and the best one the rest.
-_OPENING, _CLOSING = (2, 4, 8, 16), (32, 64, 128, 256, 512)
+# The powers of the norm: every start takes the first, the best two the next, and one the last.
+_OPENING, _MIDDLE, _CLOSING = (2, 4, 8, 16), (32, 64), (128, 256, 512)
 _MOST_EXCHANGES = 6
 # The grid has caught the peak if the true one is within this share of its own.
 _CAUGHT = 2e-3
@@ -98,10 +98,15 @@ class PeakFit:
         for power in _OPENING:
             self._stage(power, 40, 3e-3, measure=power == _OPENING[-1])
 
+    def pursue(self) -> None:
+        """Take the middle stages, after which one start is left."""
+        for power in _MIDDLE:
+            self._stage(power, 30, 3e-4, measure=power == _MIDDLE[-1])
+
     def close(self) -> None:
         """Take the other stages, and repeat the last until the grid has the peaks."""
         for power in _CLOSING[:-1]:
-            self._stage(power, 30, 3e-4, measure=power != _CLOSING[0])
+            self._stage(power, 30, 3e-4, measure=True)
         for _ in range(_MOST_EXCHANGES):
             if self._stage(_CLOSING[-1], 20, 1e-4, measure=True):
                 break

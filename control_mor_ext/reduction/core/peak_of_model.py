@@ -82,7 +82,7 @@ class _Structured(SmallestPeak):
             self._plain = self._balanced
         self._exact = simplified(real, "hinf_reduce")[0] if self._plain else None
         self.options, self._stand_in = options, self._sampled.surrogate
-        if self._stand_in.exact and self._stand_in.real.k:
+        if self._stand_in.exact and 4 * self._stand_in.real.k > real.n:
             self._stand_in = Surrogate(real, band, options.progress, swept_often=True)
         self._aim()
         super().__init__(options.rules(self._exact or self._sampled.surrogate.real, real), options)

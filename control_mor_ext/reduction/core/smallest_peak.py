@@ -130,9 +130,7 @@ class SmallestPeak(Reducer):
                     enough = floor
                 else:
                     fit.open()
-        for fit in _promising(fits):
-            with suppress(np.linalg.LinAlgError, UnsupportedError):
-                fit.close()
+        _finish(_promising(fits))
         found = [fit.best for fit in fits if fit.best.error < np.inf]
         least = min((candidate.error for candidate in found), default=np.inf)
         found += [
@@ -170,6 +168,15 @@ class SmallestPeak(Reducer):
         B, C = np.cos(np.outer(np.arange(missing), np.arange(m))), np.zeros((p, missing))
         extra = Realization.of(A, B, C, 0 * real.D, dt=real.dt, alpha=alpha)
         return add(real, extra.but(alpha=extra.orders) if like.mixed else extra).with_one_order()
+
+
+def _finish(fits: list[PeakFit]) -> None:
+    for fit in fits:
+        with suppress(np.linalg.LinAlgError, UnsupportedError):
+            fit.pursue()
+    with suppress(np.linalg.LinAlgError, UnsupportedError):
+        if fits:
+            min(fits, key=lambda fit: fit.best.error).close()
 
 
 def _promising(fits: list[PeakFit]) -> list[PeakFit]:
