@@ -14,6 +14,8 @@ nav:
   - Methods:
       - methods/balanced.md
       - methods/delay.md
+      - methods/hinf.md
+      - methods/process.md
       - methods/unstable.md
       - methods/coprime.md
       - methods/lowfreq.md

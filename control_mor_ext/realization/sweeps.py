@@ -24,6 +24,8 @@ _FEW_MIXED_STATES, _FARTHEST = 16, 1e30
 _NARROWEST = 1e-9
 # Frequencies that agree to this share are one point of a grid.
 _SAME_FREQUENCY = 1e-11
+# The response on both sides of a pole on the axis is taken this share away.
+_BESIDE = 1e-6
 # A bend below this share of the gain that matters is not followed.
 NEGLIGIBLE_BEND = 1e-6
 
@@ -130,7 +132,7 @@ def refine(
     Bends below `floor(peak)` are ignored. When the budget of new points runs short,
     the largest bends go first. Points at which the function is not finite are dropped.
     """
-    omega, values = _finite(omega, function(omega))
+    omega, values = _round_the_poles(function, omega)
     pending = np.ones(max(len(omega) - 1, 0))
     while budget > 0 and pending.any():
         chosen = np.sort(np.argsort(-pending)[: min(np.count_nonzero(pending), budget)])
@@ -151,6 +153,18 @@ def refine(
 
 def _largest_entry(values: Array) -> Array:
     return np.abs(values).max(axis=(1, 2))
+
+
+def _round_the_poles(function: Response, omega: Array) -> tuple[Array, Array]:
+    """The finite values on a grid, in which a point on a pole gives way to its two sides."""
+    values = function(omega)
+    beside = np.outer(omega[~np.isfinite(values).all(axis=(1, 2))], [1 - _BESIDE, 1 + _BESIDE])
+    if len(
+        beside := beside[(beside > omega.min(initial=np.inf)) & (beside < omega.max(initial=0))]
+    ):
+        omega, first = np.unique(np.append(omega, beside), return_index=True)
+        values = np.concatenate([values, function(beside)])[first]
+    return _finite(omega, values)
 
 
 def _finite(omega: Array, values: Array) -> tuple[Array, Array]:

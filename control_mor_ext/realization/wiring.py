@@ -58,7 +58,8 @@ def close(real: Realization, gain: Array) -> Realization:
             "the loop is ill-posed: I - sign * D2 * D1 is singular, so its algebraic equation has "
             "no unique solution; change the gain, or add a lag or a delay"
         )
-    through = np.linalg.inv(loop)
+    # Pivoting leaves rounding where no path leads, which would feed a series connection back.
+    through = np.linalg.inv(loop) * _paths(loop != 0)
     from_x, from_w = through @ gain @ real.C, through @ gain @ real.L
     if real.sparse and _fill(real.B, from_x) > 3 * real.A.nnz + 10_000:
         return _close_algebraically(real, gain)
@@ -74,6 +75,14 @@ def close(real: Realization, gain: Array) -> Realization:
         C=real.C + real.D @ from_x,
         L=real.L + real.D @ from_w,
     ).with_inputs(through)
+
+
+def _paths(links: Array) -> Array:
+    """Whether any chain of links, or none, leads from one signal to another."""
+    reached = links | np.eye(len(links), dtype=bool)
+    while ((further := (1.0 * reached) @ reached > 0) != reached).any():
+        reached = further
+    return reached
 
 
 def _cancels(loop: Array, product: Array) -> bool:

@@ -8,6 +8,7 @@ import sys
 import certified
 import delay_free
 import large
+import optimal
 import simulation
 
 PARTS = {
@@ -20,6 +21,8 @@ PARTS = {
     "sparse": large.speed,
     "accuracy": large.accuracy,
     "estimates": large.estimates,
+    "smallest": optimal.errors,
+    "optimising": optimal.speed,
     "analysis": simulation.speed,
     "fractional": simulation.fractional_loop,
 }

@@ -1,4 +1,4 @@
-"""What the first release promised. Its files in `format_1` must never be written again."""
+"""What the releases promised. Their files in `format_1` and `format_2` are never written again."""
 
 import inspect
 import json
@@ -13,21 +13,36 @@ from released import behaviour, parameters, readable
 import control_mor_ext as mor
 from control_mor_ext.__main__ import main
 
-FROZEN = Path(__file__).parents[1] / "format_1"
+FROZEN, SECOND = (Path(__file__).parents[1] / f"format_{version}" for version in (1, 2))
 PICKLES, API = (json.loads((FROZEN / f"{name}.json").read_text()) for name in ("pickles", "api"))
+
+RECORDS = json.loads((SECOND / "records.json").read_text())
 
 
 def unpickled(name):
     return pickle.loads((FROZEN / f"{name}.pickle").read_bytes())
 
 
+def assert_as_recorded(item, record):
+    for copy in (item, pickle.loads(pickle.dumps(item))):
+        found = behaviour(copy)
+        assert found["words"] == record["words"]
+        assert_allclose(found["numbers"], record["numbers"], rtol=1e-6, atol=1e-9)
+        assert type(copy).__name__ in str(copy)
+
+
 @pytest.mark.parametrize("name", PICKLES)
 def test_released_pickles_load_and_respond_as_before(name):
-    for item in (unpickled(name), pickle.loads(pickle.dumps(unpickled(name)))):
-        found = behaviour(item)
-        assert found["words"] == PICKLES[name]["words"]
-        assert_allclose(found["numbers"], PICKLES[name]["numbers"], rtol=1e-6, atol=1e-9)
-        assert type(item).__name__ in str(item)
+    assert_as_recorded(unpickled(name), PICKLES[name])
+
+
+@pytest.mark.parametrize("name", RECORDS)
+def test_files_and_pickles_of_the_second_format_load_and_respond_as_before(name):
+    path, record = SECOND / name, RECORDS[name]
+    item = mor.load(path) if path.suffix == ".mat" else pickle.loads(path.read_bytes())
+    assert_as_recorded(item, record)
+    for field, value in record.get("measured", {}).items():
+        assert getattr(item, field) == pytest.approx(value, rel=1e-4)
 
 
 @pytest.mark.parametrize("name", [name for name in API if "parameters" in API[name]])
