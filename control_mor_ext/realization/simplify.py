@@ -19,6 +19,7 @@ from .lifting import unlifted
 from .wiring import close_last
 
 _TYPED_STATES = 40
+_STRAINED = 1e6
 
 
 @remembered
@@ -51,6 +52,10 @@ def _with_even_channels(real: Realization) -> Realization:
     fed, feeds = np.abs(real.G).max(axis=1, initial=0), np.abs(real.F).max(axis=0, initial=0)
     looped = (fed > 0) & (feeds > 0)
     d[looped] = power_of_two(np.sqrt(fed[looped] / feeds[looped]))
+    # A channel that mainly feeds other channels must not be scaled by its rounding in F or G.
+    strained = np.abs(scaled(real.H, 1 / d, d)) > _STRAINED * np.abs(real.H).max(initial=1)
+    if strained.any():
+        d[real.H.any(axis=0) | real.H.any(axis=1)] = 1
     ones = np.ones(real.n)
     even = real.but(F=scaled(real.F, ones, d), G=scaled(real.G, 1 / d, ones))
     return even.but(H=scaled(real.H, 1 / d, d), J=real.J / d[:, None], L=real.L * d)
