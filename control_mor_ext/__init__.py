@@ -12,7 +12,12 @@ from .errors import ReductionError, ReductionWarning, StructureError
 from .files.storage import load, save
 from .models.combining import append, feedback, parallel, series
 from .models.delay import DelayStateSpace, FractionalDelayStateSpace, delay_ss, with_delay
-from .models.descriptor import DescriptorStateSpace, ImproperStateSpace, descriptor_ss
+from .models.descriptor import (
+    DescriptorStateSpace,
+    ImproperStateSpace,
+    descriptor_ss,
+    second_order_ss,
+)
 from .models.fractional import FractionalStateSpace, fractional_ss, fractional_tf
 from .models.laplace import exp, s
 from .plots.error import error_plot
@@ -73,6 +78,7 @@ __all__ = [
     "process_reduce",
     "s",
     "save",
+    "second_order_ss",
     "series",
     "stability_margins",
     "step_info",

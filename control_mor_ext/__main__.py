@@ -17,6 +17,8 @@ from .errors import StructureError
 from .files.storage import load, replacing, save, source_files
 from .models.convert import realize
 from .plots.error import error_plot
+from .realization.large.modes import quick_stability
+from .realization.large.subspace import is_costly
 from .realization.stability import known_stability
 from .reduction.coprime import coprime_balred
 from .reduction.front_door import balred
@@ -93,7 +95,7 @@ def _info(options: argparse.Namespace) -> None:
         "time": timebase if real.discrete else "continuous",
         "delays": real.tau.tolist() or None,
         "alpha": np.unique(real.orders).tolist() if real.mixed else getattr(model, "alpha", None),
-        "stable": verdicts[known_stability(real)],
+        "stable": verdicts[quick_stability(real) if is_costly(real) else known_stability(real)],
     }
     print("\n".join(f"{name}: {value}" for name, value in facts.items() if value is not None))
 

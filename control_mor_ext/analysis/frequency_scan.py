@@ -15,6 +15,7 @@ from ..realization.dead_time import dead_time
 from ..realization.derivatives import with_derivatives
 from ..realization.evaluation import rounding_at
 from ..realization.form import Realization
+from ..realization.large.surrogate import Surrogate
 from ..realization.lifting import unlifted
 from ..realization.roots import active_frequency, looped, zero_dynamics, zero_values
 from ..realization.simplify import connected_part, simplified, with_channels_closed
@@ -26,7 +27,6 @@ from ..realization.sweeps import (
     pole_features,
     refine,
 )
-from .surrogate import Surrogate
 
 _MOST_RIPPLES = 20_000
 # Zeros cost ten times what poles do. Above this size the refinement of the grid must find them.
@@ -47,7 +47,7 @@ def sweepable(real: Realization) -> Realization:
         return real
     surrogate = Surrogate(real, None, None)
     surrogate.refine(_SURROGATE_ERROR * gains(surrogate.sweep[1]).max())
-    return surrogate.real
+    return surrogate.whole
 
 
 def swept_form(real: Realization) -> Realization:

@@ -12,13 +12,13 @@ from ..realization.arithmetic import negated
 from ..realization.cancellation import is_bounded
 from ..realization.dead_time import dead_time
 from ..realization.form import Band, Realization
+from ..realization.large.surrogate import Surrogate
 from ..realization.lifting import unlifted
 from ..realization.modes import split_modes
 from ..realization.simplify import simplified
 from ..realization.wiring import add
 from .frequency_scan import Scan
 from .misfit import Misfit, Weighting
-from .surrogate import Surrogate
 
 # The stand-in for a large model is this many times more accurate than the error that it measures.
 FINER = 300
@@ -43,10 +43,10 @@ class PeakError:
             return self._of_difference(full, small) if full.affordable else np.inf
 
     def _by_surrogate(self, full: Realization, small: Realization) -> float | None:
-        if (surrogate := Surrogate(full, self.band, None, swept_often=True)).exact:
+        if (surrogate := Surrogate(full, self.band, None)).exact:
             return None
         while True:
-            error = self._of_difference(surrogate.real, small)
+            error = self._of_difference(surrogate.whole, small)
             if not surrogate.refine(error / FINER):
                 return error
 

@@ -14,6 +14,7 @@ from ..numerics.linalg.threads import one_thread_pool
 from ..realization.cancellation import decays, is_bounded
 from ..realization.dead_time import dead_time
 from ..realization.form import Realization
+from ..realization.large.modes import any_stability
 from ..realization.lifting import unlifted
 from ..realization.simplify import connected_part, simplified
 from ..realization.stability import stable
@@ -42,15 +43,15 @@ def is_stable(sys: System) -> bool:
     Raises
     ------
     StructureError
-        If the question cannot be decided: for more than 5,000 states, and for some neutral
-        systems with several delays.
+        If the question cannot be decided: above 5,000 states unless the model loses energy in all
+        but a few directions, and for some neutral systems with several delays.
 
     Examples
     --------
     >>> [mor.is_stable(mor.delay_ss(0, -1, 1, 1, 0, tau)) for tau in (1.57, 1.58)]
     [True, False]
     """
-    return stable(dead_time(realize(sys)).core)
+    return any_stability(dead_time(realize(sys)).core)
 
 
 def norm(

@@ -84,7 +84,7 @@ def forced_response(
         return_states = ct.config.defaults["forced_response.return_x"]
     options = _options(sys, "Forced", transpose, return_states, squeeze)
     options |= {"params": params, "trace_types": ["forced"]}
-    return ct.TimeResponseData(times, y, x, u, issiso=sys.issiso(), **options)
+    return _response(times, y, x, u, issiso=sys.issiso(), **options)
 
 
 @like_control
@@ -226,7 +226,7 @@ def initial_response(
     options = _options(sys, "Initial", transpose, return_states, squeeze) | {"params": params}
     options |= {"output_labels": [sys.output_labels[i] for i in rows], "input_labels": None}
     issiso = sys.issiso() or output_indices is not None
-    return ct.TimeResponseData(times, y[rows], x, issiso=issiso, trace_types=["initial"], **options)
+    return _response(times, y[rows], x, issiso=issiso, trace_types=["initial"], **options)
 
 
 def _at_rest(sys: Any, times: Array, initial_state: Any = 0, history: Any = None) -> Experiment:
@@ -301,7 +301,7 @@ def _from_each_input(
         u[:, :, 0] = np.eye(len(columns)) / sys.dt
     inputs = [sys.input_labels[j] for j in columns]
     labels = {"input_labels": inputs, "output_labels": [sys.output_labels[i] for i in rows]}
-    return ct.TimeResponseData(
+    return _response(
         runs[0].times,
         y[rows],
         x,
@@ -312,3 +312,9 @@ def _from_each_input(
         plot_inputs=False,
         **options | labels,
     )
+
+
+def _response(times: Array, y: Array, x: Array, *inputs: Array, **options: Any) -> Any:
+    """The result; it has no states if they were too many to keep."""
+    labels = {"state_labels": options["state_labels"][: len(x)]}
+    return ct.TimeResponseData(times, y, x, *inputs, **options | labels)

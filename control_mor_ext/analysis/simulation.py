@@ -15,22 +15,30 @@ from ..numerics.linalg.threads import one_thread_pool
 from ..numerics.simulation import delay_integrator
 from ..realization.derivatives import Derivatives
 from ..realization.form import Realization
+from ..realization.large.subspace import is_costly
 from ..realization.lifting import unlifted
 from ..realization.modes import visible_part
 from ..realization.simplify import simplified
 from .experiment import Experiment
 from .fractional_simulation import of_any_orders, of_one_order
+from .large_simulation import by_projection
 
 
 def trajectory(real: Realization, experiment: Experiment) -> tuple[Array, Array]:
     """The outputs and the states, each with time along the last axis."""
-    real.require_dense_size("a time response")
     with one_thread_pool(), np.errstate(over="ignore", invalid="ignore"):
-        simulate = _by_transform if _needs_transform(real) else _by_states
-        y, x = simulate(real.stored(sparse=False), experiment)
+        y, x = (
+            by_projection(real, experiment, _dense) if is_costly(real) else _dense(real, experiment)
+        )
     if not np.isfinite(y[1:]).all():
         warn("the response grows beyond the range of floating point; shorten timepts", UserWarning)
     return y.T, x.T
+
+
+def _dense(real: Realization, experiment: Experiment) -> tuple[Array, Array]:
+    real.require_dense_size("a time response")
+    simulate = _by_transform if _needs_transform(real) else _by_states
+    return simulate(real.stored(sparse=False), experiment)
 
 
 def _needs_transform(real: Realization) -> bool:

@@ -5,6 +5,7 @@ from typing import Any
 import control as ct
 import numpy as np
 
+from ..errors import ReductionError
 from ..models import checks
 from ..models.base import is_structured
 from ..models.convert import realize
@@ -12,8 +13,10 @@ from ..numerics.linalg.matrices import Array, gains
 from ..realization.approximation import absorbed, stand_in
 from ..realization.cancellation import limit_at_dc
 from ..realization.dead_time import dead_time
-from ..realization.form import Realization
+from ..realization.form import DENSE_LIMIT, Realization
 from ..realization.fractional_count import growth_rate
+from ..realization.large.subspace import is_costly
+from ..realization.large.surrogate import Surrogate
 from ..realization.lifting import unlifted
 from ..realization.modes import visible_part
 from ..realization.roots import poles
@@ -81,7 +84,7 @@ def checked_times(timepts: Any) -> Array:
 def _horizon(real: Realization, from_any_state: bool) -> tuple[float, float]:
     """How long a response takes, and a step that resolves it."""
     split = dead_time(real)
-    core = simplified(unlifted(split.core), "a time response")[0]
+    core = simplified(unlifted(_stand_in(split.core)), "a time response")[0]
     if core.fractional:
         end, step = (_horizon_by_frequency if core.mixed or core.k else _fractional_horizon)(core)
         wait = split.inputs.max() + split.outputs.max()
@@ -100,6 +103,16 @@ def _horizon(real: Realization, from_any_state: bool) -> tuple[float, float]:
             end = np.clip(5 / -slowest, end, 5 * end)  # echoes outlast the dominant mode
     loops = 4 if rough.n > core.n else 12
     return max(end, loops * longest * real.period, wait * real.period) + wait * real.period, step
+
+
+def _stand_in(core: Realization) -> Realization:
+    """The model or, if it is large, a small one with its time scales."""
+    try:
+        return Surrogate(core, None, None).whole if is_costly(core) else core
+    except ReductionError:
+        if core.n <= DENSE_LIMIT:
+            return core
+        raise ValueError("this large model does not settle; pass timepts") from None
 
 
 def _delay_free(core: Realization) -> Realization:

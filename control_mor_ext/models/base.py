@@ -16,6 +16,7 @@ from ..realization import arithmetic, roots
 from ..realization.approximation import rational
 from ..realization.cancellation import limit_values
 from ..realization.form import Realization
+from ..realization.large.modes import any_poles
 from ..realization.ratio_of_sums import Term
 from ..realization.sampling import HOLDS, SUBSTITUTIONS, sampled
 from ..realization.wiring import side_by_side
@@ -178,9 +179,10 @@ class StructuredStateSpace(ct.StateSpace):
         """The poles.
 
         For continuous delays these are the rightmost characteristic roots, all those in the right
-        half-plane among them. For a fractional model they are those on the principal sheet.
+        half-plane among them. For a fractional model they are those on the principal sheet. A
+        sparse model too large for dense methods gives about ten, the nearest to the boundary.
         """
-        return roots.poles(self._realization)
+        return any_poles(self._realization)
 
     def zeros(self) -> Array:
         """The invariant zeros; for continuous delays inside the model, those near the origin."""

@@ -1,8 +1,6 @@
 """The transfer function C K(s)^-1 B(s) + D, at one point or many."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
@@ -20,17 +18,15 @@ from ..numerics.linalg.matrices import (
     stored,
     zeros,
 )
-from ..numerics.linalg.spectrum import excess
 from ..numerics.linalg.threads import one_thread_pool
 from .form import DENSE_LIMIT, Realization, remembered
 from .lifting import unlifted
+from .second_order import kinematic_pairs
 from .simplify import has_invertible_mass, simplified, well_scaled
 
 # Below these sizes a solve for each point beats factoring the model once.
 _FEW_STATES, _FEW_POINTS = 24, 16
 _SMALL_SPARSE = 60
-# A sum over the modes is used if it matches direct solves to this share of the gain.
-_MODAL_AGREES = 1e-13
 # In a sweep, gains below this share of the largest need only the accuracy of that size.
 _SWEEP_FLOOR = 1e-3
 # The sweep by a Schur form is trusted if it matches direct solves to this share.
@@ -39,8 +35,6 @@ _SCHUR_AGREES = 1e-9
 _LOST_IN_STATES = 1e-9
 # The same for the paths through the delays, whose terms are themselves less exact.
 _LOST_IN_DELAYS = 1e-4
-# Near a mode that is damped less than this, closing the delays subtracts large numbers.
-_UNDAMPED = 1e-6
 
 
 @dataclass(frozen=True)
@@ -133,12 +127,17 @@ class Resolvent:
         self._form = characteristic(real)
         on_real_axis = s.imag == 0 and (s.real >= 0 or not real.fractional)
         self._s = np.asarray(s.real if on_real_axis else s)
-        self._lu = LU(self._form.matrix(self._s))
+        self._lu = LU(self._form.matrix(self._s), kinematic_pairs(real))
         self._right = self._lu.solve(self._form.drive(self._s))
 
     def value(self) -> Array:
         """G(s)."""
         return self._form.C @ self._right + self._form.real.D
+
+    def solve(self, right: Array, transposed: bool = False) -> Array:
+        """The response of the states to terms in their equations, or the dual of that."""
+        padded = np.pad(right, ((0, len(self._form.B) - len(right)), (0, 0)))
+        return self._lu.solve(padded, transposed)[: len(right)]
 
     def right(self) -> Array:
         """The response of the states to the inputs."""
@@ -277,43 +276,3 @@ def _evaluate_triangular(real: Realization, s: Array, floor: float) -> Array:
     if doubtful.any():
         values[doubtful] = _evaluate_dense(real, s[doubtful])
     return values
-
-
-def modal_response(real: Realization) -> Callable[[Array], Array]:
-    """`response` for many calls: a sum over the modes, where that is as exact and is faster."""
-    direct, (p, m) = partial(response, real), real.D.shape
-    if (
-        real.k > real.n / 4
-        or real.E is not None
-        or real.mixed
-        or real.sparse
-        or real.n <= _FEW_STATES
-    ):
-        return direct
-    opened = real.opened()
-    values, vectors = np.linalg.eig(opened.A)
-    if real.k and (np.abs(excess(values, real.discrete)) <= _UNDAMPED * np.abs(values)).any():
-        return direct
-    B, C = solve_stack(vectors[None], opened.B[None])[0], opened.C @ vectors
-    residues = (C.T[:, :, None] * B[:, None]).reshape(real.n, -1)
-
-    def modal(omega: Array) -> Array:
-        z = real.variable(s := real.points(omega))
-        sums = [1 / (z[part, None] - values) @ residues for part in chunks(len(z), real.n)]
-        M = np.concatenate(sums or [residues[:0]]).reshape(len(z), *opened.D.shape) + opened.D
-        if real.k == 0:
-            return M
-        theta = real.delay_factors(s, real.lags)[:, :, None]
-        w = solve_stack(np.eye(real.k) - theta * M[:, p:, m:], theta * M[:, p:, :m])
-        return M[:, :p, :m] + M[:, :p, m:] @ w
-
-    modes = np.log(values[values != 0] + 0j) / real.period if real.discrete else values
-    rates = np.append(0, np.abs(modes) ** (1 / real.power))
-    probes = np.minimum(np.quantile(rates, np.linspace(0, 1, 6)), real.nyquist)
-    with np.errstate(all="ignore"):
-        exact = direct(probes)
-        return (
-            modal
-            if (gains(modal(probes) - exact) <= _MODAL_AGREES * gains(exact).max()).all()
-            else direct
-        )

@@ -238,9 +238,9 @@ class Realization:
             states = states.but(
                 alpha=self.alpha[np.abs(V).argmax(axis=0)] if self.n else self.alpha
             )
-        return states.but(F=(self.F.T @ W).T, G=self.G @ V)._with_few_channels()
+        return states.but(F=(self.F.T @ W).T, G=self.G @ V).with_few_channels()
 
-    def _with_few_channels(self) -> "Realization":
+    def with_few_channels(self) -> "Realization":
         """After a projection, replace the state-to-state channels of a delay by at most n."""
         inner = self.state_channels()
         outer = np.flatnonzero(~inner)

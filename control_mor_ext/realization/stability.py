@@ -198,3 +198,10 @@ def _log_of_similar_polynomial(real: Realization, top: float) -> Callable[[Array
         return np.log(s - 1j * modes.imag + np.abs(modes.real) + 1e-9 * top).sum(axis=1)
 
     return logarithm
+
+
+def unstable_roots(real: Realization) -> Array:
+    """The roots on or beyond the boundary, without their conjugates, the farthest out first."""
+    roots = poles(real)
+    roots = roots[(excess(roots, real.discrete) >= 0) & (roots.imag >= 0)]
+    return roots[np.argsort(-excess(roots, real.discrete))]

@@ -9,6 +9,7 @@ import certified
 import delay_free
 import large
 import optimal
+import real_models
 import simulation
 
 PARTS = {
@@ -21,6 +22,10 @@ PARTS = {
     "sparse": large.speed,
     "accuracy": large.accuracy,
     "estimates": large.estimates,
+    "files": real_models.files,
+    "cube": real_models.cube,
+    "structures": real_models.structures,
+    "plates": real_models.plates,
     "smallest": optimal.errors,
     "optimising": optimal.speed,
     "analysis": simulation.speed,

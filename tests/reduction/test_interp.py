@@ -184,9 +184,6 @@ def test_a_large_model_is_never_made_dense():
         lambda G: mor.coprime_balred(G, 4),
         lambda G: mor.h2_reduce(G, 4),
         lambda G: G.to_ss(),
-        lambda G: G.poles(),
-        mor.step_response,
-        mor.is_stable,
     ],
 )
 def test_dense_methods_refuse_a_large_model(call):
@@ -198,8 +195,9 @@ def test_a_pole_on_the_axis_needs_a_band():
     n = 700
     A = sp.diags_array(-np.arange(n, dtype=float))
     G = mor.descriptor_ss(A, np.ones(n), np.ones(n), 0)
+    echo = 0.1 * sp.eye_array(n)  # the root at zero then lies inside the delay's loop
     with pytest.raises(mor.ReductionError, match="band"):
-        mor.balred(G, 6)
+        mor.balred(mor.delay_ss(A - echo, echo, G.B, G.C, 0, 1), 6)
     error, peak = swept(G, mor.interp_reduce(G, 8, band=(0.1, 100)), np.geomspace(0.1, 100, 30))
     assert error < 1e-3 * peak
 

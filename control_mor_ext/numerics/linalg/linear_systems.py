@@ -1,24 +1,36 @@
 """Linear solves with one matrix, a stack of matrices, or one matrix and many shifts."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeAlias
 
 import numpy as np
 import scipy.linalg as la
 import scipy.sparse as sp
+from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import splu
 
 from .matrices import Array, Matrix, count_nonzero
 
+Solve: TypeAlias = Callable[[Array, str], Array]
+
 _BLOCK = 32
+# With no diagonal entry below this share of its column, pivots can mostly stay on the diagonal.
+_STRONG_DIAGONAL = 0.1
+# As shares of its row: a diagonal entry too small to divide by, and what rounding may add to one.
+_WEAK_DIAGONAL, _ROUNDING = 1e-8, 1e-14
 
 
 class LU:
-    """One LU factorisation of a dense or sparse matrix. Raises LinAlgError if it is singular."""
+    """One LU factorisation of a dense or sparse matrix. Raises LinAlgError if it is singular.
 
-    def __init__(self, M: Matrix) -> None:
-        self.dtype = M.dtype
-        self._sparse = _sparse_lu(sp.csc_array(M)) if sp.issparse(M) and M.shape[0] else None
-        if self._sparse is None and M.size:
+    `pivots` are the rows and the columns of a diagonal block of a sparse matrix, to take first.
+    """
+
+    def __init__(self, M: Matrix, pivots: tuple[Array, Array] | None = None) -> None:
+        self.dtype, self._sparse = M.dtype, None
+        if sp.issparse(M) and M.shape[0]:
+            self._sparse = _after_pivots(M, *pivots) if pivots else _sparse_lu(sp.csc_array(M))
+        elif M.size:
             *self._dense, singular = la.get_lapack_funcs("getrf", (M,))(M)
             if singular:
                 raise np.linalg.LinAlgError("singular matrix")
@@ -29,23 +41,61 @@ class LU:
             return right
         if self._sparse is None:
             return la.lu_solve(self._dense, right, trans=int(transposed), check_finite=False)
-        return self._sparse.solve(right.astype(self.dtype), "T" if transposed else "N")
+        return self._sparse(right.astype(self.dtype), "T" if transposed else "N")
 
 
-def _sparse_lu(M: Matrix) -> Any:
+def _sparse_lu(M: Matrix) -> Solve:
     diagonal, largest = np.abs(M.diagonal()), abs(M).max(axis=0).toarray().ravel()
     pattern = M != 0
     mesh_like = (
-        (diagonal >= 0.1 * largest).all()
+        (diagonal >= _STRONG_DIAGONAL * largest).all()
         and (pattern != pattern.T).nnz <= 0.5 * pattern.nnz
         and count_nonzero(M, 0).max() + count_nonzero(M, 1).max() < 20 * np.sqrt(M.shape[0])
     )
+    if not mesh_like:
+        return _factored(M).solve  # type: ignore[no-any-return]
+    order, factors = on_the_diagonal(M, _STRONG_DIAGONAL / 10)
+    back = np.argsort(order)
+    return lambda right, trans: factors.solve(right[order], trans)[back]
+
+
+def on_the_diagonal(M: Matrix, threshold: float) -> tuple[Array, Any]:
+    """A new numbering, and the factors of M in it with the pivots kept on the diagonal.
+
+    This ordering halves the fill, but takes seconds unless neighbours have near numbers.
+    """
+    order = reverse_cuthill_mckee(sp.csc_array(abs(M) + abs(M.T)), symmetric_mode=True)
+    options = {"diag_pivot_thresh": threshold, "options": {"SymmetricMode": True}}
+    return order, _factored(sp.csc_array(M[order][:, order]), "MMD_AT_PLUS_A", **options)
+
+
+def _factored(M: Matrix, *ordering: str, **options: Any) -> Any:
     try:
-        if mesh_like:  # pivots can stay on the diagonal, where this ordering halves the fill
-            return splu(M, "MMD_AT_PLUS_A", diag_pivot_thresh=0.01, options={"SymmetricMode": True})
-        return splu(M)
+        return splu(M, *ordering, **options)
     except RuntimeError as error:
         raise np.linalg.LinAlgError("singular matrix") from error
+
+
+def _after_pivots(M: Matrix, rows: Array, columns: Array) -> Solve:
+    """Eliminate a diagonal block by hand. Its columns' equations then stand in for its rows'."""
+    others = np.setdiff1d(np.arange(M.shape[0]), np.append(rows, columns))
+    equations, unknowns = np.append(columns, others), np.append(rows, others)
+    upper, lower = sp.csr_array(M)[rows], sp.csr_array(M)[equations]
+    inverse = sp.diags_array(1 / upper[:, columns].diagonal())
+    above, below = inverse @ upper[:, unknowns], lower[:, columns] @ inverse
+    rest = _sparse_lu(sp.csc_array(lower[:, unknowns] - lower[:, columns] @ above))
+
+    def solve(right: Array, trans: str) -> Array:
+        x = np.empty_like(right)
+        if trans == "N":
+            x[unknowns] = rest(right[equations] - below @ right[rows], trans)
+            x[columns] = inverse @ right[rows] - above @ x[unknowns]
+        else:
+            x[equations] = rest(right[unknowns] - above.T @ right[columns], trans)
+            x[rows] = inverse @ right[columns] - below.T @ x[equations]
+        return x
+
+    return solve
 
 
 def solve_stack(matrices: Array, right: Array) -> Array:
@@ -85,3 +135,22 @@ def chunks(count: int, entries_each: int) -> list[slice]:
     """Slices over `count` items that keep a batch within a few dozen megabytes."""
     step = max(1, 1_000_000 // max(entries_each, 1))
     return [slice(start, start + step) for start in range(0, count, step)]
+
+
+def negative_directions(H: Matrix, most: int) -> Array | None:
+    """Columns, none if a sparse symmetric H is positive definite, that see every x with x'Hx <= 0.
+
+    They are those of L with a negative pivot in H = L D L'. None if there are more than `most`.
+    """
+    sizes = np.ravel(abs(H).sum(axis=1))
+    sizes = np.where(sizes > 0, sizes, sizes.max(initial=0) or 1.0)
+    # Lowering H errs on the safe side. It keeps rounding, and a zero diagonal, from the pivots.
+    lowered = np.where(H.diagonal() > _WEAK_DIAGONAL * sizes, _ROUNDING, 1) * sizes
+    try:
+        order, factors = on_the_diagonal(sp.csc_array(H - sp.diags_array(lowered)), 0.0)
+    except np.linalg.LinAlgError:
+        return None
+    negative = np.flatnonzero(factors.U.diagonal() <= 0)
+    if len(negative) > most or (factors.perm_r != factors.perm_c).any():
+        return None
+    return np.asarray(factors.L[:, negative].toarray()[factors.perm_r][np.argsort(order)])

@@ -126,12 +126,17 @@ def is_positive_definite(M: Array) -> bool:
         return False
 
 
-def new_directions(basis: Array, vectors: Array, threshold: float) -> Array:
-    """Orthonormal directions in which `vectors` leave the span of `basis` by over `threshold`."""
+def new_directions(basis: Array, vectors: Array, threshold: float, share: float = 0.0) -> Array:
+    """Orthonormal directions in which `vectors` leave the span of `basis` by over `threshold`.
+
+    They must also leave it by over `share` of the farthest.
+    """
     remainder = vectors - basis @ (basis.T @ vectors)
     remainder -= basis @ (basis.T @ remainder)
     directions, sizes, _ = np.linalg.svd(remainder, full_matrices=False)
-    directions = directions[:, sizes > threshold][:, : len(basis) - basis.shape[1]]
+    directions = directions[:, sizes > max(threshold, share * sizes.max(initial=0))][
+        :, : len(basis) - basis.shape[1]
+    ]
     # Normalising a small remainder magnifies what rounding left of the old directions.
     return np.linalg.qr(directions - basis @ (basis.T @ directions))[0]
 

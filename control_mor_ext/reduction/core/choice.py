@@ -3,8 +3,14 @@
 from collections.abc import Callable
 from contextlib import suppress
 
+import numpy as np
+from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
+
 from ...errors import InfeasibleError, ReductionError, UnsupportedError
+from ...numerics.linalg.linear_systems import LU
 from ...realization.form import DENSE_LIMIT, Realization
+from ...realization.large.modes import quick_stability
+from ...realization.large.subspace import is_costly
 from ...realization.modes import split_modes
 from ...realization.simplify import simplified
 from ...realization.stability import known_stability
@@ -46,6 +52,8 @@ def for_core(
         )
     if real.mixed or not (insisted or plain_and_dense or real.affordable):
         return otherwise(real, method)
+    if not insisted and is_costly(real) and _is_stable_for_its_own_delay_only(real):
+        return otherwise(real, method)
     try:
         improper = bool(simplified(real, "balanced truncation")[1])
     except UnsupportedError:
@@ -65,6 +73,21 @@ def for_core(
         )
 
     return without_derivatives(real, of_proper)
+
+
+def _is_stable_for_its_own_delay_only(real: Realization) -> bool:
+    """A sparse test that spares the dense ones: the delays' loop has a gain above one at DC."""
+    if real.H.count_nonzero():
+        return False
+    try:
+        lu = LU(real.discrete * real.mass - real.A)
+        loop = LinearOperator(
+            (real.k, real.k), lambda w: real.G @ lu.solve(real.F @ w), dtype=float
+        )
+        gain = abs(eigs(loop, 1, v0=np.ones(real.k), tol=1e-6, maxiter=30)[0].item())
+    except (np.linalg.LinAlgError, ArpackError):
+        return False
+    return gain > 1 and quick_stability(real) is True
 
 
 def _delay_free(

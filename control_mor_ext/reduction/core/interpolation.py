@@ -5,20 +5,24 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...analysis.surrogate import Surrogate
+from ...analysis.misfit import Misfit, Weighting
 from ...models import checks
 from ...numerics.linalg.balancing import tail_bounds
 from ...realization.evaluation import dc_gain
 from ...realization.form import Realization
+from ...realization.integrators import Integrating, integrators_outside
+from ...realization.large.surrogate import Surrogate
 from ...realization.modes import split_modes
 from ...realization.simplify import simplified
 from ...realization.stability import known_stability, surely_stable
 from ...realization.sweeps import peak_error
 from ...realization.wiring import add
-from .adapters import beside, without_derivatives
+from .adapters import Adapted, beside, without_derivatives
+from .plain_starts import Truncations
 from .reducer import Reduced, Reducer
 from .sampled_gramians import SampledGramians
 from .truncation import with_dc_gain
+from .weights import clear_of_zero, through_integrators
 
 _SPLIT_STATES = 400
 
@@ -31,6 +35,12 @@ def interpolation(
 ) -> Reducer:
     """The reducer. Without a band, what has no finite peak gain is kept exactly where it can be."""
 
+    def sampled(model: Realization) -> Reducer:
+        if band is None and (model.k or model.mixed) and (split := _integrators_of(model)):
+            return _around_integrators(split, progress)
+        inner = Interpolation(model, method, band, progress)
+        return beside(kept, inner) if (kept := inner.surrogate.kept).n else inner
+
     def of_proper(proper: Realization) -> Reducer:
         # Below order one, an eigenvalue in the right half-plane may be a stable mode.
         if proper.k == 0 and not proper.mixed and proper.power >= 1:
@@ -38,11 +48,31 @@ def interpolation(
             if modes.stable.n < simplified(proper, "interp_reduce")[0].n or modes.fixed.n:
                 kept = add(modes.unstable, modes.fixed)
                 return beside(kept, Interpolation(modes.stable, method, band, progress))
-        return Interpolation(proper, method, band, progress)
+        return sampled(proper)
 
     if band is None and real.n <= _SPLIT_STATES:
         return without_derivatives(real, of_proper)
-    return Interpolation(real, method, band, progress)
+    return sampled(real)
+
+
+def _integrators_of(real: Realization) -> Integrating | None:
+    if real.sparse or real.n <= _SPLIT_STATES:
+        return integrators_outside(real if real.sparse else simplified(real, "interp_reduce")[0])
+    return None
+
+
+def _around_integrators(split: Integrating, progress: bool | None) -> Reducer:
+    """Reduce what feeds the integrators. Its exact DC gain keeps their slopes."""
+    inner = Interpolation(split.core, "matchdc", None, progress)
+
+    def restored(result: Reduced) -> Reduced:
+        core = inner.surrogate.whole
+        misfit = Misfit(core, clear_of_zero(through_integrators(split, Weighting()), core))
+        error = float(misfit.peaks(result.real)[1][0])
+        facts = {"estimate": error, "error": error, "stable": False}
+        return Reduced(split.around(result.real), error, facts)
+
+    return Adapted(inner, restored, more=split.count)
 
 
 class Interpolation(Reducer):
@@ -56,7 +86,8 @@ class Interpolation(Reducer):
     ) -> None:
         self._full, self.surrogate = real, Surrogate(real, band, progress)
         self.band = band
-        self._dc = dc_gain(real) if method == "matchdc" else None
+        whole = self.surrogate.real if self.surrogate.kept.n else real
+        self._dc = dc_gain(whole) if method == "matchdc" else None
         self._resample()
 
     def _resample(self) -> None:
@@ -106,11 +137,19 @@ class Interpolation(Reducer):
         for lower in range(order, max(order - 4, -1), -1):
             others = tried if lower == order else self.samples.two_sided(lower)
             others = [
+                *self._truncated(lower),
                 *others,
                 *map(self.samples.refitted, others[:2]),
                 *self.samples.one_sided(lower),
             ]
             yield from filter(surely_stable, self._ranked(others))
+
+    def _truncated(self, order: int) -> list[Realization]:
+        """The balanced truncation of a stable plain surrogate, which is stable."""
+        real = self.surrogate.real
+        if real.k or real.fractional or real.E is not None or not surely_stable(real):
+            return []
+        return Truncations(real, keep_d=True).at(order)
 
     def _ranked(self, candidates: list[Realization]) -> list[Realization]:
         """The candidates, with their DC gain corrected if that is asked for, best first."""
@@ -119,7 +158,7 @@ class Interpolation(Reducer):
         return sorted(candidates, key=self.samples.badness)
 
     def model_is_stable(self) -> bool | None:
-        """A test of the model if it is small. A projection says nothing about a large one."""
-        if self.surrogate.exact:
-            return known_stability(self.surrogate.real)
-        return None
+        """A test of the model if it is small. Of a large one, only instability can show."""
+        if self.surrogate.small is not None:
+            return known_stability(self.surrogate.small)
+        return False if self.surrogate.has_unstable_root() else None

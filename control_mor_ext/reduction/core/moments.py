@@ -6,13 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from ...analysis.surrogate import Surrogate
 from ...errors import ReductionError, warn
 from ...numerics.linalg.linear_systems import LU
 from ...numerics.linalg.matrices import EPS, Array, Matrix
+from ...realization.arithmetic import negated
 from ...realization.form import Realization
+from ...realization.large.surrogate import Surrogate
 from ...realization.stability import known_stability
 from ...realization.sweeps import peak_error
+from ...realization.wiring import add
 from .info import ReductionInfo
 from .reducer import Reduced, Reducer
 
@@ -35,7 +37,8 @@ class MomentReducer(Reducer):
         facts: dict[str, Any] = {"method": name, "bound_at": bound}
         if self._tol is not None:
             known = self._surrogate
-            facts["estimate"] = peak_error(known.real, small, None, known.sweep) + known.error
+            rest = add(small, negated(known.kept)) if known.kept.n else small
+            facts["estimate"] = peak_error(known.real, rest, None, known.sweep) + known.error
         return Reduced(small, facts.get("estimate", np.inf), facts)
 
     def review(self, info: ReductionInfo) -> None:

@@ -20,7 +20,7 @@ from .free_entries import FreeEntries
 
 # The powers of the norm: every start takes the first, the best two the next, and one the last.
 _OPENING, _MIDDLE, _CLOSING = (2, 4, 8, 16), (32, 64), (128, 256, 512)
-_MOST_EXCHANGES = 6
+_MOST_EXCHANGES, _FARTHEST = 6, 100.0
 # The grid has caught the peak if the true one is within this share of its own.
 _CAUGHT = 2e-3
 # A pole stays this share of its size inside the boundary, so that rounding cannot move it out.
@@ -87,6 +87,9 @@ class PeakFit:
         self._target, self._rules, self._tick = target, rules, tick
         self._entries = FreeEntries.of(start, rules.like, rules.keep_d)
         self._omega = target.coarse_grid(start)
+        # A pole that has no use would otherwise run off, and leave a needlessly stiff model.
+        rates = np.abs(np.linalg.eigvals(start.A)).max(initial=0), self._omega.max() ** start.power
+        self._fastest = np.inf if start.discrete else _FARTHEST * max(rates)
         self._values, self._search = target.values(self._omega), Search(self._entries.P)
         self._search.P = self._fit().moved(self._search.P, np.zeros(self._entries.free.sum()))
         self._unstable, self._safe = unstable_count(start), self._search.P
@@ -165,7 +168,8 @@ class PeakFit:
         def keeps_poles(P: Array) -> bool:
             values = np.linalg.eigvals(P[: real.n, : real.n])
             counts = (_beyond(real, values, margin).sum() for margin in (-_MARGIN, _MARGIN))
-            return all(count == unstable for count in counts) and rules.allows(values)
+            near = np.abs(values).max(initial=0) <= self._fastest
+            return near and all(count == unstable for count in counts) and rules.allows(values)
 
         return StructuredFit(samples, np.nonzero(self._entries.free), steady, keeps_poles)
 

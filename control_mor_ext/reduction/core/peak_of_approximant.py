@@ -7,7 +7,6 @@ import numpy as np
 
 from ...analysis.frequency_scan import Scan
 from ...analysis.misfit import Misfit
-from ...analysis.surrogate import Surrogate
 from ...errors import ReductionError, StructureError
 from ...realization.approximation import rational
 from ...realization.arithmetic import negated
@@ -15,6 +14,7 @@ from ...realization.cancellation import is_bounded
 from ...realization.dead_time import dead_time
 from ...realization.derivatives import with_derivatives
 from ...realization.form import Realization
+from ...realization.large.surrogate import Surrogate
 from ...realization.lifting import unlifted
 from ...realization.principal_parts import unstable_part
 from ...realization.simplify import simplified
@@ -54,7 +54,7 @@ class _Rational(SmallestPeak):
         super().__init__(options.rules(like, self._rest), options)
 
     def _dense_form(self) -> tuple[Realization, Any]:
-        core = self._surrogate.real if self._surrogate else self._split.core
+        core = self._surrogate.whole if self._surrogate else self._split.core
         return simplified(self._split.around(core), "hinf_reduce")
 
     def _aim(self) -> None:

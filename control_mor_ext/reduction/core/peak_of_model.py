@@ -7,19 +7,17 @@ from typing import Any
 import numpy as np
 
 from ...analysis.misfit import Misfit, Weighting
-from ...analysis.surrogate import Surrogate
 from ...errors import ReductionError, UnsupportedError
 from ...numerics.linalg.matrices import gains
 from ...numerics.linalg.slicot import linf_norm
 from ...realization.arithmetic import negated, power
-from ...realization.evaluation import modal_response
 from ...realization.form import Realization
 from ...realization.integrators import Integrating, integrators_outside
+from ...realization.large.surrogate import Surrogate
+from ...realization.modal import modal_response
 from ...realization.modes import split_modes
-from ...realization.roots import poles
 from ...realization.simplify import simplified
-from ...realization.stability import known_stability, surely_stable, unstable_count
-from ...realization.sweeps import natural_band
+from ...realization.stability import known_stability, surely_stable, unstable_count, unstable_roots
 from ...realization.wiring import add, cascade
 from .adapters import Adapted, beside
 from .choice import for_core
@@ -28,6 +26,7 @@ from .peak_fit import Candidate
 from .plain_truncation import PlainTruncation
 from .reducer import Reduced, Reducer
 from .smallest_peak import Options, SmallestPeak
+from .weights import clear_of_zero, through_integrators
 
 # SLICOT's norm is asked for to this share, of a model that is cut by the second of the error.
 _NORM_TOLERANCE, _CUT = 1e-7, 2e-4
@@ -36,7 +35,10 @@ _NORM_TOLERANCE, _CUT = 1e-7, 2e-4
 def with_structure(real: Realization, options: Options) -> Reducer:
     """The reducer for a proper model without dead time. Its modes that are not stable are kept."""
     if not real.affordable:
-        return _Structured(real, options)
+        if real.k and not options.weighting.relative and (split := integrators_outside(real)):
+            return _around_integrators(split, options)
+        inner = _Structured(real, options)
+        return beside(inner.kept, inner) if inner.kept.n else inner
     if (simple := simplified(real, "hinf_reduce")[0]).k or simple.mixed:
         split = None if options.weighting.relative else integrators_outside(simple)
         return _around_integrators(split, options) if split else _Structured(real, options)
@@ -50,20 +52,13 @@ def with_structure(real: Realization, options: Options) -> Reducer:
 
 def _around_integrators(split: Integrating, options: Options) -> Reducer:
     """Reduce what feeds the integrators, weighted by them. An exact DC gain keeps their slopes."""
-    weighting, (before, after) = options.weighting, split.sides
-    if weighting.input:
-        before = cascade(weighting.input, before) if before else weighting.input
-    if weighting.output:
-        after = cascade(after, weighting.output) if after else weighting.output
-    # At zero frequency the weighted error is a limit, which it has reached this far down.
-    low, high = weighting.band or (0, split.core.nyquist)
-    inside = Weighting(
-        after, before, None, (low or min(natural_band(split.core, 4)[0], high / 1e4), high)
-    )
-    inner = replace(options, weighting=inside, matchdc=options.matchdc or low == 0)
+    weighting = through_integrators(split, options.weighting)
+    dense = split.core if split.core.affordable else Surrogate(split.core, None, None).real
+    matchdc = options.matchdc or not (weighting.band and weighting.band[0])
+    inner = replace(options, weighting=clear_of_zero(weighting, dense), matchdc=matchdc)
 
     def restored(result: Reduced) -> Reduced:
-        facts = result.facts | {"stable": False, "_weighting": weighting}
+        facts = result.facts | {"stable": False, "_weighting": options.weighting}
         return replace(result, real=split.around(result.real), facts=facts)
 
     return Adapted(_Structured(split.core, inner), restored, more=split.count)
@@ -81,16 +76,15 @@ class _Structured(SmallestPeak):
         if isinstance(self._balanced, PlainTruncation) and not real.fractional:
             self._plain = self._balanced
         self._exact = simplified(real, "hinf_reduce")[0] if self._plain else None
-        self.options, self._stand_in = options, self._sampled.surrogate
-        if self._stand_in.exact and 4 * self._stand_in.real.k > real.n:
-            self._stand_in = Surrogate(real, band, options.progress, swept_often=True)
+        self.options, self._surrogate = options, self._sampled.surrogate
         self._aim()
-        super().__init__(options.rules(self._exact or self._sampled.surrogate.real, real), options)
+        self.kept, dense = self._surrogate.kept, self._exact or self._surrogate.small or self._model
+        super().__init__(options.rules(dense, dense if self.kept.n else real), options)
         self._unstable = self._unstable_count()
         self.lowest = int(min(self._unstable, real.n)) if 0 < self._unstable < np.inf else 0
 
     def _aim(self) -> None:
-        self._model = self._exact or self._stand_in.real
+        self._model = self._exact or self._surrogate.real
         self.target = Misfit(self._model, self.options.weighting, modal_response(self._model))
         self.hsv = (self._plain or self._sampled).hsv
         self.highest = max(self._balanced.highest, self._sampled.highest)
@@ -98,8 +92,8 @@ class _Structured(SmallestPeak):
     def _unstable_count(self) -> float:
         """That of the model; NaN if it is too large to say."""
         with suppress(UnsupportedError):
-            if self._plain or self._sampled.surrogate.exact:
-                return unstable_count(self._exact or self._sampled.surrogate.real)
+            if small := self._exact or self._surrogate.small:
+                return unstable_count(small)
         return np.nan
 
     def expect(self, order: int) -> None:
@@ -117,7 +111,7 @@ class _Structured(SmallestPeak):
         """The other methods' results and, for weights or unstable roots, projections that suit."""
         reducers = dict.fromkeys([self._balanced, self._sampled])
         found = [one.reduce(min(order, one.highest)).real for one in reducers]
-        if self._exact is None and self._stand_in.real is not self._model:
+        if self._exact is None and self._surrogate.real is not self._model:
             self._aim()
         with suppress(np.linalg.LinAlgError, UnsupportedError):
             found += self._special_starts(min(order, self._sampled.highest))
@@ -134,9 +128,7 @@ class _Structured(SmallestPeak):
             found.append(samples.weighted(order, np.array(sides).prod(axis=0)))
             found += [samples.refitted(found[-1])] * (not surely_stable(found[-1]))
         if 0 < self._unstable <= order and not samples.real.mixed:
-            roots = poles(samples.real)
-            beyond = np.abs(roots) >= 1 if samples.real.discrete else roots.real >= 0
-            found.append(samples.keeping(order, roots[beyond & (roots.imag >= 0)]))
+            found.append(samples.keeping(order, unstable_roots(samples.real)))
         if samples.real.mixed and order:
             # A descent cannot change a state's order, so each order gets a turn at the last state.
             fewer = self._sampled.reduce(order - 1).real
@@ -146,7 +138,7 @@ class _Structured(SmallestPeak):
     def sharpen(self, error: float) -> bool:
         """Sample on, until the surrogate's error is far below this one."""
         needed = self.needed_accuracy(error, self._model)
-        if sampled := self._exact is None and self._stand_in.refine(needed):
+        if sampled := self._exact is None and self._surrogate.refine(needed):
             self._aim()
         return sampled
 

@@ -9,8 +9,9 @@ import numpy as np
 from ...analysis.misfit import Misfit, Weighting
 from ...errors import ReductionError
 from ...numerics.linalg.matrices import Array, gains
-from ...realization.evaluation import modal_response, response
+from ...realization.evaluation import response
 from ...realization.form import Realization
+from ...realization.modal import modal_response
 from .peak_fit import Candidate, Rules
 from .plain_starts import Interpolants
 from .smallest_peak import Options, SmallestPeak

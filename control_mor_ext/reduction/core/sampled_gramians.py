@@ -4,7 +4,6 @@ from functools import cached_property
 
 import numpy as np
 
-from ...analysis.surrogate import SMALLEST_GAIN, Surrogate
 from ...errors import ReductionError
 from ...numerics.linalg.matrices import (
     EPS,
@@ -17,6 +16,8 @@ from ...numerics.linalg.matrices import (
 )
 from ...realization.evaluation import characteristic, response
 from ...realization.form import Realization
+from ...realization.large.sampling import SMALLEST_GAIN
+from ...realization.large.surrogate import Surrogate
 from ...realization.simplify import (
     has_invertible_mass,
     simplified,

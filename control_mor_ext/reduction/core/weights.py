@@ -12,10 +12,11 @@ from ...numerics.linalg.matrices import Array
 from ...realization.dead_time import DeadTime, dead_time, delayed
 from ...realization.evaluation import rounding_at
 from ...realization.form import Band, Realization
+from ...realization.integrators import Integrating
 from ...realization.simplify import simplified
 from ...realization.stability import boundary_frequencies
-from ...realization.sweeps import frequency_grid, local_maxima, refine
-from ...realization.wiring import side_by_side
+from ...realization.sweeps import frequency_grid, local_maxima, natural_band, refine
+from ...realization.wiring import cascade, side_by_side
 
 # A singular value below this share of the terms of the response is a zero of it.
 _VANISHES = 1e-11
@@ -127,3 +128,19 @@ def _vanishes(where: str) -> ValueError:
         f"relative=True divides by the gain, which vanishes {where}; pass a band that leaves that "
         "out, or use output_weight"
     )
+
+
+def through_integrators(split: Integrating, weighting: Weighting) -> Weighting:
+    """The weighting for the core of a model, on which its integrators act like weights."""
+    before, after = split.sides
+    if weighting.input:
+        before = cascade(weighting.input, before) if before else weighting.input
+    if weighting.output:
+        after = cascade(after, weighting.output) if after else weighting.output
+    return Weighting(after, before, None, weighting.band)
+
+
+def clear_of_zero(weighting: Weighting, real: Realization) -> Weighting:
+    """With a band from so far below a model's poles that the error has reached its limit."""
+    low, high = weighting.band or (0, real.nyquist)
+    return replace(weighting, band=(low or min(natural_band(real, 4)[0], high / 1e4), high))

@@ -1,0 +1,96 @@
+"""What a sparse model's energy says about its stability, without any eigenvalue."""
+
+import numpy as np
+import scipy.sparse as sp
+
+from ...numerics.linalg.linear_systems import negative_directions
+from ...numerics.linalg.matrices import Array, Matrix, count_nonzero, dense, embedded, unit_columns
+from ..form import Realization
+from ..second_order import kinematic_pairs
+
+_MOST_PROBES = 16
+# A matrix is symmetric if its skew part is below this share of it.
+_SYMMETRIC = 1e-13
+# A channel is local if it ties at most so many pairs of states together.
+_LOCAL = 100
+
+
+def stability_of_structure(real: Realization) -> bool | None:
+    """The verdict of Kelvin and Tait on M q'' + D q' + K q = 0; None if there is none."""
+    pairs = kinematic_pairs(real)
+    return _verdict(real, *pairs) if pairs and 2 * len(pairs[0]) == real.n and not real.k else None
+
+
+def _verdict(real: Realization, q: Array, v: Array) -> bool | None:
+    """That on the positions q and the velocities v by themselves."""
+    if real.fractional or real.discrete:
+        return None
+    A, E = sp.csr_array(real.A), sp.csr_array(real.mass)
+    speeds = sp.diags_array(E.diagonal()[q] / A[q][:, v].diagonal())
+    M, D, K = E[v][:, v] @ speeds, E[v][:, q] - A[v][:, v] @ speeds, -A[v][:, q]
+    if not (_is_symmetric(M) and _is_symmetric(K) and _is_positive(M)):
+        return None
+    if D.count_nonzero() == 0:
+        return False
+    if _is_positive(K):
+        return _is_positive(D + D.T) or None
+    return False if _is_symmetric(D) else None
+
+
+def telling_probes(real: Realization) -> tuple[Array, Array] | None:
+    """Inputs and outputs through which every mode that is not stable must show.
+
+    Such a mode gains energy, so it has a share in the few directions in which energy can grow, or
+    passes through a delay that is not local. None if there are too many of those.
+    """
+    if (pairs := kinematic_pairs(real)) and _verdict(real, *pairs):
+        return _round_a_structure(real, np.setdiff1d(np.arange(real.n), pairs))
+    local = real.state_channels() & (count_nonzero(real.F, 0) * count_nonzero(real.G, 1) <= _LOCAL)
+    local &= not real.discrete
+    if (~local).sum() > _MOST_PROBES:
+        return None
+    sides = _growing(real) if real.discrete else [_active(real, np.flatnonzero(local))] * 2
+    if sides[0] is None or sides[1] is None:
+        return None
+    wide = real.only_channels(np.flatnonzero(~local))
+    B, C = np.hstack([sides[0], dense(wide.F)]), np.hstack([sides[1], dense(wide.G.T)])
+    return unit_columns(B), unit_columns(C).T
+
+
+def _round_a_structure(real: Realization, others: Array) -> tuple[Array, Array] | None:
+    """A stable structure can turn unstable only through the other states and the delays."""
+    if len(others) + real.k > _MOST_PROBES:
+        return None
+    own = embedded(np.eye(len(others)), others, real.n)
+    return unit_columns(np.hstack([own, dense(real.F)])), unit_columns(
+        np.hstack([own, dense(real.G.T)])
+    ).T
+
+
+def _growing(real: Realization) -> list[Array | None]:
+    A, E = real.A, real.mass
+    losses = E @ E.T - A @ A.T, E.T @ E - A.T @ A
+    return [negative_directions(H, _MOST_PROBES) for H in losses]
+
+
+def _active(real: Realization, local: Array) -> Array | None:
+    E = real.mass
+    diagonal = E.count_nonzero() == np.count_nonzero(E.diagonal() > 0)
+    if real.orders.max() > 1 or not (diagonal or (not real.mixed and _is_mass(E))):
+        return None
+    late = abs(real.F[:, local]) @ abs(real.G[local])
+    fed = sp.diags_array(np.ravel((late + late.T).sum(axis=1)))
+    return negative_directions(-real.A - real.A.T - fed, _MOST_PROBES)
+
+
+def _is_mass(E: Matrix) -> bool:
+    held = np.flatnonzero(count_nonzero(E, 0))
+    return _is_symmetric(E) and _is_positive(E[held][:, held])
+
+
+def _is_symmetric(M: Matrix) -> bool:
+    return bool(abs(M - M.T).max() <= _SYMMETRIC * abs(M).max())
+
+
+def _is_positive(M: Matrix) -> bool:
+    return negative_directions(M, 0) is not None

@@ -1,0 +1,234 @@
+"""Where to sample a large model, and when its projection is accurate enough."""
+
+from collections.abc import Callable
+from contextlib import suppress
+
+import numpy as np
+
+from ...errors import ReductionError, warn
+from ...numerics.linalg.matrices import Array, gains, norm2, unit_columns
+from ...numerics.linalg.spectrum import excess
+from ...progress import progress_bar
+from ..evaluation import Resolvent, evaluate
+from ..form import Band, Realization
+from ..modal import modal_form, suits_modal_form
+from ..sweeps import as_features, frequency_grid, natural_band, pole_features
+from .subspace import Subspace
+
+_MOST_STATES, _MOST_SAMPLES, _IN_VAIN = 1200, 300, 3
+# Unless more is asked for, a projection has the first accuracy, as a share of the peak gain. Above
+# a modest size each digit costs many states, and it falls to the rough one.
+_FIRST_ACCURACY, _ROUGH_ACCURACY, _BEST_ACCURACY, _MODEST = 1e-6, 1e-4, 1e-11, 100
+# Over a band, errors are relative to the gain down to this share of its peak.
+SMALLEST_GAIN = 1e-6
+# In a sweep, gains below this share of the largest need only the accuracy of that size.
+_FLOOR = 1e-3
+# A matrix that magnifies a random vector by more than this is singular but for rounding.
+_SINGULAR = 1e13
+# A pole is spurious if mirroring it moves the response by less than so many times the error.
+_SPURIOUS = 30.0
+# A root is confirmed if, this share away from it, the two responses agree to the second.
+_NEAR, _ALIKE = 1e-3, 0.3
+
+
+class PoleAtZeroError(ReductionError):
+    """The model has an integrator."""
+
+
+def pole_error(omega: float) -> ReductionError:
+    """The refusal of a pole on the frequency axis."""
+    return (ReductionError if omega else PoleAtZeroError)(
+        f"the model has a pole on the stability boundary, at {omega:g} rad/s (an integrator or an "
+        "undamped mode), so its peak error has no meaning; use interp_reduce or hinf_reduce with a "
+        "band that leaves that frequency out"
+    )
+
+
+class Sampling:
+    """The `projection` onto samples of both resolvents, on the axis or `shift` to the right of it.
+
+    It interpolates the model and its slope at every sample. New samples go where the last ones
+    changed the projection most, and show how wrong it was there. `error` is the largest of the last
+    few such misses.
+    """
+
+    def __init__(
+        self,
+        space: Subspace,
+        band: Band | None,
+        progress: bool | None,
+        shift: float = 0.0,
+        clear_of_zero: bool = False,
+        accuracy: float = _FIRST_ACCURACY,
+    ) -> None:
+        self._space, self._band, self._progress, self._shift = space, band, progress, shift
+        self._sampled: list[float] = []
+        self._misses: list[tuple[float, float]] = []
+        self._stalled, self._recent, self.error = 0, 2, 0.0
+        self._accuracy = self._first = accuracy
+        self._at_limit = False
+        self.projection = self._previous = space.projection()
+        with progress_bar("Sampling", "LU", progress) as bar:
+            self._start(bar.update, clear_of_zero)
+
+    @property
+    def peak(self) -> float:
+        """The largest gain that was sampled."""
+        return max(gain for _, gain in self._misses)
+
+    @property
+    def is_exhausted(self) -> bool:
+        """Whether samples have stopped adding anything, so that it is exact to rounding."""
+        return self._stalled >= _IN_VAIN
+
+    def _points(self, omega: Array) -> Array:
+        full = self._space.full
+        on_axis = full.points(omega)
+        return (
+            on_axis * np.exp(self._shift * full.period) if full.discrete else on_axis + self._shift
+        )
+
+    def _values(self, real: Realization, omega: Array) -> Array:
+        allowed = self._accuracy / 100 * (SMALLEST_GAIN if self._band else 1)
+        if suits_modal_form(real) and modal_form(real).inaccuracy <= allowed:
+            return modal_form(real)(self._points(omega))
+        return evaluate(real, self._points(omega), _FLOOR)
+
+    def _start(self, tick: Callable[[], object], clear_of_zero: bool) -> None:
+        """Sample the low end, then every other decade up to the fastest rate of the model."""
+        full = self._space.full
+        low, high = self._band or (0.0, full.nyquist)
+        if high == np.inf:
+            high = max(self._space.fastest_rate() ** (1 / full.lowest_order), 10 * low)
+        if clear_of_zero:  # the first of the other modes is not known yet
+            self._sample([1e-4 * high], tick)
+            low = natural_band(self.projection.real, 1)[0]
+        self._sample([low], tick)
+        low = min(max(natural_band(self.projection.real, 0)[0], low), high / 10)
+        count = int(np.clip(np.log10(high / low) * full.lowest_order / 2, 1, 6))
+        for omega in np.geomspace(low, high, count + 1)[1:]:
+            self._sample([omega], tick)
+        self._lowest = min(self._sampled)
+
+    def refine(self, target: float, states: int = 0) -> bool:
+        """Sample until the error is below `target` with `states` states. True if that took any."""
+        before = len(self._sampled)
+        with progress_bar("Sampling", "LU", self._progress) as bar:
+            while frequencies := self._next_frequencies(target, states):
+                self._sample(frequencies, bar.update)
+        return len(self._sampled) > before
+
+    def _grid(self) -> Array:
+        real = self.projection.real
+        plain = real.k == 0 and suits_modal_form(real)
+        marks = as_features(real, modal_form(real).values + 0j) if plain else pole_features(real)
+        return frequency_grid(real, self._band, 8, 12, marks - self._shift)
+
+    def _next_frequencies(self, target: float, states: int) -> list[float]:
+        real, omega = self.projection.real, self._grid()
+        usual = np.clip(self._first * (real.n / _MODEST) ** 6, self._first, _ROUGH_ACCURACY)
+        usual = self._first if self._band else usual
+        self._accuracy = float(np.clip(target / (self.peak or 1), _BEST_ACCURACY, usual))
+        now, then = (self._values(one.real, omega) for one in (self.projection, self._previous))
+        with np.errstate(invalid="ignore"):
+            change, gain = gains(now - then), gains(now)
+        usable = np.isfinite(change) & ~np.isin(omega, self._sampled) & (omega >= self._lowest)
+        misses, true_gains = np.array(self._misses[-self._recent :]).T
+        if (top := self.peak) == 0 or not usable.any():
+            return []
+
+        def allowed(gain: Array) -> Array | float:
+            # Over a band the gain may span many decades, and the small values matter too.
+            scale = np.clip(gain, SMALLEST_GAIN * top, top) if self._band else top
+            return self._accuracy * scale
+
+        doubt = np.where(usable, change, 0) / allowed(gain)
+        confirmed, self.error = (misses / allowed(true_gains)).max() <= 1, float(misses.max())
+        if confirmed and doubt.max() <= 1 and real.n >= states:
+            return []
+        if self.is_exhausted or self._at_limit:
+            return []
+        if real.n > _MOST_STATES or len(self._sampled) > _MOST_SAMPLES:
+            warn("sampling stopped at its limit, so info.estimate is rough; pass a narrower band")
+            self._at_limit = True
+            return []
+        # A sweep of a large projection costs more than a sample, so each one places several.
+        tops = np.flatnonzero((doubt >= np.roll(doubt, 1)) & (doubt >= np.roll(doubt, -1)))
+        count = (
+            1 + real.n // max(30, 4 * sum(real.D.shape)) if doubt.max() > 1 else 1 + (real.n > 40)
+        )
+        return list(omega[tops[np.argsort(-doubt[tops])][:count]])
+
+    def _sample(self, frequencies: list[float], tick: Callable[[], object]) -> None:
+        omega = np.array(frequencies)
+        for one, point, known in zip(
+            omega, self._points(omega), self._values(self.projection.real, omega), strict=True
+        ):
+            resolvent = self._resolvent(one, complex(point))
+            value = resolvent.value()
+            self._misses.append((float(gains((value - known)[None])[0]), norm2(value)))
+            self._sampled.append(one)
+            grew = self._space.add(resolvent.right(), resolvent.left(), self._space.size > _MODEST)
+            self._stalled = 0 if grew else self._stalled + 1
+            tick()
+        self._previous, self._recent = self.projection, max(len(omega), 2)
+        if self._space.size > self.projection.real.n:
+            self.projection = self._space.projection()
+
+    def _resolvent(self, omega: float, point: complex) -> Resolvent:
+        full = self._space.full
+        try:
+            resolvent = Resolvent(full, point)
+        except np.linalg.LinAlgError:
+            raise pole_error(omega) from None
+        if omega == self._shift == 0:
+            sizes = np.ravel(abs(full.A).sum(axis=1))[:, None]
+            probe = sizes * np.random.default_rng(0).standard_normal((full.n, 1))
+            if np.abs(resolvent.solve(probe)).max() > _SINGULAR:
+                raise pole_error(omega)
+        return resolvent
+
+    def without_spurious_poles(self) -> tuple[Realization, float]:
+        """A plain projection with its faint unstable poles mirrored, and what that costs.
+
+        By Nehari's theorem, no other poles can be unstable if the model is stable.
+        """
+        real = self.projection.real
+        form, edge = modal_form(real), self._points(np.zeros(1)).real.item()
+        values, vectors = form.values, form.vectors
+        if not (
+            (beyond := np.abs(values) - edge if real.discrete else values.real - edge) > 0
+        ).any():
+            return real, 0.0
+        mirrored = edge**2 / values.conj() if real.discrete else values - 2 * beyond
+        s, limit = (
+            self._points(self._grid()),
+            _SPURIOUS * max(self.error, _BEST_ACCURACY * self.peak),
+        )
+        residues = np.linalg.norm(form.C, axis=0) * np.linalg.norm(form.B, axis=1)
+        for chosen in (beyond > 0, (beyond > 0) & (residues <= limit * beyond)):
+            terms = 1 / (s[:, None] - values[chosen]) - 1 / (s[:, None] - mirrored[chosen])
+            if (moved := gains(form.C[:, chosen] * terms[:, None] @ form.B[chosen]).max()) <= limit:
+                duals = np.linalg.solve(vectors.T, np.eye(real.n)[:, chosen]).T
+                change = vectors[:, chosen] * (mirrored - values)[chosen] @ duals
+                return real.but(A=real.A + change.real), float(moved)
+        return real, 0.0
+
+    def pin(self, poles: Array) -> None:
+        """Take in the modes of some poles, which later samples then leave as they are."""
+        for pole in poles[poles.imag >= 0]:
+            with suppress(np.linalg.LinAlgError):
+                resolvent, E = Resolvent(self._space.full, complex(pole)), self._space.full.mass
+                right, left = resolvent.right(), resolvent.left()
+                for _ in range(2):
+                    right = resolvent.solve(unit_columns(E @ right))
+                    left = resolvent.solve(unit_columns(E.T @ left), transposed=True)
+                self._space.add(right, left)
+        self.projection = self._space.projection()
+
+    def confirms(self, root: complex) -> bool:
+        """Whether the model has a root of the projection too."""
+        real = self.projection.real
+        point = root + _NEAR * max(float(excess(np.array(root), real.discrete)), _NEAR * abs(root))
+        small, large = (Resolvent(one, point).value() for one in (real, self._space.full))
+        return norm2(large - small) <= _ALIKE * norm2(large)

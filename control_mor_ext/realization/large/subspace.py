@@ -1,0 +1,233 @@
+"""A growing basis for a large model, and the model's projection on it that keeps its structure."""
+
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+import scipy.linalg as la
+
+from ...numerics.linalg.equilibration import is_invertible, solve_equilibrated
+from ...numerics.linalg.matrices import (
+    Array,
+    Matrix,
+    is_positive_definite,
+    new_directions,
+    unit_columns,
+)
+from ..form import Realization
+from ..second_order import kinematic_pairs, with_plain_kinematics
+from ..simplify import scaling_of
+from .algebraic import Algebraic
+
+# What a unit vector adds to the basis is rounding below this length.
+_NEW_DIRECTION = 1e-11
+# A direction below this share of the newest in a sample adds far less than it costs.
+_NEWEST = 0.05
+# A projected E is symmetric if its skew part is below this share of it.
+_SYMMETRIC = 1e-12
+_FEW_STATES, _MOST_CONDENSED = 120, 1500
+
+
+@dataclass(eq=False)
+class _Part:
+    """An orthonormal basis that one or more groups of states share.
+
+    Right samples are read at the first group, and left ones at `equations`.
+    """
+
+    groups: list[Array]
+    equations: Array
+    basis: Array
+
+
+@dataclass(frozen=True)
+class _Block:
+    """The two bases of some states."""
+
+    states: Array
+    W: Array
+    V: Array
+
+
+class Subspace:
+    """Galerkin's projection, which keeps a dissipative model stable.
+
+    Positions and velocities share one basis, so a structure stays one. Each fractional order has
+    its own. Algebraic states follow from the others. Samples are taken from `full`: the model,
+    rescaled, and with what passes straight through its algebraic equations moved into D.
+    """
+
+    def __init__(self, real: Realization, keep_pairs: bool = True) -> None:
+        real = with_plain_kinematics(real.without_idle_channels())
+        self.pairs = _plain_pairs(real) if keep_pairs else None
+        ones: Array = np.ones(real.n)
+        rows, self.units = (ones, ones) if self.pairs else scaling_of(real)
+        real = real.rescaled(rows, self.units)
+        self._algebraic = None if self.pairs else Algebraic.of(real)
+        self.full = self._algebraic.without_feedthrough() if self._algebraic else real
+        self.eliminates = bool(self._algebraic and self._algebraic.is_separable)
+        self._parts, self._piece = self._empty_parts(), cache(self._cut)
+        self._none = np.zeros(real.B.shape)
+        self._extended: list[Array] = [np.zeros((real.n, 0))] * 2
+        self._avoided: tuple[Array, Array] | None = None
+
+    def _empty_parts(self) -> list[_Part]:
+        full = self.full
+        if self.pairs:
+            others = np.setdiff1d(np.arange(full.n), self.pairs)
+            shared = _Part(list(self.pairs), self.pairs[1], np.zeros((len(self.pairs[0]), 0)))
+            return [shared, _Part([others], others, np.eye(len(others)))]
+        if self._algebraic and self.eliminates:
+            equations, states = self._algebraic.differential
+            return [_Part([states], equations, np.zeros((len(states), 0)))]
+        return [_Part([own], own, np.zeros((len(own), 0))) for own in full.order_groups]
+
+    @property
+    def size(self) -> int:
+        """The number of states of the projection."""
+        return sum(len(part.groups) * part.basis.shape[1] for part in self._parts)
+
+    def fastest_rate(self) -> float:
+        """About the largest eigenvalue."""
+        if self.pairs:
+            K, M = self._piece("A", 1, 0), self._piece("E", 1, 1)
+            return float(np.sqrt(abs(K).sum(axis=0).max() / (abs(M).max() or 1)))
+        return float(abs(self.full.A).sum(axis=0).max() / (abs(self.full.mass).max() or 1))
+
+    def avoid(self, modes: Array) -> None:
+        """Stay E-orthogonal to an invariant subspace of `full` that no output sees."""
+        part = self._parts[0]
+        own, weighted = modes[part.groups[0]], (self.full.mass @ modes)[part.equations]
+        if self.pairs:
+            own = la.orth(own)
+            weighted = self._piece("E", 1, 1) @ own
+        self._avoided = own, np.linalg.solve(weighted.T @ own, weighted.T)
+
+    def add(self, right: Array, left: Array, sparingly: bool = False) -> bool:
+        """Take in samples of the resolvents, or their newest directions. True if any are new."""
+        before = self.size
+        for part in self._parts:
+            self._grow(
+                part, np.hstack([right[part.groups[0]], left[part.equations]]), _NEWEST * sparingly
+            )
+        return self.size > before
+
+    def add_states(self, states: Array) -> None:
+        """Take in whole states of `full`, so that they are kept exactly."""
+        for part in self._parts:
+            self._grow(part, np.hstack([states[group] for group in part.groups]))
+
+    def condensed(self) -> "Projection | None":
+        """The exact dense model without the algebraic states, if that leaves few enough."""
+        part = self._parts[0]
+        if not self.eliminates or len(part.basis) > _MOST_CONDENSED:
+            return None
+        part.basis = np.eye(len(part.basis))
+        return self.projection()
+
+    def _grow(self, part: _Part, samples: Array, share: float = 0.0) -> None:
+        if part.basis.shape[1] == len(part.basis):
+            return
+        samples = unit_columns(samples)
+        vectors = np.hstack([samples.real, samples.imag]) if np.iscomplexobj(samples) else samples
+        fresh = new_directions(part.basis, self._allowed(vectors), _NEW_DIRECTION, share)
+        if self._avoided:  # normalising has magnified what rounding left of the avoided modes
+            fresh = new_directions(part.basis, self._allowed(fresh), 0.5)
+        part.basis = np.hstack([part.basis, fresh])
+
+    def _allowed(self, vectors: Array) -> Array:
+        return (
+            vectors - self._avoided[0] @ (self._avoided[1] @ vectors) if self._avoided else vectors
+        )
+
+    def _blocks(self) -> list[_Block]:
+        if self._algebraic and self.eliminates:
+            more = self._algebraic.extended(self._parts[0].basis[:, self._extended[0].shape[1] :])
+            self._extended = [np.hstack(pair) for pair in zip(self._extended, more, strict=True)]
+            return [_Block(np.arange(self.full.n), *self._extended)]
+        return [_Block(own, part.basis, part.basis) for part in self._parts for own in part.groups]
+
+    def _cut(self, name: str, row: int, column: int) -> Matrix:
+        M = self.full.mass if name == "E" else self.full.A
+        groups = [own for part in self._parts for own in part.groups]
+        return M if len(groups) == 1 else M[groups[row]][:, groups[column]]
+
+    def projection(self) -> "Projection":
+        """The dense model of the present basis."""
+        full, blocks = self.full, self._blocks()
+
+        def square(name: str) -> Array:
+            return np.block(
+                [
+                    [
+                        _between(one.W, self._piece(name, i, j), two.V)
+                        for j, two in enumerate(blocks)
+                    ]
+                    for i, one in enumerate(blocks)
+                ]
+            )
+
+        B, F = (
+            np.vstack([(M[one.states].T @ one.W).T for one in blocks]) for M in (full.B, full.F)
+        )
+        C, G = (np.hstack([M[:, one.states] @ one.V for one in blocks]) for M in (full.C, full.G))
+        E = None if full.E is None else square("E")
+        small = full.but(A=square("A"), B=B, C=C, E=E, F=F, G=G)
+        if full.order_by_state:
+            orders = [np.repeat(full.orders[one.states[:1]], one.V.shape[1]) for one in blocks]
+            small = small.but(alpha=np.concatenate(orders))
+        small, turn = _without_mass(small.with_few_channels())
+        through = self._algebraic.passed if self._algebraic else self._none
+        return Projection(small, blocks, turn, self.units, through)
+
+
+@dataclass(frozen=True)
+class Projection:
+    """The small model `real`, and the way between its states and those of the large one."""
+
+    real: Realization
+    _blocks: list[_Block]
+    _turn: Array
+    _units: Array
+    _through: Array
+
+    def lifted(self, x: Array, u: Array) -> Array:
+        """The model's own states, as columns, for those of `real` and the inputs."""
+        whole = self._through @ u
+        ends = np.cumsum([one.V.shape[1] for one in self._blocks])[:-1]
+        for one, own in zip(self._blocks, np.split(self._turn @ x, ends), strict=True):
+            whole[one.states] += one.V @ own
+        whole *= self._units[:, None]
+        return whole
+
+
+def _plain_pairs(real: Realization) -> tuple[Array, Array] | None:
+    """The kinematic pairs, if each velocity is the same multiple of its position's derivative."""
+    if (pairs := kinematic_pairs(real)) is None:
+        return None
+    ratios = real.A[pairs[0]][:, pairs[1]].diagonal() / real.mass.diagonal()[pairs[0]]
+    return pairs if np.ptp(ratios) == 0 else None
+
+
+def _between(W: Array, M: Matrix, V: Array) -> Array:
+    empty = not isinstance(M, np.ndarray) and M.nnz == 0
+    return np.zeros((W.shape[1], V.shape[1])) if empty else W.T @ (M @ V)
+
+
+def _without_mass(small: Realization) -> tuple[Realization, Array]:
+    """The model without an invertible E, which is slow to sweep, and the change of its states."""
+    same = np.eye(small.n)
+    if small.E is None or small.mixed or not is_invertible(small.E):
+        return small, same
+    E = small.E
+    skew = np.abs(E - E.T).max(initial=0) > _SYMMETRIC * np.abs(E).max(initial=0)
+    if skew or not is_positive_definite(E):
+        return small.project(solve_equilibrated(E, same).T, same, biorthogonal=True), same
+    turn = la.solve_triangular(np.linalg.cholesky(E), same, lower=True).T if small.n else same
+    return small.project(turn, turn, biorthogonal=True), turn
+
+
+def is_costly(real: Realization) -> bool:
+    """Whether a sparse model is simulated or tested much faster through a projection."""
+    many_delays = real.n > _FEW_STATES and real.k > real.n / 4
+    return real.sparse and (many_delays or not real.affordable)

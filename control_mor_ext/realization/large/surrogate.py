@@ -1,0 +1,152 @@
+"""A dense model of modest size that stands in for a large one, built from adaptive samples."""
+
+from contextlib import suppress
+from functools import cached_property
+
+import numpy as np
+
+from ...errors import ReductionError, UnsupportedError
+from ...numerics.linalg.matrices import Array
+from ..form import Band, Realization
+from ..modes import split_modes
+from ..simplify import simplified
+from ..stability import boundary_frequencies, surely_stable, unstable_roots
+from ..sweeps import sweep
+from ..wiring import add
+from .integrating import integrating
+from .plain_parts import PlainParts
+from .sampling import PoleAtZeroError, Sampling, pole_error
+from .subspace import Subspace
+
+# A model is small up to the first size, or the second if its delays have a low rank.
+_SMALL, _SMALL_WITH_FEW_CHANNELS = 100, 400
+_TINY = 40
+_MOST_CHECKED = 6
+
+
+class Surrogate:
+    """A dense `real` that, with the plain modes `kept`, stands in for a model.
+
+    `kept` are the integrators and unstable modes of a large model without delays. `small` is the
+    dense form of a model that is cheap to test; if it is cheap to sweep too, `real` is `exact`.
+    """
+
+    def __init__(
+        self,
+        real: Realization,
+        band: Band | None,
+        progress: bool | None,
+        tol: float | None = None,
+    ) -> None:
+        self.band, self.error, self._progress = band, 0.0, progress
+        self.kept = self._slow = Realization.gain(0 * real.D).but(dt=real.dt)
+        self.small, (low, high) = _small_form(real), band or (0, np.inf)
+        self.exact = self.small is not None and _is_cheap(self.small)
+        if self.small is not None:
+            self.real = self.small
+            for omega in boundary_frequencies(self.small):
+                if low <= omega <= high:
+                    raise pole_error(omega)
+        if self.exact:
+            return
+        self._unstable: Realization | None = None
+        self._states = 0
+        self._sampling = self._started(Subspace(real))
+        self._sampling.refine(np.inf if tol is None else tol / 30)
+        self._settle()
+
+    def _started(self, space: Subspace) -> Sampling:
+        if space.pairs and not space.full.k and not _is_damped(space.full, space.pairs[1]):
+            raise ReductionError(
+                "the structure has no damping, so its peak error has no meaning; add some, or use "
+                "krylov_reduce"
+            )
+        try:
+            return Sampling(space, self.band, self._progress)
+        except PoleAtZeroError:
+            if (split := integrating(space.full, space.pairs)) is None:
+                space = Subspace(space.full, keep_pairs=False)
+                if (split := integrating(space.full, None)) is None:
+                    raise
+        modes = split_modes(split.modes, "splitting off the integrators")
+        self.kept, self._slow = add(modes.unstable, modes.fixed), modes.stable
+        space.full = split.rest
+        space.avoid(split.basis)
+        return Sampling(space, self.band, self._progress, clear_of_zero=True)
+
+    @property
+    def whole(self) -> Realization:
+        """The stand-in for the whole model."""
+        return add(self.kept, self.real) if self.kept.n else self.real
+
+    @cached_property
+    def sweep(self) -> tuple[Array, Array]:
+        """A grid that resolves the response over the band, and the response on it."""
+        return sweep(self.real, self.band)
+
+    def refine(self, target: float, states: int = 0) -> bool:
+        """Sample until the error is below `target` with `states` states. True if that took any."""
+        if self.exact:
+            return False
+        self._states = max(self._states, states)
+        sampled = self._sampling.refine(target, states)
+        if changed := sampled or self.real.n < min(
+            states, self._sampling.projection.real.n - 2 * self.kept.n
+        ):
+            self._settle()
+        return changed
+
+    def _settle(self) -> None:
+        sampling = self._sampling
+        self.real, self.error = sampling.projection.real, sampling.error
+        if self.band is None and not (self.real.k or self.real.fractional) and self.real.E is None:
+            self._settle_plain()
+        self.real = add(self.real, self._slow) if self._slow.n else self.real
+        self.__dict__.pop("sweep", None)
+
+    def _settle_plain(self) -> None:
+        """Mend spurious unstable poles, set the true ones aside, and drop the needless states."""
+        sampling = self._sampling
+        parts, moved = _parts_of(sampling)
+        if self._unstable is None:
+            if parts.unstable.n:
+                sampling.pin(np.linalg.eigvals(parts.unstable.A))
+                parts, moved = _parts_of(sampling)
+            self._unstable = parts.unstable
+            self.kept = add(self.kept, parts.unstable) if parts.unstable.n else self.kept
+        self.real, dropped = parts.compressed(sampling.error / 10, max(self._states, _SMALL))
+        self.error = sampling.error + moved + dropped
+        if parts.unstable.n > self._unstable.n:  # these are too faint to have shown at first
+            self.real = add(self.real, parts.unstable_besides(self._unstable))
+
+    def has_unstable_root(self) -> bool:
+        """Whether an unstable root of `real` is one of the model too."""
+        if self.small is not None or self.band or surely_stable(self.real):
+            return False
+        with suppress(UnsupportedError):
+            return any(map(self._sampling.confirms, unstable_roots(self.real)[:_MOST_CHECKED]))
+        return False
+
+
+def _parts_of(sampling: Sampling) -> tuple[PlainParts, float]:
+    real, moved = sampling.without_spurious_poles()
+    return PlainParts(real), moved
+
+
+def _is_cheap(small: Realization) -> bool:
+    return small.n <= _TINY or small.k <= small.n / 4
+
+
+def _is_damped(real: Realization, velocities: Array) -> bool:
+    return bool(real.n > 2 * len(velocities) or real.A[velocities][:, velocities].count_nonzero())
+
+
+def _small_form(real: Realization) -> Realization | None:
+    """The simplified model, if testing it is cheap."""
+    if real.n > _SMALL_WITH_FEW_CHANNELS:
+        return None
+    try:
+        simple, higher = simplified(real, "interp_reduce")
+    except UnsupportedError:
+        return None
+    return simple if not higher and (simple.n <= _SMALL or simple.k <= simple.n / 4) else None
