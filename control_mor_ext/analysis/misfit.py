@@ -13,7 +13,7 @@ from ..numerics.linalg.matrices import Array, gains
 from ..realization.cancellation import axis_response
 from ..realization.evaluation import response
 from ..realization.form import Band, Realization
-from ..realization.roots import active_frequency, looped
+from ..realization.roots import active_frequency, looped, sharp_roots
 from ..realization.sweeps import frequency_grid, local_maxima, natural_band, pole_features, refine
 
 # The ripple of the delays is followed period by period at least and at most this far.
@@ -104,7 +104,7 @@ class Misfit:
     ) -> None:
         self.real, self.weighting = real, weighting
         self.values = values or (lambda omega: response(real, omega))
-        self._marks = np.concatenate([pole_features(one) for one in (real, *weighting.systems)])
+        self._marks = np.concatenate([_marks(one) for one in (real, *weighting.systems)])
         self._lags = np.unique(np.concatenate([one.lags for one in (real, *weighting.systems)]))
         self._omega = self.grid(real, self._marks, 12, _FEW_RIPPLES, windows=True)
         self._known = self.values(self._omega)
@@ -135,7 +135,7 @@ class Misfit:
 
     def peaks(self, small: Realization) -> tuple[Array, Array]:
         """The frequencies and heights of the error's highest local maxima, highest first."""
-        own = self.grid(small, pole_features(small), 4, _FEW_RIPPLES, windows=True)
+        own = self.grid(small, _marks(small), 4, _FEW_RIPPLES, windows=True)
         found, heights = self._maxima(small, np.union1d(self._omega, own), 3000)
         lags, (low, high) = self._delays(small), self.weighting.band or (0, small.nyquist)
         # Where only windows show the ripple, its envelope may be higher between two of them.
@@ -157,7 +157,9 @@ class Misfit:
         padded = np.pad(sizes := gains(values), 1)
         tops = (sizes >= padded[:-2]) & (sizes >= padded[2:]) & (sizes >= _CONTENDER * sizes.max())
         count = min(int(tops.sum()), _MOST_CONTENDERS)
-        return _by_height(*local_maxima(lambda w: gains(errors(w)), omega, sizes, count, 3))
+        return _by_height(
+            *local_maxima(lambda w: gains(errors(w)), omega, sizes, count, 4, race=True)
+        )
 
     def _delays(self, real: Realization) -> Array:
         """Those of the error, in seconds."""
@@ -182,6 +184,10 @@ class Misfit:
             starts = _window_starts(far, natural_band(real, 2, marks)[1])
             omega = np.concatenate([omega, near, _windows(starts, lags)])
         return np.unique(omega[omega <= high])
+
+
+def _marks(real: Realization) -> Array:
+    return np.append(pole_features(real), sharp_roots(real))
 
 
 def _by_height(omega: Array, heights: Array) -> tuple[Array, Array]:

@@ -25,6 +25,8 @@ _POINTS, _DEEPEST = 64, 24
 _EXPONENTS = np.arange(_POINTS) - _DEEPEST
 # A pole cancels if its term is below this share of the parts that G sums, as in G - Gr.
 _CANCELS = 1e-12
+# A value that rounding and cancelled poles move by less than this share needs no series.
+_ACCURATE = 1e-10
 # Up to this size every point is checked for being a pole. Above, only zero frequency is.
 _FEW_STATES = 30
 # A term above this share of the largest is real, whatever the estimate of rounding says.
@@ -158,7 +160,8 @@ def limit_values(real: Realization, s: Array) -> Array:
     if real.fractional and (s == 0).any() and (limit := limit_at_zero(real)) is not None:
         values[s == 0] = np.where(np.isinf(limit), complex(np.inf, np.nan), limit)
     checked = np.isfinite(s) & ((real.n <= _FEW_STATES) | (s == real.discrete))
-    doubtful[checked] |= nearly_singular(real, s[checked]) if checked.any() else False
+    for i in np.flatnonzero(checked)[nearly_singular(real, s[checked])] if checked.any() else ():
+        doubtful[i] |= s[i] == real.discrete or not _is_accurate(real, s[i], values[i])
     doubtful |= (s == real.discrete) & (real.E is not None) & (real.n <= _FEW_STATES)
     doubtful &= (s != 0) | (not real.fractional)
     if doubtful.any():
@@ -167,6 +170,13 @@ def limit_values(real: Realization, s: Array) -> Array:
             expansion.patch(s[doubtful], found)
         values[doubtful] = found
     return values
+
+
+def _is_accurate(real: Realization, s: complex, value: Array) -> bool:
+    """Whether a direct solve is good, although K looks singular in the model's units."""
+    with np.errstate(all="ignore"):
+        parts, sensitivity = rounding_at(real, s)
+        return bool((_CANCELS * parts + EPS * sensitivity <= _ACCURATE * np.abs(value)).all())
 
 
 def _expansions_near(real: Realization, points: Array) -> list[Expansion]:

@@ -1,5 +1,7 @@
 """Poles and zeros, including the characteristic roots of delay systems."""
 
+from contextlib import suppress
+
 import numpy as np
 import scipy.linalg as la
 from scipy.sparse.csgraph import connected_components
@@ -19,7 +21,7 @@ from .evaluation import characteristic, response
 from .form import Realization, remembered
 from .lifting import unlifted
 from .simplify import dynamics, simplified, with_channels_closed
-from .sweeps import frequency_grid
+from .sweeps import as_features, frequency_grid
 
 # The largest eigenvalue problem that is solved for roots; it takes some ten seconds.
 LARGEST_EIGENPROBLEM = 3000
@@ -34,6 +36,8 @@ SMALL_EIGENPROBLEM, _FEW_STATES = 600, 150
 _AT_INFINITY = 1e-7
 # With a spectral radius below this, the direct paths between channels form no loop.
 _NILPOTENT = 1e-12
+# A resonance narrower than this, in radians of the delays, may fall between the points of a grid.
+_SHARP = 0.2
 
 
 def poles(real: Realization) -> Array:
@@ -237,3 +241,15 @@ def _delay_zeros(real: Realization) -> Array:
         return (system_matrix(s + step) - system_matrix(s - step)) / (2 * step)
 
     return polished_roots(system_matrix, slope, guesses, 1e-2 / real.lags.max())
+
+
+@remembered
+def sharp_roots(real: Realization) -> Array:
+    """The roots that delays put close to the axis, as points of the s-plane, if they come cheap."""
+    with suppress(UnsupportedError):
+        if real.k and not real.fractional and (loop := looped(real)).k:
+            small = loop.n + loop.lags.sum() <= SMALL_EIGENPROBLEM
+            if small if real.discrete else not is_neutral(loop) and has_few_roots(loop):
+                roots = as_features(real, poles(loop) + 0j)
+                return roots[np.abs(roots.real) * real.total_lag * real.period < _SHARP]
+    return np.zeros(0, complex)

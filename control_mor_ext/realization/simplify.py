@@ -11,7 +11,15 @@ from ..numerics.linalg.equilibration import (
     power_of_two,
     row_basis,
 )
-from ..numerics.linalg.matrices import Array, block, count_nonzero, identity, scaled
+from ..numerics.linalg.matrices import (
+    Array,
+    block,
+    count_nonzero,
+    identity,
+    paths,
+    scaled,
+    spectral_radius,
+)
 from ..numerics.linalg.pencil import proper_and_polynomial
 from .derivatives import Derivatives, polynomial, separated
 from .form import Realization, remembered
@@ -39,12 +47,19 @@ def scaling_of(real: Realization) -> tuple[Array, Array]:
         A, B, C = real.A, real.B, real.C
     else:
         F, G, J, L = (np.abs(M) for M in (real.F, real.G, real.J, real.L))
+        G, J = (_through_channels(real.H) @ M for M in (G, J)) if real.H.any() else (G, J)
         A = np.abs(real.A - np.eye(real.n) * (real.discrete and real.E is None)) + F @ G
         B, C = np.abs(real.B) + F @ J, np.abs(real.C) + L @ G
     if real.E is not None:
         return equilibrate_pencil(A, real.E)
     d = balance_states(A, B, C)
     return 1 / d, d
+
+
+def _through_channels(H: Array) -> Array:
+    """About how strongly each channel reaches each other one, by any path."""
+    links = np.abs(H) / max(2 * float(spectral_radius(np.abs(H))), 1)
+    return np.abs(np.linalg.inv(np.eye(len(H)) - links)) * paths(H != 0)
 
 
 def _with_even_channels(real: Realization) -> Realization:

@@ -178,23 +178,34 @@ def sweep(real: Realization, band: Band | None = None, ripples: int = 100) -> tu
 
 
 def local_maxima(
-    function: Response, omega: Array, values: Array, count: int, rounds: int
+    function: Response, omega: Array, values: Array, count: int, rounds: int, race: bool = False
 ) -> tuple[Array, Array]:
-    """Where the `count` highest maxima of a scalar function lie, and their heights."""
+    """Where the `count` highest maxima of a scalar function lie, and their heights.
+
+    In a `race`, those that can no longer be the highest are left as they are.
+    """
     padded = np.pad(values, 1, constant_values=-np.inf)
     tops = np.flatnonzero((values >= padded[:-2]) & (values >= padded[2:]))
     tops = tops[np.argsort(-values[tops])[:count]]
-    left, right = omega[np.maximum(tops - 1, 0)], omega[np.minimum(tops + 1, len(omega) - 1)]
-    best, height, rows = omega[tops], values[tops], np.arange(len(tops))
-    for _ in range(rounds):
+    # Each row holds the best point, between its two neighbours.
+    around: Array = np.clip(tops[:, None] + [-1, 0, 1], 0, len(omega) - 1)
+    points, heights, rows = omega[around].astype(float), values[around], np.arange(len(tops))
+    for _ in range(rounds if len(tops) else 0):
+        left, best, right = points[rows].T
         grid = np.hstack(
             [np.linspace(left, best, 4, axis=1), np.linspace(best, right, 4, axis=1)[:, 1:]]
         )
-        found = function(grid.ravel()).reshape(grid.shape)
+        found, new = np.empty(grid.shape), [1, 2, 4, 5]
+        found[:, ::3], found[:, new] = heights[rows], function(grid[:, new].ravel()).reshape(-1, 4)
         at = np.argmax(np.where(np.isfinite(found), found, -np.inf), axis=1)
-        best, height = grid[rows, at], found[rows, at]
-        left, right = grid[rows, np.maximum(at - 1, 0)], grid[rows, np.minimum(at + 1, 6)]
-    return best, height
+        picked: Array = np.clip(at[:, None] + [-1, 0, 1], 0, 6)
+        points[rows], heights[rows] = (np.take_along_axis(M, picked, 1) for M in (grid, found))
+        if race:
+            hope = 2 * heights[rows, 1] - heights[rows].min(axis=1)
+            rows = rows[~(hope < heights[:, 1].max())]
+        if len(rows) == 0:
+            break
+    return points[:, 1], heights[:, 1]
 
 
 def peak(function: Response, omega: Array, values: Array, rounds: int = 4) -> float:

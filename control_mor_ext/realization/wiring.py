@@ -8,7 +8,16 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..numerics.linalg.equilibration import is_invertible
-from ..numerics.linalg.matrices import Array, Matrix, block, block_diagonal, distinct, stored, zeros
+from ..numerics.linalg.matrices import (
+    Array,
+    Matrix,
+    block,
+    block_diagonal,
+    distinct,
+    paths,
+    stored,
+    zeros,
+)
 from .form import Realization
 from .lifting import with_joint_orders
 
@@ -59,7 +68,7 @@ def close(real: Realization, gain: Array) -> Realization:
             "no unique solution; change the gain, or add a lag or a delay"
         )
     # Pivoting leaves rounding where no path leads, which would feed a series connection back.
-    through = np.linalg.inv(loop) * _paths(loop != 0)
+    through = np.linalg.inv(loop) * paths(loop != 0)
     from_x, from_w = through @ gain @ real.C, through @ gain @ real.L
     if real.sparse and _fill(real.B, from_x) > 3 * real.A.nnz + 10_000:
         return _close_algebraically(real, gain)
@@ -75,14 +84,6 @@ def close(real: Realization, gain: Array) -> Realization:
         C=real.C + real.D @ from_x,
         L=real.L + real.D @ from_w,
     ).with_inputs(through)
-
-
-def _paths(links: Array) -> Array:
-    """Whether any chain of links, or none, leads from one signal to another."""
-    reached = links | np.eye(len(links), dtype=bool)
-    while ((further := (1.0 * reached) @ reached > 0) != reached).any():
-        reached = further
-    return reached
 
 
 def _cancels(loop: Array, product: Array) -> bool:

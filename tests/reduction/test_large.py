@@ -99,6 +99,11 @@ def test_integrators_are_kept(build, kept):
     assert sampled_error(G, Gr) <= 1.01 * info.error < 0.05 * gains(evaluated(G, OMEGA[15:])).max()
 
 
+def test_the_optimal_reduction_keeps_an_integrator_behind_a_delay():
+    Gr, info = mor.hinf_reduce(G := mor.examples.plate(25) / s, 3, return_info=True)
+    assert sampled_error(G, Gr, np.geomspace(1e-5, 30, 100)) == pytest.approx(info.error, rel=0.02)
+
+
 def test_a_discrete_integrator_is_kept():
     G = heat(26, 2, 1, free=True)
     G = mor.descriptor_ss(sp.eye_array(676) + 1e-4 * G.A0, G.B, G.C, 0, dt=1e-4)

@@ -152,3 +152,11 @@ def orthonormal_by_group(M: Array, groups: list[Array]) -> Array:
     """An orthonormal basis of columns that each lie in one group of rows, group by group."""
     parts = (np.linalg.qr(M[own][:, M[own].any(axis=0)])[0] for own in groups)
     return np.hstack([embedded(part, own, len(M)) for part, own in zip(parts, groups, strict=True)])
+
+
+def paths(links: Array) -> Array:
+    """Whether any chain of links, or none, leads from one signal to another."""
+    reached = links | np.eye(len(links), dtype=bool)
+    while ((further := (1.0 * reached) @ reached > 0) != reached).any():
+        reached = further
+    return reached

@@ -13,7 +13,6 @@ from ...numerics.linalg.slicot import linf_norm
 from ...realization.arithmetic import negated, power
 from ...realization.form import Realization
 from ...realization.integrators import Integrating, integrators_outside
-from ...realization.large.surrogate import Surrogate
 from ...realization.modal import modal_response
 from ...realization.modes import split_modes
 from ...realization.simplify import simplified
@@ -53,21 +52,22 @@ def with_structure(real: Realization, options: Options) -> Reducer:
 def _around_integrators(split: Integrating, options: Options) -> Reducer:
     """Reduce what feeds the integrators, weighted by them. An exact DC gain keeps their slopes."""
     weighting = through_integrators(split, options.weighting)
-    dense = split.core if split.core.affordable else Surrogate(split.core, None, None).real
     matchdc = options.matchdc or not (weighting.band and weighting.band[0])
-    inner = replace(options, weighting=clear_of_zero(weighting, dense), matchdc=matchdc)
+    inner = replace(options, weighting=weighting, matchdc=matchdc)
 
     def restored(result: Reduced) -> Reduced:
         facts = result.facts | {"stable": False, "_weighting": options.weighting}
         return replace(result, real=split.around(result.real), facts=facts)
 
-    return Adapted(_Structured(split.core, inner), restored, more=split.count)
+    return Adapted(_Structured(split.core, inner, integrated=True), restored, more=split.count)
 
 
 class _Structured(SmallestPeak):
     """Start from `balred` and `interp_reduce`, whose surrogate stands in for a costly model."""
 
-    def __init__(self, real: Realization, options: Options, rounding: float = 0.0) -> None:
+    def __init__(
+        self, real: Realization, options: Options, rounding: float = 0.0, integrated: bool = False
+    ) -> None:
         self._rounding, band = rounding, options.weighting.band
         self._sampled = Interpolation(real, options.method, band, options.progress)
         self._balanced = for_core(real, options.method, None, "auto", lambda *_: self._sampled)
@@ -76,7 +76,9 @@ class _Structured(SmallestPeak):
         if isinstance(self._balanced, PlainTruncation) and not real.fractional:
             self._plain = self._balanced
         self._exact = simplified(real, "hinf_reduce")[0] if self._plain else None
-        self.options, self._surrogate = options, self._sampled.surrogate
+        self._surrogate, weighting = self._sampled.surrogate, options.weighting
+        weighting = clear_of_zero(weighting, self._surrogate.real) if integrated else weighting
+        self.options = options = replace(options, weighting=weighting)
         self._aim()
         self.kept, dense = self._surrogate.kept, self._exact or self._surrogate.small or self._model
         super().__init__(options.rules(dense, dense if self.kept.n else real), options)
@@ -125,7 +127,8 @@ class _Structured(SmallestPeak):
         samples, weighting, found = self._sampled.samples, self.options.weighting, []
         if weighting.systems:
             sides = [gains(side) for side in weighting.at(samples.omega) if side is not None]
-            found.append(samples.weighted(order, np.array(sides).prod(axis=0)))
+            weights = np.array(sides).prod(axis=0)
+            found.append(samples.weighted(order, np.where(np.isfinite(weights), weights, 0)))
             found += [samples.refitted(found[-1])] * (not surely_stable(found[-1]))
         if 0 < self._unstable <= order and not samples.real.mixed:
             found.append(samples.keeping(order, unstable_roots(samples.real)))
