@@ -226,8 +226,8 @@ def test_a_fractional_integrator_is_kept():
 def test_a_large_unstable_model_is_not_forced_stable():
     rod = mor.examples.rod(1000)
     G = mor.descriptor_ss(rod.A0 + 4 * sp.eye_array(1000), rod.B, rod.C, 0)
-    with pytest.warns(mor.ReductionWarning, match="may be unstable itself"):
-        Gr = mor.balred(G, 6)
+    Gr = mor.balred(G, 6)
+    assert Gr.poles().real.max() == pytest.approx(np.linalg.eigvalsh(G.A0.toarray()).max())
     error, peak = swept(G, Gr, grid(G, 30))
     assert error < 1e-5 * peak
 

@@ -39,7 +39,7 @@ def test_the_error_is_the_peak_of_a_sweep(reduce, G, band):
 
 def test_the_error_at_a_root_that_lies_next_to_the_axis():
     G = mor.delay_ss(0, -1, 1, 1, 0, 1.5707) * ct.tf(1e-3, [1, 1]) + ct.tf(1, [1, 3, 2])
-    Gr, info = mor.interp_reduce(G, 3, return_info=True)
+    Gr, info = mor.interp_reduce(G, 2, return_info=True)
     omega = np.append(np.linspace(0, 30, 3000), np.linspace(0.999, 1.001, 4000))
     error = gains(evaluated(G, omega) - evaluated(Gr, omega)).max()
     assert info.error == pytest.approx(error, rel=0.01)

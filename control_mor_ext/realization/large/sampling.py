@@ -160,7 +160,7 @@ class Sampling:
         return list(omega[tops[np.argsort(-doubt[tops])][:count]])
 
     def _sample(self, frequencies: list[float], tick: Callable[[], object]) -> None:
-        omega = np.array(frequencies)
+        omega, sparingly = np.array(frequencies), not self._band and self._space.size > _MODEST
         for one, point, known in zip(
             omega, self._points(omega), self._values(self.projection.real, omega), strict=True
         ):
@@ -168,7 +168,7 @@ class Sampling:
             value = resolvent.value()
             self._misses.append((float(gains((value - known)[None])[0]), norm2(value)))
             self._sampled.append(one)
-            grew = self._space.add(resolvent.right(), resolvent.left(), self._space.size > _MODEST)
+            grew = self._space.add(resolvent.right(), resolvent.left(), sparingly)
             self._stalled = 0 if grew else self._stalled + 1
             tick()
         self._previous, self._recent = self.projection, max(len(omega), 2)
