@@ -71,3 +71,19 @@ def renumbered(G):
     order = np.random.default_rng(0).permutation(G.nstates)
     A, Ad = (sp.csc_array(M)[order][:, order] for M in (G.A0, G.Ad[0]))
     return mor.delay_ss(A, Ad, G.B[order], G.C[:, order], 0, G.tau)
+
+
+def beam(elements, free=False):
+    """A bending beam of unit length, mass and stiffness, pushed and measured at its tip."""
+    h = 1 / elements
+    units = np.outer([1, h, 1, h], [1, h, 1, h])
+    bending = [[12, 6, -12, 6], [6, 4, -6, 2], [-12, -6, 12, -6], [6, 2, -6, 4]] * units / h**3
+    inertia = [[156, 22, 54, -13], [22, 4, 13, -3], [54, 13, 156, -22], [-13, -3, -22, 4]] * units
+    nodes, held = 2 * np.arange(elements)[:, None] + np.arange(4), 0 if free else 2
+    places = np.repeat(nodes, 4, axis=1).ravel(), np.tile(nodes, 4).ravel()
+    K, M = (
+        sp.csc_array((np.tile(X.ravel(), elements), places))[held:, held:]
+        for X in (bending, inertia * h / 420)
+    )
+    tip = np.eye(1, K.shape[0], K.shape[0] - 2)
+    return mor.second_order_ss(M, 0.05 * M + 1e-4 * K, K, tip, tip)

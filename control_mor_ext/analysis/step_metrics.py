@@ -15,6 +15,7 @@ from ..realization.cancellation import decays, limit_at_dc
 from ..realization.dead_time import dead_time
 from ..realization.derivatives import with_derivatives
 from ..realization.form import Realization
+from ..realization.large.subspace import is_costly
 from ..realization.lifting import unlifted
 from ..realization.modes import visible_part
 from ..realization.simplify import simplified
@@ -82,7 +83,7 @@ def step_info(
 
 def _resolved_step(real: Realization, final: Array, threshold: float) -> tuple[Array, Array]:
     """The step response until it has settled, on a grid that is finer where it moves fast."""
-    if not (real := unlifted(real)).fractional:
+    if not ((real := unlifted(real)).fractional or is_costly(real)):
         proper, higher = simplified(real, "step_info")
         real = with_derivatives(visible_part(proper), higher)
     sys = wrap(real)

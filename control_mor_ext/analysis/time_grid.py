@@ -84,7 +84,7 @@ def checked_times(timepts: Any) -> Array:
 def _horizon(real: Realization, from_any_state: bool) -> tuple[float, float]:
     """How long a response takes, and a step that resolves it."""
     split = dead_time(real)
-    core = simplified(unlifted(_stand_in(split.core)), "a time response")[0]
+    core = simplified(unlifted(_with_its_time_scales(split.core)), "a time response")[0]
     if core.fractional:
         end, step = (_horizon_by_frequency if core.mixed or core.k else _fractional_horizon)(core)
         wait = split.inputs.max() + split.outputs.max()
@@ -105,7 +105,7 @@ def _horizon(real: Realization, from_any_state: bool) -> tuple[float, float]:
     return max(end, loops * longest * real.period, wait * real.period) + wait * real.period, step
 
 
-def _stand_in(core: Realization) -> Realization:
+def _with_its_time_scales(core: Realization) -> Realization:
     """The model or, if it is large, a small one with its time scales."""
     try:
         return Surrogate(core, None, None).whole if is_costly(core) else core

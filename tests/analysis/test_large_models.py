@@ -4,7 +4,7 @@ import control as ct
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from large_models import heat, membrane, membrane_matrices, second_difference
+from large_models import beam, heat, membrane, membrane_matrices, second_difference
 from numpy.testing import assert_allclose
 from scipy.sparse.linalg import expm_multiply
 from scipy.special import erfcx, lambertw
@@ -80,6 +80,7 @@ def test_a_step_beyond_the_dense_limit_settles_by_default():
     G = heat(K, 2, 1, drift=3)
     response = mor.step_response(G)
     assert response.outputs[-1] == pytest.approx(G.dcgain(), rel=0.01)
+    assert mor.step_info(G)["SteadyStateValue"] == pytest.approx(G.dcgain())
     assert response.states.shape == (K * K, len(response.time))
     assert mor.step_response(G, np.linspace(0, 1, 10_001)).states.size == 0
 
@@ -109,6 +110,10 @@ def test_the_poles_of_a_structure():
     stiffness = np.sort(np.add.outer(string, 1.37 * string).ravel())[:6]
     expected = [np.roots([1, 0.02 + 1e-4 * k, k]) for k in stiffness]
     assert_allclose(np.sort_complex(membrane(52).poles()), np.sort_complex(np.ravel(expected)))
+
+
+def test_the_poles_of_a_fine_beam_settle_within_their_rounding():
+    assert abs(beam(1300).poles()[0]) == pytest.approx(1.8751041**2, rel=0.01)
 
 
 def critical_gain(tau=0.1):

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from large_models import (
+    beam,
     heat,
     membrane,
     membrane_as_descriptor,
@@ -74,6 +75,15 @@ def test_a_free_structure_with_a_damper_to_the_ground():
     Gr, info = mor.balred(G, 12, return_info=True)
     assert sampled_error(G, Gr, np.geomspace(1e-4, 30, 60)) <= 1.1 * info.estimate
     assert ((Gr.poles() == 0).sum(), (Gr.poles().real < 0).sum()) == (1, 11)
+
+
+@pytest.mark.parametrize("elements", [200, 1300])
+def test_beams_against_their_closed_forms(elements):
+    clamped, free = (mor.balred(beam(elements, free), 12) for free in (False, True))
+    assert clamped.dcgain() == pytest.approx(1 / 3, rel=0.01)
+    assert abs(clamped.poles()).min() == pytest.approx(1.8751041**2, rel=0.01)
+    assert (free.poles() == 0).sum() == 1
+    assert free(0.01j) == pytest.approx(4 / (0.01j * (0.01j + 0.05)), rel=0.01)
 
 
 def test_a_structure_without_damping_is_refused():

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.linalg as la
 import scipy.sparse as sp
+from numpy.linalg import norm
 
 from ...numerics.linalg.linear_systems import LU
 from ...numerics.linalg.matrices import EPS, Array, Matrix, embedded, stored
@@ -13,11 +14,13 @@ from ..form import Realization
 
 _MOST_MODES = 96
 # A vector is in the null space if the matrix leaves less than this share of its terms.
-_NULL = 200 * EPS
+_NULL = 20 * EPS
 # The shift that makes a singular matrix invertible, as a share of its size.
-_SHIFT = 1e-13
+_SHIFT = 1e-14
 # A coupling below this share of the vectors' sizes is none.
 _UNCOUPLED = 1e-9
+# The bases are this many times less exact than rounding.
+_ROUGH = 1e4
 
 
 @dataclass(frozen=True)
@@ -39,19 +42,14 @@ def integrating(real: Realization, pairs: tuple[Array, Array] | None) -> Integra
         return None
     W, V = bases
     W = W @ np.linalg.inv((E @ V).T @ W)
-    B, C, rate = W.T @ real.B, real.C @ V, _size_of_terms(A, W, V)
-    A, B, C = with_exact_integrators((W.T @ (A @ V), B, C), 0.0, rate)
-    whole = np.diag([rate]), *(np.full((1, 1), np.linalg.norm(M)) for M in (W, V))
-    whole = whole[0], whole[1] * np.linalg.norm(real.B), whole[2] * np.linalg.norm(real.C)
-    A, B, C = without_hidden_modes((A, B, C), whole)
+    small = W.T @ (A @ V)
+    small[np.abs(small) <= _NULL * np.abs(W).T @ (abs(A) @ np.abs(V))] = 0
+    rate = float(norm(small)) or 1.0
+    part = with_exact_integrators((small, W.T @ real.B, real.C @ V), 0.0, _ROUGH * rate)
+    A, B, C = without_hidden_modes(part, (np.diag([rate]), norm(W) * real.B, norm(V) * real.C))
     modes = real.with_dynamics(A + real.discrete * np.eye(len(A)), B, C, 0 * real.D)
     rest = real.but(B=real.B - E @ V @ (W.T @ real.B), C=real.C - real.C @ V @ (E.T @ W).T)
     return Integrating(modes, rest, V)
-
-
-def _size_of_terms(A: Matrix, W: Array, V: Array) -> float:
-    """The size of the terms of W' A V, whose rounding hides any slower mode."""
-    return float((np.abs(W).T @ (abs(A) @ np.abs(V))).max())
 
 
 def null_spaces(M: Matrix) -> tuple[Array, Array] | None:
@@ -101,7 +99,7 @@ def _chains(A: Matrix, E: Matrix) -> tuple[Array, Array] | None:
 def _uncoupled(null: Array, terms: Array) -> Array:
     """The combinations of `terms` that are perpendicular to a null space."""
     _, values, right = np.linalg.svd(null.T @ terms)
-    return right[int((values > _UNCOUPLED * np.linalg.norm(terms, 2)).sum()) :].T
+    return right[int((values > _UNCOUPLED * norm(terms, 2)).sum()) :].T
 
 
 def _rigid_modes(
@@ -115,8 +113,8 @@ def _rigid_modes(
         return None
     for own, damping, mass in ((null[1], D, M), (null[0], D.T, M.T)):
         forces, inertia = damping @ own, np.linalg.qr(mass @ own)[0]
-        coupling = np.linalg.norm(forces - inertia @ (inertia.T @ forces))
-        if coupling > 10 * _NULL * np.linalg.norm(abs(damping) @ np.abs(own)):
+        coupling = norm(forces - inertia @ (inertia.T @ forces))
+        if coupling > 100 * _NULL * norm(abs(damping) @ np.abs(own)):
             return None
     n, (left, right) = A.shape[0], null
     W = np.hstack([embedded(M.T @ left, positions, n), embedded(left, velocities, n)])

@@ -18,9 +18,10 @@ from .sampling import PoleAtZeroError, Sampling
 from .subspace import Subspace, is_costly
 
 # So many poles are found, not counting conjugates, in at most so many rounds.
-_POLES, _ROUNDS = 6, 20
-# A pole is found if a sample on it moves it by less than this share.
-_SETTLED = 1e-6
+_POLES, _ROUNDS = 6, 14
+# A pole is found if a sample on it moves it by less than this share; of the fastest, if it is
+# slower than the second share of that. After some rounds, what still moves it is rounding.
+_SETTLED, _SLOW, _PATIENCE = 1e-6, 1e-2, 5
 # Slow modes are sought from this share of the fastest rate, so that an integrator does no harm.
 _NEAR_ZERO = 1e-10
 # The response to the probes is matched to this share of its gain, at every frequency. The second
@@ -105,14 +106,16 @@ def _nearest_poles(real: Realization) -> Array:
     space = _probed(real, np.hstack([real.B, probes[0]]), np.vstack([real.C, probes[1]]))
     pinned: list[complex] = []
     _explore(space)
-    for _ in range(_ROUNDS):
+    for turn in range(_ROUNDS):
         found = poles(space.projection().real)
         found = found[found.imag >= 0]
         # Of poles that are equally near, the slow ones go first.
         nearness = excess(found, real.discrete) - _SETTLED * np.abs(found - real.discrete)
         found = found[np.argsort(-nearness)][:_POLES]
         size = np.abs(found - real.discrete)
-        near = _SETTLED * np.maximum(size, _SETTLED**0.5 * size.max(initial=0))
+        near = (
+            _SETTLED * 3 ** max(turn - _PATIENCE, 0) * np.maximum(size, _SLOW * size.max(initial=0))
+        )
         moved = np.abs(found[:, None] - pinned).min(axis=1, initial=np.inf) > near
         if not moved.any():
             found = np.append(found, found[found.imag > 0].conj())
@@ -136,10 +139,18 @@ def _explore(space: Subspace) -> None:
             space.add(Resolvent(full, complex(point)).right(), full.B[:, :0], sparingly=True)
 
 
+def _resolvent_near(real: Realization, point: complex) -> Resolvent:
+    """That at a point or, where rounding makes it a pole, a little to the right."""
+    for share in np.append(0, np.geomspace(1e-4, 1e6, 6)):
+        with suppress(np.linalg.LinAlgError):
+            return Resolvent(real, point + share * abs(point - real.discrete))
+    raise UnsupportedError("the model is singular at every frequency, so it has no poles")
+
+
 def _iterate(space: Subspace, point: complex, width: int, steps: int, keep_all: bool) -> None:
     """Inverse iteration from random vectors. Take in the whole Krylov space, or its end."""
     full, rng = space.full, np.random.default_rng(space.size)
-    resolvent, X = Resolvent(full, point), rng.standard_normal((full.n, width))
+    resolvent, X = _resolvent_near(full, point), rng.standard_normal((full.n, width))
     known = X[:, :0]
     for _ in range(steps):
         X = unit_columns(resolvent.solve(full.mass @ X))

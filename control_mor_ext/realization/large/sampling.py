@@ -24,7 +24,7 @@ SMALLEST_GAIN = 1e-6
 # In a sweep, gains below this share of the largest need only the accuracy of that size.
 _FLOOR = 1e-3
 # A matrix that magnifies a random vector by more than this is singular but for rounding.
-_SINGULAR = 1e13
+_SINGULAR = 1e14
 # A pole is spurious if mirroring it moves the response by less than so many times the error.
 _SPURIOUS = 30.0
 # A root is confirmed if, this share away from it, the two responses agree to the second.
