@@ -85,5 +85,5 @@ def beam(elements, free=False):
         sp.csc_array((np.tile(X.ravel(), elements), places))[held:, held:]
         for X in (bending, inertia * h / 420)
     )
-    tip = np.eye(1, K.shape[0], K.shape[0] - 2)
+    tip = np.eye(1, K.shape[0], K.shape[0] - 2)[0]
     return mor.second_order_ss(M, 0.05 * M + 1e-4 * K, K, tip, tip)

@@ -15,7 +15,7 @@ from ..realization.form import Band, Realization
 from ..realization.large.surrogate import Surrogate
 from ..realization.lifting import unlifted
 from ..realization.modes import split_modes
-from ..realization.simplify import simplified
+from ..realization.simplify import connected_part, simplified
 from ..realization.wiring import add
 from .frequency_scan import Scan
 from .misfit import Misfit, Weighting
@@ -67,7 +67,7 @@ class PeakError:
 def _without_shared_dead_time(
     full: Realization, small: Realization
 ) -> tuple[Realization, Realization]:
-    full, small = (unlifted(real).but(rate=0.0) for real in (full, small))
+    full, small = (connected_part(unlifted(real).but(rate=0.0)) for real in (full, small))
     first, second = dead_time(full), dead_time(small)
     same = np.array_equal(first.inputs, second.inputs) and np.array_equal(
         first.outputs, second.outputs

@@ -153,7 +153,7 @@ class Sampling:
             self._at_limit = True
             return []
         # A sweep of a large projection costs more than a sample, so each one places several.
-        tops = np.flatnonzero((doubt >= np.roll(doubt, 1)) & (doubt >= np.roll(doubt, -1)))
+        tops = np.flatnonzero(usable & (doubt >= np.roll(doubt, 1)) & (doubt >= np.roll(doubt, -1)))
         count = (
             1 + real.n // max(30, 4 * sum(real.D.shape)) if doubt.max() > 1 else 1 + (real.n > 40)
         )
