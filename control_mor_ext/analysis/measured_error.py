@@ -16,6 +16,7 @@ from ..realization.large.surrogate import Surrogate
 from ..realization.lifting import unlifted
 from ..realization.modes import split_modes
 from ..realization.simplify import connected_part, simplified
+from ..realization.stability import boundary_frequencies
 from ..realization.wiring import add
 from .frequency_scan import Scan
 from .misfit import Misfit, Weighting
@@ -51,6 +52,9 @@ class PeakError:
                 return error
 
     def _of_difference(self, full: Realization, small: Realization) -> float:
+        # Apart, each keeps its own scale. Together, what they share at infinite gain cancels.
+        if (first := _if_bounded(full)) and (second := _if_bounded(small)):
+            return float(Misfit(first, Weighting(band=self.band)).peaks(second)[1][0])
         full, small = (
             one.but(alpha=one.orders) if one.fractional else one for one in (full, small)
         )
@@ -62,6 +66,14 @@ class PeakError:
                     return np.inf
         misfit = Misfit(difference, Weighting(band=self.band), Scan(difference))
         return float(misfit.peaks(Realization.gain(0 * full.D).but(dt=full.dt))[1][0])
+
+
+def _if_bounded(real: Realization) -> Realization | None:
+    """The simplified model, if it is proper and has no root on the boundary."""
+    with suppress(UnsupportedError):
+        simple, higher = simplified(real, "measuring the error")
+        return None if higher or boundary_frequencies(simple).size else simple
+    return None
 
 
 def _without_shared_dead_time(
