@@ -127,7 +127,8 @@ def _phase_crossovers(loop: Scan, omega: Array, values: Array) -> Array:
     found = np.union1d(found, omega[(omega == 0) | (omega == loop.real.nyquist)])
     at, beside = loop(found)[:, 0, 0], np.abs(loop(0.99 * found)[:, 0, 0])
     floor = np.maximum(_CLEAR * np.interp(found, omega, noise), _NULL * np.nan_to_num(beside))
-    return found[np.isfinite(at) & (at.real < -floor)]
+    at_a_pole = _NULL * np.abs(at) > beside  # there the phase jumps, and crosses nothing
+    return found[np.isfinite(at) & (at.real < -floor) & ~at_a_pole]
 
 
 def _nearest_points(loop: Scan, omega: Array, values: Array) -> Array:

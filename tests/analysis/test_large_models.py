@@ -4,7 +4,14 @@ import control as ct
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from large_models import beam, heat, membrane, membrane_matrices, second_difference
+from large_models import (
+    beam,
+    heat,
+    membrane,
+    membrane_matrices,
+    membrane_response,
+    second_difference,
+)
 from numpy.testing import assert_allclose
 from scipy.sparse.linalg import expm_multiply
 from scipy.special import erfcx, lambertw
@@ -143,14 +150,19 @@ def test_stability(build, expected):
     assert mor.is_stable(build()) is expected
 
 
-@pytest.mark.parametrize("build", [lambda: heat(K, 2, 1), lambda: membrane(18)[0, 0]])
-def test_the_stability_of_a_loop_agrees_with_its_gain_margin(build):
-    loop = build() * (mor.exp(-0.05 * s) / (0.1 * s + 1))
-    gain = mor.stability_margins(loop, returnall=True)[0].min()
-    assert [mor.is_stable(mor.feedback(share * gain * loop)) for share in (0.9, 1.1)] == [
-        True,
-        False,
-    ]
+def test_the_stability_of_a_loop_agrees_with_its_gain_margin():
+    loop = heat(K, 2, 1) * (mor.exp(-0.05 * s) / (0.1 * s + 1))
+    gain = mor.margin(loop)[0]
+    assert [mor.is_stable(mor.feedback(k * gain * loop)) for k in (0.9, 1.1)] == [True, False]
+
+
+@pytest.mark.parametrize("share", [0.9, 1.1])
+def test_the_stability_of_a_structure_in_a_loop_by_nyquist(share):
+    omega = np.linspace(0.01, 15, 30_000)
+    L = membrane_response(18, omega)[:, 0, 0] / (0.3j * omega + 1)
+    gain = -1 / L.real[1:][np.diff(np.sign(L.imag)) != 0].min()
+    loop = membrane(18)[0, 0] * (share * gain / (0.3 * s + 1))
+    assert mor.is_stable(mor.feedback(loop)) == (share < 1)
 
 
 def test_an_open_question_is_refused_with_its_cause():

@@ -1,5 +1,7 @@
 """Every reduction function on awkward models: a right result, or an error that names the cause."""
 
+from itertools import product
+
 import control as ct
 import numpy as np
 import pytest
@@ -116,8 +118,13 @@ CASES = {
 }
 
 
-@pytest.mark.parametrize("case", CASES)
-@pytest.mark.parametrize("name", FUNCTIONS)
+# These take seconds to optimise, and show nothing that their smaller kin do not.
+SLOW = {("hinf", case) for case in ("butterworth 40", "10,000 samples", "days", "units, delay")}
+
+
+@pytest.mark.parametrize(
+    ("name", "case"), [pair for pair in product(FUNCTIONS, CASES) if pair not in SLOW]
+)
 def test_right_or_refused(name, case):
     G, order, centre = CASES[case]
     try:

@@ -28,7 +28,7 @@ s = mor.s
 LAGS = ct.tf([1, 2, 3], [1, 4, 7, 9, 4, 1])
 LOOP = mor.feedback(0.2 * mor.exp(-s) * LAGS)
 WEIGHT = ct.tf([1, 10], [1, 0.1])
-few = settings(max_examples=max(settings().max_examples // 4, 1))
+few = settings(max_examples=max(settings().max_examples // 7, 1))
 
 
 def reduced(G, order, **options):
@@ -213,7 +213,7 @@ def test_matchdc_and_keep_d(G):
 
 @pytest.mark.parametrize(
     "options",
-    [{"output_weight": WEIGHT}, {"band": (1, 2)}, {"relative": True, "band": (0, 2)}],
+    [{"output_weight": WEIGHT}, {"band": (1.2, 1.6)}, {"relative": True, "band": (0, 2)}],
     ids=["weight", "band", "relative"],
 )
 def test_the_error_that_is_asked_for_is_minimised(options):

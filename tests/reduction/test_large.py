@@ -110,8 +110,8 @@ def test_integrators_are_kept(build, kept):
 
 
 def test_the_optimal_reduction_keeps_an_integrator_behind_a_delay():
-    Gr, info = mor.hinf_reduce(G := mor.examples.plate(25) / s, 3, return_info=True)
-    assert sampled_error(G, Gr, np.geomspace(1e-5, 30, 100)) == pytest.approx(info.error, rel=0.02)
+    Gr, info = mor.hinf_reduce(G := mor.examples.plate(25) / s, 2, return_info=True)
+    assert sampled_error(G, Gr, np.geomspace(1e-5, 30, 200)) == pytest.approx(info.error, rel=0.02)
 
 
 def test_a_discrete_integrator_is_kept():

@@ -155,7 +155,9 @@ class Sampling:
         # A sweep of a large projection costs more than a sample, so each one places several.
         tops = np.flatnonzero(usable & (doubt >= np.roll(doubt, 1)) & (doubt >= np.roll(doubt, -1)))
         count = (
-            1 + real.n // max(30, 4 * sum(real.D.shape)) if doubt.max() > 1 else 1 + (real.n > 40)
+            1 + real.n // (40 if self._band else max(30, 4 * sum(real.D.shape)))
+            if doubt.max() > 1
+            else 1 + (real.n > 40)
         )
         return list(omega[tops[np.argsort(-doubt[tops])][:count]])
 

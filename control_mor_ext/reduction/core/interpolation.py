@@ -154,7 +154,9 @@ class Interpolation(Reducer):
     def _ranked(self, candidates: list[Realization]) -> list[Realization]:
         """The candidates, with their DC gain corrected if that is asked for, best first."""
         if self._dc is not None:
-            candidates = [with_dc_gain(Reduced(small, 0.0), self._dc).real for small in candidates]
+            finite = [small for small in candidates if np.isfinite(dc_gain(small)).all()]
+            corrected = [with_dc_gain(Reduced(small, 0.0), self._dc).real for small in finite]
+            candidates = corrected or candidates
         return sorted(candidates, key=self.samples.badness)
 
     def model_is_stable(self) -> bool | None:
