@@ -88,7 +88,10 @@ class PeakFit:
         self._entries = FreeEntries.of(start, rules.like, rules.keep_d)
         self._omega = target.coarse_grid(start)
         # A pole that has no use would otherwise run off, and leave a needlessly stiff model.
-        rates = np.abs(np.linalg.eigvals(start.A)).max(initial=0), self._omega.max() ** start.power
+        rates = (
+            np.abs(np.linalg.eigvals(start.A)).max(initial=0),
+            self._omega.max() ** start.orders.max(initial=0),
+        )
         self._fastest = np.inf if start.discrete else _FARTHEST * max(rates)
         self._values, self._search = target.values(self._omega), Search(self._entries.P)
         self._search.P = self._fit().moved(self._search.P, np.zeros(self._entries.free.sum()))
