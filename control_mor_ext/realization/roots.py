@@ -250,6 +250,8 @@ def sharp_roots(real: Realization) -> Array:
         if real.k and not real.fractional and (loop := looped(real)).k:
             small = loop.n + loop.lags.sum() <= SMALL_EIGENPROBLEM
             if small if real.discrete else not is_neutral(loop) and has_few_roots(loop):
-                roots = as_features(real, poles(loop) + 0j)
+                roots = as_features(
+                    real, (poles if real.discrete else characteristic_roots)(loop) + 0j
+                )
                 return roots[np.abs(roots.real) * real.total_lag * real.period < _SHARP]
     return np.zeros(0, complex)

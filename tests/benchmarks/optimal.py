@@ -71,7 +71,7 @@ def speed():
 
     for G in data_models("iss").values():
         yield against("iss", G, 20, "pyMOR's IRKA", _irka, 5, 2)
-    yield against("Random(100, 2)", E.random_delay(100, 2), 6, "`balred`", mor.balred, 10, 1)
+    yield against("Random(100, 2)", E.random_delay(100, 2), 6, "`balred`", mor.balred, 10, 2)
     yield against("Plate(316)", E.plate(316), 8, "`interp_reduce`", mor.interp_reduce, 3, 1)
 
 

@@ -65,6 +65,13 @@ def on_the_diagonal(M: Matrix, threshold: float) -> tuple[Array, Any]:
     This ordering halves the fill, but takes seconds unless neighbours have near numbers.
     """
     order = reverse_cuthill_mckee(sp.csc_array(abs(M) + abs(M.T)), symmetric_mode=True)
+    rows, columns = M.nonzero()
+    width, least = (
+        np.abs(at[rows] - at[columns]).max(initial=0)
+        for at in (np.arange(len(order)), np.argsort(order))
+    )
+    if width <= 2 * least:  # a grid in its own order fills a fifth less
+        order = np.arange(len(order))
     options = {"diag_pivot_thresh": threshold, "options": {"SymmetricMode": True}}
     return order, _factored(sp.csc_array(M[order][:, order]), "MMD_AT_PLUS_A", **options)
 

@@ -21,7 +21,7 @@ from .peak_fit import Candidate, PeakFit, Rules, Target, best_of
 from .reducer import Reduced, Reducer
 
 # After the opening, starts within this factor of the best go on, unless they have found the same.
-_PROMISING, _SAME = 1.3, 1e-3
+_PROMISING, _SAME = 1.15, 2e-2
 # Within this factor of a proven lower bound, no other start is worth its time.
 _NEAR_THE_LIMIT = 1.25
 # An error below this share of the gain is rounding, and is not optimised.
