@@ -108,6 +108,8 @@ def _nearest_poles(real: Realization) -> Array:
     _explore(space)
     for turn in range(_ROUNDS):
         found = poles(space.projection().real)
+        # Rounding may turn a double real pole into a pair.
+        found = np.where(np.abs(found.imag) <= ON_BOUNDARY * np.abs(found), found.real, found)
         found = found[found.imag >= 0]
         # Of poles that are equally near, the slow ones go first.
         nearness = excess(found, real.discrete) - _SETTLED * np.abs(found - real.discrete)
