@@ -24,7 +24,7 @@ _ROUGH = 1e4
 
 
 @dataclass(frozen=True)
-class Integrating:
+class ModesAtDC:
     """A model as the sum of a few `modes` and a `rest`, which neither drives nor sees `basis`."""
 
     modes: Realization
@@ -32,7 +32,7 @@ class Integrating:
     basis: Array
 
 
-def integrating(real: Realization, pairs: tuple[Array, Array] | None) -> Integrating | None:
+def integrating(real: Realization, pairs: tuple[Array, Array] | None) -> ModesAtDC | None:
     """Split off the modes at DC; None if there are none, or too many, or delays."""
     if real.k or real.mixed:
         return None
@@ -49,7 +49,7 @@ def integrating(real: Realization, pairs: tuple[Array, Array] | None) -> Integra
     A, B, C = without_hidden_modes(part, (np.diag([rate]), norm(W) * real.B, norm(V) * real.C))
     modes = real.with_dynamics(A + real.discrete * np.eye(len(A)), B, C, 0 * real.D)
     rest = real.but(B=real.B - E @ V @ (W.T @ real.B), C=real.C - real.C @ V @ (E.T @ W).T)
-    return Integrating(modes, rest, V)
+    return ModesAtDC(modes, rest, V)
 
 
 def null_spaces(M: Matrix) -> tuple[Array, Array] | None:
