@@ -4,6 +4,7 @@ An extension of python-control. The names in `__all__` are public; everything el
 """
 
 from . import examples, released_pickles
+from .analysis.gramians import gram
 from .analysis.margins import bandwidth, margin, stability_margins
 from .analysis.norms import is_stable, norm
 from .analysis.responses import forced_response, impulse_response, initial_response, step_response
@@ -22,16 +23,25 @@ from .models.fractional import FractionalStateSpace, fractional_ss, fractional_t
 from .models.laplace import exp, s
 from .plots.error import error_plot
 from .plots.hsv import hsv_plot
+from .reduction.balreal import balreal
+from .reduction.controller import controller_reduce
 from .reduction.coprime import coprime_balred, coprime_factors
 from .reduction.core.info import ReductionInfo
 from .reduction.front_door import balred, hsvd
 from .reduction.h2 import h2_reduce
+from .reduction.hankel import hankel_reduce
 from .reduction.hinf import hinf_reduce
 from .reduction.interp import interp_reduce
 from .reduction.krylov import krylov_reduce
 from .reduction.lowfreq import lowfreq_balred
+from .reduction.minreal import minreal
+from .reduction.modal import modal_reduce
+from .reduction.passive import passive_balred
 from .reduction.process import process_reduce
+from .reduction.relative import relative_balred
+from .reduction.separation import freqsep, stabsep
 from .reduction.unstable import unstable_balred
+from .reduction.weighted import weighted_balred
 
 released_pickles.register()
 
@@ -48,8 +58,10 @@ __all__ = [
     "ReductionWarning",
     "StructureError",
     "append",
+    "balreal",
     "balred",
     "bandwidth",
+    "controller_reduce",
     "coprime_balred",
     "coprime_factors",
     "delay_ss",
@@ -61,7 +73,10 @@ __all__ = [
     "forced_response",
     "fractional_ss",
     "fractional_tf",
+    "freqsep",
+    "gram",
     "h2_reduce",
+    "hankel_reduce",
     "hinf_reduce",
     "hsv_plot",
     "hsvd",
@@ -73,16 +88,22 @@ __all__ = [
     "load",
     "lowfreq_balred",
     "margin",
+    "minreal",
+    "modal_reduce",
     "norm",
     "parallel",
+    "passive_balred",
     "process_reduce",
+    "relative_balred",
     "s",
     "save",
     "second_order_ss",
     "series",
     "stability_margins",
+    "stabsep",
     "step_info",
     "step_response",
     "unstable_balred",
+    "weighted_balred",
     "with_delay",
 ]

@@ -23,12 +23,17 @@ from .realization.stability import known_stability
 from .reduction.coprime import coprime_balred
 from .reduction.front_door import balred
 from .reduction.h2 import h2_reduce
+from .reduction.hankel import hankel_reduce
 from .reduction.hinf import hinf_reduce
 from .reduction.interp import interp_reduce
 from .reduction.krylov import krylov_reduce
 from .reduction.lowfreq import lowfreq_balred
+from .reduction.modal import modal_reduce
+from .reduction.passive import passive_balred
 from .reduction.process import process_reduce
+from .reduction.relative import relative_balred
 from .reduction.unstable import unstable_balred
+from .reduction.weighted import weighted_balred
 
 _METHODS: dict[str, Callable[..., Any]] = {
     "truncate": balred,
@@ -44,8 +49,18 @@ _METHODS: dict[str, Callable[..., Any]] = {
     "rational": partial(hinf_reduce, rational=True),
     "process": process_reduce,
     "half-rule": partial(process_reduce, method="half_rule"),
+    "weighted": weighted_balred,
+    "relative": relative_balred,
+    "hankel": hankel_reduce,
+    "passive": passive_balred,
+    "modal": modal_reduce,
 }
-_WITH_BAND = ("interp", "lowfreq", "hinf", "rational")
+# The flags that only some methods take.
+_TAKEN_BY = {
+    "band": ("interp", "lowfreq", "hinf", "rational", "weighted", "modal"),
+    "horizon": ("weighted",),
+    "beta": ("relative",),
+}
 
 
 class _Parser(argparse.ArgumentParser):
@@ -65,13 +80,17 @@ def _parser() -> argparse.ArgumentParser:
         command.add_argument("file", type=Path, help="a MAT file, or one of a Matrix Market set")
         command.add_argument("--name", help="which model, if the file holds several")
         command.add_argument("--dt", type=float, help="the sample time; 0 for continuous time")
-    size = reduce.add_mutually_exclusive_group(required=True)
+    size = reduce.add_mutually_exclusive_group()
     size.add_argument("--order", type=int, metavar="N", help="the number of states to keep")
     size.add_argument("--tol", type=float, metavar="T", help="the largest error to accept")
     method = "default: truncate, which has a bound; hinf gives the smallest error"
     reduce.add_argument("--method", choices=_METHODS, default="truncate", help=method)
-    band = f"the frequencies in rad/s, for --method {', '.join(_WITH_BAND)}"
+    band = f"the frequencies in rad/s, for --method {', '.join(_TAKEN_BY['band'])}"
     reduce.add_argument("--band", type=float, nargs=2, metavar=("LOW", "HIGH"), help=band)
+    horizon = "the time in seconds that matters, for --method weighted"
+    reduce.add_argument("--horizon", type=float, metavar="T", help=horizon)
+    beta = "the gain below which errors are absolute, for --method relative"
+    reduce.add_argument("--beta", type=float, metavar="B", help=beta)
     reduce.add_argument("-o", "--output", type=Path, metavar="OUT.mat", help="save the result")
     reduce.add_argument("--plot", type=Path, metavar="OUT.png", help="save a plot of the error")
     return parser
@@ -102,10 +121,11 @@ def _info(options: argparse.Namespace) -> None:
 
 def _reduce(options: argparse.Namespace) -> None:
     _check_outputs(options)
-    if options.band and options.method not in _WITH_BAND:
-        raise ValueError(f"--band goes with --method {', '.join(_WITH_BAND)}")
+    extra = {flag: value for flag in _TAKEN_BY if (value := getattr(options, flag)) is not None}
+    for flag in extra:
+        if options.method not in _TAKEN_BY[flag]:
+            raise ValueError(f"--{flag} goes with --method {', '.join(_TAKEN_BY[flag])}")
     model = load(options.file, options.name, dt=options.dt)
-    extra = {"band": options.band} if options.band else {}
     reduce = _METHODS[options.method]
     reduced, info = reduce(model, options.order, tol=options.tol, return_info=True, **extra)
     print(str(info).partition("\n")[2])
@@ -145,13 +165,20 @@ def _check_outputs(options: argparse.Namespace) -> None:
         raise ValueError(f"cannot write {options.plot}: use a picture type such as .png or .pdf")
 
 
+def _lacks_a_size(options: argparse.Namespace) -> bool:
+    by_band = options.method == "modal" and options.band
+    return options.order is None and options.tol is None and not by_band
+
+
 def _tell(kind: str, message: object, *_: Any) -> None:
     print(f"control-mor: {kind}: {' '.join(str(message).split())}", file=sys.stderr)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status."""
-    options = _parser().parse_args(arguments)
+    options = (parser := _parser()).parse_args(arguments)
+    if options.run is _reduce and _lacks_a_size(options):
+        parser.error("one of the arguments --order --tol is required")
     with warnings.catch_warnings():
         warnings.showwarning = partial(_tell, "warning")
         try:

@@ -19,6 +19,7 @@ from .realization.sweeps import peak, sweep
 __all__ = [
     "delayed_loop",
     "du_ding",
+    "four_disks",
     "fractional_plate",
     "gao",
     "plate",
@@ -40,6 +41,32 @@ def yang() -> ct.StateSpace:
     """
     A = np.diag([0.5, -0.7, 0.9, 1.2, -1.4, 1.5]) + np.diag([2, 1, 1, 1, 2], 1)
     return picklable(ct.ss(A, 0.5 * np.eye(6, 1, -5), 0.5 * np.eye(1, 6), 1, dt=1, name="yang"))
+
+
+def four_disks(q: float = 1.0) -> tuple[ct.StateSpace, ct.StateSpace]:
+    """Enns' (1984) four disks on a flexible shaft, and their LQG controller for ``u = -K y``.
+
+    Parameters
+    ----------
+    q : float, optional
+        The intensity of the process noise. The higher, the harder the controller is to reduce.
+
+    Examples
+    --------
+    >>> G, K = mor.examples.four_disks()
+    >>> mor.is_stable(mor.feedback(G * K))
+    True
+    """
+    A, B = np.eye(8, k=-1), np.eye(8, 1)
+    A[0, :6] = -np.array([0.161, 6.004, 0.58215, 9.9835, 0.40727, 3.982])
+    C = np.array([[0, 0, 6.4432e-3, 2.3196e-3, 7.1252e-2, 1.0002, 0.10455, 0.99551]])
+    H = np.array([[0, 0, 0, 0, 0.55, 11, 1.32, 18]])
+    F, L = ct.lqr(A, B, 1e-6 * H.T @ H, 1)[0], ct.lqe(A, B, C, q, 1)[0]
+    plant, controller = (
+        ct.ss(A, B, C, 0, name="disks"),
+        ct.ss(A - B @ F - L @ C, L, F, 0, name="lqg"),
+    )
+    return picklable(plant), picklable(controller)
 
 
 def zhang_bai() -> ct.StateSpace:

@@ -1,5 +1,6 @@
 """Random models, and frequency responses that use none of the package's numerics."""
 
+import json
 import os
 import warnings
 from contextlib import contextmanager
@@ -23,6 +24,25 @@ def data_file(name):
     if not folder:
         pytest.skip("CONTROL_MOR_DATA is not set")
     return Path(folder) / f"{name}.mat"
+
+
+def slicot_example(name):
+    """The matrices and the printed results of one of SLICOT's published examples."""
+    example = json.loads(data_file("slicot_examples").with_suffix(".json").read_text())[name]
+    printed = example["printed"]
+    reduced = ct.ss(*(printed[f"{key}r"] for key in "ABCD"))
+
+    def system(suffix=""):
+        return ct.ss(*(example["inputs"][key + suffix] for key in "ABCD"))
+
+    return system, reduced, printed["hsv"]
+
+
+def ladder(cells, resistance=0.1):
+    """The impedance of an RLC ladder behind a series resistance."""
+    n = 2 * cells
+    A = np.eye(n, k=-1) - np.eye(n, k=1) - np.diag(np.tile([0.05, 0.3], cells))
+    return ct.ss(A, np.eye(n, 1), np.eye(1, n), resistance)
 
 
 def benchmark(name):

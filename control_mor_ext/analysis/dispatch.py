@@ -79,13 +79,17 @@ def _is_simulated_here(sys: Any) -> bool:
 
 
 def _with_states(sys: Any, initial_state: Any) -> Any:
-    """A transfer function in the states that python-control gives it, unless those are wrong."""
-    if not isinstance(sys, ct.TransferFunction):
-        return sys
-    if np.any(initial_state):
+    if isinstance(sys, ct.TransferFunction) and np.any(initial_state):
         warn(
             "a transfer function has no states of its own for initial_state; use ct.ss", UserWarning
         )
+    return in_state_space(sys)
+
+
+def in_state_space(sys: Any) -> Any:
+    """A transfer function in the states that python-control gives it, unless those are wrong."""
+    if not isinstance(sys, ct.TransferFunction):
+        return sys
     real = realize(sys)
     if real.E is None:
         theirs, omega = ct.ss(sys), 0.987 * frequency_grid(real, per_decade=1)[1:]

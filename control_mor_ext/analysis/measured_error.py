@@ -19,7 +19,7 @@ from ..realization.simplify import connected_part, simplified
 from ..realization.stability import boundary_frequencies
 from ..realization.wiring import add
 from .frequency_scan import Scan
-from .misfit import Misfit, Weighting
+from .misfit import Misfit, Weighting, weighted_peak
 
 # The stand-in for a large model is this many times more accurate than the error that it measures.
 FINER = 300
@@ -106,3 +106,17 @@ class NextSingularValue:
                 balancing, rounding = balance_stable(part.A, part.B, part.C, part.discrete)
                 return max(float(balancing.hsv[self.order :].max(initial=0)) - rounding, 0.0)
         return None
+
+
+@dataclass(frozen=True, eq=False)
+class WeightedError:
+    """The weighted peak of full - small, both dense and bounded. Pickles refer to it by name."""
+
+    full: Realization
+    small: Realization
+    weighting: Weighting
+
+    def __call__(self) -> float:
+        """Measure it."""
+        with one_thread_pool():
+            return weighted_peak(self.full, self.small, self.weighting)

@@ -1,14 +1,16 @@
 """How far a small model is from a given response: weighted, over a band, and at its true peak."""
 
+import math
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from ..errors import UnsupportedError
+from ..numerics.linalg.linear_systems import solve_stack
 from ..numerics.linalg.matrices import Array, gains
 from ..realization.cancellation import axis_response
 from ..realization.evaluation import response
@@ -28,19 +30,49 @@ _ZOOMS = (0.4, 0.1)
 
 @dataclass(frozen=True, eq=False)
 class Weighting:
-    """The error is `output` (G - Gr) `input` in `band`, and over `relative`, if it is set."""
+    """The error is `output` (G - Gr) `input` in `band`, and over `relative`, if it is set.
+
+    Only methods that measure each of its `pieces` take `gaps` in the band.
+    """
 
     output: Realization | None = None
     input: Realization | None = None
     relative: Realization | None = None
     band: Band | None = None
+    gaps: tuple[Band, ...] = ()
 
     def __bool__(self) -> bool:
         return bool(self.systems or self.band)
 
     def __str__(self) -> str:
         words = ", weighted" * bool(self.output or self.input) + ", relative" * bool(self.relative)
-        return words + (", from {:g} to {:g} rad/s".format(*self.band) if self.band else "")
+        bands = " and ".join("from {:g} to {:g}".format(*band) for band in self.bands)
+        return words + (f", {bands} rad/s" if bands else "")
+
+    @property
+    def bands(self) -> tuple[Band, ...]:
+        """The intervals between the gaps."""
+        edges = [self.band[0], *np.ravel(self.gaps).tolist(), self.band[1]] if self.band else []
+        return tuple(zip(edges[::2], edges[1::2], strict=True))
+
+    @property
+    def pieces(self) -> list["Weighting"]:
+        """The same for each interval."""
+        return [replace(self, band=band, gaps=()) for band in self.bands] or [self]
+
+    def covers(self, omega: Array) -> Array:
+        """A mask of the frequencies that count."""
+        inside = [(omega >= low) & (omega <= high) for low, high in self.bands or [(0, np.inf)]]
+        return np.logical_or.reduce(inside)
+
+    def strength(self, omega: Array) -> Array:
+        """The most by which an error at each frequency is magnified; zero at a weight's pole."""
+        with np.errstate(invalid="ignore"):
+            sizes = math.prod(
+                (gains(side) for side in self.at(omega) if side is not None),
+                start=1.0 * self.covers(omega),
+            )
+        return np.where(np.isfinite(sizes), sizes, 0)
 
     @property
     def adjective(self) -> str:
@@ -93,6 +125,34 @@ class RelativeToSamples(Weighting):
         return self.samples[np.minimum(np.searchsorted(self.omega, omega), len(self.omega) - 1)]
 
 
+@dataclass(frozen=True, eq=False)
+class InClosedLoop(Weighting):
+    """The change of T = G K / (1 + G K) that an error of K makes.
+
+    `output` is G / (1 + G K) and `input` is 1 / (1 + G K), which are Enns' weights.
+    """
+
+    adjective = "closed-loop"
+
+    def __str__(self) -> str:
+        return ", of the closed loop"
+
+    def applied(self, omega: Array, errors: Array) -> Array:
+        """The exact change, of which the weighted error is the first term."""
+        left, right = self.at(omega)
+        return solve_stack(np.eye(errors.shape[2]) - left @ errors, left @ errors @ right)
+
+
+def weighted_peak(
+    real: Realization,
+    small: Realization,
+    weighting: Weighting,
+    values: Callable[[Array], Array] | None = None,
+) -> float:
+    """The peak of the error of `small` against a dense model."""
+    return max(float(Misfit(real, one, values).peaks(small)[1][0]) for one in weighting.pieces)
+
+
 class Misfit:
     """The error against a dense model, whose response is `values` if that is given."""
 
@@ -135,7 +195,7 @@ class Misfit:
 
     def peaks(self, small: Realization) -> tuple[Array, Array]:
         """The frequencies and heights of the error's highest local maxima, highest first."""
-        own = self.grid(small, _marks(small), 4, _FEW_RIPPLES, windows=True)
+        own = self.grid(small, self.marks_of(small), 4, _FEW_RIPPLES, windows=True)
         found, heights = self._maxima(small, np.union1d(self._omega, own), 3000)
         lags, (low, high) = self._delays(small), self.weighting.band or (0, small.nyquist)
         # Where only windows show the ripple, its envelope may be higher between two of them.
@@ -148,6 +208,10 @@ class Misfit:
                 more = self._maxima(small, omega, 300)
                 found, heights = _by_height(np.append(found, more[0]), np.append(heights, more[1]))
         return found, heights
+
+    def marks_of(self, small: Realization) -> Array:
+        """The points of the s-plane at which a model shapes the error."""
+        return _marks(small)
 
     def _maxima(self, small: Realization, omega: Array, budget: int) -> tuple[Array, Array]:
         errors = partial(self.errors, small)

@@ -17,11 +17,12 @@ from ..realization.approximation import rational
 from ..realization.cancellation import limit_values
 from ..realization.form import Realization
 from ..realization.large.modes import any_poles
+from ..realization.minimal import TOLERANCE, minimal
 from ..realization.ratio_of_sums import Term
 from ..realization.sampling import HOLDS, SUBSTITUTIONS, sampled
 from ..realization.wiring import side_by_side
 from . import checks, display
-from .convert import operand
+from .convert import operand, realize
 from .fixed_attributes import remedy_for_setting
 from .formula import Formula, collected
 from .plain import picklable
@@ -82,7 +83,7 @@ class StructuredStateSpace(ct.StateSpace):
                 f"{type(self).__name__} is not built directly; use delay_ss, with_delay, "
                 "fractional_ss, fractional_tf, descriptor_ss, mor.s or h2_reduce"
             )
-        self._realization = real
+        self._realization = real.untraced()
         sizes = {"inputs": real.D.shape[1], "outputs": len(real.D), "states": self._visible().n}
         given = {key: value for key, value in names.items() if value is not None}
         # StateSpace.__init__ would read A and make the matrices dense.
@@ -161,9 +162,9 @@ class StructuredStateSpace(ct.StateSpace):
         """Refused; use `mor.feedback`, or `to_ss` first."""
         self._refuse("lft")
 
-    def minreal(self, tol: float = 0.0) -> NoReturn:
-        """Refused; `mor.balred(sys, tol=...)` removes the states that do not matter."""
-        self._refuse("minreal (try mor.balred with a small tol)")
+    def minreal(self, tol: float | None = None) -> ct.StateSpace:
+        """The model without hidden states and delays; see `control_mor_ext.minreal`."""
+        return minimal_model(self, tol)
 
     def horner(self, x: ArrayLike, warn_infinite: bool = True) -> Array:
         """The exact transfer function at the points x, as an array (outputs, inputs, points)."""
@@ -432,3 +433,13 @@ def closed_loop(forward: Any, back: Any, sign: float, names: dict[str, Any]) -> 
     sign = checks.number("sign", sign)
     loops = partial(arithmetic.loop, sign=sign), partial(Formula.loop, sign=sign)
     return combined(*loops, (forward, back), **names)
+
+
+def minimal_model(sys: Any, tol: float | None) -> Any:
+    """The minimal form of a system, with its labels."""
+    real = realize(sys)
+    if tol is not None and not 0 <= (tol := checks.number("tol", tol)) < 1:
+        raise ValueError(f"tol is a share of the couplings and must lie in [0, 1), but is {tol:g}")
+    small = minimal(real, tol or TOLERANCE)
+    same = small.n == real.n == sys.nstates and np.array_equal(small.B, real.B)
+    return wrap(small, **signal_labels(sys), states=sys.state_labels if same else None)

@@ -1,14 +1,16 @@
 """The one place where users' matrices and numbers are checked."""
 
 import numbers
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from itertools import pairwise
+from typing import Any, cast
 
 import numpy as np
 import scipy.sparse as sp
 
 from ..numerics.linalg.matrices import Array, Matrix, dense
 from ..realization.form import WHOLE_SAMPLE, Band
+from ..realization.gramians import Limits
 
 
 def real_array(name: str, value: Any) -> Matrix:
@@ -135,7 +137,7 @@ def band(value: Any, nyquist: float = np.inf) -> Band | None:
     """None, or (low, high) in rad/s, cut at the Nyquist frequency."""
     if value is None:
         return None
-    open_ended = isinstance(value, list | tuple) and len(value) == 2 and value[1] == np.inf
+    open_ended = _is_listed(value) and len(value) == 2 and np.all(value[1] == np.inf)
     edges = dense(real_array("band", value[0] if open_ended else value)).ravel()
     edges = np.append(edges, np.inf) if open_ended else edges
     if edges.size != 2 or not 0 <= edges[0] < edges[1]:
@@ -143,6 +145,54 @@ def band(value: Any, nyquist: float = np.inf) -> Band | None:
     if edges[0] >= nyquist:
         raise ValueError(f"band starts above the Nyquist frequency, {nyquist:g} rad/s")
     return float(edges[0]), float(min(edges[1], nyquist))
+
+
+def _is_listed(value: Any) -> bool:
+    return isinstance(value, list | tuple) or np.ndim(value) > 0
+
+
+def intervals(name: str, value: Any, check: Callable[[Any], Any]) -> tuple[Band, ...]:
+    """None, one interval or a list of them, each passed by `check`, in rising order."""
+    if value is None:
+        return ()
+    several = _is_listed(value) and len(value) > 0 and all(map(_is_listed, value))
+    found = sorted(check(one) for one in (value if several else [value]))
+    for first, second in pairwise(found):
+        if second[0] < first[1]:
+            raise ValueError(
+                f"the intervals {first} and {second} of {name} overlap, and would count twice; "
+                "join them into one"
+            )
+    return tuple(found)
+
+
+def horizon(value: Any) -> Band:
+    """An end, or (start, end), in seconds."""
+    try:
+        return cast(Band, band((0, value) if not _is_listed(value) else value))
+    except ValueError:
+        raise ValueError(
+            f"horizon must be a positive time, or (start, end) with 0 <= start < end, not {value}"
+        ) from None
+
+
+def limits(bands: Any, times: Any, nyquist: float) -> Limits:
+    """The frequencies or the times over which a Gramian is taken."""
+    if bands is not None and times is not None:
+        raise ValueError("give band or horizon, not both: a short signal has no narrow spectrum")
+    return Limits(
+        intervals("band", bands, lambda one: band(one, nyquist)),
+        intervals("horizon", times, horizon),
+    )
+
+
+def boundary(alpha: Any, discrete: bool) -> float | None:
+    """None, or the real part or the modulus from which on modes are kept."""
+    limit = None if alpha is None else number("alpha", alpha)
+    if limit is not None and not (0 <= limit <= 1 if discrete else limit <= 0):
+        allowed = "lie in [0, 1] in discrete time" if discrete else "not be positive"
+        raise ValueError(f"alpha is the stability boundary and must {allowed}, but is {limit:g}")
+    return limit
 
 
 def choice(name: str, value: Any, options: Sequence[str]) -> str:

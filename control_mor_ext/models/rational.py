@@ -28,7 +28,3 @@ class RationalStateSpace(StructuredStateSpace):
         return output_equation(self, t, x, u, params)
 
     dynamics, output, lft = ct.StateSpace.dynamics, ct.StateSpace.output, ct.StateSpace.lft
-
-    def minreal(self, tol: float = 0.0) -> Any:
-        """A minimal plain system, as in python-control."""
-        return self.to_ss().minreal(tol)

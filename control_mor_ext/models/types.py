@@ -14,4 +14,6 @@ MatrixLike: TypeAlias = ArrayLike | sp.sparray | sp.spmatrix
 Labels: TypeAlias = int | str | Sequence[str] | None
 Orders: TypeAlias = int | Sequence[int] | None
 BandLike: TypeAlias = Sequence[float] | None
+Intervals: TypeAlias = Sequence[float] | Sequence[Sequence[float]] | None
+Horizon: TypeAlias = float | Intervals
 Responses: TypeAlias = ct.TimeResponseData | ct.TimeResponseList

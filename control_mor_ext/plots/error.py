@@ -126,14 +126,15 @@ def _draw_peak(
 ) -> list[Any]:
     """The error that was measured, a dot at its peak, and the lower bound."""
     weighting, lines = info._weighting or Weighting(), []
-    low, high = weighting.band or (0, np.inf)
-    inside = (omega >= low) & (omega <= high) & np.isfinite(errors).all(axis=(1, 2))
+    inside = weighting.covers(omega) & np.isfinite(errors).all(axis=(1, 2))
     if not inside.any():
         return []
     sizes = gains(weighting.applied(omega[inside], errors[inside]))
     if weighting:
         style = {"color": color, "linewidth": 5, "alpha": 0.3}
-        lines += axes.plot(omega[inside], sizes, label=f"  {weighting.adjective} error", **style)
+        with_gaps = np.full(len(omega), np.nan)
+        with_gaps[inside] = sizes
+        lines += axes.plot(omega, with_gaps, label=f"  {weighting.adjective} error", **style)
     if 0 < (error := info.error or 0) < np.inf:
         at, label = omega[inside][sizes.argmax()], f"  its peak, {error:.3g}"
         lines += axes.plot([at], [error], "o", color=color, clip_on=False, label=label)
@@ -151,8 +152,8 @@ def _draw_bound(
 
     if info.bound_on == "peak":
         return level(info.bound, "--", "  its peak bound")
-    if info.bound_on == "weighted":
-        return level(info.bound, "--", "  bound on the weighted error")
+    if info.bound_on in ("weighted", "relative"):
+        return level(info.bound, "--", f"  bound on the {info.bound_on} error")
     if info.bound_on == "dc":
         style = {"color": color, "clip_on": False, "label": "  its bound at zero frequency only"}
         return axes.plot(omega[:1], [info.bound], "<", **style)

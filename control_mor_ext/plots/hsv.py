@@ -11,12 +11,12 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
+from ..analysis.guard import guarded
 from ..models.convert import realize
 from ..models.types import Systems
 from ..reduction.core.choice import choose
 from ..reduction.core.info import ReductionInfo
 from ..reduction.core.reducer import Reducer
-from ..reduction.core.request import guarded
 from .figure import as_list, axes_for, finish, legend_names
 
 _MOST_VALUES, _SMALLEST_VALUE = 60, 1e-13

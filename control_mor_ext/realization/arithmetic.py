@@ -43,6 +43,11 @@ def negated(real: Realization) -> Realization:
     return real.with_outputs(-np.eye(len(real.D)))
 
 
+def mirrored(real: Realization) -> Realization:
+    """G(-s), for a plain continuous system."""
+    return real.but(A=-real.A, C=-real.C, origin=real.origin)
+
+
 def loop(forward: Realization, back: Realization, sign: float) -> Realization:
     """The feedback loop. A SISO operand acts on every signal of a square other one."""
     forward, back = _to_every_signal(forward, len(back.D)), _to_every_signal(back, len(forward.D))

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import wraps
+from functools import partial, wraps
 from typing import Any, TypeVar
 
 import numpy as np
@@ -14,11 +14,13 @@ from ..numerics.linalg.matrices import (
     Matrix,
     count_nonzero,
     dense,
+    embedded,
     identity,
     scaled,
     stored,
     zeros,
 )
+from .origin import Map, Origin
 
 T = TypeVar("T")
 Band = tuple[float, float]
@@ -44,7 +46,8 @@ class Realization:
     the derivative: one number, or an array with one for each state. Orders and delays live side by
     side, and any real orders do.
     `tau` lists the model's distinct delays, including any that no channel uses at present.
-    A, E, F, G and H are all dense or all sparse; the other matrices are dense.
+    A, E, F, G and H are all dense or all sparse; the other matrices are dense. From `traced` on,
+    `origin` follows the states through every change of coordinates.
     """
 
     A: Matrix
@@ -62,6 +65,7 @@ class Realization:
     dt: float | None = 0
     alpha: float | Array | None = None
     rate: float = 0.0
+    origin: Origin | None = field(default=None, repr=False)
     memo: dict[Any, Any] = field(default_factory=dict, init=False, repr=False)
 
     @classmethod
@@ -84,7 +88,7 @@ class Realization:
         return cls.of(zeros(0, 0), zeros(0, D.shape[1]), zeros(len(D), 0), D, dt=None)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "memo": {}}
+        return {**self.__dict__, "memo": {}, "origin": None}
 
     @property
     def n(self) -> int:
@@ -186,8 +190,30 @@ class Realization:
         return s**-lags if self.discrete else np.exp(-s * lags)
 
     def but(self, **changes: Any) -> "Realization":
-        """A copy with some fields changed."""
+        """A copy with some fields changed. A new A ends the trace, unless `origin` is given."""
+        if "A" in changes:
+            changes.setdefault("origin", None)
         return replace(self, **changes)
+
+    def traced(self) -> "Realization":
+        """The system as the model that later states are related to."""
+        return self.but(origin=Origin())
+
+    def untraced(self) -> "Realization":
+        """The system without the bases that its origin holds on to."""
+        return self.but(origin=None) if self.origin else self
+
+    def origin_through(self, W: Array | Map, V: Array | Map) -> Origin | None:
+        """The origin of a projection of the system."""
+        return self.origin.through(W, V) if self.origin else None
+
+    def state_maps(self, model: "Realization") -> tuple[Array, Array] | None:
+        """The matrices to this system's states from those of the traced `model`, and back."""
+        if self.origin is None:
+            return None
+        left = (model.mass.T @ self.origin.equations(np.eye(self.n))).T
+        left = left if self.E is None else np.linalg.lstsq(self.E, left)[0]
+        return left, self.origin.states(np.eye(self.n))
 
     def with_one_order(self) -> "Realization":
         """The same system, with `alpha` as one number if all its states share that."""
@@ -209,7 +235,8 @@ class Realization:
     def dual(self) -> "Realization":
         """The transposed system. E must not couple states of different orders."""
         E = None if self.E is None else self.E.T
-        turned = self.but(A=self.A.T, B=self.C.T, C=self.B.T, D=self.D.T, E=E)
+        origin = self.origin.dual() if self.origin else None
+        turned = self.but(A=self.A.T, B=self.C.T, C=self.B.T, D=self.D.T, E=E, origin=origin)
         return turned.but(F=self.G.T, G=self.F.T, H=self.H.T, J=self.L.T, L=self.J.T)
 
     def stored(self, sparse: bool) -> "Realization":
@@ -217,7 +244,8 @@ class Realization:
         if sparse == self.sparse:
             return self
         large = {name: getattr(self, name) for name in "AEFGH"}
-        return self.but(**{name: stored(M, sparse) for name, M in large.items() if M is not None})
+        large = {name: stored(M, sparse) for name, M in large.items() if M is not None}
+        return self.but(**large, origin=self.origin)
 
     def require_dense_size(self, purpose: str) -> None:
         """Refuse a system whose dense form would not fit in memory."""
@@ -227,13 +255,17 @@ class Realization:
                 f"limit is {DENSE_LIMIT}); reduce the model with interp_reduce or krylov_reduce"
             )
 
-    def project(self, W: Array, V: Array, biorthogonal: bool = False) -> "Realization":
+    def project(
+        self, W: Array, V: Array, biorthogonal: bool = False, A: Array | None = None
+    ) -> "Realization":
         """The Petrov-Galerkin projection. `biorthogonal` promises that W' E V = I.
 
-        Each column of V must lie in the states of one order, which the new state takes.
+        Each column of V must lie in the states of one order, which the new state takes. `A` is
+        W' A V, where that is known already, with its exact zeros.
         """
         E = None if biorthogonal else W.T @ (V if self.E is None else self.E @ V)
-        states = self.but(A=W.T @ (self.A @ V), B=W.T @ self.B, C=self.C @ V, E=E)
+        A = W.T @ (self.A @ V) if A is None else A
+        states = self.but(A=A, B=W.T @ self.B, C=self.C @ V, E=E, origin=self.origin_through(W, V))
         if isinstance(self.alpha, np.ndarray):
             states = states.but(
                 alpha=self.alpha[np.abs(V).argmax(axis=0)] if self.n else self.alpha
@@ -280,6 +312,7 @@ class Realization:
             C=self.C * columns,
             F=scaled(self.F, rows, ones),
             G=scaled(self.G, ones, columns),
+            origin=self.origin_through(rows[:, None].__mul__, columns[:, None].__mul__),
         )
 
     def with_channels(self, into: Matrix, out_of: Matrix, lags: Array) -> "Realization":
@@ -296,6 +329,7 @@ class Realization:
         """Drop the states, and the equations, whose indices are not in `kept`."""
         A, E = (None if M is None else M[kept][:, kept] for M in (self.A, self.E))
         alpha = self.alpha[kept] if isinstance(self.alpha, np.ndarray) else self.alpha
+        among_all = partial(embedded, rows=kept, count=self.n)
         return self.but(
             A=A,
             E=E,
@@ -304,6 +338,7 @@ class Realization:
             C=self.C[:, kept],
             F=self.F[kept],
             G=self.G[:, kept],
+            origin=self.origin_through(among_all, among_all),
         )
 
     def at_infinity(self) -> "Realization":
@@ -335,7 +370,9 @@ class Realization:
         """The dense delay-free system from (u, w) to (y, z)."""
         B, C = np.hstack([self.B, self.F]), np.vstack([self.C, self.G])
         D = np.block([[self.D, self.L], [self.J, self.H]])
-        return Realization.of(self.A, B, C, D, self.E, dt=self.dt, alpha=self.alpha)
+        return Realization.of(
+            self.A, B, C, D, self.E, dt=self.dt, alpha=self.alpha, origin=self.origin
+        )
 
     def reclosed(self, opened: "Realization") -> "Realization":
         """Undo `opened`: close this system's delays round the last signals of another."""
@@ -343,7 +380,9 @@ class Realization:
         B, C, D = opened.B, opened.C, opened.D
         alpha = self.alpha if opened.alpha is None and not self.order_by_state else opened.alpha
         outer = self.but(A=opened.A, E=opened.E, alpha=alpha, B=B[:, :m], C=C[:p], D=D[:p, :m])
-        return outer.but(F=B[:, m:], G=C[p:], H=D[p:, m:], J=D[p:, :m], L=D[:p, m:])
+        return outer.but(
+            F=B[:, m:], G=C[p:], H=D[p:, m:], J=D[p:, :m], L=D[:p, m:], origin=opened.origin
+        )
 
     def loop(self) -> "Realization":
         """The dense delay-free system from w to z."""

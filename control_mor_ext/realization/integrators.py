@@ -56,7 +56,8 @@ def _at_the_outputs(real: Realization) -> tuple[Realization, Realization] | None
         return None
     A, B, D = real.discrete * np.eye(count), np.eye(count, p + count, p), np.eye(p, p + count)
     alpha = np.full(count, real.lowest_order) if real.fractional else None
-    return core, Realization.of(A, B, turned.C[:, idle], D, dt=real.dt, alpha=alpha)
+    own = turned.only_states(idle).rescaled(1 / turned.mass.diagonal()[idle], np.ones(count))
+    return core, Realization.of(A, B, own.C, D, dt=real.dt, alpha=alpha, origin=own.origin)
 
 
 def _idle_states(real: Realization) -> tuple[Realization, Array]:

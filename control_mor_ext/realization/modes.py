@@ -11,13 +11,13 @@ from ..numerics.linalg.spectrum import (
     BOUNDARY,
     STABLE,
     Triple,
-    decouple,
+    decoupling,
+    exact_integrators,
     excess,
     schur,
     schur_eigenvalues,
     sides,
-    with_exact_integrators,
-    without_hidden_modes,
+    visible_basis,
 )
 from .derivatives import with_derivatives
 from .form import Realization
@@ -34,6 +34,11 @@ class Modes:
     fixed: Realization
     probes: Array
 
+    @property
+    def kept(self) -> Realization:
+        """All that is not stable, with D."""
+        return add(self.unstable, self.fixed)
+
     def unstable_rounding(self) -> float:
         """How far rounding may have moved the response of the unstable part."""
         A, B, C = self.unstable.A, self.unstable.B, self.unstable.C
@@ -45,22 +50,44 @@ class Modes:
 def split_modes(real: Realization, purpose: str, limit: float | None = None) -> Modes:
     """Split a system. Stable modes beyond `limit` (SLICOT's alpha) count as unstable."""
     simple, higher = simplified(real, purpose)
-    T, U = schur(simple.A)
-    whole = T, U.T @ simple.B, simple.C @ U
-    side, values = sides(T, real.discrete), schur_eigenvalues(T)
+    whole = in_schur_form(simple)
+    side, values = sides(whole.A, real.discrete), schur_eigenvalues(whole.A)
     reducible = side == STABLE
     if limit is not None:
         reducible &= excess(values, real.discrete) < limit - real.discrete
-    boundary, others = decouple(*whole, side == BOUNDARY)
-    unstable, stable = decouple(*others, ~reducible[side != BOUNDARY])
+    boundary, others = separate(whole, side == BOUNDARY)
+    unstable, stable = separate(others, ~reducible[side != BOUNDARY])
+    visible = without_hidden_modes(boundary, (whole.A, whole.B, whole.C))
+    exact = with_exact_integrators(visible, 1.0 * real.discrete, float(np.linalg.norm(whole.A)))
+    fixed = with_derivatives(exact.but(D=simple.D), higher)
+    return Modes(stable, unstable, fixed, _probes(real, values, side))
 
-    def part(matrices: Triple, D: Array = 0 * simple.D) -> Realization:
-        return simple.with_dynamics(*matrices, D)
 
-    visible = without_hidden_modes(boundary, whole)
-    exact = with_exact_integrators(visible, 1.0 * real.discrete, float(np.linalg.norm(T)))
-    fixed = with_derivatives(part(exact, simple.D), higher)
-    return Modes(part(stable), part(unstable), fixed, _probes(real, values, side))
+def in_schur_form(real: Realization) -> Realization:
+    """A dense system without E, turned so that A is in real Schur form."""
+    T, U = schur(real.A)
+    return real.project(U, U, True, T)
+
+
+def separate(real: Realization, chosen: Array) -> tuple[Realization, Realization]:
+    """The chosen modes of a system in real Schur form, and the others. Neither has D."""
+    (W, V, T), k, real = decoupling(real.A, chosen), chosen.sum(), real.but(D=0 * real.D)
+    first, second = (
+        real.project(W[:, own], V[:, own], True, T[own, own]) for own in (slice(k), slice(k, None))
+    )
+    return first, second
+
+
+def without_hidden_modes(part: Realization, whole: Triple) -> Realization:
+    """Drop the states of `part` that only rounding, at the scale of `whole`, reaches or sees."""
+    V = visible_basis((part.A, part.B, part.C), whole)
+    return part.project(V, V, biorthogonal=True)
+
+
+def with_exact_integrators(part: Realization, point: float, size: float) -> Realization:
+    """`part` with the eigenvalues that rounding, at the given size, moved off `point` put back."""
+    A, U = exact_integrators(part.A, point, size)
+    return part.project(U, U, True, A)
 
 
 def _probes(real: Realization, values: Array, side: Array) -> Array:
@@ -86,11 +113,10 @@ def without_hidden_instability(real: Realization) -> Realization:
     """A simplified system without the modes that are not stable and that only rounding excites."""
     opened = real.opened()
     modes = split_modes(opened, "removing hidden modes")
-    part = modes.unstable
-    visible = without_hidden_modes((part.A, part.B, part.C), (opened.A, opened.B, opened.C))
-    if len(visible[0]) + modes.fixed.n + modes.stable.n == real.n:
+    visible = without_hidden_modes(modes.unstable, (opened.A, opened.B, opened.C))
+    if visible.n + modes.fixed.n + modes.stable.n == real.n:
         return real
-    return real.reclosed(add(add(modes.stable, modes.fixed), part.with_dynamics(*visible, part.D)))
+    return real.reclosed(add(add(modes.stable, modes.fixed), visible))
 
 
 def visible_part(real: Realization) -> Realization:

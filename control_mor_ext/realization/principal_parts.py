@@ -27,7 +27,7 @@ def unstable_part(real: Realization) -> Realization:
         )
     parts = [_principal_part(series) for series in expansions(real) if not series.cancels]
     modes = split_modes(reduce(add, parts, nothing), "keeping the poles that are not stable")
-    return add(modes.unstable, modes.fixed)
+    return modes.kept
 
 
 def _principal_part(series: Expansion) -> Realization:

@@ -6,7 +6,6 @@ from scipy.signal import cont2discrete
 
 from ..errors import StructureError
 from ..numerics.linalg.matrices import Array
-from ..numerics.linalg.spectrum import schur
 from .approximation import proper_form
 from .dead_time import dead_time, delayed
 from .form import WHOLE_SAMPLE, Realization
@@ -73,18 +72,20 @@ def _held_late(core: Realization, held: Realization, rest: Array) -> Realization
 
 
 def bilinear(real: Realization) -> Realization:
-    """A discrete system under z = (1 + s) / (1 - s), again in real Schur form."""
+    """A discrete system under z = (1 + s) / (1 - s); a continuous one as it is."""
     if not real.discrete:
         return real
     inverse = np.linalg.inv(real.A + np.eye(real.n))
-    T, U = schur(inverse @ (real.A - np.eye(real.n)))
-    B, C = np.sqrt(2) * U.T @ inverse @ real.B, np.sqrt(2) * real.C @ inverse @ U
-    return real.but(A=T, B=B, C=C, D=real.D - real.C @ inverse @ real.B, dt=0)
+    A, D = inverse @ (real.A - np.eye(real.n)), real.D - real.C @ inverse @ real.B
+    B, C = np.sqrt(2) * inverse @ real.B, np.sqrt(2) * real.C @ inverse
+    return real.but(A=A, B=B, C=C, D=D, dt=0, origin=real.origin)
 
 
 def from_bilinear(real: Realization, dt: float | None) -> Realization:
-    """The inverse of `bilinear`."""
+    """The inverse of `bilinear`, for a system that had this timebase."""
+    if not dt:
+        return real
     inverse = np.linalg.inv(np.eye(real.n) - real.A)
     B, C = np.sqrt(2) * inverse @ real.B, np.sqrt(2) * real.C @ inverse
     A = inverse @ (np.eye(real.n) + real.A)
-    return real.but(A=A, B=B, C=C, D=real.D + real.C @ inverse @ real.B, dt=dt)
+    return real.but(A=A, B=B, C=C, D=real.D + real.C @ inverse @ real.B, dt=dt, origin=real.origin)

@@ -3,6 +3,7 @@
 import numpy as np
 import scipy.sparse as sp
 
+from ..numerics.linalg.linear_systems import LU
 from ..numerics.linalg.matrices import (
     Array,
     Matrix,
@@ -60,4 +61,8 @@ def with_plain_kinematics(real: Realization) -> Realization:
         return real
     ones = (sp.eye_array(half, real.n, k=shift) for shift in (half, 0))
     A, E = (block([[top], [M[half:]]], True) for top, M in zip(ones, (A, E), strict=True))
-    return real.but(A=A, E=E)
+
+    def weights(Y: Array) -> Array:
+        return np.vstack([LU(sp.csc_array(N)).solve(Y[:half], transposed=True), Y[half:]])
+
+    return real.but(A=A, E=E, origin=real.origin_through(weights, lambda X: X))

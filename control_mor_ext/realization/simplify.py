@@ -1,8 +1,11 @@
 """Equivalent realizations that algorithms prefer: well scaled, without E, with few channels."""
 
+from contextlib import suppress
+
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
+from ..errors import UnsupportedError
 from ..numerics.linalg.denoising import without_noise
 from ..numerics.linalg.equilibration import (
     balance_states,
@@ -24,6 +27,7 @@ from ..numerics.linalg.pencil import proper_and_polynomial
 from .derivatives import Derivatives, polynomial, separated
 from .form import Realization, remembered
 from .lifting import unlifted
+from .origin import Origin
 from .wiring import close_last
 
 _TYPED_STATES = 40
@@ -35,7 +39,8 @@ def well_scaled(real: Realization) -> Realization:
     """The same system with states and channels in units of similar size."""
     if not real.sparse and real.E is None:
         real = real.but(
-            A=without_noise(real.A, np.hstack([real.B, real.F]), np.vstack([real.C, real.G]))
+            A=without_noise(real.A, np.hstack([real.B, real.F]), np.vstack([real.C, real.G])),
+            origin=real.origin,
         )
     even = real.rescaled(*scaling_of(real))
     return even if real.sparse else _with_even_channels(even)
@@ -132,14 +137,40 @@ def without_mass(real: Realization) -> tuple[Realization, Derivatives]:
         real = with_fewest_channels(real)
         # Orthogonal steps would blur exact zeros: those of integrators, and those of long chains.
         if real.mixed or unlifted(real).n < real.n or _is_typed(real):
-            return separated(unlifted(real), None if real.mixed else real.power)
+            return _separated(unlifted(real), None if real.mixed else real.power)
     opened = real.opened()
     A, B, C, (constant, *higher) = proper_and_polynomial(opened.mass, opened.A, opened.B, opened.C)
     p, m = real.D.shape
     if any(term[p:].any() or term[:, m:].any() for term in higher):
-        return separated(real, real.power)
+        return _separated(real, real.power)
     proper = real.reclosed(Realization.of(A, B, C, opened.D + constant, alpha=real.alpha))
+    proper = proper.but(origin=_origin_without_mass(real))
     return proper, polynomial([term[:p, :m] for term in higher], real.lowest_order)
+
+
+def _origin_without_mass(real: Realization) -> Origin | None:
+    if real.origin is None:
+        return None
+    one = np.eye(real.n)
+    _, W, V, _ = proper_and_polynomial(real.mass, real.A, one, one)
+    return real.origin.through(W.T, V)
+
+
+def _separated(real: Realization, step: float | None) -> tuple[Realization, Derivatives]:
+    """`separated`. The states of a small traced system are followed as more inputs and outputs."""
+    proper, higher = separated(real, step)
+    if real.origin and real.n <= _TYPED_STATES:
+        (p, m), one = real.D.shape, np.eye(real.n)
+        inputs, outputs = np.eye(m, m + real.n), np.eye(p + real.n, p)
+        wide = real.with_inputs(inputs).with_outputs(outputs)
+        wide = wide.but(B=np.hstack([real.B, one]), C=np.vstack([real.C, one]))
+        with suppress(UnsupportedError):
+            if (probed := separated(wide, step)[0]).k == proper.k and probed.n == proper.n:
+                origin = real.origin.through(probed.B[:, m:].T, probed.C[p:])
+                return probed.with_inputs(inputs.T).with_outputs(outputs.T).but(
+                    origin=origin
+                ), higher
+    return proper, higher
 
 
 def _is_typed(real: Realization) -> bool:

@@ -78,6 +78,14 @@ def unstable_count(real: Realization) -> float:
     return roots_right_of(real, 0) if real.fractional else _unstable_root_count(real)
 
 
+def has_unstable_count(real: Realization, count: float) -> bool:
+    """Whether a system has so many roots that are not stable; False if that cannot be decided."""
+    try:
+        return unstable_count(real) == count
+    except UnsupportedError:
+        return False
+
+
 def surely_stable(real: Realization) -> bool:
     """Whether a system is stable; False if that cannot be decided."""
     try:

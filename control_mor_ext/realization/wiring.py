@@ -20,6 +20,7 @@ from ..numerics.linalg.matrices import (
 )
 from .form import Realization
 from .lifting import with_joint_orders
+from .origin import joint_origin
 
 # An entry of I - D2 D1 below this share of the product is what rounding left of a zero.
 _CANCELS = 1e-14
@@ -44,6 +45,7 @@ def side_by_side(parts: Sequence[Realization]) -> Realization:
         dt=dt,
         alpha=alpha,
         rate=max(part.rate for part in parts),
+        origin=joint_origin([part.origin for part in parts], [part.n for part in parts]),
     )
 
 
@@ -83,6 +85,7 @@ def close(real: Realization, gain: Array) -> Realization:
         H=plus(real.H, real.J, from_w),
         C=real.C + real.D @ from_x,
         L=real.L + real.D @ from_w,
+        origin=real.origin,
     ).with_inputs(through)
 
 

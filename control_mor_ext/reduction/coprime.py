@@ -7,6 +7,7 @@ from typing import Literal, overload
 import control as ct
 import numpy as np
 
+from ..analysis.guard import guarded
 from ..errors import InfeasibleError, ReductionError
 from ..models import checks
 from ..models.base import wrap
@@ -19,7 +20,7 @@ from ..numerics.linalg.spectrum import STABLE, schur, sides
 from ..realization.dead_time import DeadTime, dead_time
 from ..realization.evaluation import dc_gain
 from ..realization.form import Realization
-from ..realization.modes import without_hidden_instability
+from ..realization.modes import in_schur_form, without_hidden_instability
 from ..realization.simplify import with_fewest_channels
 from ..realization.stability import known_stability
 from ..realization.wiring import solve_for_input
@@ -27,7 +28,7 @@ from .core.conditioning import conditioned
 from .core.delay_truncation import proper_simplified
 from .core.gramians import SOLVERS, gramians, inequality, require_solvable_size
 from .core.reducer import Reduced
-from .core.request import AllReported, Reported, Result, guarded, run
+from .core.request import AllReported, Reported, Result, run
 from .core.truncation import Truncation, padded, with_dc_gain
 
 
@@ -210,7 +211,7 @@ def _factors(real: Realization, feedback: Array, weight: Array) -> Realization:
     )
     C = np.insert(opened.C, [p] * m, 0, axis=0)
     D = np.insert(opened.D, [p] * m, np.eye(m, m + real.k), axis=0)
-    closed = opened.but(A=real.A + real.B @ Kx, C=C + D[:, :m] @ Kx, D=D)
+    closed = opened.but(A=real.A + real.B @ Kx, C=C + D[:, :m] @ Kx, D=D, origin=real.origin)
     return real.reclosed(closed.with_inputs(inputs))
 
 
@@ -230,10 +231,8 @@ def _stabilized(real: Realization) -> Realization:
 
 
 def _of_plain_model(real: Realization) -> _Factorisation:
-    factors = _stabilized(without_hidden_instability(real))
-    T, U = schur(factors.A)
-    factors = factors.but(A=T, B=U.T @ factors.B, C=factors.C @ U, F=U.T @ factors.F)
-    return _Factorisation(factors, *balance_stable(T, factors.B, factors.C, real.discrete))
+    factors = in_schur_form(_stabilized(without_hidden_instability(real)))
+    return _Factorisation(factors, *balance_stable(factors.A, factors.B, factors.C, real.discrete))
 
 
 def _of_delay_model(real: Realization, solver: str) -> _Factorisation:

@@ -5,13 +5,16 @@ from typing import Literal, overload
 
 import control as ct
 
+from ..analysis.guard import guarded
 from ..models import checks
 from ..models.convert import realize
 from ..models.types import Orders, System
 from ..numerics.linalg.matrices import Array
+from ..realization.form import Realization
 from .core.choice import choose
 from .core.gramians import SOLVERS
-from .core.request import AllReported, Reported, Result, guarded, run
+from .core.reducer import Reducer
+from .core.request import AllReported, Reported, Result, run
 from .core.truncation import METHODS
 
 
@@ -101,8 +104,11 @@ def balred(
     """
     method = checks.choice("method", method, METHODS)
     solver = checks.choice("solver", solver, SOLVERS)
-    limit = None if alpha is None else checks.number("alpha", alpha)
-    return run(sys, lambda real: choose(real, method, limit, solver), orders, tol, return_info)
+
+    def prepare(real: Realization) -> Reducer:
+        return choose(real, method, checks.boundary(alpha, real.discrete), solver)
+
+    return run(sys, prepare, orders, tol, return_info)
 
 
 def hsvd(sys: System) -> Array:

@@ -128,7 +128,7 @@ def h2_reduce(
             return inside_dead_time(real, prepare)
         return prepare(real)
 
-    return run(sys, around_dead_time, orders, tol, return_info)
+    return run(sys, around_dead_time, orders, tol, return_info, projects=False)
 
 
 @dataclass(frozen=True)

@@ -140,12 +140,12 @@ def hinf_reduce(
         def fit(real: Realization) -> Reducer:
             return _for_samples(data, options_for(real), relative)
 
-        return run(like, fit, orders, tol, return_info, own_form=True)
+        return run(like, fit, orders, tol, return_info, own_form=True, projects=False)
 
     def prepare(real: Realization) -> Reducer:
         return _for_model(real.but(rate=0.0), options_for(real), relative, rational)
 
-    return run(sys, prepare, orders, tol, return_info, own_form=bool(rational))
+    return run(sys, prepare, orders, tol, return_info, own_form=bool(rational), projects=False)
 
 
 def _for_samples(data: ct.FrequencyResponseData, options: Options, relative: bool) -> Reducer:

@@ -9,7 +9,7 @@ from ..models import checks
 from ..models.types import BandLike, Orders, System
 from ..realization.form import Realization
 from .core.adapters import inside_dead_time
-from .core.interpolation import interpolation
+from .core.by_samples import interpolation
 from .core.reducer import Reducer
 from .core.request import AllReported, Reported, Result, run
 

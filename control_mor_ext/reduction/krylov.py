@@ -122,7 +122,7 @@ class _MomentMatching(MomentReducer):
         rows, self._units = scaling_of(real)
         self._even = even = real.rescaled(rows, self._units)
         E, lu = even.mass, factor(even.A - self._z0 * even.mass, s0)
-        self._P = -lu.solve(even.B)
+        self._P, self._lu = -lu.solve(even.B), lu
         self._right = KrylovBasis(lambda v: lu.solve(E @ v), self._P)
         self._left = KrylovBasis(lambda w: E.T @ lu.solve(w, transposed=True), even.C.T)
 
@@ -138,7 +138,8 @@ class _MomentMatching(MomentReducer):
         order = min(order, self.highest)
         W, V, T, name = self._projection(order)
         even, one = self._even, np.eye(order)
-        small = even.with_dynamics(one + self._z0 * T, -W.T @ self._P, even.C @ V, even.D).but(E=T)
+        small = even.with_dynamics(one + self._z0 * T, -W.T @ self._P, even.C @ V, even.D)
+        small = small.but(E=T, origin=even.origin_through(lambda Y: self._lu.solve(W @ Y, True), V))
         bound = MomentBound(
             self._full, self._z0, W / self._units[:, None], V * self._units[:, None]
         )

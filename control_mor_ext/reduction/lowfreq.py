@@ -122,7 +122,7 @@ def extended(real: Realization, epsilon: float) -> Realization:
     F, L = real.F @ settled, real.L @ settled
     M = epsilon * np.linalg.inv((epsilon + 1) * one - real.A - F @ real.G)
     B, C = real.B + F @ real.J, real.C + L @ real.G
-    moved = real.but(A=one - M @ (one - real.A), B=M @ real.B, F=M @ real.F)
+    moved = real.but(A=one - M @ (one - real.A), B=M @ real.B, F=M @ real.F, origin=real.origin)
     return moved.but(C=C @ M - L @ real.G, D=real.D + C @ M @ B / epsilon)
 
 

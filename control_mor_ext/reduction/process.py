@@ -99,7 +99,13 @@ def process_reduce(
             f"a process model has the order 1 or 2, not {orders}; use hinf_reduce for others"
         )
     return run(
-        sys, lambda real: _ProcessModel(real, method), orders, tol, return_info, own_form=True
+        sys,
+        lambda real: _ProcessModel(real, method),
+        orders,
+        tol,
+        return_info,
+        own_form=True,
+        projects=False,
     )
 
 

@@ -6,15 +6,14 @@ from typing import Literal, overload
 import control as ct
 import numpy as np
 
-from ..errors import ReductionError
 from ..models import checks
 from ..models.types import Orders, System
+from ..realization.arithmetic import mirrored
 from ..realization.form import Realization
-from ..realization.modes import split_modes
+from ..realization.modes import in_schur_form, split_modes
 from ..realization.sampling import bilinear, from_bilinear
-from ..realization.simplify import simplified
 from ..realization.wiring import add
-from .core.adapters import inside_dead_time
+from .core.adapters import inside_dead_time, plain_core
 from .core.plain_truncation import BalancedPart
 from .core.reducer import Reduced, Reducer
 from .core.request import AllReported, Reported, Result, run
@@ -89,12 +88,8 @@ def unstable_balred(
     method = checks.choice("method", method, METHODS)
 
     def prepare(core: Realization) -> Reducer:
-        if core.fractional or simplified(core, "unstable_balred")[0].k:
-            raise ReductionError(
-                "unstable_balred needs a model of integer order without delays inside it; use "
-                "coprime_balred for an unstable delay model, and balred for a fractional one"
-            )
-        return _TwoSided(core, method)
+        remedy = "use coprime_balred for an unstable delay model, and balred for a fractional one"
+        return _TwoSided(plain_core(core, "unstable_balred", remedy), method)
 
     return run(sys, lambda real: inside_dead_time(real, prepare), orders, tol, return_info)
 
@@ -111,8 +106,11 @@ class _TwoSided(Truncation):
     def __init__(self, real: Realization, method: str) -> None:
         self._full, self._method = real, method
         self._modes = modes = split_modes(real, "unstable_balred")
-        stable, unstable = bilinear(modes.stable), bilinear(modes.unstable)
-        self._parts = BalancedPart(stable), BalancedPart(_mirrored(unstable))
+        stable, unstable = (
+            in_schur_form(bilinear(part)) if real.discrete else part
+            for part in (modes.stable, modes.unstable)
+        )
+        self._parts = BalancedPart(stable), BalancedPart(mirrored(unstable))
         usable = [part.hsv[: part.real.n] for part in self._parts]
         self._is_stable = np.argsort(-np.concatenate(usable), kind="stable") < len(usable[0])
         self.lowest, self.highest = modes.fixed.n, modes.fixed.n + len(self._is_stable)
@@ -120,7 +118,7 @@ class _TwoSided(Truncation):
         values = [np.full(self.lowest, np.inf), -np.sort(-np.concatenate(usable)), -np.sort(-spare)]
         self.hsv = padded(np.concatenate(values), real.n)
         foreseen = sum(part.rounding for part in self._parts)
-        self.rounding = self.measured_rounding(real, modes.probes, foreseen)
+        self.rounding = self.own_rounding(real, modes.probes, foreseen)
 
     def _shares(self, order: int) -> list[tuple[BalancedPart, int]]:
         stable = int(self._is_stable[: order - self.lowest].sum())
@@ -128,11 +126,9 @@ class _TwoSided(Truncation):
 
     def truncate(self, order: int) -> Realization:
         """The boundary modes, and the largest balanced states of either part."""
-        stable, mirrored = (part.cut(share, self._method) for part, share in self._shares(order))
-        both = add(stable, _mirrored(mirrored))
-        return add(
-            self._modes.fixed, from_bilinear(both, self._full.dt) if self._full.discrete else both
-        )
+        stable, turned = (part.cut(share, self._method) for part, share in self._shares(order))
+        both = add(stable, mirrored(turned))
+        return add(self._modes.fixed, from_bilinear(both, self._full.dt))
 
     def reduce(self, order: int) -> Reduced:
         """The highest sound order up to `order`."""
@@ -143,8 +139,3 @@ class _TwoSided(Truncation):
     def model_is_stable(self) -> bool:
         """Whether all modes were stable."""
         return self._modes.unstable.n + self._modes.fixed.n == 0
-
-
-def _mirrored(real: Realization) -> Realization:
-    """G(-s)."""
-    return real.but(A=-real.A, C=-real.C)

@@ -186,6 +186,19 @@ METHODS = {
 }
 
 
+CLASSICAL = {
+    "hankel": mor.hankel_reduce,
+    "modal": mor.modal_reduce,
+    "modal at DC": lambda *args, **options: mor.modal_reduce(*args, "matchdc", **options),
+    "relative": mor.relative_balred,
+    "nearly relative": lambda *args, **options: mor.relative_balred(*args, beta=0.1, **options),
+    "passive": mor.passive_balred,
+    "band": lambda *args, **options: mor.weighted_balred(*args, band=(0.3, 2), **options),
+    "weight": lambda *args, **options: mor.weighted_balred(*args, input_weight=2, **options),
+    "horizon": lambda *args, **options: mor.weighted_balred(*args, horizon=3, **options),
+}
+
+
 OPTIMAL = {
     "hinf": mor.hinf_reduce,
     "rational": lambda *args, **options: mor.hinf_reduce(*args, rational=True, **options),
@@ -196,6 +209,29 @@ OPTIMAL = {
 def reductions(G, oracle, rng):
     for name in ("balred", rng.choice(list(METHODS)[1:])):
         _reduce(METHODS[name], G, oracle, int(rng.integers(structured(G).nstates + 1)))
+
+
+def classical_reductions(G, oracle, rng):
+    for name in rng.choice(list(CLASSICAL), 4, replace=False):
+        _reduce(CLASSICAL[name], G, oracle, int(rng.integers(structured(G).nstates + 1)))
+
+
+def equivalents(G, oracle, rng):
+    small = structured(mor.minreal(G))
+    close(evaluated(small, W), oracle.response(W), 1e-7)
+    if (
+        not structured(G).tau.any()
+        and oracle.visible_stability != UNCLEAR
+        and not oracle.excess > 0
+    ):
+        assert mor.is_stable(small) == (oracle.visible_stability == STABLE)
+        if G.issiso():
+            assert small.nstates == max(oracle._without_d(oracle.entries[0]).denom.degree(0), 0)
+    for split in (mor.stabsep, lambda G: mor.freqsep(G, 0.77), lambda G: mor.balreal(G)[:1]):
+        with suppress(mor.ReductionError):
+            close(
+                sum(evaluated(structured(part), W) for part in split(G)), oracle.response(W), 1e-6
+            )
 
 
 def optimal_reductions(G, oracle, rng):
@@ -217,7 +253,11 @@ def _check_reduction(oracle, Gr, info):
     omega = oracle.omega[(oracle.omega > 0.01) & (oracle.omega < 1e3)][::37]
     exact = oracle.response(omega)
     errors = gains(exact - evaluated(Gr, omega)) - 1e-8 * gains(exact) - 1e-10
-    if info.bound_on == "peak":
+    if "stochastic" in info.method:  # as large a divisor as any that is tried
+        errors /= np.hypot(gains(exact), 0.1)
+    elif info._weighting.band:
+        errors *= info._weighting.covers(omega)
+    if info.bound_on in ("peak", "relative"):
         assert errors.max() <= info.bound, info
     elif info.bound_on == "dc":
         assert np.linalg.norm(oracle.dc - Gr.dcgain(), 2) <= info.bound + 1e-9, info
@@ -249,7 +289,9 @@ CHECKS = [
     time_responses,
     final_value,
     sampling,
+    equivalents,
     reductions,
+    classical_reductions,
     optimal_reductions,
 ]
 

@@ -76,51 +76,52 @@ def _gap(triangular: Array, point: complex) -> float:
     return float(la.lapack.ztrcon(shifted)[0] * np.linalg.norm(shifted, 1))
 
 
-def decouple(T: Array, B: Array, C: Array, chosen: Array) -> tuple[Triple, Triple]:
-    """Split a system in Schur form into the sum of its chosen modes and the others."""
-    k = int(chosen.sum())
-    if 0 < k < len(T):
-        real = np.isrealobj(T)
-        trsen, trsyl = la.get_lapack_funcs(("trsen", "trsyl"), (T,))
-        T, U, *_, failed = trsen(chosen.astype(np.int32), T, np.eye(len(T)), job="N")
-        X, scale, close = trsyl(T[:k, :k], T[k:, k:], -T[:k, k:], isgn=-1)
-        if failed or close:
-            raise ReductionError(
-                "the modes to keep cannot be separated from the others, because they coincide "
-                "to rounding; move the boundary with `alpha`, or use interp_reduce with a band"
-            )
-        check_sylvester(T[:k, :k], T[k:, k:], X / scale, -T[:k, k:])
-        B, C = (U.T if real else U.conj().T) @ B, C @ U
-        B[:k] -= X @ B[k:] / scale
-        C[:, k:] += C[:, :k] @ X / scale
-    return (T[:k, :k], B[:k], C[:, :k]), (T[k:, k:], B[k:], C[:, k:])
+def decoupling(T: Array, chosen: Array) -> Triple:
+    """For a Schur form: W and V with W'V = I, and the form whose two diagonal blocks are W'TV.
+
+    The first block has the chosen eigenvalues.
+    """
+    k, one = int(chosen.sum()), np.eye(len(T))
+    if not 0 < k < len(T):
+        return one, one, T
+    trsen, trsyl = la.get_lapack_funcs(("trsen", "trsyl"), (T,))
+    T, V, *_, failed = trsen(chosen.astype(np.int32), T, one, job="N")
+    X, scale, close = trsyl(T[:k, :k], T[k:, k:], -T[:k, k:], isgn=-1)
+    if failed or close:
+        raise ReductionError(
+            "the modes to keep cannot be separated from the others, because they coincide "
+            "to rounding; move the boundary with `alpha`, or use interp_reduce with a band"
+        )
+    check_sylvester(T[:k, :k], T[k:, k:], X / scale, -T[:k, k:])
+    W = np.conjugate(V)
+    W[:, :k] -= W[:, k:] @ X.T / scale
+    V[:, k:] += V[:, :k] @ X / scale
+    return W, V, T
 
 
-def without_hidden_modes(part: Triple, whole: Triple) -> Triple:
-    """Drop the states of `part` that only rounding, at the scale of `whole`, reaches or sees."""
+def visible_basis(part: Triple, whole: Triple) -> Array:
+    """The states of `part` that more than rounding, at the scale of `whole`, reaches and sees."""
     A, B, C = part
     rate, drive, view = (1e3 * EPS * float(np.linalg.norm(M)) for M in whole)
-    V = _reachable(A, B, rate, drive)
-    A, B, C = V.T @ A @ V, V.T @ B, C @ V
-    V = _reachable(A.T, C.T, rate, view)
-    return V.T @ A @ V, V.T @ B, C @ V
+    V = reachable(A, B, rate, drive)
+    return V @ reachable(V.T @ A.T @ V, V.T @ C.T, rate, view)
 
 
-def with_exact_integrators(part: Triple, point: float, size: float) -> Triple:
-    """`part` with the eigenvalues that rounding, at the given size, moved off `point` put back."""
-    (A, B, C), k = (M.copy() for M in part), 0
-    A -= point * np.eye(len(A))
-    while k < len(A):
-        _, values, right = np.linalg.svd(A[k:, k:])
+def exact_integrators(A: Array, point: float, size: float) -> tuple[Array, Array]:
+    """U'AU, with the eigenvalues that rounding at this size moved off `point` put back; and U."""
+    T, U, k = A - point * np.eye(len(A)), np.eye(len(A)), 0
+    while k < len(T):
+        _, values, right = np.linalg.svd(T[k:, k:])
         if (count := int((values <= 64 * EPS * size).sum())) == 0:
             break
-        A[:, k:], C[:, k:] = A[:, k:] @ right[::-1].T, C[:, k:] @ right[::-1].T
-        A[k:], B[k:] = right[::-1] @ A[k:], right[::-1] @ B[k:]
-        A[k:, k : k + count], k = 0, k + count
-    return (A + point * np.eye(len(A)), B, C) if k else part
+        T[:, k:], U[:, k:] = T[:, k:] @ right[::-1].T, U[:, k:] @ right[::-1].T
+        T[k:] = right[::-1] @ T[k:]
+        T[k:, k : k + count], k = 0, k + count
+    return (T + point * np.eye(len(A)) if k else A), U
 
 
-def _reachable(A: Array, B: Array, rate: float, drive: float) -> Array:
+def reachable(A: Array, B: Array, rate: float, drive: float) -> Array:
+    """An orthonormal basis of what B reaches by more than `drive`, and A by more than `rate`."""
     basis = fresh = new_directions(np.zeros((len(A), 0)), B, drive)
     while norm2(fresh) and basis.shape[1] < len(A):
         fresh = new_directions(basis, A @ fresh, rate)

@@ -130,9 +130,45 @@ class StructuredFit:
         """
         if self.keeps_poles is not None:
             return self.keeps_poles
+        known = self._phases(P).conj()
+        return lambda other: bool(((self._phases(other) * known).real > 0).all())
+
+    def _phases(self, P: Array) -> Array:
+        return np.linalg.slogdet(self._pencil(self._closed(P, self.samples), self.samples))[0]
+
+
+@dataclass(frozen=True)
+class LoopFit(StructuredFit):
+    """The change of a closed loop, (I - X)^-1 X `after`, where X is the error of a StructuredFit.
+
+    Its `samples` have no right weight.
+    """
+
+    after: Array
+
+    def _inverse(self, P: Array, at: Samples) -> Array:
+        X = super().errors(P, at)
+        return solve_stack(np.eye(X.shape[1]) - X, np.broadcast_to(np.eye(X.shape[1]), X.shape))
+
+    def errors(self, P: Array, at: Samples | None = None) -> Array:
+        """The change of the loop."""
+        return self._inverse(P, self.samples) @ self.after - self.after
+
+    def sensitivities(
+        self, P: Array, points: Array, at: Samples | None = None
+    ) -> tuple[Array, Array]:
+        """Those of the open error, between the sensitivities of the changed loop."""
+        (left, right), inverse = (
+            super().sensitivities(P, points),
+            self._inverse(P, self.samples.only(points)),
+        )
+        return inverse @ left, right @ inverse @ self.after[points]
+
+    def neighbourhood(self, P: Array) -> Callable[[Array], bool]:
+        """A test of whether another system's loop has its poles on the same sides."""
 
         def phases(M: Array) -> Array:
-            return np.linalg.slogdet(self._pencil(self._closed(M, self.samples), self.samples))[0]
+            return self._phases(M) / np.linalg.slogdet(self._inverse(M, self.samples))[0]
 
-        known = phases(P).conj()
-        return lambda other: bool(((phases(other) * known).real > 0).all())
+        known, near = phases(P).conj(), self.keeps_poles or (lambda other: True)
+        return lambda other: near(other) and bool(((phases(other) * known).real > 0).all())

@@ -13,7 +13,7 @@ import scipy.linalg as la
 from ..functions.power_series import initial_value, markov_terms
 from ..linalg.linear_systems import chunks, complex_schur, solve_shifted
 from ..linalg.matrices import Array
-from ..linalg.spectrum import decouple
+from ..linalg.spectrum import decoupling
 
 # The contour s = (1 + sin(j x - angle)) size / t, for t from a tenth of its last time to all of it.
 _ANGLE, _SIZE, _STEP, _NODES = 0.55, 8.0, 0.055, 92
@@ -87,7 +87,9 @@ def _outer_poles(
     # Cutting at the widest gap keeps a cluster, such as a Jordan block, on one side.
     marks = np.sort(np.append(np.clip(score, -0.5, 0.5), [-0.5, 0.5]))
     widest = np.argmax(np.diff(marks))
-    (T, B, C), _ = decouple(*system, score > marks[widest : widest + 2].mean())
+    chosen = score > marks[widest : widest + 2].mean()
+    (W, V, T), k = decoupling(system[0], chosen), chosen.sum()
+    T, B, C = T[:k, :k], W[:, :k].T @ system[1], system[2] @ V[:, :k]
     if len(T) == 0:
         return _Poles(T, B, C)
     scale = np.abs(np.diag(T)).max()

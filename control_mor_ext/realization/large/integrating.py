@@ -9,8 +9,8 @@ from numpy.linalg import norm
 
 from ...numerics.linalg.linear_systems import LU
 from ...numerics.linalg.matrices import EPS, Array, Matrix, embedded, stored
-from ...numerics.linalg.spectrum import with_exact_integrators, without_hidden_modes
 from ..form import Realization
+from ..modes import with_exact_integrators, without_hidden_modes
 
 _MOST_MODES = 96
 # A vector is in the null space if the matrix leaves less than this share of its terms.
@@ -45,11 +45,15 @@ def integrating(real: Realization, pairs: tuple[Array, Array] | None) -> ModesAt
     small = W.T @ (A @ V)
     small[np.abs(small) <= _NULL * np.abs(W).T @ (abs(A) @ np.abs(V))] = 0
     rate = float(norm(small)) or 1.0
-    part = with_exact_integrators((small, W.T @ real.B, real.C @ V), 0.0, _ROUGH * rate)
-    A, B, C = without_hidden_modes(part, (np.diag([rate]), norm(W) * real.B, norm(V) * real.C))
-    modes = real.with_dynamics(A + real.discrete * np.eye(len(A)), B, C, 0 * real.D)
+    part = real.with_dynamics(small, W.T @ real.B, real.C @ V, 0 * real.D)
+    part = with_exact_integrators(part.but(origin=real.origin_through(W, V)), 0.0, _ROUGH * rate)
+    part = without_hidden_modes(part, (np.diag([rate]), norm(W) * real.B, norm(V) * real.C))
+    modes = part.but(A=part.A + real.discrete * np.eye(part.n), origin=part.origin)
     rest = real.but(B=real.B - E @ V @ (W.T @ real.B), C=real.C - real.C @ V @ (E.T @ W).T)
-    return ModesAtDC(modes, rest, V)
+    origin = real.origin_through(
+        lambda Y: Y - W @ ((E @ V).T @ Y), lambda X: X - V @ (W.T @ (E @ X))
+    )
+    return ModesAtDC(modes, rest.but(origin=origin), V)
 
 
 def null_spaces(M: Matrix) -> tuple[Array, Array] | None:

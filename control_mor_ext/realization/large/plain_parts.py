@@ -3,8 +3,9 @@
 import numpy as np
 
 from ...numerics.linalg.balancing import balance_stable, tail_bounds
-from ...numerics.linalg.spectrum import decouple, excess, schur, schur_eigenvalues
+from ...numerics.linalg.spectrum import excess, schur_eigenvalues
 from ..form import Realization
+from ..modes import in_schur_form, separate
 from ..simplify import well_scaled
 
 
@@ -12,12 +13,10 @@ class PlainParts:
     """Both are in real Schur form, and the `stable` one has the feedthrough."""
 
     def __init__(self, real: Realization) -> None:
-        self._real, even = real, well_scaled(real)
-        T, U = schur(even.A)
-        beyond = excess(schur_eigenvalues(T), real.discrete) >= 0
-        unstable, stable = decouple(T, U.T @ even.B, even.C @ U, beyond)
-        self.unstable = real.with_dynamics(*unstable, 0 * real.D)
-        self.stable = real.with_dynamics(*stable, real.D)
+        self._real, whole = real, in_schur_form(well_scaled(real))
+        beyond = excess(schur_eigenvalues(whole.A), real.discrete) >= 0
+        self.unstable, stable = separate(whole, beyond)
+        self.stable = stable.but(D=real.D)
 
     def compressed(self, error: float, states: int) -> tuple[Realization, float]:
         """The stable part, with `states` states or enough for an `error`; and the bound on that."""
@@ -35,4 +34,4 @@ class PlainParts:
         values = schur_eigenvalues(part.A)
         distances = np.abs(values[:, None] - np.linalg.eigvals(known.A)).min(axis=1, initial=np.inf)
         new = distances > np.sort(np.append(-1, distances))[known.n]
-        return part.with_dynamics(*decouple(part.A, part.B, part.C, new)[0], part.D)
+        return separate(part, new)[0]

@@ -213,7 +213,7 @@ class Sampling:
             if (moved := gains(form.C[:, chosen] * terms[:, None] @ form.B[chosen]).max()) <= limit:
                 duals = np.linalg.solve(vectors.T, np.eye(real.n)[:, chosen]).T
                 change = vectors[:, chosen] * (mirrored - values)[chosen] @ duals
-                return real.but(A=real.A + change.real), float(moved)
+                return real.but(A=real.A + change.real, origin=real.origin), float(moved)
         return real, 0.0
 
     def pin(self, poles: Array) -> None:

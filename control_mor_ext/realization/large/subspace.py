@@ -1,7 +1,7 @@
 """A growing basis for a large model, and the model's projection on it that keeps its structure."""
 
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 import scipy.linalg as la
@@ -172,7 +172,8 @@ class Subspace:
         )
         C, G = (np.hstack([M[:, one.states] @ one.V for one in blocks]) for M in (full.C, full.G))
         E = None if full.E is None else square("E")
-        small = full.but(A=square("A"), B=B, C=C, E=E, F=F, G=G)
+        origin = full.origin_through(*(partial(_spread, blocks, side, full.n) for side in "WV"))
+        small = full.but(A=square("A"), B=B, C=C, E=E, F=F, G=G, origin=origin)
         if full.order_by_state:
             orders = [np.repeat(full.orders[one.states[:1]], one.V.shape[1]) for one in blocks]
             small = small.but(alpha=np.concatenate(orders))
@@ -193,12 +194,18 @@ class Projection:
 
     def lifted(self, x: Array, u: Array) -> Array:
         """The model's own states, as columns, for those of `real` and the inputs."""
-        whole = self._through @ u
-        ends = np.cumsum([one.V.shape[1] for one in self._blocks])[:-1]
-        for one, own in zip(self._blocks, np.split(self._turn @ x, ends), strict=True):
-            whole[one.states] += one.V @ own
+        whole = _spread(self._blocks, "V", len(self._units), self._turn @ x)
+        whole += self._through @ u
         whole *= self._units[:, None]
         return whole
+
+
+def _spread(blocks: list[_Block], side: str, n: int, X: Array) -> Array:
+    """The whole basis W or V, times X."""
+    whole, ends = np.zeros((n, X.shape[1])), np.cumsum([one.V.shape[1] for one in blocks])[:-1]
+    for one, own in zip(blocks, np.split(X, ends), strict=True):
+        whole[one.states] = getattr(one, side) @ own
+    return whole
 
 
 def _plain_pairs(real: Realization) -> tuple[Array, Array] | None:

@@ -69,7 +69,7 @@ class Surrogate:
                 if (split := integrating(space.full, None)) is None:
                     raise
         modes = split_modes(split.modes, "splitting off the integrators")
-        self.kept, self._slow = add(modes.unstable, modes.fixed), modes.stable
+        self.kept, self._slow = modes.kept, modes.stable
         space.full = split.rest
         space.avoid(split.basis)
         return Sampling(space, self.band, self._progress, clear_of_zero=True)
@@ -118,6 +118,18 @@ class Surrogate:
         self.error = sampling.error + moved + dropped
         if parts.unstable.n > self._unstable.n:  # these are too faint to have shown at first
             self.real = add(self.real, parts.unstable_besides(self._unstable))
+
+    def with_modes(self, poles: Array) -> Realization:
+        """The stable part of a plain projection that has taken in the modes near some poles."""
+        if len(poles):
+            self._sampling.pin(poles)
+        if self._sampling.projection.real.E is not None:
+            raise ReductionError(
+                "the modes of a large model need an E that is invertible, or of index one; use "
+                "interp_reduce"
+            )
+        stable = _parts_of(self._sampling)[0].stable
+        return add(stable, self._slow) if self._slow.n else stable
 
     def has_unstable_root(self) -> bool:
         """Whether an unstable root of `real` is one of the model too."""

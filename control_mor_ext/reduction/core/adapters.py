@@ -5,6 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from ...analysis.misfit import Weighting
+from ...errors import ReductionError
 from ...models.base import wrap
 from ...models.convert import realize
 from ...numerics.linalg.matrices import Array
@@ -28,7 +30,8 @@ class Adapted(Reducer):
         """`change` multiplies errors by `gain`, and adds `more` states that are always kept."""
         self._inner, self._change, self._gain, self._more = inner, change, gain, more
         self.name, self.bound_on, self.lowest = inner.name, inner.bound_on, inner.lowest + more
-        self.band = inner.band
+        self.band, self.why_lowest = inner.band, inner.why_lowest
+        self.why_fewer, self.why_highest = inner.why_fewer, inner.why_highest
         self._follow()
 
     def _follow(self) -> None:
@@ -98,6 +101,32 @@ def beside(kept: Realization, inner: Reducer) -> Reducer:
         return replace(result, real=both, facts=result.facts | {"stable": surely_stable(both)})
 
     return Adapted(inner, joined, more=kept.n)
+
+
+def reported_with(weighting: Weighting, inner: Reducer) -> Reducer:
+    """A reducer whose errors are, for the user's own model, weighted so."""
+    facts = {"_weighting": weighting, "lower_bound": None}
+    return Adapted(inner, lambda result: replace(result, facts=result.facts | facts))
+
+
+def of_plain_core(
+    real: Realization, name: str, prepare: Callable[[Realization], Reducer]
+) -> Reducer:
+    """`inside_dead_time`, for a method that needs a rational model between the dead times."""
+
+    def checked(core: Realization) -> Reducer:
+        return prepare(plain_core(core, name, "use balred or hinf_reduce, or reduce sys.to_ss()"))
+
+    return inside_dead_time(real, checked)
+
+
+def plain_core(core: Realization, name: str, remedy: str) -> Realization:
+    """A system without fractional orders or delays, or else a refusal."""
+    if core.fractional or (core.k and simplified(core, name)[0].k):
+        raise ReductionError(
+            f"{name} needs a model of integer order without delays inside it; {remedy}"
+        )
+    return core
 
 
 def without_derivatives(real: Realization, prepare: Callable[[Realization], Reducer]) -> Reducer:

@@ -16,8 +16,8 @@ from ...realization.simplify import simplified
 from ...realization.stability import known_stability
 from ..coprime import CoprimeTruncation
 from .adapters import inside_dead_time, without_derivatives
+from .by_samples import interpolation
 from .delay_truncation import DelayTruncation, proper_simplified
-from .interpolation import interpolation
 from .plain_truncation import PlainTruncation
 from .reducer import Reducer
 from .truncation import Unchanged
@@ -29,9 +29,6 @@ def choose(
     real: Realization, method: str = "truncate", limit: float | None = None, solver: str = "auto"
 ) -> Reducer:
     """The reducer that `balred` uses."""
-    if limit is not None and not (0 <= limit <= 1 if real.discrete else limit <= 0):
-        allowed = "lie in [0, 1] in discrete time" if real.discrete else "not be positive"
-        raise ValueError(f"alpha is the stability boundary and must {allowed}, but is {limit:g}")
     return inside_dead_time(real, lambda core: for_core(core, method, limit, solver))
 
 

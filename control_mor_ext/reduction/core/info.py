@@ -15,6 +15,7 @@ BOUND_MEANINGS = {
     "dc": "on the error at zero frequency only",
     "coprime": "on the peak error of the coprime factors",
     "weighted": "on the weighted peak error",
+    "relative": "on the peak of inv(G) (G - Gr)",
 }
 
 
@@ -49,23 +50,27 @@ class ReductionInfo:
         The (generalised) Hankel singular values; inf for modes that must be kept.
     bound : float or None
         A proven bound on an error, widened for rounding.
-    bound_on : {'peak', 'dc', 'coprime', 'weighted'} or None
+    bound_on : {'peak', 'dc', 'coprime', 'weighted', 'relative'} or None
         Which error: the largest singular value of G - Gr over all frequencies, the same at zero
-        frequency, the peak error of the stacked coprime factors, or the weighted peak error.
+        frequency, the peak error of the stacked coprime factors, the weighted peak error, or the
+        peak of inv(G) (G - Gr).
     error : float
-        The measured peak of G - Gr at the model's own delays: weighted, relative or in the band, if
-        that was asked for. Most methods measure it when it is first read.
+        The measured peak of G - Gr at the model's own delays: weighted, relative, in the band or in
+        closed loop, if that was asked for. Most methods measure it when it is first read.
     lower_bound : float or None
         A peak error that no model of this order can beat, where one is proven. It holds among the
         models that keep the same dead time, and the same modes that are not stable.
+    left, right : ndarray or None
+        For a projection of a state-space model: the reduced state is ``left @ x``, and the full
+        state is about ``right @ x_reduced``.
     parameters : dict or None
         From `process_reduce`: 'gain', 'dead_time', 'time_constants', 'damping' and 'integrating'.
     estimate : float or None
         A measured or estimated peak error. It is no guarantee.
     stable : bool
-        Whether the result is stable.
+        Whether the result is stable; from `controller_reduce`, whether the loop is.
     cost : float or None
-        The squared output error J that `h2_reduce` minimised.
+        The squared output error J that `h2_reduce` minimised, or that within a horizon.
     epsilon : float or None
         The parameter that `lowfreq_balred` used.
     bound_at : callable or None
@@ -100,6 +105,8 @@ class ReductionInfo:
     lower_bound: float | None = field(default=cast(None, _OnDemand()), repr=False)
     parameters: dict[str, Any] | None = None
     _weighting: Weighting | None = field(default=None, repr=False)
+    left: Array | None = field(default=None, repr=False)
+    right: Array | None = field(default=None, repr=False)
 
     def _facts(self) -> dict[str, Any]:
         facts = {"method": self.method, "order": self.order, "bound": "none"}

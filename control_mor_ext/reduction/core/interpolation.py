@@ -5,74 +5,21 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...analysis.misfit import Misfit, Weighting
+from ...analysis.misfit import Weighting
 from ...models import checks
 from ...numerics.linalg.balancing import tail_bounds
 from ...realization.evaluation import dc_gain
 from ...realization.form import Realization
-from ...realization.integrators import Integrating, integrators_outside
 from ...realization.large.surrogate import Surrogate
-from ...realization.modes import split_modes
-from ...realization.simplify import simplified
 from ...realization.stability import known_stability, surely_stable
 from ...realization.sweeps import peak_error
-from ...realization.wiring import add
-from .adapters import Adapted, beside, without_derivatives
 from .plain_starts import Truncations
 from .reducer import Reduced, Reducer
 from .sampled_gramians import SampledGramians
 from .truncation import with_dc_gain
-from .weights import clear_of_zero, through_integrators
-
-_SPLIT_STATES = 400
 
 # An error of this share of the peak gain is a fair price for a stable result.
 _BEARABLE = 1e-4
-
-
-def interpolation(
-    real: Realization, method: str, band: checks.Band | None = None, progress: bool | None = None
-) -> Reducer:
-    """The reducer. Without a band, what has no finite peak gain is kept exactly where it can be."""
-
-    def sampled(model: Realization) -> Reducer:
-        if band is None and (model.k or model.mixed) and (split := _integrators_of(model)):
-            return _around_integrators(split, progress)
-        inner = Interpolation(model, method, band, progress)
-        return beside(kept, inner) if (kept := inner.surrogate.kept).n else inner
-
-    def of_proper(proper: Realization) -> Reducer:
-        # Below order one, an eigenvalue in the right half-plane may be a stable mode.
-        if proper.k == 0 and not proper.mixed and proper.power >= 1:
-            modes = split_modes(proper, "interp_reduce")
-            if modes.stable.n < simplified(proper, "interp_reduce")[0].n or modes.fixed.n:
-                kept = add(modes.unstable, modes.fixed)
-                return beside(kept, Interpolation(modes.stable, method, band, progress))
-        return sampled(proper)
-
-    if band is None and real.n <= _SPLIT_STATES:
-        return without_derivatives(real, of_proper)
-    return sampled(real)
-
-
-def _integrators_of(real: Realization) -> Integrating | None:
-    if real.sparse or real.n <= _SPLIT_STATES:
-        return integrators_outside(real if real.sparse else simplified(real, "interp_reduce")[0])
-    return None
-
-
-def _around_integrators(split: Integrating, progress: bool | None) -> Reducer:
-    """Reduce what feeds the integrators. Its exact DC gain keeps their slopes."""
-    inner = Interpolation(split.core, "matchdc", None, progress)
-
-    def restored(result: Reduced) -> Reduced:
-        core = inner.surrogate.whole
-        misfit = Misfit(core, clear_of_zero(through_integrators(split, Weighting()), core))
-        error = float(misfit.peaks(result.real)[1][0])
-        facts = {"estimate": error, "error": error, "stable": False}
-        return Reduced(split.around(result.real), error, facts)
-
-    return Adapted(inner, restored, more=split.count)
 
 
 class Interpolation(Reducer):
@@ -80,6 +27,7 @@ class Interpolation(Reducer):
 
     name = "interpolation with sampled Gramians"
     should_stay_unstable = True
+    weighting: Weighting | None = None
 
     def __init__(
         self, real: Realization, method: str, band: checks.Band | None, progress: bool | None
@@ -91,7 +39,7 @@ class Interpolation(Reducer):
         self._resample()
 
     def _resample(self) -> None:
-        self.samples = SampledGramians(self.surrogate)
+        self.samples = SampledGramians(self.surrogate, self.weighting)
         self.hsv, self.highest = self.samples.hsv, self.samples.rank
 
     def expect(self, order: int) -> None:
@@ -101,17 +49,17 @@ class Interpolation(Reducer):
 
     def first_guess(self, tol: float) -> int:
         """The order at which the discarded values come to about `tol`."""
-        if self.surrogate.refine(tol / 30):
+        if self.surrogate.refine(tol / 30 / self.samples.strength.max()):
             self._resample()
         return int(np.count_nonzero(tail_bounds(self.samples.hsv) > 10 * tol))
 
     def reduce(self, order: int) -> Reduced:
         """The best candidate, measured against a surrogate that is much more accurate."""
         result = self._best(order)
-        if self.surrogate.refine(result.error / 30):
+        if self.surrogate.refine(result.error / 30 / self.samples.strength.max()):
             self._resample()
             result = self._best(min(order, self.highest))
-        error = result.error + self.surrogate.error
+        error = result.error + self.surrogate.error * float(self.samples.strength.max())
         return replace(result, error=error, facts=result.facts | {"estimate": error})
 
     def _best(self, order: int) -> Reduced:
@@ -121,9 +69,12 @@ class Interpolation(Reducer):
         if not surely_stable(best) and self.model_is_stable() is not False:
             repaired = next(self._repairs(order, ranked), best)
             best = best if self._is_truly_unstable(best, repaired) else repaired
+        return self._measured(best, repaired=best is not ranked[0])
+
+    def _measured(self, small: Realization, repaired: bool) -> Reduced:
         known = self.surrogate
-        error = peak_error(known.real, best, known.band, known.sweep)
-        return Reduced(best, error, {"stable": surely_stable(best)})
+        error = peak_error(known.real, small, known.band, known.sweep)
+        return Reduced(small, error, {"stable": surely_stable(small)})
 
     def _is_truly_unstable(self, unstable: Realization, repaired: Realization) -> bool:
         """Whether an untested model needs its unstable poles. Spurious ones cost little to move."""

@@ -7,14 +7,13 @@ from typing import Protocol
 import numpy as np
 
 from ...analysis.misfit import Weighting
-from ...errors import UnsupportedError
 from ...numerics.linalg.matrices import Array, gains
 from ...numerics.linalg.spectrum import excess
 from ...numerics.optimisation.minimax import Search
 from ...numerics.optimisation.structured_fit import Samples, StructuredFit
 from ...realization.evaluation import dc_gain, rounding_at
 from ...realization.form import Realization
-from ...realization.stability import unstable_count
+from ...realization.stability import has_unstable_count, unstable_count
 from ...realization.sweeps import frequency_grid
 from .free_entries import FreeEntries
 
@@ -127,18 +126,19 @@ class PeakFit:
         self._extend(self._target.own_points(small))
         if not measure:
             return False
-        if self._entries.real.k or self._entries.real.mixed:
+        if self._guards_on_a_grid:
             if not self._has_its_poles(small):  # a root slipped through between two points
                 self._search = Search(self._safe, 1.0)
                 return False
             self._safe = self._search.P
         return self._measure(small) <= (1 + _CAUGHT) * self.norm
 
+    @property
+    def _guards_on_a_grid(self) -> bool:
+        return bool(self._entries.real.k or self._entries.real.mixed)
+
     def _has_its_poles(self, small: Realization) -> bool:
-        try:
-            return unstable_count(small) == self._unstable
-        except UnsupportedError:
-            return False
+        return has_unstable_count(small, self._unstable)
 
     def _measure(self, small: Realization) -> float:
         omega, heights = self._target.peaks(small)

@@ -8,7 +8,6 @@ import numpy as np
 
 from ...analysis.misfit import Misfit, Weighting
 from ...errors import ReductionError, UnsupportedError
-from ...numerics.linalg.matrices import gains
 from ...numerics.linalg.slicot import linf_norm
 from ...realization.arithmetic import negated, power
 from ...realization.form import Realization
@@ -16,7 +15,13 @@ from ...realization.integrators import Integrating, integrators_outside
 from ...realization.modal import modal_response
 from ...realization.modes import split_modes
 from ...realization.simplify import simplified
-from ...realization.stability import known_stability, surely_stable, unstable_count, unstable_roots
+from ...realization.stability import (
+    has_unstable_count,
+    known_stability,
+    surely_stable,
+    unstable_count,
+    unstable_roots,
+)
 from ...realization.wiring import add, cascade
 from .adapters import Adapted, beside
 from .choice import for_core
@@ -42,7 +47,7 @@ def with_structure(real: Realization, options: Options) -> Reducer:
         split = None if options.weighting.relative else integrators_outside(simple)
         return _around_integrators(split, options) if split else _Structured(real, options)
     modes = split_modes(simple, "hinf_reduce")
-    kept = add(modes.unstable, modes.fixed)
+    kept = modes.kept
     # A stable fractional model may have eigenvalues on the right, and none need be kept.
     if modes.stable.n < simple.n and not (real.fractional and known_stability(real)):
         return beside(kept, _Structured(modes.stable, options, modes.unstable_rounding()))
@@ -120,15 +125,13 @@ class _Structured(SmallestPeak):
         if not (like := self.rules.like).mixed:
             found = [real.but(alpha=like.alpha, dt=like.dt) for real in found]
         wanted = 0 if np.isnan(self._unstable) and surely_stable(found[0]) else self._unstable
-        fitting = [real for real in found if _count_is(real, wanted)]
+        fitting = [real for real in found if has_unstable_count(real, wanted)]
         return fitting or found
 
     def _special_starts(self, order: int) -> list[Realization]:
         samples, weighting, found = self._sampled.samples, self.options.weighting, []
         if weighting.systems:
-            sides = [gains(side) for side in weighting.at(samples.omega) if side is not None]
-            weights = np.array(sides).prod(axis=0)
-            found.append(samples.weighted(order, np.where(np.isfinite(weights), weights, 0)))
+            found.append(samples.weighted(order, weighting.strength(samples.omega)))
             found += [samples.refitted(found[-1])] * (not surely_stable(found[-1]))
         if 0 < self._unstable <= order and not samples.real.mixed:
             found.append(samples.keeping(order, unstable_roots(samples.real)))
@@ -174,13 +177,6 @@ class _Structured(SmallestPeak):
     def model_is_stable(self) -> bool | None:
         """What the count of its roots says."""
         return None if np.isnan(self._unstable) else self._unstable == 0
-
-
-def _count_is(real: Realization, wanted: float) -> bool:
-    try:
-        return unstable_count(real) == wanted
-    except UnsupportedError:
-        return False
 
 
 def _weighted(error: Realization, weighting: Weighting) -> Realization:

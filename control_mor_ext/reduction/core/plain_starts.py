@@ -53,6 +53,6 @@ class Interpolants:
     def _truncations(self, size: int) -> tuple[float, Truncations]:
         like = self._like
         real = Realization.of(*self._loewner.system(size, like.discrete or not self._keep_d))
-        real = from_bilinear(real, like.dt) if like.discrete else real
+        real = from_bilinear(real, like.dt)
         found = Truncations(real.but(D=like.D) if self._keep_d else real, self._keep_d)
         return float(gains(self._values - response(found.real, self._omega)).max()), found

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ...numerics.linalg.balancing import balance_stable
+from ...numerics.linalg.balancing import Balancing, balance_stable
 from ...numerics.linalg.matrices import Array
 from ...numerics.linalg.spectrum import excess
 from ...realization.form import Realization
@@ -17,37 +17,54 @@ _TIE = 1e-7
 
 
 class BalancedPart:
-    """A stable system in real Schur form, balanced."""
+    """A stable system in real Schur form, balanced: by its Gramians, unless told otherwise."""
 
-    def __init__(self, part: Realization) -> None:
-        balancing, self.rounding = balance_stable(part.A, part.B, part.C, part.discrete)
+    def __init__(self, part: Realization, balancing: Balancing | None = None) -> None:
+        self.rounding = 0.0
+        if balancing is None:
+            balancing, self.rounding = balance_stable(part.A, part.B, part.C, part.discrete)
         self.hsv = balancing.hsv
         self.real = part.project(*balancing.bases(balancing.rank), biorthogonal=True)
 
     def cut(self, order: int, method: str) -> Realization:
         """The first `order` states. For 'matchdc' the others are held at their steady state."""
-        A, B, C, D = self.real.A, self.real.B, self.real.C, self.real.D
-        kept, rest = slice(order), slice(order, None)
-        system = np.block([[A[kept, kept], B[kept]], [C[:, kept], D]])
-        if method == "matchdc":
-            steady = np.linalg.solve(self._settling(order), np.hstack([A[rest, kept], B[rest]]))
-            system += np.vstack([A[kept, rest], C[:, rest]]) @ steady
-        return self.real.with_dynamics(
-            system[kept, kept], system[kept, rest], system[rest, kept], system[rest, rest]
+        return (
+            residualised(self.real, order)
+            if method == "matchdc"
+            else self.real.only_states(np.arange(order))
         )
 
-    def _settling(self, order: int) -> Array:
-        return self.real.discrete * np.eye(self.real.n - order) - self.real.A[order:, order:]
+    def sound_order(self, order: int, method: str) -> int:
+        """The highest order up to this one whose cut is stable."""
+        return next(lower for lower in range(order, -1, -1) if self.is_sound(lower, method))
 
     def is_sound(self, order: int, method: str) -> bool:
         """Whether the cut is stable. Theory promises that unless it parts equal values."""
         if order in (0, self.real.n) or self.hsv[order] < (1 - _TIE) * self.hsv[order - 1]:
             return True
         size = np.linalg.norm(self.real.A, 1)
-        if method == "matchdc" and np.linalg.svd(self._settling(order))[1][-1] < _TIE * size:
+        if method == "matchdc" and np.linalg.svd(_settling(self.real, order))[1][-1] < _TIE * size:
             return False
         values = np.linalg.eigvals(self.cut(order, method).A)
         return bool((excess(values, self.real.discrete) < -_TIE * size).all())
+
+
+def residualised(real: Realization, order: int) -> Realization:
+    """The singular perturbation: the states after the first `order` are at their steady state."""
+    A, B, C, D = real.A, real.B, real.C, real.D
+    kept, rest = slice(order), slice(order, None)
+    steady = np.linalg.solve(_settling(real, order), np.hstack([A[rest, kept], B[rest]]))
+    system = np.block([[A[kept, kept], B[kept]], [C[:, kept], D]])
+    system += np.vstack([A[kept, rest], C[:, rest]]) @ steady
+    small = real.with_dynamics(
+        system[kept, kept], system[kept, rest], system[rest, kept], system[rest, rest]
+    )
+    W, V = np.eye(real.n, order), np.vstack([np.eye(order), steady[:, kept]])
+    return small.but(origin=real.origin_through(W, V))
+
+
+def _settling(real: Realization, order: int) -> Array:
+    return real.discrete * np.eye(real.n - order) - real.A[order:, order:]
 
 
 class PlainTruncation(Truncation):
@@ -56,22 +73,21 @@ class PlainTruncation(Truncation):
     def __init__(self, real: Realization, modes: Modes, method: str) -> None:
         self.hankel = not real.fractional
         self._full, self._modes, self._method = real, modes, method
-        self._kept = add(modes.unstable, modes.fixed)
-        self._part = BalancedPart(modes.stable)
+        self._kept = modes.kept
+        self.part = BalancedPart(modes.stable)
         self.name = "balanced truncation" if method == "truncate" else "singular perturbation"
-        self.lowest, self.highest = self._kept.n, self._kept.n + self._part.real.n
-        self.hsv = padded(np.append([np.inf] * self.lowest, self._part.hsv), real.n)
-        foreseen = self._part.rounding + modes.unstable_rounding()
-        self.rounding = self.measured_rounding(real, modes.probes, foreseen)
+        self.lowest, self.highest = self._kept.n, self._kept.n + self.part.real.n
+        self.hsv = padded(np.append([np.inf] * self.lowest, self.part.hsv), real.n)
+        foreseen = self.part.rounding + modes.unstable_rounding()
+        self.rounding = self.own_rounding(real, modes.probes, foreseen)
 
     def truncate(self, order: int) -> Realization:
         """The kept modes, and the first balanced states of the others."""
-        return add(self._kept, self._part.cut(order - self.lowest, self._method))
+        return add(self._kept, self.part.cut(order - self.lowest, self._method))
 
     def reduce(self, order: int) -> Reduced:
         """The highest sound order up to `order`."""
-        while not self._part.is_sound(order - self.lowest, self._method):
-            order -= 1
+        order = self.lowest + self.part.sound_order(order - self.lowest, self._method)
         return spot_checked(super().reduce(order), self._full, self._modes.probes)
 
     def model_is_stable(self) -> bool:

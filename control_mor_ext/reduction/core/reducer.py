@@ -34,6 +34,7 @@ class Reducer(ABC):
     why_lowest = "states that must be kept (modes that are not stable, or not proper)"
     why_fewer = "gives no stable model (it may split equal singular values)"
     highest: int
+    why_highest = "is above the minimal order, as far as rounding can tell at the frequencies used"
 
     @abstractmethod
     def reduce(self, order: int) -> Reduced:

@@ -1,7 +1,6 @@
 """What all methods share: checking the request, choosing orders, and reporting."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cache
 from typing import Any, TypeAlias
@@ -9,15 +8,14 @@ from typing import Any, TypeAlias
 import control as ct
 import numpy as np
 
+from ...analysis.guard import guarded
 from ...analysis.measured_error import NextSingularValue, PeakError
 from ...analysis.misfit import Weighting
-from ...errors import ReductionError, warn
+from ...errors import warn
 from ...models import checks
 from ...models.base import signal_labels, with_formula, wrap
 from ...models.convert import realize
 from ...models.descriptor import ImproperStateSpace
-from ...numerics.linalg.residuals import ResidualError
-from ...numerics.linalg.threads import one_thread_pool
 from ...realization.derivatives import polynomial, with_derivatives
 from ...realization.form import Realization
 from ...realization.stability import surely_stable
@@ -29,25 +27,6 @@ AllReported: TypeAlias = tuple[list[ct.StateSpace], list[ReductionInfo]]
 Result: TypeAlias = ct.StateSpace | list[ct.StateSpace] | Reported | AllReported
 
 
-@contextmanager
-def guarded() -> Iterator[None]:
-    """Run numerical work with one thread pool, and without raw errors from the libraries."""
-    try:
-        with one_thread_pool():
-            yield
-    except ResidualError as error:
-        raise ReductionError(
-            f"{error}, so no bound could be trusted: the model is too ill-conditioned for this "
-            "method, or Slycot or LAPACK has a fault; use interp_reduce, which measures its error"
-        ) from error
-    except np.linalg.LinAlgError as error:
-        raise ReductionError(
-            "a matrix equation of this method is singular to rounding: the model has poles too "
-            "close to the stability boundary, or is too ill-conditioned; try interp_reduce with "
-            "a band"
-        ) from error
-
-
 def run(
     sys: Any,
     prepare: Callable[[Realization], Reducer],
@@ -55,24 +34,32 @@ def run(
     tol: float | None,
     return_info: bool,
     own_form: bool = False,
+    projects: bool = True,
+    needs_order: bool = True,
 ) -> Any:
     """Reduce `sys` with the method that `prepare` builds, and shape the answer.
 
-    With `own_form`, a result has the method's delays and orders, and any number of states.
+    With `own_form`, a result has the method's delays and orders, and any number of states. Unless
+    the method `projects`, they have no relation to those of `sys`. Unless it `needs_order`,
+    giving neither `orders` nor `tol` asks for the highest.
     """
     real = realize(sys).with_one_order()
-    if (orders is None) == (tol is None):
+    if (orders is None) == (tol is None) and (needs_order or tol is not None):
         raise ValueError("give exactly one of orders and tol, not both or neither")
     wanted = None if orders is None else _checked_orders(orders, np.inf if own_form else real.n)
     tol = None if tol is None else checks.positive("tol", tol)
     with guarded():
-        reducer = prepare(real)
+        traced = return_info and projects and sys.nstates == real.n
+        reducer = prepare(real.traced() if traced else real)
         if tol is not None:
             results = [_meet(reducer, tol)]
         elif wanted is not None:
             reducer.expect(max(wanted))
             found = {order: _at_order(reducer, order) for order in sorted(set(wanted))}
             results = [found[order] for order in wanted]
+        else:
+            reducer.expect(reducer.highest)
+            results = [reducer.reduce(reducer.highest)]
         if not own_form:
             results = [replace(result, real=_like(real, result.real)) for result in results]
         infos = [_report(reducer, result, real) for result in results]
@@ -100,11 +87,7 @@ def _at_order(reducer: Reducer, order: int) -> Reduced:
             f"order {order} is below the {reached} {reducer.why_lowest}, so the order is {reached}"
         )
     elif reached < order:
-        reason = (
-            "is above the minimal order, as far as rounding can tell at the frequencies used"
-            if reached == reducer.highest
-            else reducer.why_fewer
-        )
+        reason = reducer.why_highest if reached == reducer.highest else reducer.why_fewer
         warn(f"order {order} {reason}, so the order is {reached}")
     return result
 
@@ -128,7 +111,9 @@ def _meet(reducer: Reducer, tol: float) -> Reduced:
 def _report(reducer: Reducer, result: Reduced, full: Realization) -> ReductionInfo:
     hsv = None if reducer.hsv is None else reducer.hsv.copy()
     facts: dict[str, Any] = {"method": reducer.name, "order": result.real.n, "hsv": hsv}
-    whole, band = result.real, reducer.band
+    if maps := result.real.state_maps(full):
+        facts["left"], facts["right"] = maps
+    whole, band = result.real.untraced(), reducer.band
     if result.derivative is not None:
         whole = with_derivatives(whole, polynomial([result.derivative]))
     facts |= {"error": PeakError(full, whole, band), "_weighting": Weighting(band=band)}

@@ -4,6 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
+from ...analysis.misfit import Weighting
 from ...errors import ReductionError
 from ...numerics.linalg.matrices import (
     EPS,
@@ -24,6 +25,7 @@ from ...realization.simplify import (
     with_fewest_channels,
     without_mass,
 )
+from ...realization.sweeps import sweep
 
 Bases = tuple[Array, Array, Array]
 
@@ -35,18 +37,33 @@ _ROUGH_SUFFICES = 1e-4
 
 
 class SampledGramians:
-    """Both resolvents of a surrogate on its grid, and candidate reductions from them."""
+    """Both resolvents of a surrogate on its grid, and candidate reductions from them.
 
-    def __init__(self, surrogate: Surrogate) -> None:
-        real, (omega, values) = surrogate.real, surrogate.sweep
+    With a `weighting`, the resolvents and all errors are weighted so.
+    """
+
+    def __init__(self, surrogate: Surrogate, weighting: Weighting | None = None) -> None:
+        real = surrogate.real
+        omega, values = _weighted_sweep(real, weighting) if weighting else surrogate.sweep
         if real.mixed and real.E is not None:  # E may couple the orders, which the dual cannot
             real = _without_mass(real)
         self.real, self.omega, self.values = real, omega, values
-        self._banded = surrogate.band is not None
-        self._rows = [_real_rows(response(M.state_outputs(), omega)) for M in (real, real.dual())]
-        self.peak = float(gains(values).max() or 1.0)
+        self._banded = surrogate.band is not None and not weighting
+        self._weighting = weighting = weighting or Weighting()
+        self.strength, (after, before) = weighting.strength(omega), weighting.at(omega)
+        states = (
+            response(M.state_outputs(), omega) * (self.strength > 0)[:, None, None]
+            for M in (real, real.dual())
+        )
+        sides = before, None if after is None else after.mT
+        self._rows = [
+            _real_rows(X if W is None else X @ W) for X, W in zip(states, sides, strict=True)
+        ]
+        self.peak = float(self._sizes(values).max() or 1.0)
         # What errors are compared with. Over a band, small gains count too.
-        self._scale = np.maximum(gains(values), self.peak * (SMALLEST_GAIN if self._banded else 1))
+        self._scale = np.maximum(
+            self._sizes(values), self.peak * (SMALLEST_GAIN if self._banded else 1)
+        )
 
     def _bases(self, emphasis: Array | float, rough: bool = False) -> Bases:
         """W, the singular values and V, with the quadrature weights times `emphasis`.
@@ -105,7 +122,10 @@ class SampledGramians:
     def errors(self, candidate: Realization) -> Array:
         """The gain of a candidate's error on the grid."""
         with np.errstate(invalid="ignore"):
-            return gains(self.values - response(candidate, self.omega))
+            return self._sizes(self.values - response(candidate, self.omega))
+
+    def _sizes(self, values: Array) -> Array:
+        return np.where(self.strength > 0, gains(self._weighting.applied(self.omega, values)), 0)
 
     def badness(self, candidate: Realization) -> float:
         """The product of the largest absolute and relative errors."""
@@ -126,6 +146,10 @@ class SampledGramians:
             W, V = self._bases(emphasis, rough)[::2]
             candidates.append(self._project(W, V, order))
         return candidates
+
+    def balanced(self, order: int) -> Realization:
+        """The projection by the Gramians as they are."""
+        return self._project(*self._absolute[::2], order)
 
     def weighted(self, order: int, weights: Array) -> Realization:
         """The balanced projection for an error that is weighted so on the grid."""
@@ -166,13 +190,42 @@ class SampledGramians:
         """Mirror the unstable eigenvalues of A, and fit C again to make up for it."""
         if small.E is not None or small.mixed:
             return small
-        small, weights = small.but(A=_mirrored(small)), 1 / self._scale[:, None, None]
+        small, weights = (
+            small.but(A=_mirrored(small), origin=small.origin),
+            (self.strength / self._scale)[:, None, None],
+        )
         rows = _real_rows(response(small.state_outputs(), self.omega) * weights)
         missing = _real_rows((self.values - response(small, self.omega)) * weights)
         sizes = np.linalg.norm(rows, axis=0)
         if not (np.isfinite(sizes).all() and sizes.all()):
             return small
         return small.but(C=small.C + np.linalg.lstsq(rows / sizes, missing)[0].T / sizes)
+
+
+def _weighted_sweep(real: Realization, weighting: Weighting) -> tuple[Array, Array]:
+    """A grid that resolves a model and its weights, where all are finite; and the response.
+
+    Just beyond each end of a gap, a point of no weight ends the quadrature's panel.
+    """
+    grids = [
+        sweep(one, band, 100 if one is real else 12)[0]
+        for one in (real, *weighting.systems)
+        for band in weighting.bands or [None]
+    ]
+    omega = np.unique(
+        np.concatenate(
+            [
+                *grids,
+                np.ravel(np.multiply(weighting.gaps or np.zeros((0, 2)), [1 + 1e-9, 1 - 1e-9])),
+            ]
+        )
+    )
+    sides = [
+        values := response(real, omega),
+        *(side for side in weighting.at(omega) if side is not None),
+    ]
+    finite = np.logical_and.reduce([np.isfinite(side).all(axis=(1, 2)) for side in sides])
+    return omega[finite], values[finite]
 
 
 def _without_mass(real: Realization) -> Realization:

@@ -1,6 +1,5 @@
 """The reducer of `hinf_reduce`: the best of several starts, each with its peak error minimised."""
 
-import math
 from abc import abstractmethod
 from contextlib import suppress
 from dataclasses import dataclass
@@ -27,6 +26,10 @@ _NEAR_THE_LIMIT = 1.25
 # An error below this share of the gain is rounding, and is not optimised.
 _EXACT = 1e-13
 _MOST_STARTS = 4
+
+
+class NoModelError(ReductionError):
+    """No start obeys the rules."""
 
 
 @dataclass(frozen=True)
@@ -57,6 +60,7 @@ class SmallestPeak(Reducer):
     name = "minimisation of the peak error"
     should_stay_unstable = True
     target: Target
+    descent = PeakFit
 
     def __init__(self, rules: Rules, options: Options) -> None:
         self.rules, self.options = rules, options
@@ -88,8 +92,7 @@ class SmallestPeak(Reducer):
 
     def strongest_weight(self, model: Realization) -> float:
         """The most by which the weights magnify an error."""
-        sides = self.options.weighting.at(self.target.coarse_grid(model))
-        return float(np.max(math.prod(gains(side) for side in sides if side is not None)))
+        return float(self.options.weighting.strength(self.target.coarse_grid(model)).max())
 
     def reduce(self, order: int) -> Reduced:
         """The best model found, and none worse than a start or than one of a lower order."""
@@ -124,7 +127,7 @@ class SmallestPeak(Reducer):
                 others.append(start)
                 continue
             with suppress(np.linalg.LinAlgError, UnsupportedError):
-                fit = PeakFit(self.target, self.rules, self.padded(start, order), tick)
+                fit = self.descent(self.target, self.rules, self.padded(start, order), tick)
                 fits.append(fit)
                 if fit.best.error <= (floor := _EXACT * self._gain(start)):
                     enough = floor
@@ -139,7 +142,7 @@ class SmallestPeak(Reducer):
             if self._may_beat(real, least)
         ]
         if not found:
-            raise ReductionError(
+            raise NoModelError(
                 f"no model of order {order} was found that keeps what was asked for; raise the "
                 "order, or leave out keep_d or matchdc"
             )

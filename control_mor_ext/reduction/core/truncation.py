@@ -1,10 +1,12 @@
 """The core of the balanced methods: each supplies its bases and values, and this truncates."""
 
 from abc import abstractmethod
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
+from ...analysis.misfit import Weighting
 from ...errors import warn
 from ...numerics.linalg.balancing import tail_bounds
 from ...numerics.linalg.matrices import Array, gains, norm2
@@ -22,6 +24,7 @@ _HARMLESS = 1e-8
 _LEAST_ROUNDING = 1e-11
 # The spot check is itself only good to this share of the gain.
 _SPOT_ERROR = 1e-9
+_UNWEIGHTED = Weighting()
 
 
 class Truncation(Reducer):
@@ -44,20 +47,12 @@ class Truncation(Reducer):
         """The next singular value at each order, less its rounding."""
         return np.maximum(np.append(self.hsv, 0) - self.rounding, 0) if self.hankel else None
 
-    def measured_rounding(self, full: Realization, omega: Array, foreseen: float) -> float:
-        """How far rounding has moved the untruncated model from `full`.
-
-        For an ill-conditioned model the `foreseen` figure can be decades too high. Where it is
-        large enough to matter, the distance is measured instead, and taken ten times.
-        """
+    def own_rounding(self, full: Realization, omega: Array, foreseen: float) -> float:
+        """`measured_rounding` of the untruncated model."""
         largest = self.hsv[np.isfinite(self.hsv)].max(initial=0)
-        if foreseen <= _HARMLESS * largest or len(omega) == 0:
-            return foreseen
-        with np.errstate(invalid="ignore"):
-            distance = gains(
-                response(full, omega) - response(self.truncate(self.highest), omega)
-            ).max()
-        return float(10 * distance + _LEAST_ROUNDING * largest) if distance < np.inf else foreseen
+        return measured_rounding(
+            full, lambda: self.truncate(self.highest), omega, foreseen, largest
+        )
 
     def first_guess(self, tol: float) -> int:
         """The first order whose bound is small enough."""
@@ -95,6 +90,28 @@ class Unchanged(Truncation):
         return known_stability(self._real)
 
 
+def measured_rounding(
+    full: Realization,
+    copy: Callable[[], Realization],
+    omega: Array,
+    foreseen: float,
+    largest: float,
+    weighting: Weighting = _UNWEIGHTED,
+) -> float:
+    """How far rounding has moved a `copy` of a model, whose gain is about `largest`.
+
+    For an ill-conditioned model the `foreseen` figure can be decades too high. Where it is large
+    enough to matter, the distance is measured instead, and taken ten times.
+    """
+    if foreseen <= _HARMLESS * largest or len(omega) == 0:
+        return foreseen
+    with np.errstate(invalid="ignore"):
+        distance = gains(
+            weighting.applied(omega, response(full, omega) - response(copy(), omega))
+        ).max()
+    return float(10 * distance + _LEAST_ROUNDING * largest) if distance < np.inf else foreseen
+
+
 def widened(result: Reduced, factor: float = 1.0, extra: float = 0.0) -> Reduced:
     """The result with its bound and its estimate times `factor`, plus `extra`."""
     errors = {key: result.facts.get(key) for key in ("bound", "estimate")}
@@ -103,19 +120,27 @@ def widened(result: Reduced, factor: float = 1.0, extra: float = 0.0) -> Reduced
 
 
 def with_dc_gain(result: Reduced, gain: Array) -> Reduced:
-    """Add the constant that gives a result the DC gain `gain`, and its size to the bound."""
-    missing = gain - dc_gain(result.real)
-    shifted = replace(result, real=add(result.real, Realization.gain(missing)))
-    return widened(shifted, extra=norm2(missing))
+    """A result `shifted` so that it has this DC gain."""
+    return shifted(result, gain - dc_gain(result.real))
 
 
-def spot_checked(result: Reduced, full: Realization, omega: Array) -> Reduced:
+def shifted(result: Reduced, constant: Array) -> Reduced:
+    """Add a constant to a result, and its size to the bound."""
+    return widened(
+        replace(result, real=add(result.real, Realization.gain(constant))), extra=norm2(constant)
+    )
+
+
+def spot_checked(
+    result: Reduced, full: Realization, omega: Array, weighting: Weighting = _UNWEIGHTED
+) -> Reduced:
     """Withdraw the peak bound of a small model if its error at some frequencies disproves it."""
     if full.n > _SPOT_CHECKED_STATES:
         return result
     exact = response(full, omega)
     with np.errstate(invalid="ignore"):
-        errors = gains(exact - response(result.real, omega))
+        errors = gains(weighting.applied(omega, exact - response(result.real, omega)))
+        exact = weighting.applied(omega, exact)
     usable = np.isfinite(errors)
     if (errors[usable] <= result.error + _SPOT_ERROR * gains(exact[usable])).all():
         return result

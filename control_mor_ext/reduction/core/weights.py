@@ -13,6 +13,7 @@ from ...realization.dead_time import DeadTime, dead_time, delayed
 from ...realization.evaluation import rounding_at
 from ...realization.form import Band, Realization
 from ...realization.integrators import Integrating
+from ...realization.modes import visible_part
 from ...realization.simplify import simplified
 from ...realization.stability import boundary_frequencies
 from ...realization.sweeps import frequency_grid, local_maxima, natural_band, refine
@@ -89,6 +90,20 @@ def inside(split: DeadTime, weighting: Weighting) -> Weighting:
     return replace(weighting, output=left, input=right, relative=relative)
 
 
+def plain_weights(weighting: Weighting) -> Weighting | None:
+    """The same with simplified plain weights, if there are such. A shared dead time has no gain."""
+    found: dict[str, Any] = {}
+    for side in ("output", "input"):
+        if (weight := getattr(weighting, side)) is not None:
+            split = dead_time(weight)
+            inner = split.inputs if side == "output" else split.outputs
+            found[side], higher = simplified(split.core, f"{side}_weight")
+            if higher or found[side].k or found[side].fractional or np.ptp(inner):
+                return None
+            found[side] = visible_part(found[side])
+    return replace(weighting, **found)
+
+
 def _reversed(lags: Array) -> Array:
     """Delays that undo others, up to one that all share."""
     return lags.max() - lags
@@ -137,7 +152,7 @@ def through_integrators(split: Integrating, weighting: Weighting) -> Weighting:
         before = cascade(weighting.input, before) if before else weighting.input
     if weighting.output:
         after = cascade(after, weighting.output) if after else weighting.output
-    return Weighting(after, before, None, weighting.band)
+    return Weighting(after, before, None, weighting.band, weighting.gaps)
 
 
 def clear_of_zero(weighting: Weighting, real: Realization) -> Weighting:
