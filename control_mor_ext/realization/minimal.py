@@ -12,6 +12,7 @@ from ..numerics.linalg.spectrum import reachable, schur
 from .derivatives import with_derivatives
 from .evaluation import evaluate, rounding_at
 from .form import Realization
+from .modes import with_exact_integrators
 from .simplify import connected_part, simplified, with_fewest_channels
 from .sweeps import natural_band
 
@@ -108,8 +109,7 @@ def _by_modes(real: Realization, tol: float) -> Realization:
         hidden.append(W @ _complement(reached))
     if not (hidden_modes := np.hstack(hidden)).size:
         return real
-    V = _complement(U @ hidden_modes)
-    return with_fewest_channels(real.project(V, V, biorthogonal=True))
+    return _restricted(real, _complement(U @ hidden_modes), tol)
 
 
 def _by_staircase(real: Realization, tol: float) -> Realization:
@@ -135,7 +135,20 @@ def _by_staircase(real: Realization, tol: float) -> Realization:
     )
     V, Z = (part[:, part.any(axis=0)] for part in np.vsplit(whole, [real.n]))
     lags = real.lags[np.abs(Z).argmax(axis=0)] if real.k else real.lags
-    return with_fewest_channels(real.with_channels(Z.T, Z, lags).project(V, V, biorthogonal=True))
+    return _restricted(real.with_channels(Z.T, Z, lags), V, tol)
+
+
+def _restricted(real: Realization, V: Array, tol: float) -> Realization:
+    """The system on a reachable space, with exact zeros for the signals that do not see it."""
+    seen = {name: getattr(real, name) for name in "CG"}
+    blind = {
+        name: M * (np.linalg.norm(M @ V, axis=1) > tol * np.linalg.norm(M, axis=1))[:, None]
+        for name, M in seen.items()
+    }
+    small = real.but(**blind).project(V, V, biorthogonal=True)
+    if not small.mixed:
+        small = with_exact_integrators(small, small.discrete, float(np.linalg.norm(real.A)))
+    return with_fewest_channels(small)
 
 
 def _unit_signals(B: Array) -> Array:

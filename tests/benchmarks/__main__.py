@@ -17,6 +17,7 @@ PARTS = {
     "certified": certified.speed,
     "loops": certified.loops,
     "plain": delay_free.balancing,
+    "classical": delay_free.classical,
     "h2": delay_free.h2,
     "import": delay_free.import_time,
     "sparse": large.speed,

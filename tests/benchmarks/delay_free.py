@@ -2,10 +2,12 @@
 
 import subprocess
 import sys
+from functools import partial
 
 import control as ct
 import numpy as np
 from measuring import data_models, quiet_pymor, row, timed
+from scipy.linalg import block_diag
 
 import control_mor_ext as mor
 
@@ -66,3 +68,35 @@ def import_time():
         100 * np.median([float(x) for x in runs]),
         at_most=20,
     )
+
+
+def classical():
+    """On a model of low numerical rank, and on a lightly damped one that has none to spare."""
+    G, rng, n = mor.examples.random_delay(1000, 1), np.random.default_rng(0), 1000
+    turn, forces = np.linalg.qr(rng.standard_normal((n, n)))[0], rng.standard_normal((n, 2))
+    modes = [[[-0.005 * w, w], [-w, -0.005 * w]] for w in np.geomspace(1, 100, n // 2)]
+    models = {
+        "diffusive": ct.ss(G.A0, G.B, G.B.T, np.eye(2)),
+        "resonant": ct.ss(turn @ block_diag(*modes) @ turn.T, forces, forces.T, np.eye(2)),
+    }
+    weight = ct.tf(1, [1, 1])
+    methods = {
+        "weights": (partial(mor.weighted_balred, input_weight=weight, output_weight=weight), 1.5),
+        "a band": (partial(mor.weighted_balred, band=(2, 5)), 1.5),
+        "a horizon": (partial(mor.weighted_balred, horizon=2), 1.5),
+        "Hankel norm": (mor.hankel_reduce, 1.5),
+        "modal": (mor.modal_reduce, 1.5),
+        "relative": (mor.relative_balred, 8),
+        "passive": (mor.passive_balred, 8),
+    }
+    for kind, model in models.items():
+        peer = timed(partial(ct.balred, model, 10), 2)[0]
+        for name, (method, limit) in methods.items():
+            ours = timed(partial(method, model, 10))[0]
+            yield row(
+                f"{name}, {kind}, n = {n}",
+                "time / `control.balred`",
+                ours / peer,
+                at_most=limit,
+                detail=f"{ours:.1f} s",
+            )

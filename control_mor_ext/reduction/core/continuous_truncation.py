@@ -38,6 +38,8 @@ class ContinuousTruncation(Truncation):
 
     def cut(self, order: int) -> Realization:
         """The continuous stable part with at most so many states."""
+        if self.continuous.n == 0:
+            return self.continuous
         return self._part.cut(self._part.sound_order(order, self._method), self._method)
 
     def truncate(self, order: int) -> Realization:
