@@ -12,10 +12,17 @@ nav:
   - Models: models.md
   - formulas.md
   - large.md
+  - states.md
   - Methods:
       - methods/balanced.md
       - methods/delay.md
       - methods/hinf.md
+      - methods/hankel.md
+      - methods/weighted.md
+      - methods/relative.md
+      - methods/modal.md
+      - methods/passive.md
+      - methods/controller.md
       - methods/process.md
       - methods/unstable.md
       - methods/coprime.md

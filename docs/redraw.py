@@ -1,7 +1,8 @@
-"""Redraw every picture of the manual from the examples: python docs/redraw.py"""
+"""Redraw the pictures of the manual from the examples: python docs/redraw.py [script ...]"""
 
 import io
 import runpy
+import sys
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -11,7 +12,7 @@ DOCS = Path(__file__).parent
 
 plt.switch_backend("Agg")
 plt.show = lambda: None
-for script in sorted((DOCS / "examples").glob("*.py")):
+for script in map(Path, sys.argv[1:] or sorted((DOCS / "examples").glob("*.py"))):
     runpy.run_path(str(script))
     numbers = plt.get_fignums()
     for number in numbers:

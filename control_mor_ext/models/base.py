@@ -162,7 +162,7 @@ class StructuredStateSpace(ct.StateSpace):
         """Refused; use `mor.feedback`, or `to_ss` first."""
         self._refuse("lft")
 
-    def minreal(self, tol: float | None = None) -> ct.StateSpace:
+    def minreal(self, tol: float = 0.0) -> ct.StateSpace:
         """The model without hidden states and delays; see `control_mor_ext.minreal`."""
         return minimal_model(self, tol)
 

@@ -27,12 +27,16 @@ from .wiring import add
 
 @dataclass(frozen=True)
 class Modes:
-    """`stable` and `unstable` are in real Schur form. `fixed` has no Gramians and holds D."""
+    """`stable` and `unstable` are in real Schur form. `fixed` has no Gramians and holds D.
+
+    `reference` is `stable` to measure errors against: without a Schur form's rounding, if it can.
+    """
 
     stable: Realization
     unstable: Realization
     fixed: Realization
     probes: Array
+    reference: Realization
 
     @property
     def kept(self) -> Realization:
@@ -60,7 +64,8 @@ def split_modes(real: Realization, purpose: str, limit: float | None = None) -> 
     visible = without_hidden_modes(boundary, (whole.A, whole.B, whole.C))
     exact = with_exact_integrators(visible, 1.0 * real.discrete, float(np.linalg.norm(whole.A)))
     fixed = with_derivatives(exact.but(D=simple.D), higher)
-    return Modes(stable, unstable, fixed, _probes(real, values, side))
+    reference = simple.but(D=stable.D) if stable.n == simple.n else stable
+    return Modes(stable, unstable, fixed, _probes(real, values, side), reference.untraced())
 
 
 def in_schur_form(real: Realization) -> Realization:

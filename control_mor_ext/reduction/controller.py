@@ -188,7 +188,11 @@ class _InLoop(SmallestPeak):
         for truncation in self._truncations:
             with suppress(np.linalg.LinAlgError):
                 small = truncation.projected(order)
-                found.append(small if self.target.has_feedthrough else small.but(D=0 * small.D))
+                found.append(
+                    small.but(D=self._real.D + small.D)
+                    if isinstance(truncation, WeightedTruncation)
+                    else small
+                )
         return found
 
     def _stabilising(self, order: int) -> list[Realization]:
@@ -257,8 +261,9 @@ def _truncations(
             WeightedInterpolation(real, "truncate", band, replace(side, band=band))
             for side in sides
         ]
+    modes = split_modes(real, "controller_reduce")
     return [
-        WeightedTruncation(real, method, side)
+        WeightedTruncation(modes, method, side)
         for method in METHODS[: 1 + bool(real.D.any())]
         for side in plain
         if side

@@ -80,7 +80,8 @@ def passive_balred(
     Examples
     --------
     >>> Z = ct.zpk([-2, -6, -20], [-1, -5, -10], 1)
-    >>> bool(ct.ispassive(mor.passive_balred(Z, 1)))
+    >>> Zr = mor.passive_balred(Z, 1)
+    >>> bool((Zr(1j * np.geomspace(0.01, 100)).real > 0).all())
     True
     """
     return run(

@@ -189,9 +189,9 @@ class _Stochastic(ContinuousTruncation):
     def reduce(self, order: int) -> Reduced:
         """The truncation. Beside modes that are not stable, its error can only be measured."""
         result = Reduced(self.truncate(order), np.inf) if self.kept.n else super().reduce(order)
-        stable = add(self.modes.stable, Realization.gain(self.kept.D))
+        stable = add(self.modes.reference, Realization.gain(self.kept.D))
         small = result.real.only_states(np.arange(self.kept.n, result.real.n)).but(E=None)
-        error = WeightedError(stable.untraced(), small.untraced(), self.weighting)
+        error = WeightedError(stable, small.untraced(), self.weighting)
         if self.kept.n and self._must_measure:
             return Reduced(result.real, peak := error(), {"error": peak, "estimate": peak})
         return replace(result, facts=result.facts | {"error": error})

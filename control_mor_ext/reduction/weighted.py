@@ -167,9 +167,7 @@ def _for_core(
         times or (dense and not real.fractional and simplified(real, "weighted_balred")[0].k == 0)
     ):
         modes = split_modes(real, "weighted_balred")
-        return beside(
-            modes.kept, WeightedTruncation(modes.stable, method, plain, times, must_measure)
-        )
+        return beside(modes.kept, WeightedTruncation(modes, method, plain, times, must_measure))
     try:
         return interpolation(real, method, weighting=weighting)
     except ReductionError:  # a pole on the boundary that cannot be split off

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 import scipy.io
-from support import peak_error
+from support import ladder, peak_error
 
 import control_mor_ext as mor
 from control_mor_ext.__main__ import main
@@ -93,3 +93,20 @@ def test_errors_are_one_line(run, line, message):
     assert (status != 0, out, err.count("\n")) == (True, "", 1)
     assert message in err
     assert mor.load("plant.mat").nstates == 4
+
+
+@pytest.mark.parametrize(
+    ("flags", "words"),
+    [
+        ("--order 2 --method hankel", "Hankel-norm"),
+        ("--order 2 --method passive", "positive-real"),
+        ("--tol 0.5 --method relative --beta 0.1", "inv(G)"),
+        ("--order 2 --method weighted --horizon 3", "time-limited"),
+        ("--order 2 --method weighted --band 0 1", "frequency-limited"),
+        ("--method modal --band 0 0.5", "order: 2"),
+    ],
+)
+def test_the_classical_methods(run, flags, words):
+    mor.save("ladder.mat", ladder(4))
+    status, out, _ = run(f"reduce ladder.mat {flags} --plot error.png")
+    assert (status, words in out) == (0, True)

@@ -33,6 +33,12 @@ FUNCTIONS = {
     "interp": mor.interp_reduce,
     "hinf": mor.hinf_reduce,
 }
+CLASSICAL = {
+    "hankel": mor.hankel_reduce,
+    "modal": mor.modal_reduce,
+    "relative": lambda *args, **options: mor.relative_balred(*args, beta=0.1, **options),
+    "weighted": lambda *args, **options: mor.weighted_balred(*args, input_weight=2, **options),
+}
 STABLE = np.diag([-1.0, -2, -5, -11, -30])
 
 
@@ -160,6 +166,28 @@ def test_right_or_refused(name, case):
     assert info.stable == mor.is_stable(Gr)
 
 
+@pytest.mark.parametrize(("name", "case"), list(product(CLASSICAL, CASES)))
+def test_the_classical_methods_are_right_or_refuse(name, case):
+    G, order, centre = CASES[case]
+    try:
+        with adjusting():
+            Gr, info = CLASSICAL[name](G, order, return_info=True)
+    except mor.ReductionError as error:
+        assert "delays inside it" in str(error)
+        return
+    assert (Gr.dt, Gr.shape, info.order, info.stable) == (
+        G.dt,
+        G.shape,
+        Gr.nstates,
+        mor.is_stable(Gr),
+    )
+    omega = np.linspace(0.011, 3.1, 150) / G.dt if G.dt else centre * np.geomspace(0.011, 997, 150)
+    full = evaluated(G, omega)
+    errors = gains(full - evaluated(Gr, omega)) - 1e-7 * gains(full)
+    factor = {"relative": 1 / np.hypot(gains(full), 0.1), "weighted": 2}.get(name, 1)
+    assert (factor * errors <= (1.01 * info.error if info.bound is None else info.bound)).all()
+
+
 @pytest.mark.parametrize(
     ("case", "kept"),
     [
@@ -189,7 +217,17 @@ def test_splitting_equal_values_leaves_a_stable_model(method):
 RESCALED = [
     *(
         (name, False)
-        for name in ("balred", "matchdc", "unstable", "coprime", "lanczos", "h2", "interp")
+        for name in (
+            "balred",
+            "matchdc",
+            "unstable",
+            "coprime",
+            "lanczos",
+            "h2",
+            "interp",
+            "hankel",
+            "modal",
+        )
     ),
     *((name, True) for name in ("balred", "coprime", "lowfreq", "interp")),
 ]
@@ -203,8 +241,10 @@ def test_rescaling_changes_nothing(name, with_delay, seed):
     time = 1 if G.dt else 10 ** rng.uniform(-9, 5)
     gain = 1 if name == "coprime" else 10 ** rng.uniform(-8, 8)  # its factors depend on the gain
     with adjusting():
-        first = FUNCTIONS[name](G, 3)
-        second = FUNCTIONS[name](changed(G, 10 ** rng.uniform(-9, 8, 5), time, gain), 3)
+        first = (FUNCTIONS | CLASSICAL)[name](G, 3)
+        second = (FUNCTIONS | CLASSICAL)[name](
+            changed(G, 10 ** rng.uniform(-9, 8, 5), time, gain), 3
+        )
     omega = np.geomspace(0.01, 3, 20)
     expected = evaluated(first, omega)
     difference = evaluated(second, omega / time) / gain - expected

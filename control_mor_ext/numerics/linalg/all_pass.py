@@ -16,8 +16,7 @@ def dilation(A: Array, B: Array, C: Array, hsv: Array, tied: Array) -> tuple[Arr
     It has a stable mode for each larger value, and an unstable one for each smaller.
     """
     sigma, rest = hsv[tied].mean(), ~tied
-    left, values, right = np.linalg.svd(C[:, tied] @ B[tied], full_matrices=False)
-    U = -left * (values > _NO_SIGNAL * values[0]) @ right
+    U = -_isometry(C[:, tied] @ B[tied])
     A, B, C, ratios = A[np.ix_(rest, rest)], B[rest], C[:, rest], hsv[rest] / sigma
     roots = np.sqrt(np.abs((ratios - 1) * (ratios + 1)))
     rows = (np.sign(ratios - 1) * roots)[:, None]
@@ -35,9 +34,22 @@ def best_constant(B: Array, C: Array, hsv: Array) -> Array:
     D = np.zeros((len(C), len(C)))
     while len(hsv):
         sigma, k = hsv[-1], int((hsv > (1 + _TIE) * hsv[-1]).sum())
-        left, _, right = np.linalg.svd(C[:, k:] @ B[k:])
-        U, B, C, hsv = -left @ right, B[:k], C[:, :k], hsv[:k]
+        U, B, C, hsv = -_completed(_isometry(C[:, k:] @ B[k:])), B[:k], C[:, :k], hsv[:k]
         roots = np.sqrt(hsv - sigma) * np.sqrt(hsv + sigma)
         B, C = ((B.T * hsv + sigma * U.T @ C) / roots).T, (C * hsv + sigma * U @ B.T) / roots
         D -= sigma * U
     return D[:p, :m]
+
+
+def _isometry(M: Array) -> Array:
+    """M with each singular value set to one or to zero."""
+    left, values, right = np.linalg.svd(M, full_matrices=False)
+    return left * (values > _NO_SIGNAL * values[0]) @ right
+
+
+def _completed(U: Array) -> Array:
+    """An orthogonal matrix that extends an isometry. Any would do; rounding must not choose it."""
+    one = np.eye(len(U))
+    fixed = one + 0.1 * np.cos(np.arange(U.size) ** 2).reshape(U.shape)
+    left, _, right = np.linalg.svd(U + (one - U @ U.T) @ fixed @ (one - U.T @ U))
+    return left @ right

@@ -14,7 +14,7 @@ from ...realization.arithmetic import negated
 from ...realization.form import Band, Realization
 from ...realization.gramians import Limits, plain_factor, schur_dual
 from ...realization.modal import modal_response
-from ...realization.modes import in_schur_form
+from ...realization.modes import Modes, in_schur_form
 from ...realization.stability import surely_stable
 from ...realization.wiring import add, cascade
 from .plain_truncation import BalancedPart, residualised
@@ -27,20 +27,21 @@ _SHARES = np.geomspace(1e-7, 10, 9)
 class WeightedTruncation(Reducer):
     """Enns' method for plain weights; Gawronski and Juang's for bands and for `times`.
 
-    `real` is in real Schur form. Unless `must_measure`, the error is found only on demand.
+    It reduces the stable modes. Unless `must_measure`, the error is found only on demand.
     """
 
     why_fewer = "gives no stable model"
 
     def __init__(
         self,
-        real: Realization,
+        modes: Modes,
         method: str,
         weighting: Weighting,
         times: tuple[Band, ...] = (),
         must_measure: bool = False,
     ) -> None:
-        self._real, self._method, self._must_measure = real, method, must_measure
+        self._real = real = modes.stable
+        self._reference, self._method, self._must_measure = modes.reference, method, must_measure
         self._weighting, self._limits = weighting, Limits(weighting.bands, times)
         kinds = {
             "frequency-weighted": weighting.systems,
@@ -75,7 +76,7 @@ class WeightedTruncation(Reducer):
             facts["method"] = (
                 f"{self.name}, with a share of the ordinary Gramians to keep stability"
             )
-        facts["error"] = WeightedError(self._real.untraced(), small.untraced(), self._weighting)
+        facts["error"] = WeightedError(self._reference, small.untraced(), self._weighting)
         if not self._must_measure:
             return Reduced(small, np.inf, facts)
         miss = self._miss(small)
