@@ -7,11 +7,14 @@ from . import examples, released_pickles
 from .analysis.gramians import gram
 from .analysis.margins import bandwidth, margin, stability_margins
 from .analysis.norms import is_stable, norm
+from .analysis.nyquist import nyquist_response
 from .analysis.responses import forced_response, impulse_response, initial_response, step_response
+from .analysis.robustness import delay_margin, disk_margins
 from .analysis.step_metrics import step_info
 from .errors import ReductionError, ReductionWarning, StructureError
+from .extension.hook import extend_control
 from .files.storage import load, save
-from .models.combining import append, feedback, parallel, series
+from .models.combining import append, combine, feedback, lft, parallel, series
 from .models.delay import DelayStateSpace, FractionalDelayStateSpace, delay_ss, with_delay
 from .models.descriptor import (
     DescriptorStateSpace,
@@ -20,9 +23,13 @@ from .models.descriptor import (
     second_order_ss,
 )
 from .models.fractional import FractionalStateSpace, fractional_ss, fractional_tf
+from .models.interconnection import interconnect
 from .models.laplace import exp, s
+from .plots.bode import bode_plot
 from .plots.error import error_plot
+from .plots.gang_of_four import gangof4_plot, gangof4_response
 from .plots.hsv import hsv_plot
+from .plots.nyquist import nyquist_plot
 from .reduction.balreal import balreal
 from .reduction.controller import controller_reduce
 from .reduction.coprime import coprime_balred, coprime_factors
@@ -61,19 +68,26 @@ __all__ = [
     "balreal",
     "balred",
     "bandwidth",
+    "bode_plot",
+    "combine",
     "controller_reduce",
     "coprime_balred",
     "coprime_factors",
+    "delay_margin",
     "delay_ss",
     "descriptor_ss",
+    "disk_margins",
     "error_plot",
     "examples",
     "exp",
+    "extend_control",
     "feedback",
     "forced_response",
     "fractional_ss",
     "fractional_tf",
     "freqsep",
+    "gangof4_plot",
+    "gangof4_response",
     "gram",
     "h2_reduce",
     "hankel_reduce",
@@ -82,15 +96,19 @@ __all__ = [
     "hsvd",
     "impulse_response",
     "initial_response",
+    "interconnect",
     "interp_reduce",
     "is_stable",
     "krylov_reduce",
+    "lft",
     "load",
     "lowfreq_balred",
     "margin",
     "minreal",
     "modal_reduce",
     "norm",
+    "nyquist_plot",
+    "nyquist_response",
     "parallel",
     "passive_balred",
     "process_reduce",

@@ -45,6 +45,15 @@ def ladder(cells, resistance=0.1):
     return ct.ss(A, np.eye(n, 1), np.eye(1, n), resistance)
 
 
+def wood_berry():
+    """The distillation column of Wood and Berry (1973), and its gains, lags and dead times."""
+    K, T, L = np.array(
+        [[[12.8, -18.9], [6.6, -19.4]], [[16.7, 21], [10.9, 14.4]], [[1, 3], [7, 3]]]
+    )
+    lags = ct.tf(K[..., None].tolist(), np.stack([T, T**0], axis=2).tolist())
+    return mor.with_delay(lags, io_delay=L), K, T, L
+
+
 def benchmark(name):
     """A model of the SLICOT collection as a StateSpace, and the file's other variables."""
     data = scipy.io.loadmat(data_file(name))

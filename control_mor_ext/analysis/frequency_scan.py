@@ -74,10 +74,11 @@ class Scan:
     @cached_property
     def marks(self) -> Array:
         """The poles and zeros, as points of the s-plane."""
-        return np.append(self._poles, _zero_features(self.real))
+        return np.append(self.pole_marks, _zero_features(self.real))
 
     @cached_property
-    def _poles(self) -> Array:
+    def pole_marks(self) -> Array:
+        """The poles alone."""
         poles = pole_features(self.real)
         for series in self._series_at_dc:  # rounding scatters its roots
             poles = poles[
@@ -147,7 +148,7 @@ class Scan:
             known = np.log(np.nan_to_num(sizes, nan=1e300) + 1e-300)
             noise = 8 * EPS * np.exp(np.interp(np.log(omega), logs, known))
         # Rounding in the given matrices moves zeros off the origin, as far as the slowest pole.
-        slowest = 0.987 * natural_band(self.real, 0, self._poles)[0]
+        slowest = 0.987 * natural_band(self.real, 0, self.pole_marks)[0]
         return noise + (omega < slowest) * _LOST_ZERO * abs(self(np.array([slowest])).item())
 
     def crossings(self, measure: Callable[[Array], Array], omega: Array, values: Array) -> Array:

@@ -66,18 +66,31 @@ def stability_margins(
     """
     if not is_model(sysdata):
         return ct.stability_margins(sysdata, returnall, epsw, method)
-    if realize(sysdata).D.shape != (1, 1):
-        raise ct.ControlMIMONotImplemented("margins need a SISO loop; index it, as in sys[0, 0]")
     checks.choice("method", method, ("best", "poly", "frd"))
-    loop = Scan(swept_form(realize(sysdata)))
+    return (all_margins if returnall else least_margins)(siso_loop(sysdata), epsw)
+
+
+def siso_loop(sys: System) -> Scan:
+    """The scan of a loop that has one signal."""
+    if realize(sys).D.shape != (1, 1):
+        raise ct.ControlMIMONotImplemented("this needs a SISO loop; index it, as in sys[0, 0]")
+    return Scan(swept_form(realize(sys)))
+
+
+def all_margins(loop: Scan, epsw: float = 0.0) -> tuple[Array, ...]:
+    """The arrays of `stability_margins`."""
     with one_thread_pool():
         wpc, wgc, wms = (omega[omega >= epsw] for omega in _critical_frequencies(loop))
         at_pc, at_gc, at_ms = (loop(omega)[:, 0, 0] for omega in (wpc, wgc, wms))
     if limit := _negative_limit(loop.real):
         wpc, at_pc = np.append(wpc, np.inf), np.append(at_pc, limit)
     gm, pm, sm = 1 / np.abs(at_pc), np.angle(at_gc, deg=True) % 360 - 180, np.abs(1 + at_ms)
-    if returnall:
-        return gm, pm, sm, wpc, wgc, wms
+    return gm, pm, sm, wpc, wgc, wms
+
+
+def least_margins(loop: Scan, epsw: float = 0.0) -> tuple[float, ...]:
+    """The smallest of each kind, and then their frequencies."""
+    gm, pm, sm, wpc, wgc, wms = all_margins(loop, epsw)
     worst = _least(gm, wpc, np.abs(np.log(gm))), _least(pm, wgc, np.abs(pm)), _least(sm, wms, sm)
     return tuple(pair[i] for i in (0, 1) for pair in worst)
 
@@ -89,6 +102,11 @@ def _least(margins: Array, omega: Array, sizes: Array) -> tuple[float, float]:
     return float(margins[first]), float(omega[first])
 
 
+def gain_crossovers(loop: Scan, omega: Array, values: Array) -> Array:
+    """Where the gain passes one, given a sweep."""
+    return loop.crossings(lambda L: np.tanh(np.abs(L) - 1), *loop.with_far_ends(omega, values))
+
+
 def _critical_frequencies(loop: Scan) -> tuple[Array, Array, Array]:
     """The phase crossovers, the gain crossovers, and the minima of the distance from -1."""
 
@@ -96,7 +114,7 @@ def _critical_frequencies(loop: Scan) -> tuple[Array, Array, Array]:
         return min(top, 1) / 20
 
     omega, values, resolved = loop.sweep(level)
-    wgc = loop.crossings(lambda L: np.tanh(np.abs(L) - 1), *loop.with_far_ends(omega, values))
+    wgc = gain_crossovers(loop, omega, values)
     if ((wgc < 100 * omega[omega > 0][0]) | (wgc > omega[-1] / 100)).any():
         omega, values, resolved = loop.sweep(level, wgc)
     pieces = [(omega[omega <= resolved], values[omega <= resolved])]

@@ -9,6 +9,7 @@ from ..models import checks
 from ..models.convert import realize
 from ..models.types import System
 from ..numerics.linalg.lyapunov import gramian_factor
+from ..numerics.linalg.matrices import gains
 from ..numerics.linalg.spectrum import schur
 from ..numerics.linalg.threads import one_thread_pool
 from ..realization.cancellation import decays, is_bounded
@@ -18,7 +19,7 @@ from ..realization.large.modes import any_stability
 from ..realization.lifting import unlifted
 from ..realization.simplify import connected_part, simplified
 from ..realization.stability import stable
-from ..realization.sweeps import peak, refine
+from ..realization.sweeps import local_maxima, peak, refine
 from .frequency_scan import Scan, sweepable
 from .h2_integral import integrated_h2_norm
 
@@ -98,7 +99,7 @@ def norm(
         real, improper = simplified(core if p == 2 else sweepable(core), "a norm")
         obstacle = _h2_obstacle if p == 2 else _peak_obstacle
         reason = "it is improper" if improper else obstacle(real)
-        value = np.inf if reason else _h2_norm(real, tol) if p == 2 else _peak_gain(real)
+        value = np.inf if reason else _h2_norm(real, tol) if p == 2 else peak_gain(real)[0]
     if value == np.inf and print_warning:
         warn(f"the norm is infinite, because {reason or 'the gain falls too slowly'}", UserWarning)
     return value
@@ -120,17 +121,21 @@ def _peak_obstacle(real: Realization) -> str:
     return "" if is_bounded(real) else "a pole lies on the stability boundary"
 
 
-def _peak_gain(real: Realization) -> float:
+def peak_gain(real: Realization) -> tuple[float, float]:
+    """The peak of a simplified, bounded system, and its frequency."""
     scan = Scan(real)
     omega, values, _ = scan.sweep(lambda top: top / 2)
-    highest = peak(scan, omega, values, rounds=14)
+    at, heights = local_maxima(lambda w: gains(scan(w)), omega, gains(values), 10, 14)
+    highest = float(heights.max()), float(at[heights.argmax()])
     if real.discrete:
         return highest
     # The gain may approach its supremum at infinity, where delays make it ripple without end.
     through = Scan(real.at_infinity())
     period = 2 * np.pi / through.real.lags.min(initial=np.inf)
-    far = np.linspace(0, 20 * period, 401 if period else 1)
-    return max(highest, peak(through, *refine(through, far), rounds=8))
+    far = peak(
+        through, *refine(through, np.linspace(0, 20 * period, 401 if period else 1)), rounds=8
+    )
+    return (far, np.inf) if far > highest[0] else highest
 
 
 def _h2_norm(real: Realization, tol: float) -> float:

@@ -15,17 +15,21 @@ from ..numerics.linalg.matrices import Array, Matrix
 from ..realization import arithmetic, roots
 from ..realization.approximation import rational
 from ..realization.cancellation import limit_values
+from ..realization.entries import entries
 from ..realization.form import Realization
+from ..realization.holds import HOLDS
 from ..realization.large.modes import any_poles
 from ..realization.minimal import TOLERANCE, minimal
+from ..realization.quotient import over
 from ..realization.ratio_of_sums import Term
-from ..realization.sampling import HOLDS, SUBSTITUTIONS, sampled
-from ..realization.wiring import side_by_side
+from ..realization.sampling import SUBSTITUTIONS, sampled
+from ..realization.wiring import side_by_side, star_product
 from . import checks, display
 from .convert import operand, realize
 from .fixed_attributes import remedy_for_setting
 from .formula import Formula, collected
 from .plain import picklable
+from .refusal import refusal
 from .types import BandLike, Labels, Operand, System
 
 _OPERANDS = (ct.StateSpace, ct.TransferFunction, numbers.Number, np.ndarray, list)
@@ -55,10 +59,6 @@ def _operator(
 
 def _minus(left: Realization, right: Realization) -> Realization:
     return arithmetic.plus(left, arithmetic.negated(right))
-
-
-def _over(left: Realization, right: Realization) -> Realization:
-    return arithmetic.times(left, arithmetic.power(right, -1))
 
 
 class StructuredStateSpace(ct.StateSpace):
@@ -102,12 +102,7 @@ class StructuredStateSpace(ct.StateSpace):
         return self._realization
 
     def _refuse(self, what: str) -> NoReturn:
-        raise StructureError(
-            f"{what} would treat this {type(self).__name__} as a plain system and give a wrong "
-            "answer. Use the function of the same name in control_mor_ext (mor.step_response, "
-            "mor.feedback, mor.margin, mor.balred, ...), convert with sys.to_ss(), or read the "
-            "matrix as sys.A0"
-        )
+        raise StructureError(refusal(what, type(self).__name__))
 
     @property
     def A(self) -> NoReturn:
@@ -158,9 +153,9 @@ class StructuredStateSpace(ct.StateSpace):
 
     _out = dynamics = output = _rhs
 
-    def lft(self, *args: Any, **kwargs: Any) -> NoReturn:
-        """Refused; use `mor.feedback`, or `to_ss` first."""
-        self._refuse("lft")
+    def lft(self, *args: Any, **kwargs: Any) -> ct.StateSpace:
+        """The linear fractional transformation; see `control_mor_ext.lft`."""
+        return star(self, *args, **kwargs)
 
     def minreal(self, tol: float = 0.0) -> ct.StateSpace:
         """The model without hidden states and delays; see `control_mor_ext.minreal`."""
@@ -226,7 +221,7 @@ class StructuredStateSpace(ct.StateSpace):
     ) -> ct.StateSpace:
         """Convert to discrete time, with the arguments of `control.StateSpace.sample`.
 
-        Holds are exact for input and output delays. Delays inside the model need a substitution
+        Holds are exact for all delays that lie on no loop. Those on a loop need a substitution
         such as 'tustin' and a `Ts` that divides them. Fractional models are refused.
 
         Examples
@@ -269,15 +264,16 @@ class StructuredStateSpace(ct.StateSpace):
     __rsub__ = _operator(_minus, lambda left, right: left + -right, reflected=True)
     __mul__ = _operator(arithmetic.times, operator.mul)
     __rmul__ = _operator(arithmetic.times, operator.mul, reflected=True)
-    __rtruediv__ = _operator(_over, operator.truediv, reflected=True)
+    __rtruediv__ = _operator(over, operator.truediv, reflected=True)
 
     def __truediv__(self, other: Operand) -> ct.StateSpace:
         if not isinstance(other, _OPERANDS):
             return NotImplemented
-        invertible = isinstance(other, ct.TransferFunction) or getattr(other, "_formula", None)
+        formula = getattr(other, "_formula", None)
+        invertible = isinstance(other, ct.TransferFunction) or (formula and not formula.delay)
         if invertible and self._formula is None:
             return self * (1 / cast(ct.LTI, other))
-        return combined(_over, operator.truediv, (self, other))
+        return combined(over, operator.truediv, (self, other))
 
     def __neg__(self) -> ct.StateSpace:
         if self._formula is not None:
@@ -301,9 +297,8 @@ class StructuredStateSpace(ct.StateSpace):
             _positions(key[0], self.output_labels),
             _positions(key[1], self.input_labels),
         )
-        part = self._realization.with_outputs(np.eye(self.noutputs)[rows])
         return wrap(
-            part.with_inputs(np.eye(self.ninputs)[:, columns]),
+            entries(self._realization, rows, columns),
             name=f"{self.name}$indexed",
             outputs=[self.output_labels[i] for i in rows],
             inputs=[self.input_labels[j] for j in columns],
@@ -443,3 +438,25 @@ def minimal_model(sys: Any, tol: float | None) -> Any:
     small = minimal(real, tol or TOLERANCE)
     same = small.n == real.n == sys.nstates and np.array_equal(small.B, real.B)
     return wrap(small, **signal_labels(sys), states=sys.state_labels if same else None)
+
+
+def star(sys: Any, other: Any, nu: int = -1, ny: int = -1) -> Any:
+    """The star product of two operands."""
+    first, second = operand(sys), operand(other)
+    counts = []
+    for name, value, most in (
+        ("nu", nu, min(first.D.shape[1], len(second.D))),
+        ("ny", ny, min(len(first.D), second.D.shape[1])),
+    ):
+        counts.append(most if value == -1 else checks.count(name, value))
+        if counts[-1] > most:
+            raise ValueError(
+                f"{name} is {value}, but the two systems can share only {most} signals"
+            )
+    closed = arithmetic.well_posed(star_product(first, second, *counts))
+    if 0 in closed.D.shape:
+        raise ValueError(
+            "the lft uses up every input or every output; pass a smaller nu or ny, or use "
+            "mor.feedback"
+        )
+    return wrap(closed)

@@ -1,15 +1,19 @@
-"""`series`, `parallel`, `feedback` and `append` for any mix of systems."""
+"""Series, parallel and feedback connections and block matrices, for any mix of systems."""
 
+import numbers
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import control as ct
+import numpy as np
 
 from ..realization import arithmetic
+from ..realization.entries import block_matrix
 from ..realization.form import Realization
 from ..realization.wiring import side_by_side
-from .base import closed_loop, combined, is_structured
+from .base import closed_loop, combined, is_structured, star, wrap
+from .convert import operand
 from .formula import Formula
 from .plain import picklable
 from .types import Labels, Operand, System
@@ -136,3 +140,111 @@ def feedback(sys1: Operand, sys2: Operand = 1, sign: float = -1, **kwargs: Label
     if not (is_structured(sys1) or is_structured(sys2)):
         return _of_plain_operands(ct.feedback(sys1, sys2, sign, **kwargs), (sys1, sys2))
     return closed_loop(sys1, sys2, sign, kwargs)
+
+
+def lft(sys: Operand, other: Operand, nu: int = -1, ny: int = -1) -> ct.StateSpace:
+    """The linear fractional transformation, or star product, of two systems, exactly.
+
+    Parameters
+    ----------
+    sys, other : scalar, array or system
+        The last `ny` outputs of `sys` drive the first inputs of `other`. The first `nu` outputs of
+        `other` drive the last inputs of `sys`. The feedback is positive.
+    nu, ny : int, optional
+        As many as fit, by default.
+
+    Returns
+    -------
+    system
+        With the other inputs and outputs of `sys`, and then those of `other`.
+
+    Raises
+    ------
+    ValueError
+        For mixed timebases, sizes that do not fit, or an ill-posed loop.
+
+    Examples
+    --------
+    >>> G = mor.exp(-mor.s) / (mor.s + 1)
+    >>> S = mor.lft(mor.combine([[1, -G], [1, -G]]), 3)
+    >>> round(float(S.dcgain()), 6)
+    0.25
+    """
+    return star(sys, other, nu, ny)
+
+
+def combine(blocks: Sequence[Sequence[Operand]], **kwargs: Labels) -> System:
+    """Join systems and numbers into a block matrix, exactly.
+
+    Parameters
+    ----------
+    blocks : list of lists
+        The rows of blocks. A plain 0 takes the size that fits.
+    **kwargs
+        `name`, `inputs` and `outputs` of the result.
+
+    Returns
+    -------
+    system
+        A `TransferFunction` if no block is in state space; else the simplest class that holds it.
+
+    Raises
+    ------
+    ValueError
+        For mixed timebases, or a block of the wrong size.
+
+    Examples
+    --------
+    >>> s = mor.s
+    >>> G = mor.combine([[mor.exp(-s) / (s + 1), 0], [2 * mor.exp(-7 * s), 1 / (s + 2)]])
+    >>> G.nstates, G[1, 0].input_delay
+    (2, array([7.]))
+    """
+    rows = _fitted_blocks(blocks)
+    if any(isinstance(block, ct.StateSpace) for row in rows for block in row):
+        return wrap(block_matrix([list(map(operand, row)) for row in rows]), **kwargs)
+    return ct.combine_tf(rows, **kwargs)
+
+
+def _fitted_blocks(blocks: Any) -> list[list[Any]]:
+    """The blocks, with zeros of the right size for a plain 0."""
+    listed = list | tuple | np.ndarray
+    if not (
+        isinstance(blocks, listed)
+        and len(blocks)
+        and all(isinstance(row, listed) and len(row) for row in blocks)
+    ):
+        raise TypeError("blocks must be a list of rows, each a list, as in [[G11, G12], [G21, 0]]")
+    shapes = {
+        (i, j): operand(block).D.shape
+        for i, row in enumerate(blocks)
+        for j, block in enumerate(row)
+        if not (isinstance(block, numbers.Number) and block == 0)
+    }
+    heights, widths = (
+        {at[axis]: shape[axis] for at, shape in reversed(shapes.items())} for axis in (0, 1)
+    )
+    sizes = [
+        [shapes.get((i, j), (heights.get(i, 1), widths.get(j, 1))) for j in range(len(row))]
+        for i, row in enumerate(blocks)
+    ]
+    for i, row in enumerate(sizes):
+        _require_fit(i, row, sum(width for _, width in sizes[0]))
+    return [
+        [block if (i, j) in shapes else np.zeros(sizes[i][j]) for j, block in enumerate(row)]
+        for i, row in enumerate(blocks)
+    ]
+
+
+def _require_fit(i: int, row: list[tuple[int, ...]], inputs: int) -> None:
+    for j, (height, _) in enumerate(row):
+        if height != row[0][0]:
+            raise ValueError(
+                f"block [{i}][{j}] has the wrong size: {height} outputs, where block [{i}][0] has "
+                f"{row[0][0]}"
+            )
+    if sum(widths := [width for _, width in row]) != inputs:
+        raise ValueError(
+            f"a block of row {i} has the wrong size: they have {' + '.join(map(str, widths))} "
+            f"inputs, but those of row 0 have {inputs}"
+        )

@@ -9,10 +9,12 @@ from numpy.typing import ArrayLike
 
 from ..numerics.linalg.matrices import Array, Matrix, block, count_nonzero, identity, stored, zeros
 from ..realization.dead_time import dead_time, delayed
+from ..realization.entries import with_io_delays
 from ..realization.form import Realization
-from . import checks
+from . import checks, display
 from .base import StructuredStateSpace, signal_labels, with_formula, wrap
 from .convert import realize
+from .entry_formulas import entry_formulas
 from .formula import Formula
 from .fractional import FractionalStateSpace
 from .types import Labels, MatrixLike, System
@@ -69,6 +71,14 @@ class DelayStateSpace(StructuredStateSpace):
 
     def _description(self) -> tuple[str, dict[str, Any], dict[str, Matrix]]:
         title, facts, matrices = super()._description()
+        if formulas := entry_formulas(self._realization):
+            if not self.issiso():
+                return (
+                    title,
+                    {key: facts[key] for key in facts if key != "Form"},
+                    self._fractions(formulas),
+                )
+            facts["G(z)" if self.dt else "G(s)"] = display.as_line(formulas[0][0], bool(self.dt))
         for side, lags in (("Input", self.input_delay), ("Output", self.output_delay)):
             facts |= {f"{side} delay (part of the form)": lags.tolist()} if lags.any() else {}
         real, derivative = self._realization, facts["Form"].split(" = ")[0]
@@ -83,6 +93,13 @@ class DelayStateSpace(StructuredStateSpace):
         }
         form = "{} = A0 x{A} + B u{B},  y = C x{C} + D u{D}".format(derivative, **late)
         return title, facts | {"Form": form}, matrices | terms
+
+    def _fractions(self, formulas: list[list[Formula]]) -> dict[str, Matrix]:
+        return {
+            f"From {source} to {target}": display.as_fraction(row[j], bool(self.dt))
+            for j, source in enumerate(self.input_labels)
+            for target, row in zip(self.output_labels, formulas, strict=True)
+        }
 
 
 class FractionalDelayStateSpace(DelayStateSpace, FractionalStateSpace):
@@ -217,12 +234,13 @@ def with_delay(
     input_delay: ArrayLike = 0,
     output_delay: ArrayLike = 0,
     *,
+    io_delay: ArrayLike = 0,
     name: str | None = None,
     inputs: Labels = None,
     outputs: Labels = None,
     states: Labels = None,
 ) -> DelayStateSpace:
-    """Add dead time to the inputs and outputs of a system.
+    """Add dead time to the inputs, the outputs or the entries of a system.
 
     Parameters
     ----------
@@ -230,6 +248,9 @@ def with_delay(
         Any model of this package, a `StateSpace` or a `TransferFunction`.
     input_delay, output_delay : float or list of float, optional
         One delay for all channels or one for each: in seconds, or in samples in discrete time.
+    io_delay : float or array_like, optional
+        One more delay for each entry, as a matrix (outputs, inputs). States that several entries
+        share are copied where their delays need it.
     name, inputs, outputs, states : optional
         The name and labels. The labels default to those of `sys`.
 
@@ -252,14 +273,20 @@ def with_delay(
     before = _for_each_channel("input_delay", input_delay, sys.ninputs, real.discrete)
     after = _for_each_channel("output_delay", output_delay, sys.noutputs, real.discrete)
     dt = real.dt if real.n or real.dt else 0  # a static gain has dt=None unless told otherwise
-    real = delayed(real if real.fractional else real.but(alpha=None), before, after).but(dt=dt)
-    own = signal_labels(sys) | {"states": sys.state_labels if sys.nstates == real.n else None}
+    each = _for_each_entry(io_delay, sys.shape, real.discrete)
+    real = (real if real.fractional else real.but(alpha=None)).but(dt=dt)
+    late = with_io_delays(real, each) if each.any() else real
+    same = sys.nstates == late.n and np.array_equal(
+        late.C + late.L @ late.G, real.C + real.L @ real.G
+    )
+    real = delayed(late, before, after).but(dt=dt)
+    own = signal_labels(sys) | {"states": sys.state_labels if same else None}
     given = {"inputs": inputs, "outputs": outputs, "states": states}
     names = {key: own[key] if value is None else value for key, value in given.items()}
     real = real if real.tau.size else real.but(tau=np.zeros(1))
     if formula := getattr(sys, "_formula", None):
-        late = formula * Formula(1.0, delay=float(before[0] + after[0]))
-        return with_formula(real, late, name=name, **names)
+        formula *= Formula(1.0, delay=float(before[0] + after[0] + each[0, 0]))
+        return with_formula(real, formula, name=name, **names)
     return wrap(real, name=name, **names)
 
 
@@ -268,3 +295,18 @@ def _for_each_channel(name: str, value: Any, count: int, discrete: bool) -> Arra
     if len(lags) not in (1, count):
         raise ValueError(f"{name} has {len(lags)} entries; give one, or one for each of {count}")
     return np.broadcast_to(lags, count)
+
+
+def _for_each_entry(value: Any, shape: tuple[int, int], discrete: bool) -> Array:
+    lags = checks.delays("io_delay", value, discrete)
+    fits = (
+        lags.size == 1
+        or np.shape(value) == shape
+        or (np.shape(value), 1) == ((max(shape),), min(shape))
+    )
+    if not fits:
+        raise ValueError(
+            f"io_delay has shape {np.shape(value)}; give one delay, or a matrix of shape {shape} "
+            "with a row for each output"
+        )
+    return np.resize(lags, shape)

@@ -1,6 +1,7 @@
 """Text and HTML for models."""
 
 from collections import Counter
+from dataclasses import replace
 from html import escape
 from typing import Any
 
@@ -16,7 +17,10 @@ _MOST_LABELS, _MOST_ROWS = 12, 12
 def as_text(title: str, facts: dict[str, Any], matrices: dict[str, Any]) -> str:
     """A heading, one fact a line, and the matrices."""
     lines = [title, *(f"{name}: {value}" for name, value in facts.items())]
-    blocks = [f"{name} = {_matrix(M, len(name) + 3)}" for name, M in matrices.items()]
+    blocks = [
+        f"{name}:\n\n{M}" if isinstance(M, str) else f"{name} = {_matrix(M, len(name) + 3)}"
+        for name, M in matrices.items()
+    ]
     return "\n\n".join(["\n".join(lines), *blocks])
 
 
@@ -49,21 +53,25 @@ def _matrix(M: Any, indent: int) -> str:
     return np.array2string(M + 0.0, precision=5, max_line_width=120, prefix=" " * indent)
 
 
-def as_fraction(formula: Formula) -> str:
+def as_fraction(formula: Formula, discrete: bool = False) -> str:
     """A formula with its numerator over its denominator."""
-    top, bottom = _sides(formula)
+    top, bottom = _sides(formula, discrete)
     width = max(len(top), len(bottom))
     lines = [top] if bottom == "1" else [top, "-" * width, bottom]
     return "\n".join(f"  {line.center(width)}".rstrip() for line in lines)
 
 
-def as_line(formula: Formula) -> str:
+def as_line(formula: Formula, discrete: bool = False) -> str:
     """A formula in one line."""
-    top, bottom = _sides(formula)
+    top, bottom = _sides(formula, discrete)
     return top if bottom == "1" else f"({top}) / ({bottom})"
 
 
-def _sides(formula: Formula) -> tuple[str, str]:
+def _sides(formula: Formula, discrete: bool = False) -> tuple[str, str]:
+    if discrete:
+        power = formula.zeros - formula.poles - formula.delay
+        top, bottom = _sides(replace(formula, zeros=power, poles=0.0, delay=0.0))
+        return top.replace("s", "z"), bottom.replace("s", "z")
     top = _product(Term(formula.gain, formula.zeros, formula.delay), formula.above)
     return top, _product(Term(1, formula.poles, 0), formula.below)
 

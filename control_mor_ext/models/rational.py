@@ -27,4 +27,4 @@ class RationalStateSpace(StructuredStateSpace):
     def _out(self, t: float, x: Array, u: Array, params: Any = None) -> Any:
         return output_equation(self, t, x, u, params)
 
-    dynamics, output, lft = ct.StateSpace.dynamics, ct.StateSpace.output, ct.StateSpace.lft
+    dynamics, output = ct.StateSpace.dynamics, ct.StateSpace.output

@@ -20,7 +20,7 @@ def plus(left: Realization, right: Realization) -> Realization:
 
 def times(left: Realization, right: Realization) -> Realization:
     """Left * right. A SISO operand acts on every signal between the two."""
-    first, second = _to_every_signal(right, left.D.shape[1]), _to_every_signal(left, len(right.D))
+    first, second = to_every_signal(right, left.D.shape[1]), to_every_signal(left, len(right.D))
     product = cascade(first, second)
     if product.E is None or product.k == 0 or product.rate:
         return product
@@ -50,8 +50,12 @@ def mirrored(real: Realization) -> Realization:
 
 def loop(forward: Realization, back: Realization, sign: float) -> Realization:
     """The feedback loop. A SISO operand acts on every signal of a square other one."""
-    forward, back = _to_every_signal(forward, len(back.D)), _to_every_signal(back, len(forward.D))
-    closed = feed_back(forward, back, sign)
+    forward, back = to_every_signal(forward, len(back.D)), to_every_signal(back, len(forward.D))
+    return well_posed(feed_back(forward, back, sign))
+
+
+def well_posed(closed: Realization) -> Realization:
+    """A closed loop, unless a singular E hides an algebraic loop that has no solution."""
     if closed.E is not None and closed.k == 0 and closed.n <= _CHECKED_STATES:
         try:  # with a singular E the feedthrough is not in D alone
             without_mass(
@@ -81,8 +85,8 @@ def _inverse(real: Realization) -> Realization:
         if dead_time(real).stages:
             raise NotCausalError("the inverse of a dead time is not causal: it is a negative delay")
         raise StructureError(
-            "only a model with an invertible, undelayed feedthrough D can be inverted; "
-            "use mor.feedback to form a closed loop"
+            "only a model with an invertible, undelayed feedthrough D takes a negative power; "
+            "divide by it, as in 1 / sys, or use mor.feedback to form a closed loop"
         )
     both = side_by_side([Realization.gain(np.eye(m)), real])
     return solve_for_input(both.with_inputs(np.tile(np.eye(m), (2, 1))))
@@ -95,5 +99,6 @@ def _to_every_entry(real: Realization, other: Realization) -> Realization:
     return real.with_outputs(np.ones((p, 1))).with_inputs(np.ones((1, m)))
 
 
-def _to_every_signal(real: Realization, count: int) -> Realization:
+def to_every_signal(real: Realization, count: int) -> Realization:
+    """A SISO system as one for so many signals; any other as it is."""
     return side_by_side([real] * count) if real.D.shape == (1, 1) and count > 1 else real

@@ -5,7 +5,7 @@ from functools import reduce
 import numpy as np
 
 from ..errors import UnsupportedError
-from ..numerics.linalg.matrices import Array
+from ..numerics.linalg.matrices import EPS, Array
 from ..numerics.linalg.polynomial_system import CANCELS, PolynomialSystem, chain_breaks, snapped
 from .form import Realization
 from .wiring import add, cascade
@@ -83,7 +83,9 @@ def _separate(system: PolynomialSystem) -> None:
         # An improper result may be large terms that cancel. Those are only used to say that it is.
         after = [] if system.improper().any() else [system.values(s)[0] for s in _PROBES]
         for (meant, sizes), found in zip(before, after, strict=False):
-            if (np.abs(found - meant) > _LOST_DIGITS * sizes).any():
+            # An entry that is zero has no terms but the rounding of its row and its column.
+            beside = np.sqrt(np.outer(sizes.max(axis=1, initial=0), sizes.max(axis=0, initial=0)))
+            if (np.abs(found - meant) > _LOST_DIGITS * sizes + 100 * EPS * beside).any():
                 raise UnsupportedError(
                     "removing the derivatives from this model's equations loses too many digits; "
                     "type its SISO parts with mor.s, or give each derivative a low-pass filter"

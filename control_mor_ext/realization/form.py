@@ -354,6 +354,10 @@ class Realization:
             self if live.all() else self.only_channels(np.flatnonzero(live)).without_idle_channels()
         )
 
+    def with_delays_in_use(self) -> "Realization":
+        """The system without the entries of `tau` that no channel has."""
+        return self.but(tau=self.tau[np.isin(self.tau, self.lags)])
+
     def with_outputs(self, mix: Array) -> "Realization":
         """The system with outputs `mix` y."""
         return self.but(C=mix @ self.C, L=mix @ self.L, D=mix @ self.D)

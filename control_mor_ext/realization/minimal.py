@@ -47,7 +47,7 @@ def minimal(real: Realization, tol: float = TOLERANCE) -> Realization:
         key=lambda one: one.n,
     )
     best = whole if (whole.n, whole.k) < (real.n, real.k) else real
-    return best.but(tau=best.tau[np.isin(best.tau, best.lags)], dt=real.dt).with_one_order()
+    return best.with_delays_in_use().but(dt=real.dt).with_one_order()
 
 
 def _checked(

@@ -1,16 +1,15 @@
 """From continuous to discrete time."""
 
 import numpy as np
-import scipy.linalg as la
 from scipy.signal import cont2discrete
 
 from ..errors import StructureError
 from ..numerics.linalg.matrices import Array
 from .approximation import proper_form
-from .dead_time import dead_time, delayed
 from .form import WHOLE_SAMPLE, Realization
+from .holds import HOLDS, held
+from .unrolling import unrolled
 
-HOLDS = "zoh", "foh", "impulse"
 SUBSTITUTIONS = "tustin", "bilinear", "gbt", "euler", "forward_diff", "backward_diff"
 
 
@@ -42,33 +41,12 @@ def _whole_samples(lags: Array, Ts: float) -> Array:
 
 
 def _sampled_with_hold(real: Realization, Ts: float, method: str) -> Realization:
-    split = dead_time(real)
-    core = split.core.but(tau=np.zeros(0), rate=0.0)
-    if core.k:
+    if (paths := unrolled(real.but(rate=0.0))) is None:
         raise StructureError(
-            f"method {method!r} has no exact equivalent for a delay inside the model; use "
-            "method='tustin' with Ts dividing the delays, or sample sys.to_ss(order)"
+            f"method {method!r} has no exact equivalent for a delay inside a loop of the model; "
+            "use method='tustin' with Ts dividing the delays, or sample sys.to_ss(order)"
         )
-    # The part of a sample that all outputs share may as well delay the inputs.
-    shared = split.outputs.min() - Ts * np.floor(split.outputs.min() / Ts + WHOLE_SAMPLE)
-    outputs, inputs = _whole_samples(split.outputs - shared, Ts), split.inputs + shared
-    whole = np.floor(inputs / Ts + WHOLE_SAMPLE) if method == "zoh" else _whole_samples(inputs, Ts)
-    matrices = core.A, core.B, core.C, core.D
-    held = Realization.of(*(cont2discrete(matrices, Ts, method)[:4] if core.n else matrices), dt=Ts)
-    if ((rest := inputs - whole * Ts) > WHOLE_SAMPLE * Ts).any():
-        held = _held_late(core, held, np.where(rest > WHOLE_SAMPLE * Ts, rest, 0))
-    return delayed(held, whole, outputs)
-
-
-def _held_late(core: Realization, held: Realization, rest: Array) -> Realization:
-    """Zero-order hold where input j switches rest[j] seconds into each period."""
-    n, m, late = core.n, len(rest), rest > 0
-    generator = np.block([[core.A, core.B], [np.zeros((m, n + m))]])
-    columns = [la.expm(generator * (held.period - rest[j]))[:n, n + j] for j in range(m)]
-    now = np.column_stack(columns)
-    B, D = np.hstack([now, held.B - now]), np.hstack([core.D * ~late, core.D * late])
-    both = delayed(held.with_dynamics(held.A, B, held.C, D), np.append(0 * rest, late), np.zeros(1))
-    return both.with_inputs(np.tile(np.eye(m), (2, 1)))
+    return held(paths, real.D.shape[1], Ts, method)
 
 
 def bilinear(real: Realization) -> Realization:

@@ -83,11 +83,11 @@ def _with_even_channels(real: Realization) -> Realization:
 
 def connected_part(real: Realization) -> Realization:
     """Only the states and channels that lie on a path from an input to an output."""
-    if real.E is not None and count_nonzero(real.E, 0).sum() > np.count_nonzero(real.E.diagonal()):
-        return real  # an equation need not belong to the state of its number
+    # Whichever state an equation belongs to, a regular block-triangular pencil has regular blocks.
+    A = real.A if real.E is None else abs(real.A) + abs(real.E)
     ends = [np.abs(M).sum(axis=1, keepdims=True) for M in (real.B, real.J, real.C.T, real.L.T)]
     links = [
-        [real.A, real.F, ends[0]],
+        [A, real.F, ends[0]],
         [real.G, real.H, ends[1]],
         [ends[2].T, ends[3].T, np.eye(1)],
     ]

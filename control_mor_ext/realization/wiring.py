@@ -64,7 +64,7 @@ def _common_timebase(parts: Sequence[Realization]) -> float | None:
 def close(real: Realization, gain: Array) -> Realization:
     """The loop u = gain y + v, from v to y."""
     loop = np.eye(len(gain)) - gain @ real.D
-    if _cancels(loop, gain @ real.D):
+    if is_ill_posed(gain @ real.D):
         raise ValueError(
             "the loop is ill-posed: I - sign * D2 * D1 is singular, so its algebraic equation has "
             "no unique solution; change the gain, or add a lag or a delay"
@@ -89,8 +89,9 @@ def close(real: Realization, gain: Array) -> Realization:
     ).with_inputs(through)
 
 
-def _cancels(loop: Array, product: Array) -> bool:
-    """Whether `loop` = I - `product` is singular, counting what the subtraction rounds away."""
+def is_ill_posed(product: Array) -> bool:
+    """Whether I - `product` is singular, counting what the subtraction rounds away."""
+    loop = np.eye(len(product)) - product
     return not is_invertible(np.where(np.abs(loop) <= _CANCELS * np.abs(product), 0, loop))
 
 
@@ -157,6 +158,16 @@ def close_last(real: Realization, count: int) -> Realization:
     p, m = real.D.shape
     gain = block_diagonal([zeros(m - count, p - count), np.eye(count)])
     return close(real, gain).with_inputs(np.eye(m, m - count)).with_outputs(np.eye(p - count, p))
+
+
+def star_product(first: Realization, second: Realization, nu: int, ny: int) -> Realization:
+    """The last `ny` outputs of `first` drive the first inputs of `second`, and so back for `nu`."""
+    (p1, m1), (p2, m2) = first.D.shape, second.D.shape
+    gain = np.zeros((m1 + m2, p1 + p2))
+    gain[m1 - nu : m1, p1 : p1 + nu], gain[m1 : m1 + ny, p1 - ny : p1] = np.eye(nu), np.eye(ny)
+    closed = close(side_by_side([first, second]), gain)
+    inputs, outputs = np.eye(m1 + m2)[:, ~gain.any(axis=1)], np.eye(p1 + p2)[~gain.any(axis=0)]
+    return closed.with_inputs(inputs).with_outputs(outputs)
 
 
 def solve_for_input(real: Realization) -> Realization:

@@ -2,6 +2,7 @@
 
 import inspect
 import re
+import sys
 from pathlib import Path
 
 import control as ct
@@ -17,6 +18,7 @@ ct.reset_defaults()  # importing control.matlab switches every plot to dB
 pytestmark = pytest.mark.filterwarnings("ignore")
 
 MODELS = one_of_each()
+EXTENDED, PLAIN_ONLY = "Right with `extend_control`", "For rational models only"
 W, T = np.geomspace(0.1, 3, 7), np.linspace(0, 2, 21)
 
 
@@ -102,6 +104,12 @@ def numbers(result):
         return result.frdata.ravel()
     if isinstance(result, ct.LTI):
         return evaluated(result, W).ravel()
+    if isinstance(result, dict | ct.TimeResponseData) or getattr(result, "dtype", None) == np.dtype(
+        "O"
+    ):
+        result = list(
+            result.values() if isinstance(result, dict) else getattr(result, "flat", result)
+        )
     if isinstance(result, list | tuple):
         return np.concatenate([numbers(part) for part in result])
     return np.ravel(np.array(np.nan if result is None else result, complex))
@@ -183,6 +191,34 @@ CHECKS |= {
 }
 
 
+def same_as(ours):
+    """For results that depend on the states or on a default grid. Ours have tests of their own."""
+    return lambda result, G: assert_allclose(numbers(result), numbers(ours(G)))
+
+
+for group, ours in {
+    "balanced_reduction balred": lambda G: mor.balred(G, 1),
+    "hankel_singular_values hsvd": mor.hsvd,
+    "gram": lambda G: mor.gram(G, "c"),
+    "norm system_norm": mor.norm,
+    "combine_tf split_tf": lambda G: G,
+    "step_response": mor.step_response,
+    "impulse_response": mor.impulse_response,
+    "initial_response": lambda G: mor.initial_response(G, T, 1),
+    "input_output_response": lambda G: mor.forced_response(G, T, np.sin(T)),
+    "step_info matlab.stepinfo": mor.step_info,
+    "matlab.step": lambda G: tuple(mor.step_response(G))[::-1],
+    "matlab.impulse": lambda G: tuple(mor.impulse_response(G))[::-1],
+    "matlab.initial": lambda G: tuple(mor.initial_response(G, T, 1))[::-1],
+    "matlab.lsim": lambda G: (
+        (found := mor.forced_response(G, T, np.sin(T))).outputs,
+        T,
+        found.states.T,
+    ),
+}.items():
+    CHECKS |= {f"control.{name}": same_as(ours) for name in names(group)}
+
+
 def is_refusal(error):
     """python-control sometimes wraps our error in one of its own."""
     return error is not None and (
@@ -192,7 +228,8 @@ def is_refusal(error):
 
 def is_right(name, G):
     """True if the function gives the right answer, False if it refuses; else the test fails."""
-    function, call = FUNCTIONS[name], CALLS[name.rpartition(".")[2]]
+    module, _, short = name.rpartition(".")
+    function, call = getattr(sys.modules[module], short), CALLS[short]  # it may be extended
     try:
         result = call(function, G)
     except Exception as error:
@@ -226,7 +263,16 @@ def documented(heading):
 @pytest.mark.parametrize("name", WITH_A_SYSTEM)
 def test_right_or_refused_as_documented(name):
     works = any([is_right(name, G) for G in MODELS.values()])  # noqa: C419  (all must be tried)
-    assert name.removeprefix("control.") in documented("Right" if works else "Refused")
+    listed = documented("Right") | documented("Right, on a grid that can mislead")
+    assert (name.removeprefix("control.") in listed) == works
+    assert name.removeprefix("control.") in listed | documented(EXTENDED) | documented(PLAIN_ONLY)
+
+
+@pytest.mark.parametrize("name", WITH_A_SYSTEM)
+def test_right_or_refused_when_extended(name):
+    with mor.extend_control():
+        works = [is_right(name, MODELS[kind]) for kind in ("dead time", "loop", "fractional")]
+    assert (name.removeprefix("control.") in documented(PLAIN_ONLY)) != any(works)
 
 
 @pytest.mark.parametrize("plot", ["bode_plot", "nyquist_plot", "singular_values_plot", "pzmap"])

@@ -30,6 +30,7 @@ LAYERS = [
     {"analysis"},
     {"reduction", "examples"},
     {"files", "plots", "demo", "released_pickles"},
+    {"extension"},
     {"__init__", "__main__", "__version__"},
 ]
 

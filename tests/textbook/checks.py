@@ -131,6 +131,49 @@ def margins_against_stability(G, oracle, rng):
         assert [stable(mor.with_delay(G, k * delay)) for k in (0.998, 1.002)] == [True, False]
 
 
+def loop_verdicts(G, oracle, rng):
+    """The count of encirclements and the delay margin, against the roots of the closed loop."""
+    if (
+        not G.issiso()
+        or not oracle.entries[0]
+        or oracle.excess > 0
+        or oracle.advanced
+        or _is_critical(oracle)
+    ):
+        return
+    if oracle.stability == STABLE and not oracle.neutral:
+        assert (mor.nyquist_response(G).count == 0) == mor.is_stable(mor.feedback(structured(G)))
+    elif not oracle.neutral and (oracle.dt or oracle.excess < 0):
+        small = mor.minreal(G)
+        opened, closed = (
+            np.abs(one.poles()) - 1 if oracle.dt else one.poles().real
+            for one in (structured(small), mor.feedback(structured(small)))
+        )
+        if (
+            not (np.abs(opened[np.abs(opened) > 1e-5]) < 1e-2).any()
+            and np.abs(closed).min(initial=1) > 1e-4
+        ):
+            assert mor.nyquist_response(G).count == (closed > 0).sum() - (opened > 1e-5).sum()
+    if not oracle.neutral and 0 < (margin := mor.delay_margin(G)) < 50:
+        extra = (
+            (np.ceil(margin) - 1, np.ceil(margin))
+            if oracle.dt
+            else (0.998 * margin, 1.002 * margin)
+        )
+        stable = [mor.is_stable(mor.feedback(mor.with_delay(G, one))) for one in extra]
+        assert stable[0] and (oracle.dt or not stable[1])
+
+
+def entries(G, oracle, rng):
+    for i, j in np.ndindex(G.shape):
+        close(
+            evaluated(structured(structured(G)[i, j]), W)[:, 0, 0],
+            oracle.response(W)[:, i, j],
+            1e-7,
+        )
+    assert type(G).__name__ in str(G)
+
+
 def _is_critical(oracle):
     """Whether the loop comes to -1, where it is ill-posed or on the edge."""
     (L,) = oracle.entries
@@ -288,6 +331,8 @@ CHECKS = [
     bandwidth,
     margins,
     margins_against_stability,
+    loop_verdicts,
+    entries,
     time_responses,
     final_value,
     sampling,

@@ -163,7 +163,10 @@ class Generator:
             self.pick((0, 0), (1, 1)) if not model.formula[0, 1] else self.rng.integers(2, size=2)
         )
         formula, text = model.formula[[i]][:, [j]], f"{model.text}[{i}, {j}]"
-        return replace(model, sys=model.sys[int(i), int(j)], formula=formula, text=text)
+        # Indexing our models drops the modes that the entry does not use; a product keeps them.
+        plain = type(model.sys) in (ct.StateSpace, ct.TransferFunction)
+        sys = model.sys[int(i), int(j)] if plain else np.eye(2)[[i]] * model.sys * np.eye(2)[:, [j]]
+        return replace(model, sys=sys, formula=formula, text=text)
 
     def mimo(self):
         model = self.joined("append", self.siso(self.pick(1, 2)), self.siso(1))

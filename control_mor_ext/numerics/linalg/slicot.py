@@ -52,3 +52,12 @@ def linf_norm(A: Array, B: Array, C: Array, D: Array, discrete: bool, tolerance:
     with slicot() as slycot:
         timebase = "D" if discrete else "C"
         return float(slycot.ab13dd(timebase, "I", "S", "D", len(A), m, p, *matrices, tolerance)[0])
+
+
+def complex_mu(values: Array) -> Array:
+    """The upper bound on the structured singular value of each matrix, for complex scalars."""
+    if (m := values.shape[1]) == 1:
+        return np.abs(values).ravel()
+    with slicot() as slycot:
+        blocks = np.ones(m, int), np.full(m, 2)
+        return np.array([slycot.ab13md(np.array(M, order="F"), *blocks)[0] for M in values])

@@ -1,0 +1,204 @@
+"""Block diagrams. python-control reads the signal names, and the loops are closed here."""
+
+from collections import Counter
+from collections.abc import Sequence
+from copy import deepcopy
+from typing import Any
+
+import control as ct
+import numpy as np
+from scipy.sparse.csgraph import connected_components
+
+from ..errors import StructureError
+from ..numerics.linalg.matrices import Array
+from ..realization.arithmetic import well_posed
+from ..realization.form import Realization
+from ..realization.wiring import close, is_ill_posed, side_by_side
+from . import checks
+from .base import is_structured, signal_labels, wrap
+from .convert import is_model, realize
+from .types import System
+
+
+def interconnect(
+    syslist: Sequence[System],
+    connections: Any = None,
+    inplist: Any = None,
+    outlist: Any = None,
+    params: dict[str, Any] | None = None,
+    check_unused: bool = True,
+    add_unused: bool = False,
+    ignore_inputs: Sequence[Any] | None = None,
+    ignore_outputs: Sequence[Any] | None = None,
+    warn_duplicate: bool | None = None,
+    debug: bool = False,
+    **kwargs: Any,
+) -> ct.StateSpace:
+    """Connect systems by the names of their signals, exactly.
+
+    The arguments are those of `control.interconnect`, and `control.summing_junction` makes the
+    sums. Unlike there, an algebraic loop is solved, and two likely mistakes are errors.
+
+    Parameters
+    ----------
+    syslist : list of systems
+        The blocks. If one is nonlinear and all are plain, they go to `control.interconnect`.
+    connections : list, optional
+        Each an input followed by the outputs that feed it. By default, equal names are connected.
+    inplist, outlist : list, optional
+        The signals of the blocks that the result has; by default those of `inputs` and `outputs`.
+    params, warn_duplicate, debug : optional
+        As in python-control.
+    check_unused : bool, optional
+        Refuse an input that nothing feeds, and warn of an output that goes nowhere.
+    add_unused : bool, optional
+        Give such signals to the result instead.
+    ignore_inputs, ignore_outputs : list, optional
+        The signals that are meant to be unconnected.
+    **kwargs
+        `inputs`, `outputs`, `states`, `name` and `dt` of the result.
+
+    Returns
+    -------
+    system
+        Of the simplest class that holds it.
+
+    Raises
+    ------
+    ValueError
+        For an input that is not connected, a signal that two blocks give, an algebraic loop without
+        a solution, mixed timebases, or a block of the wrong size.
+
+    Examples
+    --------
+    >>> P = mor.with_delay(ct.tf(1, [1, 1]), 0.5, inputs="u", outputs="y")
+    >>> C = ct.tf([1, 1], [1, 0], inputs="e", outputs="u")
+    >>> T = mor.interconnect([P, C, ct.summing_junction(["r", "-y"], "e")], inputs="r", outputs="y")
+    >>> T.tau, mor.is_stable(T)
+    (array([0.5]), True)
+    """
+    blocks, ignored = (
+        list(syslist),
+        {"ignore_inputs": ignore_inputs, "ignore_outputs": ignore_outputs},
+    )
+    shared = {"params": params, "warn_duplicate": warn_duplicate, "debug": debug}
+    lists = deepcopy((connections, inplist, outlist))
+    if not _are_linear(blocks):
+        return ct.interconnect(
+            blocks,
+            *lists,
+            check_unused=check_unused,
+            add_unused=add_unused,
+            **ignored,
+            **shared,
+            **kwargs,
+        )
+    states, dt = kwargs.pop("states", None), checks.timebase(kwargs.pop("dt", None))
+    _require_distinct(kwargs)
+    options = {"add_unused": True, **ignored} if add_unused else {"check_unused": False}
+    wiring = ct.interconnect(_outlines(blocks), *lists, **options, **shared, **deepcopy(kwargs))
+    if connections is None:
+        _require_one_source(
+            blocks, wiring, outlist is None or all(isinstance(one, str) for one in outlist)
+        )
+    if check_unused and connections is not False and not add_unused:
+        _require_connected(blocks, wiring, ignored)
+    timebase = Realization.gain(np.zeros((0, 0))).but(dt=dt)
+    real = _closed(side_by_side([*map(realize, blocks), timebase]), blocks, wiring)
+    return wrap(
+        real,
+        name=wiring.name,
+        states=states or _state_labels(blocks, real.n),
+        **signal_labels(wiring),
+    )
+
+
+def _are_linear(blocks: list[Any]) -> bool:
+    for i, block in enumerate(blocks):
+        if not isinstance(block, ct.InputOutputSystem):
+            raise TypeError(
+                f"block {i} is a {type(block).__name__}, which has no signal names; write a gain "
+                "as ct.ss([], [], [], gain, inputs=..., outputs=...)"
+            )
+        if not is_model(block) and any(map(is_structured, blocks)):
+            raise StructureError(
+                f"block {block.name} is not a linear model, so it cannot be joined exactly; pass "
+                "the others as sys.to_ss()"
+            )
+    return all(map(is_model, blocks))
+
+
+def _outlines(blocks: list[System]) -> list[ct.StateSpace]:
+    """Blocks of zero gain with the same names. One that is listed twice stays one object."""
+    made = {
+        id(one): ct.ss([], [], [], np.zeros(one.shape), None, name=one.name, **signal_labels(one))
+        for one in blocks
+    }
+    return [made[id(one)] for one in blocks]
+
+
+def _require_distinct(names: dict[str, Any]) -> None:
+    for side in ("inputs", "outputs"):
+        labels = names.get(side)
+        for label, count in Counter(labels if isinstance(labels, list | tuple) else []).items():
+            if count > 1:
+                raise ValueError(f"the signal {label!r} is named twice in {side}; list it once")
+
+
+def _require_one_source(blocks: list[System], wiring: Any, by_name: bool) -> None:
+    """python-control would add the outputs that share a name."""
+    outputs = [(label, one.name) for one in blocks for label in one.output_labels]
+    for row in np.vstack([wiring.connect_map, wiring.output_map[:, : len(outputs)] * by_name]):
+        sources = [outputs[i] for i in np.flatnonzero(row)]
+        if len(sources) > 1 and len({label for label, _ in sources}) == 1:
+            raise ValueError(
+                f"the signal {sources[0][0]!r} is named twice: it is an output of "
+                f"{' and of '.join(name for _, name in sources)}; rename one, and add them with "
+                "ct.summing_junction if that is meant"
+            )
+
+
+def _require_connected(blocks: list[System], wiring: Any, ignored: dict[str, Any]) -> None:
+    if loose := sorted(wiring.check_unused_signals(**ignored, print_warning=False)[0]):
+        names = ", ".join(
+            f"{blocks[i].input_labels[j]!r} of block {blocks[i].name}" for i, j in loose
+        )
+        raise ValueError(
+            f"the input {names} is not connected: no block gives that signal. Check its spelling "
+            "and the sizes of the blocks, add it to inputs, or list it in ignore_inputs"
+        )
+    wiring.check_unused_signals(**ignored)
+
+
+def _closed(real: Realization, blocks: list[System], wiring: Any) -> Realization:
+    """The outputs of a diagram may be inputs of its blocks too."""
+    gain, (p, m) = wiring.connect_map, real.D.shape
+    if is_ill_posed(gain @ real.D):
+        raise _algebraic_loop(gain @ real.D, blocks)
+    both = real.with_outputs(np.eye(p + m, p))
+    closed = close(both.but(D=np.vstack([real.D, np.eye(m)])), np.pad(gain, ((0, 0), (0, m))))
+    return well_posed(closed.with_inputs(wiring.input_map).with_outputs(wiring.output_map))
+
+
+def _algebraic_loop(product: Array, blocks: list[System]) -> ValueError:
+    inputs = np.array([f"{label!r} of {one.name}" for one in blocks for label in one.input_labels])
+    labels = connected_components(product != 0, connection="strong")[1]
+    loops = (labels == label for label in np.unique(labels))
+    own = next((own for own in loops if is_ill_posed(product[np.ix_(own, own)])), labels >= 0)
+    return ValueError(
+        f"the algebraic loop through the signals {', '.join(inputs[own])} is ill-posed: its gain "
+        "is one, so it has no solution; change a gain, or add a lag or a delay"
+    )
+
+
+def _state_labels(blocks: list[System], count: int) -> list[str] | None:
+    labels = [
+        f"{one.name}_{label}"
+        for one in blocks
+        for label in (
+            one.state_labels
+            if one.nstates is not None
+            else [f"x[{i}]" for i in range(realize(one).n)]
+        )
+    ]
+    return labels if len(set(labels)) == len(labels) == count else None

@@ -1,0 +1,75 @@
+"""Which of python-control's calls have an exact answer here, and what a refusal says to do."""
+
+import inspect
+
+_SAME_NAMES = """
+    append bandwidth bode_plot disk_margins feedback forced_response gangof4_plot gangof4_response
+    gram impulse_response initial_response interconnect lft margin nyquist_plot nyquist_response
+    parallel series stability_margins step_info step_response
+"""
+# python-control's functions, by the names of their definitions, and ours that stand in for them.
+COUNTERPARTS = {name: name for name in _SAME_NAMES.split()} | {
+    "balanced_reduction": "balred",
+    "combine_tf": "combine",
+    "hankel_singular_values": "hsvd",
+    "input_output_response": "forced_response",
+    "linfnorm": "norm",
+    "minimal_realization": "minreal",
+    "system_norm": "norm",
+}
+_OPERATORS = {
+    "__mul__": "series",
+    "__truediv__": "series",
+    "__add__": "parallel",
+    "__sub__": "parallel",
+}
+_OTHER_WAYS = {
+    "model_reduction": "use mor.balred, or pass sys.to_ss()",
+    "phase_crossover_frequencies": "use mor.stability_margins(sys, returnall=True)",
+    "similarity_transform": "call mor.extend_control() first, or use mor.balreal",
+    "split_tf": "index its entries, as in sys[0, 0], or call mor.extend_control() first",
+    "ss": "pass sys.to_ss() for a plain model, or use sys.update_names(...) to name its signals",
+    "_rhs": "simulate it with mor.forced_response, or use sys.to_ss() beside nonlinear blocks",
+}
+
+
+def refusal(what: str, kind: str, call: str | None = None) -> str:
+    """Why `what` cannot be done to a model of this kind, and the remedy for the user's own call."""
+    if not (calls := _calls_in_control() or ([call] if call else [])):
+        return (
+            f"{what} would treat this {kind} as a plain system and give a wrong answer. Use the "
+            "functions of control_mor_ext (mor.step_response, mor.feedback, mor.balred, ...), or "
+            "the matrices of sys.to_ss(); sys.A0 is the undelayed term alone, not the dynamics"
+        )
+    name = calls[-1]
+    called = (
+        "this operator of a TransferFunction"
+        if name in _OPERATORS
+        else f"python-control's {name.strip('_')}"
+    )
+    return f"{called} would take this {kind} for a plain system and be wrong; {_remedy(calls)}"
+
+
+def _remedy(calls: list[str]) -> str:
+    # control.matlab hands its calls on, so the second may be the known one.
+    for name in calls[:-3:-1]:
+        if ours := (COUNTERPARTS | _OPERATORS).get(name):
+            return f"use mor.{ours}, or call mor.extend_control() once, and it works as written"
+        if name in _OTHER_WAYS:
+            return _OTHER_WAYS[name]
+    return (
+        "it needs a rational model, so pass sys.to_ss(), which approximates continuous delays and "
+        "fractional orders, or mor.hinf_reduce(sys, order, rational=True)"
+    )
+
+
+def _calls_in_control() -> list[str]:
+    """The functions of python-control between here and the user's code, the innermost first."""
+    frame, names = inspect.currentframe(), []
+    while frame and (package := frame.f_globals.get("__name__", "").partition(".")[0]) in (
+        "control",
+        "control_mor_ext",
+    ):
+        names += [frame.f_code.co_name] * (package == "control")
+        frame = frame.f_back
+    return names
