@@ -13,7 +13,7 @@ from .analysis.robustness import delay_margin, disk_margins
 from .analysis.step_metrics import step_info
 from .errors import ReductionError, ReductionWarning, StructureError
 from .extension.hook import extend_control
-from .files.storage import load, save
+from .files.storage import list_models, load, save
 from .models.combining import append, combine, feedback, lft, parallel, series
 from .models.delay import DelayStateSpace, FractionalDelayStateSpace, delay_ss, with_delay
 from .models.descriptor import (
@@ -52,7 +52,7 @@ from .reduction.weighted import weighted_balred
 
 released_pickles.register()
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "DelayStateSpace",
@@ -101,6 +101,7 @@ __all__ = [
     "is_stable",
     "krylov_reduce",
     "lft",
+    "list_models",
     "load",
     "lowfreq_balred",
     "margin",

@@ -8,13 +8,15 @@ from functools import partial
 from pathlib import Path
 from typing import Any, NoReturn
 
+import control as ct
 import numpy as np
 from matplotlib.backend_bases import FigureCanvasBase
 from matplotlib.figure import Figure
 
 from . import __version__, demo
 from .errors import StructureError
-from .files.storage import load, replacing, save, source_files
+from .files.finding import ModelEntry
+from .files.storage import list_models, load, replacing, save, source_files
 from .models.convert import realize
 from .plots.error import error_plot
 from .realization.large.modes import quick_stability
@@ -72,7 +74,7 @@ def _parser() -> argparse.ArgumentParser:
     parser = _Parser(prog="control-mor", description="Model order reduction of linear systems.")
     parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subparsers(required=True, metavar="{info,reduce,demo}")
-    info = commands.add_parser("info", help="describe the model in a file")
+    info = commands.add_parser("info", help="describe the model in a file, or list its models")
     reduce = commands.add_parser("reduce", help="reduce the model in a file")
     commands.add_parser("demo", help="reduce the five papers' systems").set_defaults(run=_demo)
     for command, run in ((info, _info), (reduce, _reduce)):
@@ -102,7 +104,13 @@ def _demo(_: argparse.Namespace) -> None:
 
 
 def _info(options: argparse.Namespace) -> None:
+    if options.name is None and len(entries := list_models(options.file)) > 1:
+        return _print_table(entries)
     model = load(options.file, options.name, dt=options.dt)
+    if isinstance(model, ct.FrequencyResponseData):
+        low, high = model.omega.min(), model.omega.max()
+        print(f"class: FrequencyResponseData\ninputs: {model.ninputs}\noutputs: {model.noutputs}")
+        return print(f"frequencies: {len(model.omega)}, from {low:g} to {high:g} rad/s")
     real = realize(model)
     timebase = "discrete" if real.dt is True else f"discrete, dt = {real.dt}"
     verdicts = {True: "yes", False: "no", None: "not checked (too large, or undecidable)"}
@@ -119,6 +127,19 @@ def _info(options: argparse.Namespace) -> None:
     print("\n".join(f"{name}: {value}" for name, value in facts.items() if value is not None))
 
 
+def _print_table(entries: list[ModelEntry]) -> None:
+    rows = [
+        ModelEntry._fields,
+        *(["-" if cell is None else str(cell) for cell in entry] for entry in entries),
+    ]
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    for row in rows:
+        print(
+            "  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip()
+        )
+    print("Choose one with --name.")
+
+
 def _reduce(options: argparse.Namespace) -> None:
     _check_outputs(options)
     extra = {flag: value for flag in _TAKEN_BY if (value := getattr(options, flag)) is not None}
@@ -126,6 +147,8 @@ def _reduce(options: argparse.Namespace) -> None:
         if options.method not in _TAKEN_BY[flag]:
             raise ValueError(f"--{flag} goes with --method {', '.join(_TAKEN_BY[flag])}")
     model = load(options.file, options.name, dt=options.dt)
+    if isinstance(model, ct.FrequencyResponseData) and options.method not in ("hinf", "rational"):
+        raise ValueError("the file holds frequency data, which only --method hinf fits")
     reduce = _METHODS[options.method]
     reduced, info = reduce(model, options.order, tol=options.tol, return_info=True, **extra)
     print(str(info).partition("\n")[2])

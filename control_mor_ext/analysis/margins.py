@@ -102,11 +102,6 @@ def _least(margins: Array, omega: Array, sizes: Array) -> tuple[float, float]:
     return float(margins[first]), float(omega[first])
 
 
-def gain_crossovers(loop: Scan, omega: Array, values: Array) -> Array:
-    """Where the gain passes one, given a sweep."""
-    return loop.crossings(lambda L: np.tanh(np.abs(L) - 1), *loop.with_far_ends(omega, values))
-
-
 def _critical_frequencies(loop: Scan) -> tuple[Array, Array, Array]:
     """The phase crossovers, the gain crossovers, and the minima of the distance from -1."""
 
@@ -114,7 +109,7 @@ def _critical_frequencies(loop: Scan) -> tuple[Array, Array, Array]:
         return min(top, 1) / 20
 
     omega, values, resolved = loop.sweep(level)
-    wgc = gain_crossovers(loop, omega, values)
+    wgc = loop.crossings(lambda L: np.tanh(np.abs(L) - 1), *loop.with_far_ends(omega, values))
     if ((wgc < 100 * omega[omega > 0][0]) | (wgc > omega[-1] / 100)).any():
         omega, values, resolved = loop.sweep(level, wgc)
     pieces = [(omega[omega <= resolved], values[omega <= resolved])]

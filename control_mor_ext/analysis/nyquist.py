@@ -23,7 +23,7 @@ from ..realization.stability import has_unstable_chains
 from ..realization.sweeps import natural_band, refine
 from .frequency_data import Curves, grids
 from .frequency_scan import Scan
-from .margins import gain_crossovers, siso_loop
+from .margins import siso_loop
 
 _MOST_TURNS, _ARC_POINTS = 100_000, 100
 # An arc round a pole is so small that the gain on it is above this. It then hides no other root.
@@ -122,7 +122,11 @@ def _axis(scan: Scan, more: Array) -> Array:
         return min(top, 1) / 20
 
     omega, values, _ = scan.sweep(level, more[more > 0], 50)
-    wgc = gain_crossovers(scan, omega, values)
+    # The curve circles the feedthrough, and can enclose -1 only while it is as far from that.
+    D = scan.real.D.item() * (scan.real.E is None and not scan.real.discrete)
+    wgc = scan.crossings(
+        lambda L: np.tanh(np.abs(L - D) - abs(1 + D)), *scan.with_far_ends(omega, values)
+    )
     endless = scan.real.E is not None or scan.real.at_infinity().k
     turns = 0 if endless else wgc.max(initial=0) * scan.longest / (2 * np.pi)
     if turns > _MOST_TURNS:

@@ -4,6 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from ..errors import warn
+
 
 def strings(value: Any) -> list[str]:
     """The entries of a char array, a cell array of them, or a string array."""
@@ -27,7 +29,9 @@ def signal_names(value: Any, count: int, prefix: str) -> list[str] | None:
     if not any(names):
         return None
     if len(names) != count:
-        raise ValueError(f"it has {len(names)} names for {count} signals: {names}")
+        if count:
+            warn(f"its {len(names)} names do not fit {count} signals, and are dropped", UserWarning)
+        return None
     labels: dict[str, None] = {}
     for i, name in enumerate(names):
         label = (name if prefix == "x" else name.replace(".", "_")) or f"{prefix}[{i}]"

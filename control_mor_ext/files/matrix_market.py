@@ -3,6 +3,7 @@
 import codecs
 import io
 import re
+from math import prod
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +14,8 @@ from .limits import check_bytes, check_shape
 from .variables import KEYS
 
 _MEMBER = re.compile(rf"(?:(.*)[._-])?({'|'.join(KEYS)})(\.mtx)?(\.gz)?", re.IGNORECASE)
+_ROLES = {key.lower(): key for key in KEYS}
+_HEAD_BYTES = 2**16
 _BANNER = b"%%matrixmarket"
 _COMMENT = re.compile(rb"^[ \t]*%.*$", re.MULTILINE)
 _PLUS = re.compile(rb"(?<!\S)\+")
@@ -43,7 +46,7 @@ def find_sets(path: Path) -> dict[str, dict[str, Path]]:
 
 
 def read_set(files: dict[str, Path]) -> dict[str, Any]:
-    """The matrices of a set."""
+    """The matrices of a set, by their roles. An empty one that is optional is left out."""
     if "b" not in files:
         raise ValueError(f"there is no file for B beside {files['a'].name}")
     matrices = {}
@@ -52,10 +55,10 @@ def read_set(files: dict[str, Path]) -> dict[str, Any]:
             if file.suffix.lower() == ".gz":
                 raise ValueError("the content is compressed; unpack it")
             check_bytes(file.stat().st_size)
-            matrices[key] = _read(_plain_text(file.read_bytes()))
+            matrices[_ROLES[key]] = _read(_plain_text(file.read_bytes()))
         except (ValueError, OverflowError) as error:
             raise ValueError(f"in {file.name}, {error}") from error
-    return matrices
+    return {role: M for role, M in matrices.items() if role in "AB" or 0 not in M.shape}
 
 
 def _plain_text(content: bytes) -> bytes:
@@ -114,3 +117,19 @@ def _check_entries(rows: list[list[bytes]], sizes: tuple[int, ...], words: list[
             raise ValueError(
                 f"the entry {b' '.join(row).decode(errors='replace')!r} is not understood"
             )
+
+
+def size_of_set(files: dict[str, Path]) -> tuple[int | None, int | None, int | None]:
+    """The states, inputs and outputs, from the first lines of the files."""
+    sizes = {}
+    for key in {"a", "b", "c"} & files.keys():
+        with files[key].open("rb") as file:
+            words = _COMMENT.sub(b"", _plain_text(file.read(_HEAD_BYTES))).split()[:2]
+        sizes[key] = [int(word) for word in words if word.isdigit()]
+    if (
+        "b" not in sizes
+        or any(len(size) != 2 for size in sizes.values())
+        or not (n := sizes["a"][0])
+    ):
+        return None, None, None
+    return n, prod(sizes["b"]) // n, prod(sizes.get("c", sizes["b"])) // n

@@ -15,6 +15,7 @@ from ..realization.evaluation import evaluate
 from ..realization.form import Realization
 from ..realization.ratio_of_sums import Term
 from .labels import names_of
+from .transfer import cells
 from .variables import check_override, delay_matrices, sample_time
 
 MARKER, NEWEST_VERSION = "control_mor_format", 2
@@ -24,7 +25,7 @@ _UNCHANGED = 1e-9
 
 
 def to_variables(sys: Any) -> dict[str, Any]:
-    """Everything that defines a model, as plain arrays."""
+    """The numbers that define a model, as plain arrays."""
     real, improper = realize(sys), isinstance(sys, ImproperStateSpace)
     if improper:
         variables = {"A": sys.A0, "B": sys.B, "C": sys.C, "D": sys.D0, "D1": sys.D1}
@@ -40,7 +41,7 @@ def to_variables(sys: Any) -> dict[str, Any]:
         "descriptor": 1.0 if isinstance(sys, DescriptorStateSpace) else None,
     }
     variables |= {key: value for key, value in optional.items() if value is not None}
-    return variables | (_delay_variables(sys) if real.tau.size else {}) | _label_variables(sys)
+    return variables | (_delay_variables(sys) if real.tau.size else {})
 
 
 def _delay_variables(sys: DelayStateSpace) -> dict[str, Any]:
@@ -48,7 +49,7 @@ def _delay_variables(sys: DelayStateSpace) -> dict[str, Any]:
     common = {"tau": real.tau, "rate": real.rate}
     if not real.is_state_delay():
         return common | {key: getattr(real, key) for key in ("F", "G", "H", "J", "L", "lags")}
-    return common | {"Ad": sys.Ad[0] if len(sys.Ad) == 1 else _cell(sys.Ad)}
+    return common | {"Ad": sys.Ad[0] if len(sys.Ad) == 1 else cells(*sys.Ad)}
 
 
 def _formula_table(formula: Formula) -> Array:
@@ -87,18 +88,12 @@ def _with_formula(model: Any, table: Any, names: dict[str, Any]) -> Any:
     return with_formula(realize(model), formula, **names)
 
 
-def _label_variables(sys: Any) -> dict[str, Any]:
-    labels = {"InputName": _cell(sys.input_labels), "OutputName": _cell(sys.output_labels)}
+def label_variables(sys: Any) -> dict[str, Any]:
+    """The name, and the lists of labels."""
+    labels = {"InputName": sys.input_labels, "OutputName": sys.output_labels}
     if any(label != f"x[{i}]" for i, label in enumerate(sys.state_labels)):
-        labels["StateName"] = _cell(sys.state_labels)
+        labels["StateName"] = sys.state_labels
     return labels | {"Name": sys.name}
-
-
-def _cell(entries: Any) -> Any:
-    cell = np.empty(len(entries), object)
-    for i, entry in enumerate(entries):
-        cell[i] = entry
-    return cell
 
 
 def from_variables(saved: dict[str, Any], dt: Any) -> Any:

@@ -11,28 +11,28 @@ from typing import IO, Any
 import control as ct
 import scipy.io
 
-from ..errors import warn
 from ..models import checks
 from ..models.types import System
 from . import mat_file, matrix_market, own_format
+from .finding import Found, ModelEntry, choose, find_models
 from .mat_layout import HEADER_BYTES
-from .matlab_objects import model_from_object
+from .mat_text import text_variable
 from .variables import model_from_variables
 
 
 def load(
     path: str | os.PathLike[str], name: str | None = None, *, dt: float | None = None
-) -> ct.StateSpace:
-    """Read a model from a MAT file or a set of Matrix Market files.
+) -> ct.StateSpace | ct.FrequencyResponseData:
+    """Read a model from a file of MATLAB or Octave, or from a set of Matrix Market files.
 
     Parameters
     ----------
     path : str or path
-        A MAT file of version 5 to 7.3 with matrices (A, B, C, D, E, Ad, tau, alpha, Ts) or an
-        `ss`, `tf` or `zpk` object. Or one file of a Matrix Market set (``model.A``, ``A.mtx``),
-        its stem, or its folder.
+        A MAT file of version 4 to 7.3, or Octave's text file. It may hold matrices (A, B, C, D, E,
+        Ad, tau, alpha, Ts), second-order ones (M, D, K, B, C), num and den, or objects such as `ss`
+        and `tf`. Or one file of a Matrix Market set (``model.A``), its stem, or its folder.
     name : str, optional
-        Which model to take, if there are several.
+        Which model to take, if there are several; see `list_models`.
     dt : float or True, optional
         The sample time, in place of what the file says or leaves unsaid.
 
@@ -40,7 +40,8 @@ def load(
     -------
     system
         A plain `StateSpace` if that is exact and has at most 1,000 states. A file written by
-        `save` gives the class that was saved.
+        `save` gives the class that was saved, second-order matrices give what `second_order_ss`
+        does, and an `frd` object gives `FrequencyResponseData`.
 
     Raises
     ------
@@ -52,7 +53,8 @@ def load(
     Warns
     -----
     UserWarning
-        If C is missing, or a model without a sample time looks discrete.
+        For each choice that the file leaves open, such as a missing C or whose a sample time is,
+        and for what is dropped or converted: offsets, annotations, a unit of time.
 
     Examples
     --------
@@ -63,13 +65,77 @@ def load(
     array([0.5])
     """
     source, dt = Path(path).expanduser(), checks.timebase(dt)
+    with _reading(source):
+        models, variables = _contents(source)
+        return choose(models, name, variables).build(dt)
+
+
+def list_models(path: str | os.PathLike[str]) -> list[ModelEntry]:
+    """The models in a file, without building them.
+
+    Parameters
+    ----------
+    path : str or path
+        Anything that `load` takes.
+
+    Returns
+    -------
+    list of named tuples
+        Each has the `name` to pass to `load`, the `kind` of model, and its numbers of `states`,
+        `inputs` and `outputs`. For transfer functions, `states` is the highest degree.
+
+    Raises
+    ------
+    ValueError
+        If the file is damaged, too large, or of another kind.
+
+    Examples
+    --------
+    >>> import scipy.io, tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     scipy.io.savemat(f"{folder}/lag.mat", {"num": [2], "den": [1, 3, 2], "gain": 5})
+    ...     mor.list_models(f"{folder}/lag.mat")
+    [ModelEntry(name='num', kind='polynomials', states=2, inputs=1, outputs=1)]
+    """
+    with _reading(source := Path(path).expanduser()):
+        return [one.entry for one in _contents(source)[0] if not one.obstacle]
+
+
+@contextmanager
+def _reading(path: Path) -> Iterator[None]:
+    """Whatever a file holds, the error says which file it is."""
     try:
-        head = _head(source)
-        if mat_file.is_mat_file(head):
-            return _from_mat_file(mat_file.read_variables(source, head), name, dt)
-        return model_from_variables(matrix_market.read_set(_one(_sets(source, head), name)), dt)
+        yield
     except (ValueError, TypeError) as error:
-        raise ValueError(f"cannot load {source}: {error}") from error
+        raise ValueError(f"cannot load {path}: {error}") from error
+    except MemoryError as error:
+        raise ValueError(f"cannot load {path}: there is not enough memory for it") from error
+    except (LookupError, AttributeError, ArithmeticError, RecursionError) as error:
+        raise ValueError(
+            f"cannot load {path}: it is damaged, or has a layout that is not understood ({error!r})"
+        ) from error
+
+
+def _contents(path: Path) -> tuple[list[Found], list[str]]:
+    """The models, and the names of the variables."""
+    if not mat_file.is_mat_file(head := _head(path)):
+        return [_of_set(name, files) for name, files in _sets(path, head).items()], []
+    if own_format.MARKER not in (variables := mat_file.read_variables(path, head)):
+        return find_models(variables), list(variables)
+    saved = own_format.from_variables(variables, None)
+    entry = ModelEntry(
+        saved.name, type(saved).__name__, saved.nstates, saved.ninputs, saved.noutputs
+    )
+    return [
+        Found(entry, lambda dt: saved if dt is None else own_format.from_variables(variables, dt))
+    ], []
+
+
+def _of_set(name: str, files: dict[str, Path]) -> Found:
+    def build(dt: Any) -> Any:
+        return model_from_variables(matrix_market.read_set(files), dt)
+
+    return Found(ModelEntry(name, "Matrix Market set", *matrix_market.size_of_set(files)), build)
 
 
 def _head(path: Path) -> bytes:
@@ -79,33 +145,12 @@ def _head(path: Path) -> bytes:
         return file.read(HEADER_BYTES)
 
 
-def _from_mat_file(variables: dict[str, Any], name: str | None, dt: Any) -> Any:
-    if own_format.MARKER in variables:
-        saved = own_format.from_variables(variables, dt)
-        return _one({saved.name: saved}, name)
-    if not (models := mat_file.find_models(variables)):
-        raise ValueError(
-            f"it holds no model (matrices A and B, or an ss, tf or zpk object), only "
-            f"{list(variables)}"
-        )
-    model = _one(models, name)
-    if isinstance(model, dict) and model is not variables and dt is None:
-        outer, inner = (
-            {key.lower() for key in scope} & {"ts", "dt"} for scope in (variables, model)
-        )
-        if outer and not inner:
-            warn(
-                "the sample time outside the model's struct is not used; pass it as dt", UserWarning
-            )
-    return (model_from_variables if isinstance(model, dict) else model_from_object)(model, dt)
-
-
 def _sets(path: Path, head: bytes) -> dict[str, dict[str, Path]]:
     if path.is_file() and not matrix_market.is_matrix_market(head):
         if head.startswith(b"MATLAB") or not head:
             raise ValueError("it is truncated or damaged")
         raise ValueError(
-            "it is neither a MAT file of version 5 to 7.3 nor a Matrix Market file; in MATLAB or "
+            "it is neither a MAT file of version 4 to 7.3 nor a Matrix Market file; in MATLAB or "
             "Octave, write one with save('-v7', ...)"
         )
     sets = matrix_market.find_sets(path)
@@ -116,14 +161,6 @@ def _sets(path: Path, head: bytes) -> dict[str, dict[str, Path]]:
             "no set of Matrix Market files (model.A, model.B or A.mtx, B.mtx) is there"
         )
     return sets
-
-
-def _one(models: dict[str, Any], name: str | None) -> Any:
-    if name is None and len(models) > 1:
-        raise ValueError(f"it holds several models; pass one of these as name: {', '.join(models)}")
-    if name is not None and name not in models:
-        raise ValueError(f"it holds no model named {name!r}, only: {', '.join(models)}")
-    return next(iter(models.values())) if name is None else models[name]
 
 
 def source_files(path: Path) -> list[Path]:
@@ -156,6 +193,7 @@ def save(path: str | os.PathLike[str], sys: System) -> None:
     variables = own_format.to_variables(sys)
     with replacing(Path(path).expanduser()) as file:
         scipy.io.savemat(file, variables, do_compression=True, oned_as="column")
+        file.writelines(text_variable(*item) for item in own_format.label_variables(sys).items())
 
 
 @contextmanager

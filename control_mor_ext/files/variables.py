@@ -11,12 +11,14 @@ from ..models import checks
 from ..models.base import wrap
 from ..models.convert import realize
 from ..models.delay import delay_ss, with_delay
+from ..models.descriptor import second_order_ss
 from ..numerics.linalg.equilibration import is_invertible
 from ..numerics.linalg.matrices import dense
 from ..realization.form import Realization
 from ..realization.simplify import without_mass
 from .labels import names_of
 from .limits import check_shape
+from .transfer import cells, from_polynomials
 
 KEYS = (
     "A",
@@ -33,9 +35,9 @@ KEYS = (
     "InputDelay",
     "OutputDelay",
 )
-_NAME_KEYS = "InputName", "OutputName", "StateName"
+NAME_KEYS = "InputName", "OutputName", "StateName"
 # Delays in forms that are not read. The last three are such only beside Ad and tau.
-_UNREAD_KEYS = "ioDelay", "InternalDelay", "Bd", "Cd", "Dd"
+UNREAD_KEYS = "ioDelay", "InternalDelay", "Bd", "Cd", "Dd"
 _MODEST_STATES = 1000
 # E is divided out only if that keeps half the digits of A.
 _SAFE_MASS = 1e-8
@@ -45,12 +47,11 @@ _ON_CIRCLE = 1e-8
 _PLAINLY_UNSTABLE = 1e-4
 
 
-def model_from_variables(scope: dict[str, Any], dt: Any) -> Any:
-    """The model that the variables describe. `dt`, unless None, overrides their sample time."""
-    given = _recognised(scope)
+def model_from_variables(given: dict[str, Any], dt: Any) -> Any:
+    """The model that the variables describe by their roles. `dt` overrides their sample time."""
     stated = _stated_timebase(given)
     timebase = (stated or 0) if dt is None else dt
-    real = Realization.of(*_matrices(given), dt=timebase)
+    real = _realization(given, timebase)
     _check_delay_variables(given)
     lags = given.get("InputDelay", 0), given.get("OutputDelay", 0)
     check_override(stated, dt, "tau" in given or any(np.any(dense(lag)) for lag in lags))
@@ -64,42 +65,40 @@ def model_from_variables(scope: dict[str, Any], dt: Any) -> Any:
         real = realize(
             delay_ss(*matrices, given["tau"], timebase, E=real.E, rate=rate, alpha=real.alpha)
         )
-    elif dt is None and stated is None and not real.fractional:
+    elif dt is None and stated is None and not real.fractional and "M" not in given:
         _warn_if_discrete(real)
-    return finished(real, *lags, names_of(given, real.n, real.D.shape))
+    # A stiff structure keeps its mass: python-control's own sweep of it would lose five digits.
+    return finished(real, *lags, names_of(given, real.n, real.D.shape), keep_mass="M" in given)
 
 
 def _check_delay_variables(given: dict[str, Any]) -> None:
     if ("Ad" in given) != ("tau" in given):
-        raise ValueError("it has only one of Ad and tau; a state delay needs both")
-    for key in _UNREAD_KEYS if "Ad" in given else _UNREAD_KEYS[:2]:
+        raise ValueError(
+            "it has only one of Ad and tau; a state delay needs both, and a sampled model needs "
+            "Ad, Bd, Cd and Ts"
+        )
+    for key in UNREAD_KEYS if "Ad" in given else UNREAD_KEYS[:2]:
         if np.any(dense(given.get(key, 0))):
             raise ValueError(
                 f"its {key} is not understood; use InputDelay and OutputDelay, or an ss object"
             )
 
 
-def finished(real: Realization, input_delay: Any, output_delay: Any, names: dict[str, Any]) -> Any:
+def finished(
+    real: Realization,
+    input_delay: Any,
+    output_delay: Any,
+    names: dict[str, Any],
+    keep_mass: bool = False,
+) -> Any:
     """The model with its dead time; a plain `StateSpace` if that is exact and of modest size."""
-    if not real.tau.size and real.alpha is None and real.n <= _MODEST_STATES:
+    if not (keep_mass or real.tau.size) and real.alpha is None and real.n <= _MODEST_STATES:
         full = real.stored(sparse=False)
         if full.E is None or is_invertible(full.E, rcond=_SAFE_MASS):
             real = without_mass(full)[0]
     if np.any(dense(input_delay)) or np.any(dense(output_delay)):
         return with_delay(wrap(real), input_delay, output_delay, **names)
     return wrap(real, **names)
-
-
-def _recognised(scope: dict[str, Any]) -> dict[str, Any]:
-    """The variables that belong to a model and are not empty, under their usual spelling."""
-    given = {}
-    for key in KEYS + _NAME_KEYS + _UNREAD_KEYS:
-        spellings = [name for name in scope if name.lower() == key.lower()]
-        if len(spellings) > 1:
-            raise ValueError(f"it has both {' and '.join(spellings)}; keep only the model's own")
-        if spellings and (key in ("A", "B") or 0 not in np.shape(scope[spellings[0]])):
-            given[key] = scope[spellings[0]]
-    return given
 
 
 def sample_time(name: str, value: Any) -> float:
@@ -122,6 +121,32 @@ def _stated_timebase(given: dict[str, Any]) -> float | None:
     if len(stated) > 1:
         raise ValueError("its Ts and its dt differ; keep one of them")
     return stated.pop() if stated else None
+
+
+def _realization(given: dict[str, Any], dt: Any) -> Realization:
+    if "num" in given:
+        return _from_ratio(given["num"], given["den"], dt)
+    if "M" not in given:
+        return Realization.of(*_matrices(given), dt=dt)
+    if dt:
+        raise ValueError("a second-order model is continuous; load it with dt=0, and use sample()")
+    n = given["M"].shape[0]
+    for key in ("B", "C", "Cv"):
+        check_shape(np.shape(given.get(key, 0)), sparse=False)
+    C, Cv = (_oriented(key, given[key], (1, n)) if key in given else 0 for key in ("C", "Cv"))
+    return realize(
+        second_order_ss(
+            given["M"], given["D"], given["K"], _oriented("B", given["B"], (n, 1)), C, Cv=Cv
+        )
+    )
+
+
+def _from_ratio(num: Any, den: Any, dt: Any) -> Realization:
+    """Cell arrays, or vectors. As from `ss2tf`, num may have a row for each output."""
+    if not num.dtype.hasobject:
+        rows = [num] if 1 in num.shape else list(num)
+        num, den = cells(*rows), cells(*[den] * len(rows))
+    return from_polynomials(num, den, np.zeros(num.shape), dt)
 
 
 def _matrices(given: dict[str, Any]) -> tuple[Any, ...]:

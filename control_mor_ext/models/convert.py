@@ -1,6 +1,6 @@
 """Realizations of python-control's own systems, of polynomial ratios and of gains."""
 
-from functools import reduce
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import control as ct
@@ -10,7 +10,7 @@ from ..numerics.functions.approximants import companion
 from ..numerics.linalg.matrices import Array, dense
 from ..realization.derivatives import polynomial, with_derivatives
 from ..realization.form import Realization
-from ..realization.wiring import add
+from ..realization.wiring import side_by_side
 from . import checks
 
 
@@ -40,21 +40,26 @@ def operand(value: Any) -> Realization:
     return Realization.gain(dense(checks.matrix("the gain", value)))
 
 
-def ratio_matrix(numerators: Any, denominators: Any) -> Realization:
+def ratio_matrix(
+    numerators: Any, denominators: Any, check: Callable[[int], None] = lambda states: None
+) -> Realization:
     """A matrix of polynomial ratios, given as lists of rows.
 
     python-control's own conversion drops states that it takes for non-minimal, which it does to
     true ones when the coefficients span many decades. This one only shares equal denominators.
+    `check` is told the number of states before any matrix is made.
     """
     num = [[_polynomial("num", entry) for entry in row] for row in numerators]
     den = [[_polynomial("den", entry) for entry in row] for row in denominators]
     if not all(entry.any() for row in den for entry in row):
         raise ValueError("den must not be zero")
-    by_input = _by_input(num, den)
-    if len(num[0]) == 1:
-        return by_input
-    by_output = _by_input(list(zip(*num, strict=True)), list(zip(*den, strict=True))).dual()
-    return min(by_input, by_output, key=lambda real: real.n)
+    turned = list(zip(*num, strict=True)), list(zip(*den, strict=True))
+    by_input, by_output = (
+        _state_count(num, den),
+        _state_count(*turned) if len(num[0]) > 1 else np.inf,
+    )
+    check(int(min(by_input, by_output)))
+    return _by_input(num, den) if by_input <= by_output else _by_input(*turned).dual()
 
 
 def _polynomial(name: str, coefficients: Any) -> Array:
@@ -64,18 +69,35 @@ def _polynomial(name: str, coefficients: Any) -> Array:
     return np.trim_zeros(values, "f") if values.any() else np.zeros(1)
 
 
+def _sharing(num: Any, den: Any) -> Iterator[tuple[int, list[int]]]:
+    """Each input, with each set of outputs that has one denominator."""
+    for j in range(len(num[0])):
+        groups: dict[bytes, list[int]] = {}
+        for i in (i for i in range(len(num)) if num[i][j].any()):
+            groups.setdefault((den[i][j] / den[i][j][0]).tobytes(), []).append(i)
+        yield from ((j, rows) for rows in groups.values())
+
+
+def _state_count(num: Any, den: Any) -> int:
+    """An improper column has a state for each power of its numerator."""
+    return sum(
+        max(
+            len(den[rows[0]][j]) - 1,
+            *(len(num[i][j]) * (len(num[i][j]) > len(den[i][j])) for i in rows),
+        )
+        for j, rows in _sharing(num, den)
+    )
+
+
 def _by_input(num: Any, den: Any) -> Realization:
     p, m = len(num), len(num[0])
     parts = [Realization.gain(np.zeros((p, m)))]
-    for j in range(m):
-        sharing: dict[bytes, list[int]] = {}
-        for i in (i for i in range(p) if num[i][j].any()):
-            sharing.setdefault((den[i][j] / den[i][j][0]).tobytes(), []).append(i)
-        for rows in sharing.values():
-            lead = den[rows[0]][j]
-            column = _column([num[i][j] * (lead[0] / den[i][j][0]) for i in rows], lead)
-            parts.append(column.with_outputs(np.eye(p)[:, rows]).with_inputs(np.eye(m)[[j]]))
-    return reduce(add, parts)
+    inputs, outputs = list(range(m)), list(range(p))
+    for j, rows in _sharing(num, den):
+        lead = den[rows[0]][j]
+        parts.append(_column([num[i][j] * (lead[0] / den[i][j][0]) for i in rows], lead))
+        inputs, outputs = [*inputs, j], outputs + rows
+    return side_by_side(parts).with_inputs(np.eye(m)[inputs]).with_outputs(np.eye(p)[:, outputs])
 
 
 def _column(numerators: list[Array], denominator: Array) -> Realization:

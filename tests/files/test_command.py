@@ -110,3 +110,16 @@ def test_the_classical_methods(run, flags, words):
     mor.save("ladder.mat", ladder(4))
     status, out, _ = run(f"reduce ladder.mat {flags} --plot error.png")
     assert (status, words in out) == (0, True)
+
+
+def test_info_lists_the_models_of_a_file_that_has_several(run):
+    lags = {"A": -np.eye(3), "B": np.ones((3, 2)), "C": np.ones((1, 3))}
+    scipy.io.savemat("two.mat", {"pump": lags, "num": 1, "den": [1, 2]})
+    status, out, _ = run("info two.mat")
+    assert status == 0
+    assert [line.split() for line in out.splitlines()[:3]] == [
+        ["name", "kind", "states", "inputs", "outputs"],
+        ["num", "polynomials", "1", "1", "1"],
+        ["pump", "matrices", "3", "2", "1"],
+    ]
+    assert "states: 3" in run("info two.mat --name pump")[1]

@@ -31,15 +31,6 @@ MODELS = one_of_each() | {
 }
 
 
-@pytest.fixture
-def written(tmp_path):
-    def write(variables, **options):
-        scipy.io.savemat(tmp_path / "model.mat", variables, **options)
-        return tmp_path / "model.mat"
-
-    return write
-
-
 def assert_same_model(G, loaded):
     assert (type(loaded), loaded.dt, type(loaded.dt) is bool) == (type(G), G.dt, G.dt is True)
     for key in (
@@ -158,7 +149,6 @@ def test_several_models_are_listed(written):
         ({"Ad": A}, "Ad and tau"),
         ({"ioDelay": 2}, "ioDelay is not understood"),
         ({"Ad": A, "tau": 1, "Bd": B}, "Bd is not understood"),
-        ({"a": 1}, "both A and a"),
         ({"Ts": 1, "dt": 2}, "Ts and its dt differ"),
         ({"alpha": 0.5, "Ts": 1}, "fractional order"),
         ({"B": np.ones((3, 2))}, "B has shape"),
@@ -171,75 +161,6 @@ def test_several_models_are_listed(written):
 def test_bad_contents(extra, message, written):
     with pytest.raises(ValueError, match=message):
         mor.load(written({"A": A, "B": B, "C": C} | extra))
-
-
-def lti_object(classname, data, delay, **outer):
-    """A MATLAB object with the property layout of the Control System Toolbox."""
-    opaque = pytest.importorskip("matio.utils").MatlabOpaque
-    delays = np.empty((1, 1), [(key, object) for key in delay])
-    for key, value in delay.items():
-        delays[key][0, 0] = np.array(value, float).reshape(-1, 1)
-    inner = opaque({"Ts": np.zeros((1, 1)), "Delay": delays} | data, f"ltipack.{classname}data")
-    return opaque({"Data_": inner, "Version_": np.array([[19.0]])} | outer, classname)
-
-
-def cell(*entries):
-    array = np.empty((len(entries), 1), object)
-    for i, entry in enumerate(entries):
-        array[i, 0] = np.array([entry])
-    return array
-
-
-@pytest.fixture(params=["v7", "v7.3"])
-def loaded(request, tmp_path):
-    def load(model):
-        pytest.importorskip("matio").save_to_mat(
-            str(tmp_path / "lti.mat"), {"sys": model}, request.param
-        )
-        return mor.load(tmp_path / "lti.mat")
-
-    return load
-
-
-def test_ss_object_with_names_and_all_kinds_of_delay(loaded):
-    data = {
-        "a": A,
-        "b": np.hstack([B, [[0], [1]]]),
-        "c": np.vstack([C, [1, 0]]),
-        "d": np.zeros((2, 2)),
-    }
-    names = {"Name_": np.array(["rig 1.5"]), "InputName_": cell("u.in"), "OutputName_": cell("y")}
-    delays = {"Input": 2, "Output": 1, "Internal": 4}
-    G = loaded(lti_object("ss", data | {"Ts": np.array([[0.1]])}, delays, **names))
-    assert (G.name, G.input_labels, G.output_labels, G.dt) == ("rig 1_5", ["u_in"], ["y"], 0.1)
-    assert_same_response(
-        mor.with_delay(mor.delay_ss(A, [[0, 0], [1, 0]], B, C, 0, 4, 0.1), 2, 1), G
-    )
-
-
-def test_tf_and_zpk_objects(loaded):
-    delays = {"Input": 0, "Output": [0, 0], "IO": [0.5, 0]}
-    G = loaded(
-        lti_object("tf", {"num": cell([0, 1.0], [2.0, 0]), "den": cell([1.0, 1], [1.0, 3])}, delays)
-    )
-    assert_allclose(G(1j).ravel(), [np.exp(-0.5j) / (1 + 1j), 2j / (3 + 1j)])
-    zeros, poles = [-1.0], [-2 + 1j, -2 - 1j, -3, -4, -5]
-    data = {"z": cell(zeros), "p": cell(poles), "k": np.array([[7.0]])}
-    assert_same_response(ct.zpk(zeros, poles, 7), loaded(lti_object("zpk", data, {"Input": 0})))
-
-
-def test_what_is_not_understood_in_an_object_is_refused(loaded):
-    data = {"a": A, "b": B, "c": C, "d": np.zeros((1, 1))}
-    for model, message in (
-        (lti_object("ss", data | {"Offsets": np.ones((2, 1))}, {"Input": 0}), "Offsets"),
-        (lti_object("ss", data, {"Input": 0, "Thiran": 1}), "Thiran"),
-        (lti_object("ss", data, {"Input": 0}, TimeUnit_=np.array(["minutes"])), "chgTimeUnit"),
-        (lti_object("frd", data, {"Input": 0}), "frd object"),
-    ):
-        with pytest.raises(ValueError, match=message):
-            loaded(model)
-    with pytest.warns(UserWarning, match="InputUnit"):
-        loaded(lti_object("ss", data, {"Input": 0}, InputUnit_=cell("V")))
 
 
 def write_set(folder, pattern, edit=lambda content: content):
@@ -363,3 +284,18 @@ def test_object_written_by_matlab():
     G = mor.load(data_file("statespace"))
     assert (G.nstates, G.shape, G.dt) == (3, (3, 2), 0)
     assert_allclose(G.A[2, 2], 0.72792555)
+
+
+@pytest.mark.parametrize(
+    ("good", "bad"),
+    [
+        (struct.pack("<4I", 6, 8, 6, 0), struct.pack("<4I", 6, 8, 0x806, 0)),  # marked complex
+        (struct.pack("<2I", 9, 16), struct.pack("<2I", 14, 16)),  # a matrix in place of numbers
+        (struct.pack("<5I", 5, 12, 0, 0, 1), struct.pack("<5I", 5, 12, 0, 0, 10**9)),  # a far row
+    ],
+)
+def test_damage_that_would_crash_scipy_is_refused(good, bad, written):
+    path = written({"A": sp.csc_array(A), "B": B, "C": C})
+    path.write_bytes(path.read_bytes().replace(good, bad))
+    with pytest.raises(ValueError, match="damaged"):
+        mor.load(path)

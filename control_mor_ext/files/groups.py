@@ -1,0 +1,195 @@
+"""Which loose variables of a workspace belong together as one model."""
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from math import prod
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+# What marks the matrices of a sampled model: Ad, A_d, Az, A_discrete.
+_SAMPLED = re.compile(r"_?(d|z|dt|dis|disc|discr|discrete)", re.IGNORECASE)
+
+
+@dataclass
+class Group:
+    """Variables by their roles. The first role names the group, and the others share its affixes.
+
+    `problem` says why they are no model, and `notes` are warnings for whoever loads it.
+    """
+
+    kind: str
+    name: str
+    scope: dict[str, Any]
+    affixes: tuple[str, str]
+    lower: bool
+    names: dict[str, str] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+    problem: str = ""
+
+    @property
+    def bare(self) -> bool:
+        """Whether its names have no prefix or suffix."""
+        return not any(self.affixes)
+
+    @property
+    def sampled(self) -> bool:
+        """Whether its names say that it is in discrete time."""
+        return bool(_SAMPLED.fullmatch(self.affixes[1]))
+
+    def spelling(self, role: str, bare: bool = False) -> str | None:
+        """The variable for a role, unless that is empty: in the group's letter case, or in any."""
+        prefix, suffix = ("", "") if bare else self.affixes
+        own = prefix + (role.lower() if self.lower else role) + suffix
+        others = (
+            name
+            for name in self.scope
+            if name.lower() == own.lower() and (bare or self.bare or len(role) > 1)
+        )
+        name = own if own in self.scope else next(others, None)
+        return name if name and (role in "AB" or 0 not in shape_of(self.scope[name])) else None
+
+    def take(self, role: str, bare: bool = False) -> tuple[int, ...] | None:
+        """Give a role its variable, if there is one, and return the shape of that."""
+        if name := self.spelling(role, bare):
+            self.names[role] = name
+        return self.shape(role)
+
+    def shape(self, role: str) -> tuple[int, ...] | None:
+        """That of a role's variable; None if the group has none."""
+        return shape_of(self.scope[self.names[role]]) if role in self.names else None
+
+    def drop(self, role: str, reason: str) -> None:
+        """Leave a variable out, with a note."""
+        self.notes.append(f"the variable {self.names.pop(role)} is not used: {reason}")
+
+    @property
+    def values(self) -> dict[str, Any]:
+        """The variables, by their roles."""
+        return {role: self.scope[name] for role, name in self.names.items()}
+
+    @property
+    def size(self) -> tuple[int, int, int]:
+        """The states, inputs and outputs. A transfer function counts its highest degree."""
+        values = self.values
+        if "num" in values:
+            num, den = values["num"], values["den"]
+            if den.dtype.hasobject:
+                return max(map(np.size, den.flat)) - 1, den.shape[1], den.shape[0]
+            return den.size - 1, 1, 1 if 1 in num.shape else len(num)
+        n = values["M" if "M" in values else "A"].shape[0]
+        sensor = values.get("C", values.get("Cv", values["B"]))
+        inputs, outputs = (prod(M.shape) // max(n, 1) for M in (values["B"], sensor))
+        return n * (1 + ("M" in values)), inputs, outputs
+
+
+def shape_of(value: Any) -> tuple[int, ...]:
+    """That of an array; (1, 1) for anything else."""
+    return tuple(value.shape) if isinstance(value, np.ndarray) or sp.issparse(value) else (1, 1)
+
+
+def is_numeric(value: Any) -> bool:
+    """Whether a variable is a matrix of numbers."""
+    return (isinstance(value, np.ndarray) or sp.issparse(value)) and value.dtype.kind in "biufc"
+
+
+def groups_in(scope: dict[str, Any]) -> list[Group]:
+    """The sets of matrices, and the pairs of polynomials. Only bare matrices may have a problem."""
+    found = [group for group in _candidates(scope, "A", "matrices") if _is_state_space(group)]
+    if any(group.bare and not group.problem for group in found):  # A and a may both pair with B
+        found = [group for group in found if not group.problem and not _borrows(group, found)]
+    found += filter(_is_second_order, _candidates(scope, "M", "second-order matrices"))
+    return found + list(filter(_is_ratio, _candidates(scope, "num", "polynomials")))
+
+
+def _candidates(scope: dict[str, Any], role: str, kind: str) -> Iterator[Group]:
+    for name in scope:
+        for match in re.finditer(role, name, re.IGNORECASE):
+            affixes = name[: match.start()], name[match.end() :]
+            yield Group(kind, name, scope, affixes, match[0].islower(), {role: name})
+
+
+def _borrows(group: Group, others: list[Group]) -> bool:
+    mixed = group.names["B"].islower() != group.name.islower()
+    return (
+        group.bare
+        and mixed
+        and any(one is not group and one.names["B"] == group.names["B"] for one in others)
+    )
+
+
+def _has_side(shape: tuple[int, ...] | None, axis: int, n: int) -> bool:
+    """Whether a matrix has n rows or columns. A vector may be stored either way up."""
+    return shape is not None and len(shape) == 2 and (shape[axis] == n or sorted(shape) == [1, n])
+
+
+def _is_state_space(group: Group) -> bool:
+    A, B, C = (group.take(role) for role in "ABC")
+    if A is None or B is None:
+        return False
+    if C is None and group.sampled and group.spelling("Ts", bare=True):  # [Ad, Bd] = c2d(A, B, Ts)
+        C, _ = group.take("C", bare=True), group.take("D", bare=True)
+    group.problem = next(_misfits(group, A[0]), "")
+    if not group.problem:
+        _take_optional(group)
+    return group.bare or (C is not None and not group.problem)
+
+
+def _misfits(group: Group, n: int) -> Iterator[str]:
+    for role, name in group.names.items():
+        shape = group.shape(role)
+        if not is_numeric(group.scope[name]):
+            yield f"{name} must hold numbers"
+        elif role == "A" and shape != (n, n):
+            yield f"{name} must be square; got shape {shape}"
+        elif role in "BC" and not _has_side(shape, "BC".index(role), n):
+            yield f"{name} has shape {shape}, which does not fit the {n} states of {group.name}"
+
+
+def _take_optional(group: Group) -> None:
+    """D and E, unless they are plainly something else, such as a damping or a modulus."""
+    n, m, p = group.size
+    for role, wanted in (("D", (p, m)), ("E", (n, n))):
+        if (shape := group.shape(role) or group.take(role)) is None:
+            continue
+        name = group.names[role]
+        own_case = not group.bare or name.islower() == group.lower
+        # These may be meant as D, and are refused with their cause if they cannot be.
+        doubtful = role == "D" and shape in ((1, 1), (m, p)) and own_case
+        if not is_numeric(group.scope[name]) or (shape != wanted and not doubtful):
+            group.drop(role, f"its shape is {shape}, where the model's {role} has {wanted}")
+        elif not own_case and abs(group.scope[name]).sum():
+            group.notes.append(f"the variable {name} is taken for the model's {role}")
+
+
+def _is_second_order(group: Group) -> bool:
+    M, K, B = (group.take(role) for role in ("M", "K", "B"))
+    if M is None or not (M == K == (M[0], M[0]) and _has_side(B, 0, M[0])):
+        return False
+    named = filter(None, map(group.spelling, "DE"))
+    damping = [name for name in named if shape_of(group.scope[name]) == M]
+    sensors = [shape for shape in (group.take("C") or group.take("Cp"), group.take("Cv")) if shape]
+    if not (damping and sensors and all(_has_side(shape, 1, M[0]) for shape in sensors)):
+        return False
+    if "Cp" in group.names:
+        group.names["C"] = group.names.pop("Cp")
+    group.names["D"] = damping[0]
+    return all(map(is_numeric, group.values.values()))
+
+
+def _is_ratio(group: Group) -> bool:
+    if group.take("den") is None:
+        return False
+    num, den = group.values["num"], group.values["den"]
+    if not (
+        isinstance(num, np.ndarray)
+        and isinstance(den, np.ndarray)
+        and num.ndim == den.ndim == 2
+        and num.size
+    ):
+        return False
+    if num.dtype.kind == den.dtype.kind == "O":
+        return num.shape == den.shape and all(map(is_numeric, [*num.flat, *den.flat]))
+    return is_numeric(num) and is_numeric(den) and 1 in den.shape
