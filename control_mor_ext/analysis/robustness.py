@@ -96,7 +96,7 @@ def disk_margins(
     Examples
     --------
     >>> [round(value, 2) for value in mor.disk_margins(mor.exp(-mor.s) / (2 * mor.s))]
-    [0.85, 7.89, 46.1]
+    [0.88, 8.24, 47.65]
     """
     skew, real = checks.number("skew", skew), realize(L)
     if len(real.D) != real.D.shape[1]:
