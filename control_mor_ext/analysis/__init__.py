@@ -1,11 +1,20 @@
 """Time responses, norms and margins."""
 
 from ..models.base import StructuredStateSpace
+from .frequency_data import frequency_response
 from .margins import bandwidth
 from .responses import forced_response, impulse_response, initial_response, step_response
 from .step_metrics import step_info
 
-_METHODS = bandwidth, forced_response, impulse_response, initial_response, step_info, step_response
+_METHODS = (
+    bandwidth,
+    forced_response,
+    impulse_response,
+    initial_response,
+    step_info,
+    step_response,
+    frequency_response,
+)
 
 # The models lie below this layer and cannot import it, so their analysis methods are bound here.
 for _method in _METHODS:

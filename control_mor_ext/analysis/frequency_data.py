@@ -25,6 +25,8 @@ _DRAWN_RIPPLES, _FOLLOWED_RIPPLES = 2000, 10_000
 _FARTHEST_ZERO = 1e7
 # Below this share of its peak, a large model's stand-in has too few digits.
 _FAINT = 1e-6
+# python-control's splines fail on frequencies that are closer than this share.
+_APART = 1e-9
 # A step of the phase this large, in radians, is the jump at a pole or a zero on the axis.
 _JUMP = 3.0
 
@@ -59,6 +61,12 @@ class Curves:
             rates = rates[gain >= _FAINT * np.median(np.sort(gain)[-3:])]
         return np.minimum(rates[np.isfinite(rates) & (rates > 0)], real.nyquist)
 
+    @property
+    def past_crossover(self) -> float:
+        """Where the delays have added a turn and a half to the phase at the gain crossover."""
+        crossover = np.nan_to_num(self.margins[3]) if self.sys.issiso() else 0
+        return crossover + 3 * np.pi / self.scan.longest if self.scan.longest else np.inf
+
     def values(self, omega: Array) -> Array:
         """The response, stacked along the first axis."""
         values = self.scan(omega)
@@ -89,7 +97,8 @@ class Curves:
             omega, np.append(own, self.rates[(self.rates > omega[0]) & (self.rates < omega[-1])])
         )
         omega = omega[np.isfinite(gains(self.scan(omega)))]
-        return refine(lambda w: np.abs(self.scan(w)), omega, budget=1000)[0]
+        omega = refine(lambda w: np.abs(self.scan(w)), omega, budget=1000)[0]
+        return omega[np.append(True, np.diff(np.log(omega)) > _APART)]
 
     def phases(self, omega: Array, values: Array) -> Array:
         """The phase of `values`, in radians, on the branch that starts at low frequency."""
@@ -134,7 +143,7 @@ def grids(
             raise ValueError("omega must not be negative")
         return [omega] * len(curves)
     low, high = (
-        _default_range(curves, 2 * np.pi if hertz else 1) if limits is None else _checked(limits)
+        default_range(curves, 2 * np.pi if hertz else 1) if limits is None else _checked(limits)
     )
     return [
         one.grid(low, high, None if count is None else checks.count("omega_num", count))
@@ -149,7 +158,7 @@ def _checked(limits: Any) -> tuple[float, float]:
     return float(edges[0]), float(edges[1])
 
 
-def _default_range(curves: Sequence[Curves], unit: float) -> tuple[float, float]:
+def default_range(curves: Sequence[Curves], unit: float = 1) -> tuple[float, float]:
     """Whole decades, about one beyond all that there is to see."""
     logs = np.log10(np.concatenate([[], *(one.rates for one in curves)]) / unit)
     logs = (
@@ -158,3 +167,9 @@ def _default_range(curves: Sequence[Curves], unit: float) -> tuple[float, float]
         else np.array([-np.log10(max((one.real.period for one in curves), default=1))])
     )
     return unit * 10 ** np.rint(logs.min() - 1), unit * 10 ** np.rint(logs.max() + 1)
+
+
+def frequency_response(self: Any, omega: Any = None, squeeze: bool | None = None) -> Any:
+    """As in python-control. The default grid covers the crossovers, and follows the delays."""
+    omega = grids([Curves(self)], None, None, None)[0] if omega is None else omega
+    return ct.StateSpace.frequency_response(self, omega, squeeze)

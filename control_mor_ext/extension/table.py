@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 import control as ct
 import numpy as np
 
-from ..analysis.frequency_data import Curves, grids
+from ..analysis.frequency_data import Curves, default_range, grids
 from ..analysis.frequency_scan import swept_form
 from ..analysis.norms import norm, peak_gain
 from ..analysis.responses import forced_response
@@ -91,13 +91,27 @@ def _frequency_response(
     Hz: Any = None,
     squeeze: Any = None,
 ) -> Any:
-    """Our default grid, which Nichols and singular value plots then get too."""
-    systems = list(systems_in(sysdata))
-    if omega is not None or omega_limits is not None or not all(map(is_model, systems)):
+    """Our grid, which Nichols and singular value plots then get too."""
+    systems, is_range = (
+        list(systems_in(sysdata)),
+        isinstance(omega, list | tuple) and len(omega) == 2,
+    )
+    if (omega is not None and not is_range) or not all(map(is_model, systems)):
         return original(sysdata, omega, omega_limits, omega_num, Hz, squeeze)
-    points = grids(list(map(Curves, systems)), None, None, omega_num, bool(Hz))
+    points = grids(list(map(Curves, systems)), omega, omega_limits, omega_num, bool(Hz))
     found = [original(sys, own, squeeze=squeeze) for sys, own in zip(systems, points, strict=True)]
     return ct.FrequencyResponseList(found) if isinstance(sysdata, list | tuple) else found[0]
+
+
+def _nichols_plot(
+    original: Callable[..., Any], data: Any, omega: Any = None, *style: Any, **options: Any
+) -> Any:
+    """The chart is drawn anew for each turn of the phase, so it ends soon after the crossover."""
+    if omega is None and all(map(is_model, systems := list(systems_in(data)))):
+        curves = list(map(Curves, systems))
+        low, high = default_range(curves)
+        omega = [low, min(high, max(one.past_crossover for one in curves))]
+    return original(data, omega, *style, **options)
 
 
 def _linfnorm(sys: Any, tol: float = 1e-10) -> tuple[float, float]:
@@ -115,12 +129,25 @@ def _input_output_response(
     **options: Any,
 ) -> Any:
     """The settings of the ODE solver have no use."""
-    unused = "solve_ivp_kwargs", "solve_ivp_method", "ignore_errors"
+    unused = "solve_ivp_kwargs", "solve_ivp_method", "method", "ignore_errors"
+    wanted = options.pop("evaluation_times", options.pop("t_eval", "T"))
     given = {"timepts": timepts, "inputs": inputs, "initial_state": initial_state}
     named = {key: value for key, value in given.items() if np.any(value)}
-    return forced_response(
+    found = forced_response(
         sys, **named, **{key: options[key] for key in options if key not in unused}
     )
+    return found if wanted is None or isinstance(wanted, str) else _at_times(found, wanted)
+
+
+def _at_times(response: Any, wanted: Any) -> Any:
+    wanted, t = np.ravel(wanted), response.t
+    at = np.rint(np.interp(wanted, t, np.arange(len(t)))).astype(int)
+    if not np.allclose(t[at], wanted, rtol=0, atol=1e-9 * np.ptp(t)):
+        raise ValueError("evaluation_times must be among timepts; give the input on a finer grid")
+    for name in "tuxy":
+        if (values := getattr(response, name)) is not None:
+            setattr(response, name, values[..., at])
+    return response
 
 
 def _split(transfer_function: Any) -> Any:
@@ -150,6 +177,7 @@ _ADAPTED: dict[str, Handler] = {
     "input_output_response": _instead(_input_output_response),
     "linfnorm": _instead(_linfnorm),
     "minimal_realization": _instead(lambda sys, tol=None, verbose=True: minreal(sys, tol, verbose)),
+    "nichols_plot": _nichols_plot,
     "similarity_transform": _similarity_transform,
     "split_tf": _instead(_split),
 }

@@ -25,7 +25,7 @@ class ModelEntry(NamedTuple):
 
     name: str
     kind: str
-    states: int | None
+    order: int | None
     inputs: int | None
     outputs: int | None
 

@@ -12,6 +12,8 @@ import scipy.sparse as sp
 # What marks the matrices of a sampled model: Ad, A_d, Az, A_discrete.
 _SAMPLED = re.compile(r"_?(d|z|dt|dis|disc|discr|discrete)", re.IGNORECASE)
 
+_CONTINUOUS = re.compile(r"_?(c|ct|con|cont|continuous)", re.IGNORECASE)
+
 
 @dataclass
 class Group:
@@ -38,6 +40,11 @@ class Group:
     def sampled(self) -> bool:
         """Whether its names say that it is in discrete time."""
         return bool(_SAMPLED.fullmatch(self.affixes[1]))
+
+    @property
+    def continuous(self) -> bool:
+        """Whether they say that it is in continuous time."""
+        return bool(_CONTINUOUS.fullmatch(self.affixes[1]))
 
     def spelling(self, role: str, bare: bool = False) -> str | None:
         """The variable for a role, unless that is empty: in the group's letter case, or in any."""
@@ -162,6 +169,9 @@ def _take_optional(group: Group) -> None:
             group.drop(role, f"its shape is {shape}, where the model's {role} has {wanted}")
         elif not own_case and abs(group.scope[name]).sum():
             group.notes.append(f"the variable {name} is taken for the model's {role}")
+    mass = group.spelling("M") if "E" not in group.names else None
+    if mass and shape_of(group.scope[mass]) == (n, n):
+        group.notes.append(f"the variable {mass} is not used; if it is a mass matrix, call it E")
 
 
 def _is_second_order(group: Group) -> bool:

@@ -14,6 +14,8 @@ from .mat_layout import DEEPEST, TRUNCATED
 
 _KEY = re.compile(rb"\s*[#%] *(\w+): *([^\r\n]*)\r?\n")
 _NEXT = re.compile(rb"^[#%] *name:", re.MULTILINE)
+# A range reaches its limit if it misses it by this share of a step.
+_WHOLE_STEP = 1e-9
 _NUMERIC = "scalar", "matrix", "bool"
 
 
@@ -76,6 +78,8 @@ class _Reader:
         name, kind = self._take("name"), self._take("type").removeprefix("global ")
         if kind in ("cell", "struct", "scalar struct", "class"):
             return name, self._cell(depth) if kind == "cell" else self._record(kind, depth)
+        if kind.endswith("range"):
+            return name, self._range()
         if kind.endswith("string"):
             return name, self._strings()
         if (
@@ -107,6 +111,14 @@ class _Reader:
             if prod(shape)
             else np.zeros(shape)
         )
+
+    def _range(self) -> Array:
+        """A line of comment, and then the start, the limit and the step."""
+        self._at = self._text.find(b"\n", self._at) + 1
+        start, limit, step = self._numbers(3, False).tolist()
+        count = max(int((limit - start) / step + _WHOLE_STEP) + 1, 0) if step else int(limit)
+        check_shape((1, count), sparse=False)
+        return start + step * np.arange(count, dtype=float)[None]
 
     def _sparse(self) -> Any:
         count, shape = int(self._take("nnz")), self._shape()

@@ -81,8 +81,8 @@ def list_models(path: str | os.PathLike[str]) -> list[ModelEntry]:
     Returns
     -------
     list of named tuples
-        Each has the `name` to pass to `load`, the `kind` of model, and its numbers of `states`,
-        `inputs` and `outputs`. For transfer functions, `states` is the highest degree.
+        Each has the `name` to pass to `load`, the `kind` of model, its `order`, and its numbers of
+        `inputs` and `outputs`. The order of a transfer function is the highest degree as stored.
 
     Raises
     ------
@@ -95,7 +95,7 @@ def list_models(path: str | os.PathLike[str]) -> list[ModelEntry]:
     >>> with tempfile.TemporaryDirectory() as folder:
     ...     scipy.io.savemat(f"{folder}/lag.mat", {"num": [2], "den": [1, 3, 2], "gain": 5})
     ...     mor.list_models(f"{folder}/lag.mat")
-    [ModelEntry(name='num', kind='polynomials', states=2, inputs=1, outputs=1)]
+    [ModelEntry(name='num', kind='polynomials', order=2, inputs=1, outputs=1)]
     """
     with _reading(source := Path(path).expanduser()):
         return [one.entry for one in _contents(source)[0] if not one.obstacle]

@@ -69,8 +69,12 @@ def model_from_group(group: Group, siblings: list[Group], twins: list[Twin], dt:
 def _timebase(group: Group, has_sampled_twin: bool, twins: list[Twin], dt: Any) -> dict[str, Any]:
     """The sample time as a variable, if the file has one for this group."""
     own = _sample_times(group, bare=False) if not group.bare else {}
-    shared = {} if has_sampled_twin else _sample_times(group, bare=True)
+    shared = {} if has_sampled_twin or group.continuous else _sample_times(group, bare=True)
     stated, notes = own or shared, group.notes if dt is None else []
+    # In a workspace, dt beside Ts is mostly the step of a simulation.
+    in_workspace = dt is not None or group.sampled or not is_alone(group)
+    if len(stated) > 1 and in_workspace and stated.pop("dt") != stated["Ts"]:
+        notes.append(f"the variable dt is not used: the sample time of {group.name} is Ts")
     if twin := next((one for one in twins if _is_same(one.A, group.values.get("A"))), None):
         if not stated or any(np.ravel(Ts) != twin.Ts for Ts in stated.values()):
             what = "discrete" if twin.Ts else "continuous"
@@ -81,7 +85,9 @@ def _timebase(group: Group, has_sampled_twin: bool, twins: list[Twin], dt: Any) 
     if group.sampled and not stated:
         notes.append(f"{group.name} is taken as sampled, but the file has no Ts; pass dt")
         return {"Ts": -1}
-    if not (own or group.sampled or is_alone(group)) and any(map(np.any, shared.values())):
+    if not (own or group.sampled or (group.bare and is_alone(group))) and any(
+        map(np.any, shared.values())
+    ):
         notes.append(
             f"{' and '.join(shared)} is taken for the sample time of {group.name}; if the model "
             "is continuous, pass dt=0"

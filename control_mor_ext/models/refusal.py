@@ -19,17 +19,15 @@ COUNTERPARTS = {name: name for name in _SAME_NAMES.split()} | {
 }
 _OPERATORS = {
     "__mul__": "series",
-    "__truediv__": "series",
     "__add__": "parallel",
     "__sub__": "parallel",
 }
 _OTHER_WAYS = {
+    "__truediv__": "write ct.ss(tf) / sys, or call mor.extend_control() once",
     "model_reduction": "use mor.balred, or pass sys.to_ss()",
     "phase_crossover_frequencies": "use mor.stability_margins(sys, returnall=True)",
     "similarity_transform": "call mor.extend_control() first, or use mor.balreal",
-    "split_tf": "index its entries, as in sys[0, 0], or call mor.extend_control() first",
     "ss": "pass sys.to_ss() for a plain model, or use sys.update_names(...) to name its signals",
-    "_rhs": "simulate it with mor.forced_response, or use sys.to_ss() beside nonlinear blocks",
 }
 
 
@@ -44,13 +42,17 @@ def refusal(what: str, kind: str, call: str | None = None) -> str:
     name = calls[-1]
     called = (
         "this operator of a TransferFunction"
-        if name in _OPERATORS
+        if name in (*_OPERATORS, "__truediv__")
         else f"python-control's {name.strip('_')}"
     )
     return f"{called} would take this {kind} for a plain system and be wrong; {_remedy(calls)}"
 
 
 def _remedy(calls: list[str]) -> str:
+    if (
+        "_compute_static_io" in calls and calls[-1] != "interconnect"
+    ):  # a block of a nonlinear diagram
+        return "beside nonlinear blocks, use sys.to_ss() in its place"
     # control.matlab hands its calls on, so the second may be the known one.
     for name in calls[:-3:-1]:
         if ours := (COUNTERPARTS | _OPERATORS).get(name):

@@ -118,7 +118,7 @@ def test_info_lists_the_models_of_a_file_that_has_several(run):
     status, out, _ = run("info two.mat")
     assert status == 0
     assert [line.split() for line in out.splitlines()[:3]] == [
-        ["name", "kind", "states", "inputs", "outputs"],
+        ["name", "kind", "order", "inputs", "outputs"],
         ["num", "polynomials", "1", "1", "1"],
         ["pump", "matrices", "3", "2", "1"],
     ]

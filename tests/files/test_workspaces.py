@@ -52,6 +52,7 @@ def test_the_one_model_of_a_workspace(variables, written):
     [
         ({"D": np.eye(5)}, "D is not used: its shape"),
         ({"E": 2e11}, "E is not used"),
+        ({"M": 2 * np.eye(2)}, "M is not used; if it is a mass matrix"),
         ({"tau": 3}, "tau is not used"),
         ({"alpha": 15, "speed": 100}, "alpha is not used"),
     ],
@@ -203,3 +204,19 @@ def test_octave_reads_the_labels_whole(labelled):
         ["octave-cli", "-qf", "--eval", script], cwd=labelled.parent, capture_output=True
     )
     assert found.stdout.decode().splitlines() == ["Wärme", *LABELS]
+
+
+def test_a_range_in_a_text_file(tmp_path):
+    text = "# name: num\n# type: scalar\n1\n# name: den\n# type: double_range\n# base, limit\n"
+    (tmp_path / "range.mat").write_text(text + "0.1 0.3 0.1\n")
+    assert_same_response(ct.tf(1, [0.1, 0.2, 0.3]), mor.load(tmp_path / "range.mat"))
+
+
+def test_whose_sample_time_it_is(written):
+    assert mor.load(written(named("{}c") | {"Ts": 0.1})).dt == 0
+    with pytest.warns(UserWarning, match="Ts is taken for the sample time of A_lon"):
+        assert mor.load(written(named("{}_lon") | {"Ts": 0.1})).dt == 0.1
+    path = written(named("{}d") | {"Ts": 0.1, "dt": 0.001})
+    with pytest.warns(UserWarning, match="dt is not used"):
+        assert mor.load(path).dt == 0.1
+    assert mor.load(path, dt=0.2).dt == 0.2

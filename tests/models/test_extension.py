@@ -105,6 +105,11 @@ def test_calls_that_need_a_plain_model_get_it_only_if_it_is_exact():
                 ct.lqr(models[name], np.eye(2), 1)
 
 
+def saturated(G):
+    limit = ct.nlsys(None, lambda t, x, u, params: np.clip(u, -1, 1), inputs=1, outputs=1)
+    return ct.feedback(G[0, 0] * limit)
+
+
 @pytest.mark.parametrize(
     ("call", "words"),
     [
@@ -116,6 +121,8 @@ def test_calls_that_need_a_plain_model_get_it_only_if_it_is_exact():
         (lambda G: ct.tf(1, [1, 1]) - G, "mor.parallel"),
         (lambda G: ct.interconnect([G], inplist=[(0, 0)], outlist=[(0, 0)]), "mor.interconnect"),
         (lambda G: ct.disk_margins(G, np.ones(1)), "mor.disk_margins"),
+        (lambda G: ct.tf(1, [1, 1]) / G, r"ct.ss\(tf\) / sys"),
+        (lambda G: ct.input_output_response(saturated(G), [0, 1], 1), "nonlinear blocks.*to_ss"),
         (ct.root_locus, "rational model.*to_ss"),
         (ct.ss, "to_ss.*update_names"),
     ],
@@ -128,3 +135,25 @@ def test_a_refusal_names_the_remedy_for_its_call(call, words):
     )
     assert re.search(words, str(error)) and "A0" not in str(error)
     assert all(hasattr(mor, name) for name in re.findall(r"mor\.(\w+)", str(error)))
+
+
+def test_frequency_data_have_the_margins_and_the_phase_of_their_model():
+    unstable, slow = 40 * mor.exp(-0.5 * s) / (10 * s + 1), mor.exp(-100 * s) / (2 * s + 2)
+    assert_allclose(ct.margin(unstable.frequency_response()), mor.margin(unstable), rtol=1e-3)
+    with mor.extend_control():
+        margins = ct.margin(ct.frequency_response(mor.exp(-s) / s))
+        data = ct.frequency_response(slow, omega_limits=[0.01, 10])
+        chart = ct.nichols_plot(slow)
+    assert_allclose(margins[:2], [np.pi / 2, 90 - np.degrees(1)], rtol=1e-3)
+    assert_allclose(np.unwrap(data.phase)[-1], -1000 - np.arctan(10))
+    assert -600 < chart.lines[0][0].get_xdata().min() < -500
+
+
+def test_a_response_at_some_of_its_times():
+    G, t = mor.exp(-s) / (s + 1), np.linspace(0, 4, 41)
+    with mor.extend_control():
+        found = ct.input_output_response(G, t, 1, t_eval=t[::4])
+        with pytest.raises(ValueError, match="among timepts"):
+            ct.input_output_response(G, t, 1, t_eval=[0.05])
+    assert_allclose(found.outputs, -np.expm1(-np.maximum(found.time - 1, 0)), atol=1e-7)
+    assert_allclose(found.time, t[::4])
