@@ -33,6 +33,7 @@ def lossless_feedthrough(modes: Modes) -> Array:
     if fixed.n == 0:
         return fixed.D
     low, high = natural_band(fixed, 1)
+    low = max(low, _BESIDE * high * fixed.discrete)  # rounding may have moved a pole off z = 1
     on_axis = response(fixed, np.geomspace(1.0123 * low, 0.987 * high, 7))
     constant = symmetric(on_axis[np.argmin(gains(on_axis))].real)
     lossless = on_axis - constant

@@ -24,6 +24,7 @@ from ..numerics.linalg.matrices import (
     spectral_radius,
 )
 from ..numerics.linalg.pencil import proper_and_polynomial
+from ..numerics.linalg.sensitivity import desensitised
 from .derivatives import Derivatives, polynomial, separated
 from .form import Realization, remembered
 from .lifting import unlifted
@@ -58,6 +59,9 @@ def scaling_of(real: Realization) -> tuple[Array, Array]:
     if real.E is not None:
         return equilibrate_pencil(A, real.E)
     d = balance_states(A, B, C)
+    if not real.sparse:
+        undelayed = real.A - np.eye(real.n) * real.discrete + real.F @ real.G
+        d = desensitised(undelayed, B, C, d)
     return 1 / d, d
 
 

@@ -36,6 +36,7 @@ from .core.weighted_truncation import WeightedTruncation
 from .core.weights import clear_of_zero, plain_weights
 
 _MOST_RESCUES = 4
+_QUICKER = 100
 
 
 # fmt: off
@@ -199,10 +200,13 @@ class _InLoop(SmallestPeak):
         """The truncations that stabilise; without any, those that a search makes do so."""
         if found := list(filter(self.target.stabilises, tried := self._projections(order))):
             return found
-        for small in tried[:_MOST_RESCUES]:
-            with suppress(np.linalg.LinAlgError, ValueError, StructureError):
-                found.append(self.target.stabilised(small))
-        return list(filter(self.target.stabilises, found))
+        for starts in (tried[:_MOST_RESCUES], map(_quickened, tried[:1])):
+            for small in starts:
+                with suppress(np.linalg.LinAlgError, ValueError, StructureError):
+                    found.append(self.target.stabilised(small))
+            if found := list(filter(self.target.stabilises, found)):
+                break
+        return found
 
     def starts(self, order: int) -> list[Realization]:
         """Those of one order less count too: a truncation that splits a resonance is poor."""
@@ -234,6 +238,13 @@ class _InLoop(SmallestPeak):
                 f"no stabilising controller of order {info.order} was found, so the loop with this "
                 "one is not stable; raise the order"
             )
+
+
+def _quickened(small: Realization) -> Realization:
+    """A controller with the same DC gain and far less lag, which is what often costs stability."""
+    if small.discrete:
+        return small.but(A=0 * small.A, B=np.linalg.lstsq(np.eye(small.n) - small.A, small.B)[0])
+    return small.but(A=_QUICKER * small.A, B=_QUICKER * small.B)
 
 
 def _kept_and_rest(real: Realization) -> tuple[Realization, Realization]:

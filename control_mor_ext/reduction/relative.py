@@ -14,9 +14,10 @@ from ..errors import ReductionError
 from ..models import checks
 from ..models.types import Orders, System
 from ..numerics.linalg.lyapunov import gramian_factor
-from ..numerics.linalg.matrices import Array, compact_factor
+from ..numerics.linalg.matrices import EPS, Array, compact_factor
 from ..numerics.linalg.positive_real import PositiveReal
 from ..numerics.linalg.spectrum import schur_eigenvalues
+from ..realization.evaluation import response
 from ..realization.form import Realization
 from ..realization.modes import in_schur_form, split_modes
 from ..realization.wiring import add
@@ -32,7 +33,11 @@ _UNIT = 1e-7
 _ON_AXIS = 1e-7
 # A row of D that is within this share of the span of the others, or of the gain, depends on them.
 _SINGULAR = 1e-12
-_REMEDY = "pass beta, the gain below which errors count as absolute, or use hinf_reduce with a band"
+_MOST_DOUBT = 1e-2
+_REMEDY = (
+    "pass beta, the gain below which errors count as absolute, or a larger one; or use hinf_reduce "
+    "with a band"
+)
 
 
 # fmt: off
@@ -151,10 +156,12 @@ class _Stochastic(ContinuousTruncation):
             S = gramian_factor(part.A, part.B, False)
             C, D = (np.linalg.solve(root, M) for M in (part.C, part.D))
             self.rebalance(part, S, _spectral_factor(part.A, S @ (C @ S).T + part.B @ D.T, C))
+        self._doubt = 0.0
         if self.kept.n == 0:
             self.lowest = int((self.hsv > 1 - _UNIT).sum())
             self.why_lowest = "states that must be kept for the zeros that are not stable"
             omega = np.append(modes.probes, [real.nyquist] if real.discrete else [])
+            self._doubt = _doubt(self.weighting.relative, omega)
             self.rounding = measured_rounding(
                 real,
                 lambda: self.truncate(self.highest),
@@ -183,7 +190,7 @@ class _Stochastic(ContinuousTruncation):
     def bounds(self) -> Array:
         """The product over the discarded values, less one."""
         with np.errstate(divide="ignore", over="ignore"):
-            logs = 2 * np.arctanh(np.minimum(self.hsv, 1))
+            logs = 2 * np.arctanh(np.minimum(self.hsv * (1 + self._doubt), 1))
             return np.expm1(np.append(np.cumsum(logs[::-1])[::-1], 0) + self.rounding)
 
     def reduce(self, order: int) -> Reduced:
@@ -197,6 +204,14 @@ class _Stochastic(ContinuousTruncation):
         return replace(result, facts=result.facts | {"error": error})
 
 
+def _doubt(divisor: Realization | None, omega: Array) -> float:
+    """The share by which rounding may move the values: G G* squares the range of the gain."""
+    if divisor is None or len(omega) == 0:
+        return 0.0
+    sizes = np.linalg.norm(response(divisor, omega), axis=2)
+    return min(EPS * float((sizes.max(axis=0) / sizes.min(axis=0)).max()) ** 2, _MOST_DOUBT)
+
+
 def _spectral_factor(T: Array, B: Array, C: Array) -> Array:
     """A factor of its observability Gramian. Raises if the model has a zero on the axis."""
     with suppress(np.linalg.LinAlgError):
@@ -206,5 +221,6 @@ def _spectral_factor(T: Array, B: Array, C: Array) -> Array:
             return solution.R
     raise ReductionError(
         "a relative error divides by the gain, which vanishes at some frequency, as far as "
-        f"rounding can tell (a zero on the stability boundary); {_REMEDY}"
+        "rounding can tell (a zero on the stability boundary, or a gain that falls below about "
+        f"1e-6 of its peak); {_REMEDY}"
     )

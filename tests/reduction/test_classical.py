@@ -251,3 +251,16 @@ def test_a_large_unstable_model_keeps_true_poles():
 def test_refusals_name_the_cause_and_the_remedy(method, G, words):
     with pytest.raises(mor.ReductionError, match=words):
         method(G, 1)
+
+
+@pytest.mark.parametrize(("rate", "count"), [(1000, 2), (100, 3)])
+def test_the_relative_bound_holds_where_it_is_attained_over_six_decades(rate, count):
+    G, s = ct.zpk([-1] * count, [-rate] * count, 1), 1j * np.geomspace(0.01, 100, 20_000)
+    Gr, info = mor.relative_balred(G, count - 1, return_info=True)
+    assert info.bound / 1.02 < np.abs(1 - Gr(s) / G(s)).max() <= info.bound
+
+
+def test_a_sampled_transfer_function_with_a_capacitor_is_passive():
+    Z = sum(ct.tf(1, [1, rate]) for rate in (1, 2, 5, 0)) + 0.1
+    from_tf, from_ss = (mor.passive_balred(G.sample(0.1, "tustin"), 2) for G in (Z, ct.ss(Z)))
+    assert from_tf(1j) == pytest.approx(from_ss(1j))

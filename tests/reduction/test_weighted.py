@@ -272,3 +272,17 @@ def test_a_controller_that_does_not_fit_is_refused():
         mor.controller_reduce(ct.append(K, K), 2, plant=G)
     with pytest.raises(ValueError, match="timebase"):
         mor.controller_reduce(K.sample(0.1), 2, plant=G)
+
+
+def test_the_cost_over_a_horizon_is_there_for_a_given_order():
+    G, t = ct.tf(1, [1, 1]) ** 4, np.linspace(0, 2, 2001)
+    Gr, info = mor.weighted_balred(G, 2, horizon=2, return_info=True)
+    error = t**3 * np.exp(-t) / 6 - ct.impulse_response(Gr, t).outputs
+    assert pickle.loads(pickle.dumps(info)).cost == pytest.approx(np.trapezoid(error**2, t), 1e-4)
+
+
+def test_a_controller_of_first_order_for_an_unstable_plant():
+    P = ct.ss(ct.zpk([], [1, -2, -3], 1))
+    F, L = ct.lqr(P.A, P.B, np.eye(3), 1)[0], ct.lqr(P.A.T, P.C.T, np.eye(3), 1)[0].T
+    small = mor.controller_reduce(ct.ss(P.A - P.B @ F - L @ P.C, L, F, 0), 1, plant=P)
+    assert ct.feedback(P * small).poles().real.max() < 0

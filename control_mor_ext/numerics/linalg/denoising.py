@@ -9,20 +9,20 @@ from scipy.sparse.csgraph import connected_components
 
 from .matrices import EPS, Array, spectral_radius
 
-_ROUNDING = 16 * EPS
+ROUNDING = 16 * EPS
 # The eigenvalues that a multiple one splits into add up to less than this share of their size.
 _TRACELESS = 1e-4
 
 
 def without_noise(A: Array, B: Array, C: Array) -> Array:
     """A, with exact zeros in each of its irreducible blocks that is such a chain."""
-    if not ((A != 0) & (np.abs(A) <= _ROUNDING * np.abs(A).max(initial=0))).any():
+    if not ((A != 0) & (np.abs(A) <= ROUNDING * np.abs(A).max(initial=0))).any():
         return A
     labels, clean = connected_components(A != 0, connection="strong")[1], A.copy()
     for label in np.flatnonzero(np.bincount(labels) > 1):
         own = labels == label
         block = A[np.ix_(own, own)]
-        links = np.abs(block) > _ROUNDING * np.abs(block).max()
+        links = np.abs(block) > ROUNDING * np.abs(block).max()
         if np.diag(links).any() or connected_components(links, connection="strong")[0] < len(block):
             continue
         into, out_of = np.hstack([B[own], A[own][:, ~own]]), np.vstack([C[:, own], A[~own][:, own]])
@@ -36,7 +36,7 @@ def _is_split_root(A: Array, B: Array, C: Array) -> bool:
     radius = spectral_radius(A / size)
     traceless = np.diag(A).any() and abs(np.trace(A)) / size < _TRACELESS * radius
     return bool(
-        traceless or radius < (100 * _ROUNDING) ** (1 / len(A)) * _rate_of_zeros(A / size, B, C)
+        traceless or radius < (100 * ROUNDING) ** (1 / len(A)) * _rate_of_zeros(A / size, B, C)
     )
 
 

@@ -97,7 +97,7 @@ class ReductionInfo:
     bound_on: str | None = None
     estimate: float | None = None
     stable: bool = False
-    cost: float | None = None
+    cost: float | None = field(default=cast(None, _OnDemand()))
     epsilon: float | None = None
     bound_at: Callable[[Any], Any] | None = field(default=None, repr=False)
     factors: tuple[Any, Any] | None = field(default=None, repr=False)

@@ -1,6 +1,7 @@
 """Truncation of a stable plain system by weighted Gramians, or by limited ones."""
 
 from contextlib import suppress
+from dataclasses import dataclass
 from functools import cache, cached_property
 
 import numpy as np
@@ -77,6 +78,10 @@ class WeightedTruncation(Reducer):
                 f"{self.name}, with a share of the ordinary Gramians to keep stability"
             )
         facts["error"] = WeightedError(self._reference, small.untraced(), self._weighting)
+        if self._limits.times:
+            facts["cost"] = CostOverTime(
+                self._reference, small.untraced(), self._weighting, self._limits
+            )
         if not self._must_measure:
             return Reduced(small, np.inf, facts)
         miss = self._miss(small)
@@ -119,17 +124,29 @@ class WeightedTruncation(Reducer):
         full, weighting = self._ordinary[0].real, self._weighting
         if not self._limits.times:
             return weighted_peak(full, small, weighting, modal_response(full))
-        error = add(full, negated(small))
-        error = cascade(weighting.input, error) if weighting.input else error
-        error = in_schur_form(cascade(error, weighting.output) if weighting.output else error)
-        first = error.D * (error.discrete and self._limits.times[0][0] == 0)
-        return float(
-            np.linalg.norm(np.hstack([error.C @ plain_factor(error, self._limits), first]))
-        )
+        return float(np.sqrt(CostOverTime(full, small, weighting, self._limits)()))
 
     def model_is_stable(self) -> bool:
         """Only the stable part gets here."""
         return True
+
+
+@dataclass(frozen=True)
+class CostOverTime:
+    """The energy of the error's impulse response over a horizon. Pickles refer to it by name."""
+
+    full: Realization
+    small: Realization
+    weighting: Weighting
+    limits: Limits
+
+    def __call__(self) -> float:
+        """Measure it."""
+        error, weighting = add(self.full, negated(self.small)), self.weighting
+        error = cascade(weighting.input, error) if weighting.input else error
+        error = in_schur_form(cascade(error, weighting.output) if weighting.output else error)
+        first = error.D * (error.discrete and self.limits.times[0][0] == 0)
+        return float(np.sum(np.hstack([error.C @ plain_factor(error, self.limits), first]) ** 2))
 
 
 def _driven_factor(real: Realization, weight: Realization | None, limits: Limits) -> Array:

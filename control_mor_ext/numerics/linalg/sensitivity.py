@@ -1,0 +1,85 @@
+"""State units in which rounding of A changes the response little.
+
+Balancing makes every link from the inputs to the outputs as strong as the fastest mode. In a long
+chain of slow states, an error of eps |A| is then amplified at each link, and can move a slow pole
+across the axis. The error in the response is at most eps |A| |x| |y|, where x and y are the
+responses of the states and of their duals, so these take the place of B and C.
+"""
+
+from contextlib import suppress
+
+import numpy as np
+
+from .denoising import ROUNDING
+from .equilibration import balance_states
+from .matrices import Array, scaled
+
+_MOST_STATES, _MOST_POINTS, _ROUNDS = 200, 12, 4
+# Balanced units also keep the response far down its slope, so they yield only to a large gain.
+_WORTH_A_CHANGE = 1e3
+# Eigenvalues below this share of the largest are integrators.
+_SLOWEST = 1e-11
+# Two responses are the same to this share.
+_SAME = 1e-9
+# A matrix with more than this share of entries has no long chains.
+_DENSE = 0.9
+# Points on this ray stay away from the poles of most systems.
+_RAY = np.exp(1.1j)
+
+
+def desensitised(A: Array, B: Array, C: Array, d: Array) -> Array:
+    """The balancing factors d, or others if those leave the response far less sensitive."""
+    links = np.abs(A) > ROUNDING * np.abs(A).max(initial=0)
+    if not 2 < len(A) <= _MOST_STATES or links.mean() > _DENSE or not (B.any() and C.any()):
+        return d
+    with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
+        # Rounding in place of zeros must not pass for slow poles.
+        if _is_same_system(scaled(A * links, 1 / d, d), *_in_units(A, B, C, d)):
+            A = A * links
+        for _ in range(_ROUNDS):  # in very bad units, even the poles and the responses are rough
+            if ((step := _better_units(*_in_units(A, B, C, d))) == 1).all():
+                break
+            d = d * step
+    return d
+
+
+def _in_units(A: Array, B: Array, C: Array, d: Array) -> tuple[Array, Array, Array]:
+    return scaled(A, 1 / d, d), B / d[:, None], C * d
+
+
+def _is_same_system(first: Array, second: Array, B: Array, C: Array) -> bool:
+    if np.array_equal(first, second):
+        return True
+    points = _points(first)
+    ours, theirs = (C @ _states(A, B, points) for A in (first, second))
+    return bool(points.size and np.allclose(ours, theirs, rtol=_SAME, atol=0))
+
+
+def _better_units(A: Array, B: Array, C: Array) -> Array:
+    points, same = _points(A), np.ones(len(A))
+    x, y = (
+        np.abs(_states(*pair, points)).max(axis=(0, 2), initial=0) for pair in ((A, B), (A.T, C.T))
+    )
+    least = np.abs(points).max(initial=0) * (x * y).max()
+    if not _WORTH_A_CHANGE * least < (before := _sensitivity(A, x, y)) < np.inf:
+        return same
+    step = balance_states(np.abs(A), x[:, None], y[None])
+    after = _sensitivity(scaled(A, 1 / step, step), x / step, y * step)
+    return step if _WORTH_A_CHANGE * after < before else same
+
+
+def _points(A: Array) -> Array:
+    """About one a decade, from the slowest pole to the fastest."""
+    rates = np.abs(np.linalg.eigvals(A))
+    if not (rates := rates[rates > _SLOWEST * rates.max()]).size:
+        return rates
+    count = min(int(np.log10(rates.max() / rates.min())) + 2, _MOST_POINTS)
+    return _RAY * np.geomspace(rates.min(), rates.max(), count)
+
+
+def _states(A: Array, B: Array, points: Array) -> Array:
+    return np.linalg.solve(points[:, None, None] * np.eye(len(A)) - A, B[None])
+
+
+def _sensitivity(A: Array, x: Array, y: Array) -> float:
+    return float(np.abs(A).max() * x.max() * y.max())
