@@ -124,7 +124,7 @@ MODELS = [
     ("suffixed_names", None, 0, 14, loose("suffixed_names", "A_hi", "B_hi", "C_hi", "D_hi")),
     ("workspace", None, 0, 1, loose("workspace", *"ABCD")),
     ("unrelated_d", None, 0, 10, index_3),
-    ("second_order", None, 0, 10, second_order),
+    ("second_order", None, 0, 4, second_order),
     ("version_4", None, 0, 5, loose("version_4", *"ABCD")),
     ("loose_discrete", "A", True, 1, loose("loose_discrete", *"ABCD")),
     ("loose_discrete", "P", True, 1, state_space("loose_discrete", "P")),

@@ -13,6 +13,7 @@ from numpy.testing import assert_allclose
 from support import evaluated, one_of_each
 
 import control_mor_ext as mor
+from control_mor_ext.analysis.frequency_data import Curves
 
 ct.reset_defaults()  # importing control.matlab switches every plot to dB
 pytestmark = pytest.mark.filterwarnings("ignore")
@@ -155,8 +156,11 @@ def check_nyquist_plot(plot, G):
 
 
 def check_nichols(plot, G):
-    gain = np.abs(ct.frequency_response(G).frdata).ravel()
-    assert_allclose(lines_of(plot)[0].get_ydata(), 20 * np.log10(gain))
+    """Once extended, the curve ends a turn and a half beyond the crossover."""
+    drawn, omega = lines_of(plot)[0].get_ydata(), ct.frequency_response(G).omega
+    if len(drawn) != len(omega):
+        omega = ct.frequency_response(G, [omega[0], Curves(G).past_crossover]).omega
+    assert_allclose(drawn, 20 * np.log10(np.abs(evaluated(G, omega)).ravel()))
 
 
 def check_bandwidth(omega, G):

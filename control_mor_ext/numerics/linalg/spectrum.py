@@ -16,7 +16,7 @@ WAY = 0, 1 / np.pi, 1 / np.sqrt(2)
 _WIDEST_SPLIT = 1e-2
 # A simple root this far from the boundary, as a share of the fastest rate, is surely off it.
 OFF_BOUNDARY = 1e-10
-# The matrices that `control.ss` makes of a transfer function have up to this much more rounding.
+# `control.ss` of a transfer function moves a pole at z = 1 by up to so many times the rounding.
 _CONVERTED = 8
 
 
@@ -61,7 +61,7 @@ def sides(T: Array, discrete: bool) -> Array:
     for i in suspects:
         value = complex(values[i].real, abs(values[i].imag))  # one verdict for a conjugate pair
         edge = np.exp(1j * np.angle(value)) if discrete else 1j * value.imag
-        reach = noise * (_CONVERTED if abs(beyond[i]) < OFF_BOUNDARY * size else 1)
+        reach = noise * (_CONVERTED if discrete and abs(beyond[i]) < OFF_BOUNDARY * size else 1)
         if all(_gap(triangular, edge + share * (value - edge)) <= reach for share in WAY):
             result[i] = BOUNDARY
     return result

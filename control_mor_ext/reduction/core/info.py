@@ -27,7 +27,7 @@ class _OnDemand:
 
     def __get__(self, info: object, owner: type | None = None) -> Any:
         if info is None:
-            return self
+            return None  # the field's default
         if callable(value := vars(info).get(self._name)):
             value = vars(info)[self._name] = value()
         return value
@@ -97,7 +97,7 @@ class ReductionInfo:
     bound_on: str | None = None
     estimate: float | None = None
     stable: bool = False
-    cost: float | None = field(default=cast(None, _OnDemand()))
+    cost: float | None = cast(None, _OnDemand())
     epsilon: float | None = None
     bound_at: Callable[[Any], Any] | None = field(default=None, repr=False)
     factors: tuple[Any, Any] | None = field(default=None, repr=False)

@@ -19,7 +19,7 @@ from .reducer import Reduced, Reducer
 METHODS = "truncate", "matchdc"
 _SPOT_CHECKED_STATES = 100
 # Foreseen rounding below this share of the largest value is added as it is, not measured.
-_HARMLESS = 1e-8
+_HARMLESS = 1e-9
 # Measured rounding is at least this share, for the frequencies between those measured.
 _LEAST_ROUNDING = 1e-11
 # The spot check is itself only good to this share of the gain.
