@@ -56,8 +56,8 @@ class Characteristic:
 
     def matrix(self, s: Array) -> Matrix:
         """K at a point, or (if dense) stacked at several."""
-        late = self._sum(self.real.delay_factors(s, self.lags), self.Ad)
-        return self._derivatives(s) - self.A - late
+        K = self._derivatives(s) - self.A
+        return K - self._sum(self.real.delay_factors(s, self.lags), self.Ad) if self.Ad else K
 
     def terms(self, s: Array) -> Array:
         """The sum of the magnitudes of the terms of a dense K at a point."""
@@ -89,6 +89,8 @@ class Characteristic:
     def drive(self, s: Array) -> Array:
         """B at a point, or stacked at several."""
         steady = self._times(np.ones_like(s), self.B)
+        if not any(Bd.any() for Bd in self.Bd):
+            return steady
         return steady + self._sum(self.real.delay_factors(s, self.lags), self.Bd)
 
     def _sum(self, factors: Array, terms: list[Matrix]) -> Matrix:

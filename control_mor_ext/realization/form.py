@@ -1,7 +1,7 @@
 """The one form that every model takes inside the package."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import partial, wraps
 from typing import Any, TypeVar
 
@@ -153,7 +153,7 @@ class Realization:
     @property
     def fractional(self) -> bool:
         """Whether an order differs from one."""
-        return self.mixed or self.lowest_order != 1
+        return self.alpha is not None and (self.mixed or self.lowest_order != 1)
 
     @property
     def power(self) -> float:
@@ -193,7 +193,10 @@ class Realization:
         """A copy with some fields changed. A new A ends the trace, unless `origin` is given."""
         if "A" in changes:
             changes.setdefault("origin", None)
-        return replace(self, **changes)
+        # This is `dataclasses.replace`, at a fifth of its cost; small models spend much time here.
+        copy = object.__new__(Realization)
+        vars(copy).update(vars(self), **changes, memo={})
+        return copy
 
     def traced(self) -> "Realization":
         """The system as the model that later states are related to."""

@@ -91,6 +91,8 @@ def close(real: Realization, gain: Array) -> Realization:
 
 def is_ill_posed(product: Array) -> bool:
     """Whether I - `product` is singular, counting what the subtraction rounds away."""
+    if not product.any():
+        return False
     loop = np.eye(len(product)) - product
     return not is_invertible(np.where(np.abs(loop) <= _CANCELS * np.abs(product), 0, loop))
 

@@ -152,10 +152,11 @@ def test_a_file_has_the_response_of_its_numbers_and_is_reduced(file, name, dt, o
     omega = np.geomspace(0.02, 3 if dt else 3000, 9)
     points = np.exp(1j * omega * dt) if dt else 1j * omega
     expected = np.array([np.reshape(formula(s), G.shape) for s in points])
-    assert gains(evaluated(G, omega) - expected).max() <= 1e-8 * gains(expected).max()
+    rounding = 1e-8 * gains(expected).max()
+    assert gains(evaluated(G, omega) - expected).max() <= rounding
     reduced, info = mor.balred(G, order, return_info=True)
     assert reduced.nstates < G.nstates
-    assert gains(evaluated(reduced, omega) - expected).max() <= info.error * (1 + 1e-3)
+    assert gains(evaluated(reduced, omega) - expected).max() <= 1.001 * info.error + rounding
 
 
 def test_measured_data():

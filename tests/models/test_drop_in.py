@@ -230,10 +230,21 @@ def is_refusal(error):
     )
 
 
+VERDICTS = {}
+
+
 def is_right(name, G):
     """True if the function gives the right answer, False if it refuses; else the test fails."""
     module, _, short = name.rpartition(".")
-    function, call = getattr(sys.modules[module], short), CALLS[short]  # it may be extended
+    function = getattr(sys.modules[module], short)  # it may be extended
+    # Many names are aliases, which need one trial.
+    key = inspect.unwrap(function), hasattr(ct.margin, "__wrapped__"), CHECKS.get(name), id(G)
+    if key not in VERDICTS:
+        VERDICTS[key] = trial(name, function, CALLS[short], G), G
+    return VERDICTS[key][0]
+
+
+def trial(name, function, call, G):
     try:
         result = call(function, G)
     except Exception as error:

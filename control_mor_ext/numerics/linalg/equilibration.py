@@ -3,11 +3,11 @@
 import numpy as np
 import scipy.linalg as la
 import scipy.sparse as sp
-from scipy.sparse.csgraph import connected_components
 
-from .matrices import EPS, Array, Matrix, scaled
+from .matrices import EPS, Array, Matrix, paths, scaled
 
 _NEWTON_STATES, _WIDEST_DECADES = 200, 100
+_EVEN = np.exp(0.04)
 # An inverse with a reciprocal condition number below this has under three digits.
 _SAFELY_INVERTIBLE = 1e-13
 
@@ -19,14 +19,17 @@ def power_of_two(values: Array | float) -> Array:
 
 def equilibrate(M: Matrix, sweeps: int = 40) -> tuple[Array, Array]:
     """Row and column factors that even out the absolute sums of M; equal if abs(M) is symmetric."""
-    size = abs(M)
-    rows, columns = np.ones(M.shape[0]), np.ones(M.shape[1])
-    aspect = max(M.shape[0], 1) / max(M.shape[1], 1)
-    for _ in range(sweeps):
-        sums = rows * (size @ columns), columns * (size.T @ rows) / aspect
-        by_row, by_column = (np.sqrt(np.where(total > 0, total, 1.0)) for total in sums)
-        rows, columns = rows / by_row, columns / by_column
-        if np.abs(np.log(np.concatenate([by_row, by_column]))).max(initial=0) < 0.02:
+    size, factors, sums = abs(M), np.ones(sum(M.shape)), np.empty(sum(M.shape))
+    (rows, columns), (by_row, by_column) = (
+        (v[: M.shape[0]], v[M.shape[0] :]) for v in (factors, sums)
+    )
+    turned, aspect = size.T, max(M.shape[0], 1) / max(M.shape[1], 1)
+    for _ in range(sweeps if factors.size else 0):  # in place, since most matrices are tiny
+        by_row[:], by_column[:] = size @ columns, turned @ rows / aspect
+        sums *= factors
+        sums[~(sums > 0)] = 1
+        factors /= np.sqrt(sums)
+        if sums.max() < _EVEN and sums.min() > 1 / _EVEN:
             break
     return power_of_two(rows), power_of_two(columns)
 
@@ -38,8 +41,8 @@ def equilibrate_pencil(A: Matrix, E: Matrix) -> tuple[Array, Array]:
 
 def is_invertible(M: Array, rcond: float = _SAFELY_INVERTIBLE) -> bool:
     """Whether M is safely invertible, whatever the units of its rows and columns."""
-    if M.size == 0:
-        return True
+    if M.size <= 1:
+        return bool(np.isfinite(M).all() and M.all())
     even = scaled(M, *equilibrate(M))
     lu, _, singular = la.lapack.dgetrf(even)
     return not singular and la.lapack.dgecon(lu, np.linalg.norm(even, 1))[0] > rcond
@@ -104,8 +107,8 @@ def _balance(A: Array) -> Array:
     d = _gebal(A)
     if len(A) > _NEWTON_STATES or not A.any():
         return d
-    labels = connected_components(A != 0, connection="strong")[1]
-    sizes = np.abs(scaled(A, 1 / d, d)) * (labels[:, None] == labels)  # only cycles have an optimum
+    reached = paths(A != 0)
+    sizes = np.abs(scaled(A, 1 / d, d)) * (reached & reached.T)  # only cycles have an optimum
     with np.errstate(divide="ignore"):
         logs, x = 2 * np.log(sizes / (sizes.max() or 1)), np.zeros(len(A))
     for _ in range(200):
@@ -147,6 +150,8 @@ def row_basis(M: Array, tolerance: float = 0.0) -> tuple[Array, Array]:
     """Indices of independent rows of M, and T with M = T @ M[indices] up to rounding."""
     if not M.any():
         return np.zeros(0, int), np.zeros((len(M), 0))
+    if len(M) == 1:
+        return np.zeros(1, int), np.ones((1, 1))
     rows, columns = equilibrate(M)
     R, order = la.qr(scaled(M, rows, columns).T, mode="r", pivoting=True)
     pivots = np.abs(np.diag(R))
