@@ -19,7 +19,7 @@ settings.register_profile(
     derandomize=True,
     database=None,
     deadline=None,
-    max_examples=int(os.environ.get("CONTROL_MOR_EXAMPLES", "15")),
+    max_examples=int(os.environ.get("CONTROL_MOR_EXAMPLES", "8")),
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")

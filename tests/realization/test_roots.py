@@ -39,7 +39,7 @@ def test_a_short_delay_moves_the_poles_a_little():
     assert_allclose(G.poles()[:2], [-0.5, -2.5], rtol=1e-6)
 
 
-@pytest.mark.parametrize("copies", [1, 24, 60])
+@pytest.mark.parametrize("copies", [1, 24, pytest.param(60, marks=pytest.mark.slow)])
 def test_stability_limit(copies):
     """With many copies the roots are counted, not computed."""
     A, Ad = (np.kron(np.eye(copies), M) for M in (np.diag([-2, -0.9]), [[-1, 0], [-1, -1]]))

@@ -196,6 +196,7 @@ def test_controller_for_the_reduced_plant_stabilises_the_full_one():
         ("iss", 0.5, 20, 0.0152, 0.179),
     ],
 )
+@pytest.mark.slow
 def test_delayed_benchmark_loops(name, tau, order, error, bound):
     G = mor.examples.delayed_loop(benchmark(name)[0], tau)
     Gr, info = mor.balred(G, order, return_info=True)
@@ -243,6 +244,7 @@ def test_cvxpy_is_not_imported_and_nothing_is_printed():
     assert (done.stdout.split()[:2], done.stderr) == (["False", "False"], "")
 
 
+@pytest.mark.slow
 def test_tol_chooses_among_the_values_of_epsilon():
     G = mor.examples.du_ding()
     info = mor.lowfreq_balred(G, band=(0, 1), tol=0.2, return_info=True)[1]

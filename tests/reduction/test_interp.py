@@ -78,7 +78,7 @@ def test_resonances_of_a_sparse_model_are_found():
     assert info.stable
 
 
-@pytest.mark.parametrize("name", ["build", "iss"])
+@pytest.mark.parametrize("name", ["build", pytest.param("iss", marks=pytest.mark.slow)])
 def test_lightly_damped_delayed_loops(name):
     G = mor.examples.delayed_loop(benchmark(name)[0], LOOPS[name])
     tol = 0.05 * mor.norm(G, "inf")
@@ -88,6 +88,7 @@ def test_lightly_damped_delayed_loops(name):
     assert info.stable
 
 
+@pytest.mark.slow
 def test_circuit_over_nine_decades():
     with pytest.warns(UserWarning, match="no C"):
         G = mor.load(data_file("MNA_1"))

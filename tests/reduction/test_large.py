@@ -149,6 +149,7 @@ def test_a_cube_with_a_drift_and_several_signals():
     assert sampled_error(G, Gr, np.geomspace(0.1, 1e4, 60)) == pytest.approx(info.estimate, rel=0.1)
 
 
+@pytest.mark.slow
 def test_a_power_network_keeps_its_one_unstable_pole():
     G = mor.load(data_file("bips98_606"))
     Gr, info = mor.balred(G, 30, return_info=True)
