@@ -10,12 +10,12 @@ from ..numerics.linalg.equilibration import is_invertible
 from ..numerics.linalg.matrices import Array
 from .approximation import absorbed
 from .arithmetic import power, times, to_every_signal
-from .dead_time import DeadTime, dead_time, delayed
+from .dead_time import dead_time, delayed
 from .evaluation import response
 from .form import Realization
 from .minimal import minimal
 from .ratio_of_sums import delay_sum
-from .retiming import without_shared_delay
+from .retiming import retimed
 from .simplify import simplified
 from .unrolling import unrolled
 
@@ -27,7 +27,7 @@ def over(left: Realization, right: Realization) -> Realization:
     """Left / right, which is left times the inverse of right."""
     if len(right.D) != right.D.shape[1] or (right.E is None and is_invertible(right.D)):
         return times(left, power(right, -1))
-    split = _peeled(to_every_signal(right, left.D.shape[1]))
+    split = retimed(to_every_signal(right, left.D.shape[1]))
     if np.ptp(split.outputs):
         raise NotCausalError(
             "the inverse of unequal output delays is not causal; divide entry by entry, and join "
@@ -39,18 +39,11 @@ def over(left: Realization, right: Realization) -> Realization:
     return delayed(*_quotient(top.core, split.core, top.inputs), top.outputs)
 
 
-def _peeled(real: Realization) -> DeadTime:
-    """With the delay that the paths of the core share counted as one of the outputs."""
-    split = dead_time(real)
-    core, shared = without_shared_delay(split.core)
-    return dead_time(split.around(delayed(core, np.zeros(1), np.full(len(core.D), shared))))
-
-
 def _earlier(real: Realization, lags: Array) -> Realization:
     """The system with so much less dead time on each input."""
     split, m = dead_time(real), len(lags)
     if (_differences(split.inputs + split.outputs.min(), lags) < 0).any():
-        split = _peeled(real)
+        split = retimed(real)
     shared = split.outputs.min()
     if (rest := _differences(split.inputs + shared, lags)).min() >= 0:
         return delayed(split.core.with_delays_in_use(), rest, split.outputs - shared)

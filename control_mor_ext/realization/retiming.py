@@ -2,13 +2,30 @@
 
 import numpy as np
 
-from ..numerics.linalg.matrices import Array, distinct
+from ..numerics.linalg.matrices import Array, distinct, paths
+from .dead_time import DeadTime, dead_time, delayed
 from .form import Realization
 from .ratio_of_sums import delay_sum
 from .wiring import close_last
 
 
-def without_shared_delay(real: Realization) -> tuple[Realization, float]:
+def retimed(real: Realization) -> DeadTime:
+    """`dead_time`, with the delay that all paths of its core share moved to the outputs."""
+    split = dead_time(real)
+    core, shared = _without_shared_delay(split.core)
+    if not shared:
+        return split
+    return dead_time(split.around(delayed(core, np.zeros(1), np.full(len(core.D), shared))))
+
+
+def with_plain_core(real: Realization) -> Realization:
+    """A product of rational blocks with its dead time at the ends; any other system as it is."""
+    if real.fractional or not dead_time(real).core.k or (split := retimed(real)).core.k:
+        return real
+    return split.around(split.core)
+
+
+def _without_shared_delay(real: Realization) -> tuple[Realization, float]:
     """A system whose quickest path has no delay, and the delay that was taken out of it.
 
     Each signal gets a clock that starts when the input first reaches it. A link from a later
@@ -23,9 +40,11 @@ def without_shared_delay(real: Realization) -> tuple[Realization, float]:
     if (shared := targets[n : n + p].min()) == 0:
         return real, 0.0
     targets[n : n + p] = shared
-    rows, columns = np.nonzero(M)
-    lags = np.zeros(M.shape)
-    lags[rows, columns] = list(map(delay_sum, sources[columns], -targets[rows]))
+    (starts, columns), (ends, rows) = (
+        np.unique(t, return_inverse=True) for t in (sources, targets)
+    )
+    gaps = np.array([[delay_sum(start, -end) for start in starts] for end in ends])
+    lags = gaps[np.ix_(rows, columns)] * (M != 0)
     return close_last(_with_delayed_links(opened, M, lags), real.k), float(shared)
 
 
@@ -35,6 +54,7 @@ def _arrivals(real: Realization, links: Array) -> tuple[Array, Array]:
     if real.E is not None:  # an equation may then hold for any of its states
         joined = links[:n, :n] | (real.E != 0)
         links[:n, :n] = joined | joined.T
+    links[:n] = 1.0 * paths(links[:n, :n]) @ links[:n] > 0  # so that few rounds are needed
     targets = np.full(len(links), np.inf)
 
     def sources() -> Array:

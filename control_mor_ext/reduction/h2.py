@@ -18,6 +18,7 @@ from ..numerics.optimisation import h2
 from ..realization.dead_time import dead_time
 from ..realization.form import Realization
 from ..realization.modes import split_modes
+from ..realization.retiming import with_plain_core
 from .core.adapters import inside_dead_time
 from .core.delay_truncation import proper_simplified
 from .core.reducer import Reduced, Reducer
@@ -122,7 +123,7 @@ def h2_reduce(
 
     def around_dead_time(real: Realization) -> Reducer:
         # Constant dead time that all signals share only shifts the error in time.
-        split = dead_time(real)
+        split = dead_time(real := with_plain_core(real))
         shared = real.rate == 0 and np.ptp(split.inputs) == np.ptp(split.outputs) == 0
         if shared and (proper or not signal.second_order):
             return inside_dead_time(real, prepare)

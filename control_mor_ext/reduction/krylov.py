@@ -13,6 +13,7 @@ from ..numerics.linalg.equilibration import is_invertible
 from ..numerics.linalg.krylov import KrylovBasis
 from ..numerics.linalg.matrices import Array, norm2
 from ..realization.form import Realization
+from ..realization.retiming import with_plain_core
 from ..realization.simplify import scaling_of, with_channels_closed, without_mass
 from .core.adapters import inside_dead_time
 from .core.graded_moments import GradedMoments
@@ -106,7 +107,9 @@ def krylov_reduce(
         several = real.mixed or real.k
         return (GradedMoments if several else _MomentMatching)(real, method, point, tol)
 
-    return run(sys, lambda real: inside_dead_time(real, prepare), orders, tol, return_info)
+    return run(
+        sys, lambda real: inside_dead_time(with_plain_core(real), prepare), orders, tol, return_info
+    )
 
 
 class _MomentMatching(MomentReducer):

@@ -206,9 +206,9 @@ class _Stochastic(ContinuousTruncation):
 
 def _doubt(divisor: Realization | None, omega: Array) -> float:
     """The share by which rounding may move the values: G G* squares the range of the gain."""
-    if divisor is None or len(omega) == 0:
+    sizes = np.linalg.norm(response(divisor, omega), axis=2) if divisor else np.zeros((0, 1))
+    if not (sizes := sizes[np.isfinite(sizes).all(axis=1)]).size:  # a hidden pole gives NaN
         return 0.0
-    sizes = np.linalg.norm(response(divisor, omega), axis=2)
     return min(EPS * float((sizes.max(axis=0) / sizes.min(axis=0)).max()) ** 2, _MOST_DOUBT)
 
 

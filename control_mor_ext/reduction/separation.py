@@ -14,6 +14,7 @@ from ..realization.derivatives import with_derivatives
 from ..realization.dominance import AT_THE_EDGE, natural_frequencies
 from ..realization.form import Realization
 from ..realization.modes import in_schur_form, separate, split_modes
+from ..realization.retiming import with_plain_core
 from ..realization.simplify import simplified
 from .core.adapters import plain_core
 
@@ -88,7 +89,7 @@ def freqsep(sys: System, omega: float) -> Pair:
 
 
 def _plain(sys: System, name: str) -> DeadTime:
-    split = dead_time(realize(sys).with_one_order())
+    split = dead_time(with_plain_core(realize(sys).with_one_order()))
     plain_core(split.core, name, "its modes have no finite sum, so split sys.to_ss()")
     return split
 

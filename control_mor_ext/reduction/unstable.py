@@ -11,6 +11,7 @@ from ..models.types import Orders, System
 from ..realization.arithmetic import mirrored
 from ..realization.form import Realization
 from ..realization.modes import in_schur_form, split_modes
+from ..realization.retiming import with_plain_core
 from ..realization.sampling import bilinear, from_bilinear
 from ..realization.wiring import add
 from .core.adapters import inside_dead_time, plain_core
@@ -91,7 +92,9 @@ def unstable_balred(
         remedy = "use coprime_balred for an unstable delay model, and balred for a fractional one"
         return _TwoSided(plain_core(core, "unstable_balred", remedy), method)
 
-    return run(sys, lambda real: inside_dead_time(real, prepare), orders, tol, return_info)
+    return run(
+        sys, lambda real: inside_dead_time(with_plain_core(real), prepare), orders, tol, return_info
+    )
 
 
 class _TwoSided(Truncation):

@@ -14,6 +14,7 @@ from ..models.types import Horizon, Intervals, Operand, Orders, System
 from ..realization.dead_time import dead_time
 from ..realization.form import DENSE_LIMIT, Band, Realization
 from ..realization.modes import split_modes, visible_part
+from ..realization.retiming import with_plain_core
 from ..realization.simplify import simplified
 from ..realization.stability import surely_stable
 from .core.adapters import beside, inside_dead_time, plain_core, reported_with
@@ -122,6 +123,7 @@ def weighted_balred(
         weighting = _weighting(real, output_weight, input_weight, limits.bands)
         if not (weighting or limits.times):
             return choose(real, method)
+        real = with_plain_core(real)
         within = inside(dead_time(real), weighting)
         return reported_with(
             weighting,

@@ -89,12 +89,12 @@ def quotients():
 
 
 @pytest.mark.parametrize("name", quotients())
-def test_a_causal_quotient_is_exact(name):
+def test_a_causal_quotient_is_exact(name, tmp_path):
     top, bottom = quotients()[name]
     divisor = evaluated(bottom, W) * (np.eye(top.ninputs) if bottom.issiso() else 1)
-    assert_allclose(
-        evaluated(top / bottom, W), evaluated(top, W) @ np.linalg.inv(divisor), rtol=1e-8
-    )
+    mor.save(tmp_path / "quotient.mat", top / bottom)
+    for G in (top / bottom, mor.load(tmp_path / "quotient.mat")):
+        assert_allclose(evaluated(G, W), evaluated(top, W) @ np.linalg.inv(divisor), rtol=1e-8)
     if name in ("shared integrator", "looks ahead"):
         assert mor.is_stable(top / bottom)
         assert np.isfinite(mor.step_response(top / bottom, 5).y).all()

@@ -264,3 +264,34 @@ def test_a_sampled_transfer_function_with_a_capacitor_is_passive():
     Z = sum(ct.tf(1, [1, rate]) for rate in (1, 2, 5, 0)) + 0.1
     from_tf, from_ss = (mor.passive_balred(G.sample(0.1, "tustin"), 2) for G in (Z, ct.ss(Z)))
     assert from_tf(1j) == pytest.approx(from_ss(1j))
+
+
+@pytest.mark.parametrize("dt", [0, 0.5])
+@pytest.mark.parametrize(
+    "reduce",
+    [
+        lambda G: mor.hankel_reduce(G, 2),
+        lambda G: mor.modal_reduce(G, 2),
+        lambda G: mor.relative_balred(G, 2, beta=0.1),
+        lambda G: mor.weighted_balred(G, 2, horizon=3),
+        lambda G: mor.weighted_balred(G, 2, band=(0.3, 2)),
+        lambda G: mor.unstable_balred(G, 2),
+        lambda G: mor.krylov_reduce(G, 2),
+        lambda G: mor.h2_reduce(G, 2),
+        lambda G: mor.freqsep(G, 2.5)[0],
+    ],
+)
+def test_dead_time_between_blocks_is_dead_time(reduce, dt):
+    first, second = (ct.ss(ct.zpk([-6], poles, 1)) for poles in ([-1, -2], [-3, -4]))
+    first, second = (G.sample(dt) if dt else G for G in (first, second))
+    inside = mor.with_delay(first, 2) * mor.with_delay(second, 0, 1)
+    found, expected = reduce(inside), mor.with_delay(reduce(first * second), 3)
+    points = np.exp(1j * np.array([0.1, 1])) if dt else [0.1j, 1j]
+    assert found(points) == pytest.approx(expected(points), rel=1e-5)
+
+
+def test_dead_times_that_were_added_up_are_saved(tmp_path):
+    first, second, third = (mor.with_delay(ct.tf(1, [1, rate]), 1 / rate) for rate in (1, 2, 4))
+    Gr = mor.hankel_reduce(first * second * third * ct.tf(1, [1, 3]), 2)
+    mor.save(tmp_path / "small.mat", Gr)
+    assert mor.load(tmp_path / "small.mat").output_delay == 1.75

@@ -15,6 +15,9 @@ def unwrapped_turn(logarithm: Callable[[Array], Array], grid: Array) -> float:
     `logarithm` gives its complex logarithm, on any branch.
     """
     values, slopes = _with_slopes(logarithm, grid, np.gradient(grid))
+    most = _HALVINGS * (
+        len(grid) + 1000
+    )  # in the noise round a multiple root, every step is coarse
     for _ in range(_HALVINGS):
         steps, widths = np.diff(values), np.diff(grid)
         turns = np.angle(np.exp(1j * steps.imag))
@@ -31,7 +34,7 @@ def unwrapped_turn(logarithm: Callable[[Array], Array], grid: Array) -> float:
             np.insert(old, coarse + 1, new)
             for old, new in zip((grid, values, slopes), found, strict=True)
         )
-        if not np.isfinite(values).all():
+        if not np.isfinite(values).all() or len(grid) > most:
             break
     return np.nan
 

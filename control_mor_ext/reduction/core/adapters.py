@@ -13,6 +13,7 @@ from ...numerics.linalg.matrices import Array
 from ...realization.dead_time import dead_time
 from ...realization.derivatives import with_derivatives
 from ...realization.form import Realization
+from ...realization.retiming import with_plain_core
 from ...realization.simplify import simplified
 from ...realization.stability import surely_stable
 from ...realization.wiring import add
@@ -117,7 +118,7 @@ def of_plain_core(
     def checked(core: Realization) -> Reducer:
         return prepare(plain_core(core, name, "use balred or hinf_reduce, or reduce sys.to_ss()"))
 
-    return inside_dead_time(real, checked)
+    return inside_dead_time(with_plain_core(real), checked)
 
 
 def plain_core(core: Realization, name: str, remedy: str) -> Realization:

@@ -16,6 +16,7 @@ from ...models import checks
 from ...models.base import signal_labels, with_formula, wrap
 from ...models.convert import realize
 from ...models.descriptor import ImproperStateSpace
+from ...numerics.linalg.matrices import distinct
 from ...realization.derivatives import polynomial, with_derivatives
 from ...realization.form import Realization
 from ...realization.stability import surely_stable
@@ -128,7 +129,8 @@ def _report(reducer: Reducer, result: Reduced, full: Realization) -> ReductionIn
 
 def _like(full: Realization, small: Realization) -> Realization:
     alpha = small.alpha if full.mixed else full.alpha
-    return small.but(dt=full.dt, tau=full.tau, alpha=alpha, rate=full.rate)
+    sums = distinct(small.lags[~np.isin(small.lags, full.tau)])  # of dead times that were gathered
+    return small.but(dt=full.dt, tau=np.append(full.tau, sums), alpha=alpha, rate=full.rate)
 
 
 def _model(result: Reduced, sys: Any) -> Any:
