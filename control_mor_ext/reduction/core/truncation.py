@@ -19,7 +19,8 @@ from .reducer import Reduced, Reducer
 METHODS = "truncate", "matchdc"
 _SPOT_CHECKED_STATES = 100
 # Foreseen rounding below this share of the largest value is added as it is, not measured.
-_HARMLESS = 1e-9
+# Above so many states, where measuring costs as much as reducing, the share is ten times that.
+_HARMLESS, _CHEAPLY_MEASURED = 1e-9, 200
 # Measured rounding is at least this share, for the frequencies between those measured.
 _LEAST_ROUNDING = 1e-11
 # The spot check is itself only good to this share of the gain.
@@ -103,7 +104,8 @@ def measured_rounding(
     For an ill-conditioned model the `foreseen` figure can be decades too high. Where it is large
     enough to matter, the distance is measured instead, and taken ten times.
     """
-    if foreseen <= _HARMLESS * largest or len(omega) == 0:
+    harmless = _HARMLESS * (1 if full.n <= _CHEAPLY_MEASURED else 10)
+    if foreseen <= harmless * largest or len(omega) == 0:
         return foreseen
     with np.errstate(invalid="ignore"):
         distance = gains(
