@@ -21,6 +21,7 @@ from .sweeps import as_features, frequency_grid, natural_band
 
 # Beyond so many decades above the poles, the states fall as one power of the frequency.
 _DECADES = 7
+_NONE = np.zeros(0)
 
 
 @dataclass(frozen=True)
@@ -51,9 +52,10 @@ def plain_factor(real: Realization, limits: Limits) -> Array:
         X = solve_shifted(T, real.points(omega), B)
         return (U @ X.reshape(real.n, -1)).reshape(X.shape).transpose(1, 0, 2)
 
-    # Each resonance shows in a row of its own, so the quadrature finds it unaided.
-    marks = -np.abs(as_features(real, schur_eigenvalues(real.A))) + 0j
-    return _over_frequency(real, states, limits.bands, marks)
+    # Each resonance shows in a row of its own, so one edge of a panel is all the help it needs.
+    poles = as_features(real, schur_eigenvalues(real.A))
+    sharp = poles.imag[poles.imag > np.abs(poles.real)]
+    return _over_frequency(real, states, limits.bands, -np.abs(poles) + 0j, sharp)
 
 
 def sampled_factor(real: Realization, bands: tuple[Band, ...], marks: Array) -> Array:
@@ -64,13 +66,22 @@ def sampled_factor(real: Realization, bands: tuple[Band, ...], marks: Array) -> 
 
 
 def _over_frequency(
-    real: Realization, states: Callable[[Array], Array], bands: tuple[Band, ...], marks: Array
+    real: Realization,
+    states: Callable[[Array], Array],
+    bands: tuple[Band, ...],
+    marks: Array,
+    edges: Array = _NONE,
 ) -> Array:
     far = natural_band(real, _DECADES, marks)[1]
     closed = [
         (low, max(far, 10**_DECADES * low) if high == np.inf else high) for low, high in bands
     ]
-    grids = (frequency_grid(real, band, 2, 1, marks) for band in closed)
+    grids = (
+        np.union1d(
+            frequency_grid(real, (low, high), 2, 1, marks), edges[(edges > low) & (edges < high)]
+        )
+        for low, high in closed
+    )
     S = integral_factor(
         states, np.vstack([np.column_stack([g[:-1], g[1:]]) for g in grids]), real.B.shape
     )

@@ -20,6 +20,8 @@ _TOLERANCE, _PATIENCE = 1e-11, 600
 # Rows below this share of the largest may hold nothing but rounding.
 _NOISE = 1e-14
 _WORTH_A_WARNING = 1e-4
+# Each compaction factors the old columns again, so they may pile up to this multiple of the rows.
+_WIDEST = 4
 
 
 def integral_factor(
@@ -35,7 +37,9 @@ def integral_factor(
         for part in chunks(len(panels), len(_NODES) * shape[0] * shape[1]):
             X = _on_panels(function, panels[part])
             terms = X * np.sqrt(_WEIGHTS)[:, None, None]
-            errors = _errors(X, (S**2).sum(axis=1) + (np.abs(terms) ** 2).sum(axis=(0, 1, 3)))
+            errors = _errors(
+                X, np.einsum("ij,ij->i", S, S) + (np.abs(terms) ** 2).sum(axis=(0, 1, 3))
+            )
             good = errors <= tolerance
             S, missed = _joined(S, terms[good]), missed + (errors[good] ** 2).sum()
             unresolved.append(panels[part][~good])
@@ -44,7 +48,7 @@ def integral_factor(
         panels = np.column_stack([np.append(left, middle), np.append(middle, right)])
     if np.sqrt(missed) > _WORTH_A_WARNING:
         warn(f"the Gramian is only good to about {np.sqrt(missed):.0e}", UserWarning)
-    return S
+    return compact_factor(S) if S.shape[1] > len(S) else S
 
 
 def _on_panels(function: Callable[[Array], Array], panels: Array) -> Array:
@@ -66,4 +70,4 @@ def _errors(X: Array, diagonal: Array) -> Array:
 def _joined(S: Array, terms: Array) -> Array:
     columns = np.moveaxis(terms, 2, 0).reshape(len(S), -1)
     S = np.hstack([S, columns.real, columns.imag])
-    return compact_factor(S) if S.shape[1] > len(S) else S
+    return compact_factor(S) if S.shape[1] > _WIDEST * len(S) else S
