@@ -94,7 +94,9 @@ def test_published_norm_and_margin():
     assert [mor.is_stable(mor.feedback(k * gm * HEATER)) for k in (0.999, 1.001)] == [True, False]
 
 
-@pytest.mark.parametrize("seed", range(30))
+@pytest.mark.parametrize(
+    "seed", [*range(12), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(12, 30))]
+)
 def test_fractional_pid_loops(seed):
     error, agrees = errors(seed, on_paper=seed % 3 > 0)
     assert agrees

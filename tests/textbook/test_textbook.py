@@ -10,10 +10,10 @@ from .oracle import Oracle
 TELLING = [52, 61, 92, 139, 202, 311, 325, 366, 382, 395, 525, 583, 711]
 TELLING += [59, 145, 897, 1334, 1516, 1780, 2906, 2951, 3076, 3368, 3753, 4254, 4716, 2075, 4911]
 TELLING += [2348, 2365]
-FURTHER = [pytest.param(seed, marks=pytest.mark.slow) for seed in range(18, 30)]
+FURTHER = [pytest.param(seed, marks=pytest.mark.slow) for seed in range(15, 30)]
 
 
-@pytest.mark.parametrize("seed", [*range(12, 18), *TELLING, *FURTHER])
+@pytest.mark.parametrize("seed", [*range(12, 15), *TELLING, *FURTHER])
 def test_every_function_agrees_with_the_formula(seed):
     model = textbook(seed)
     oracle = Oracle(model)
