@@ -8,8 +8,9 @@ import numpy as np
 from ..errors import TooLargeError, warn
 from ..numerics.linalg.matrices import Array
 from ..realization.form import DENSE_LIMIT, Realization
+from ..realization.large.projection import Projection
 from ..realization.large.sampling import Sampling
-from ..realization.large.subspace import Projection, Subspace
+from ..realization.large.subspace import Subspace
 from .experiment import Experiment
 
 Simulate = Callable[[Realization, Experiment], tuple[Array, Array]]
@@ -50,7 +51,7 @@ class _Result:
 
 def by_projection(real: Realization, run: Experiment, simulate: Simulate) -> tuple[Array, Array]:
     """The outputs and the states, with time along the first axis. `simulate` takes dense models."""
-    space = Subspace(real)
+    space = Subspace(real, with_states=True)
     scales = _drive(space, run)
     if exact := space.condensed():
         result, distance = _Result(exact, exact.real, run, scales, simulate), 0.0

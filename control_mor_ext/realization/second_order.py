@@ -13,6 +13,7 @@ from ..numerics.linalg.matrices import (
     identity,
     zeros,
 )
+from .constraints import multipliers
 from .form import Realization, remembered
 
 # The other states, such as a controller's, may be at most so many.
@@ -33,6 +34,7 @@ def kinematic_pairs(real: Realization) -> tuple[Array, Array] | None:
     """The positions and their velocities, if nearly all states of a sparse system are such pairs.
 
     The equation of a position sets its derivative to a multiple of the velocity, and no more.
+    The multipliers of constraints do not count as states.
     """
     if not real.sparse or real.mixed:
         return None
@@ -41,7 +43,8 @@ def kinematic_pairs(real: Realization) -> tuple[Array, Array] | None:
     positions = np.flatnonzero(alone & (A.diagonal() == 0) & (count_nonzero(real.F, 1) == 0))
     velocities = A[positions].nonzero()[1]
     distinct = len(np.union1d(positions, velocities)) == 2 * len(positions)
-    most = real.n - 2 * len(positions) <= min(_FEW_OTHERS, real.n // 10)
+    others = real.n - 2 * len(positions) - len(multipliers(real))
+    most = others <= min(_FEW_OTHERS, real.n // 10)
     return (positions, velocities) if distinct and most and real.n else None
 
 

@@ -6,25 +6,24 @@ from functools import cache, partial
 import numpy as np
 import scipy.linalg as la
 
-from ...numerics.linalg.equilibration import is_invertible, solve_equilibrated
 from ...numerics.linalg.matrices import (
     Array,
     Matrix,
-    is_positive_definite,
+    embedded,
     new_directions,
     unit_columns,
 )
+from ..constraints import multipliers
 from ..form import Realization
 from ..second_order import kinematic_pairs, with_plain_kinematics
 from ..simplify import scaling_of
 from .algebraic import Algebraic
+from .projection import Explicit, Projection, explicit
 
 # What a unit vector adds to the basis is rounding below this length.
 _NEW_DIRECTION = 1e-11
 # A direction below this share of the newest in a sample adds far less than it costs.
 _NEWEST = 0.05
-# A projected E is symmetric if its skew part is below this share of it.
-_SYMMETRIC = 1e-12
 _FEW_STATES, _MOST_CONDENSED = 120, 1500
 
 
@@ -38,6 +37,11 @@ class _Part:
     groups: list[Array]
     equations: Array
     basis: Array
+
+    @classmethod
+    def empty(cls, states: Array) -> "_Part":
+        """That of one group, with no vector yet."""
+        return cls([states], states, np.zeros((len(states), 0)))
 
 
 @dataclass(frozen=True)
@@ -53,11 +57,15 @@ class Subspace:
     """Galerkin's projection, which keeps a dissipative model stable.
 
     Positions and velocities share one basis, so a structure stays one. Each fractional order has
-    its own. Algebraic states follow from the others. Samples are taken from `full`: the model,
-    rescaled, and with what passes straight through its algebraic equations moved into D.
+    its own, and so have the multipliers of constraints. Algebraic states follow from the others.
+    Samples are taken from `full`: the model, rescaled, and with what passes straight through its
+    algebraic equations moved into D. `with_states` asks for projections that give every state.
     """
 
-    def __init__(self, real: Realization, keep_pairs: bool = True) -> None:
+    def __init__(
+        self, real: Realization, keep_pairs: bool = True, with_states: bool = False
+    ) -> None:
+        self._with_states = with_states
         real = with_plain_kinematics(real.without_idle_channels())
         self.pairs = _plain_pairs(real) if keep_pairs else None
         ones: Array = np.ones(real.n)
@@ -66,21 +74,24 @@ class Subspace:
         self._algebraic = None if self.pairs else Algebraic.of(real)
         self.full = self._algebraic.without_feedthrough() if self._algebraic else real
         self.eliminates = bool(self._algebraic and self._algebraic.is_separable)
+        self._multipliers = _Part.empty(multipliers(real))
         self._parts, self._piece = self._empty_parts(), cache(self._cut)
         self._none = np.zeros(real.B.shape)
         self._extended: list[Array] = [np.zeros((real.n, 0))] * 2
         self._avoided: tuple[Array, Array] | None = None
 
     def _empty_parts(self) -> list[_Part]:
-        full = self.full
-        if self.pairs:
-            others = np.setdiff1d(np.arange(full.n), self.pairs)
-            shared = _Part(list(self.pairs), self.pairs[1], np.zeros((len(self.pairs[0]), 0)))
-            return [shared, _Part([others], others, np.eye(len(others)))]
+        full, apart = self.full, self._multipliers.equations
         if self._algebraic and self.eliminates:
             equations, states = self._algebraic.differential
             return [_Part([states], equations, np.zeros((len(states), 0)))]
-        return [_Part([own], own, np.zeros((len(own), 0))) for own in full.order_groups]
+        if self.pairs:
+            others = np.setdiff1d(np.arange(full.n), np.append(self.pairs, apart))
+            shared = _Part(list(self.pairs), self.pairs[1], np.zeros((len(self.pairs[0]), 0)))
+            parts = [shared, _Part([others], others, np.eye(len(others)))]
+        else:
+            parts = [_Part.empty(np.setdiff1d(own, apart)) for own in full.order_groups]
+        return [*parts, self._multipliers] if apart.size else parts
 
     @property
     def size(self) -> int:
@@ -117,7 +128,7 @@ class Subspace:
         for part in self._parts:
             self._grow(part, np.hstack([states[group] for group in part.groups]))
 
-    def condensed(self) -> "Projection | None":
+    def condensed(self) -> Projection | None:
         """The exact dense model without the algebraic states, if that leaves few enough."""
         part = self._parts[0]
         if not self.eliminates or len(part.basis) > _MOST_CONDENSED:
@@ -134,6 +145,19 @@ class Subspace:
         if self._avoided:  # normalising has magnified what rounding left of the avoided modes
             fresh = new_directions(part.basis, self._allowed(fresh), 0.5)
         part.basis = np.hstack([part.basis, fresh])
+        if part is self._multipliers:
+            self._add_normals(fresh)
+
+    def _add_normals(self, fresh: Array) -> None:
+        """Take in the directions that new multipliers push along, and that they forbid.
+
+        Every sample obeys the constraints. Projected on samples alone, a constraint is rounding,
+        which would forbid a direction at random.
+        """
+        whole = embedded(fresh, self._multipliers.equations, self.full.n)
+        normals = np.hstack([self.full.A @ whole, self.full.A.T @ whole])
+        for part in self._parts[:-1]:
+            self._grow(part, np.hstack([normals[group] for group in part.groups]))
 
     def _allowed(self, vectors: Array) -> Array:
         return (
@@ -152,7 +176,7 @@ class Subspace:
         groups = [own for part in self._parts for own in part.groups]
         return M if len(groups) == 1 else M[groups[row]][:, groups[column]]
 
-    def projection(self) -> "Projection":
+    def projection(self) -> Projection:
         """The dense model of the present basis."""
         full, blocks = self.full, self._blocks()
 
@@ -177,27 +201,11 @@ class Subspace:
         if full.order_by_state:
             orders = [np.repeat(full.orders[one.states[:1]], one.V.shape[1]) for one in blocks]
             small = small.but(alpha=np.concatenate(orders))
-        small, turn = _without_mass(small.with_few_channels())
+        small = small.with_few_channels()
+        form = explicit(small, self._multipliers.basis.shape[1])
+        form = form if form.whole or not self._with_states else Explicit.unchanged(small)
         through = self._algebraic.passed if self._algebraic else self._none
-        return Projection(small, blocks, turn, self.units, through)
-
-
-@dataclass(frozen=True)
-class Projection:
-    """The small model `real`, and the way between its states and those of the large one."""
-
-    real: Realization
-    _blocks: list[_Block]
-    _turn: Array
-    _units: Array
-    _through: Array
-
-    def lifted(self, x: Array, u: Array) -> Array:
-        """The model's own states, as columns, for those of `real` and the inputs."""
-        whole = _spread(self._blocks, "V", len(self._units), self._turn @ x)
-        whole += self._through @ u
-        whole *= self._units[:, None]
-        return whole
+        return Projection(form, partial(_spread, blocks, "V", full.n), self.units, through)
 
 
 def _spread(blocks: list[_Block], side: str, n: int, X: Array) -> Array:
@@ -219,19 +227,6 @@ def _plain_pairs(real: Realization) -> tuple[Array, Array] | None:
 def _between(W: Array, M: Matrix, V: Array) -> Array:
     empty = not isinstance(M, np.ndarray) and M.nnz == 0
     return np.zeros((W.shape[1], V.shape[1])) if empty else W.T @ (M @ V)
-
-
-def _without_mass(small: Realization) -> tuple[Realization, Array]:
-    """The model without an invertible E, which is slow to sweep, and the change of its states."""
-    same = np.eye(small.n)
-    if small.E is None or small.mixed or not is_invertible(small.E):
-        return small, same
-    E = small.E
-    skew = np.abs(E - E.T).max(initial=0) > _SYMMETRIC * np.abs(E).max(initial=0)
-    if skew or not is_positive_definite(E):
-        return small.project(solve_equilibrated(E, same).T, same, biorthogonal=True), same
-    turn = la.solve_triangular(np.linalg.cholesky(E), same, lower=True).T if small.n else same
-    return small.project(turn, turn, biorthogonal=True), turn
 
 
 def is_costly(real: Realization) -> bool:
