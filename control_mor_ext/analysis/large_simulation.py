@@ -11,6 +11,7 @@ from ..realization.form import DENSE_LIMIT, Realization
 from ..realization.large.projection import Projection
 from ..realization.large.sampling import Sampling
 from ..realization.large.subspace import Subspace
+from ..realization.simplify import has_invertible_mass
 from .experiment import Experiment
 
 Simulate = Callable[[Realization, Experiment], tuple[Array, Array]]
@@ -103,7 +104,8 @@ def _refined(
             break
     sound = np.isfinite(results[-1].y[1:]).all()
     done = sampling.is_exhausted or (len(results) == 1 and sound)
-    return results[-1], 0.0 if done else distance
+    # What is left of a singular E may hide fast unstable poles, which no sample shows.
+    return results[-1], 0.0 if done and (small.mixed or has_invertible_mass(small)) else distance
 
 
 def _distance(real: Realization, rough: _Result, fine: _Result) -> float:

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ..numerics.linalg.equilibration import power_of_two
 from ..numerics.linalg.matrices import Array, count_nonzero
 from .form import Realization, remembered
 
@@ -17,3 +18,16 @@ def multipliers(real: Realization) -> Array:
     algebraic = np.flatnonzero(count_nonzero(real.E, 0) + count_nonzero(real.E, 1) == 0)
     among = real.A[algebraic][:, algebraic]
     return algebraic[count_nonzero(among, 0) + count_nonzero(among, 1) == 0]
+
+
+def as_stiff_as_structure(real: Realization) -> tuple[Array, Array]:
+    """Factors for the equations and the states of a sparse model, which change only constraints.
+
+    An LU solves a constraint that is much weaker than the stiffness, and its force, inexactly.
+    """
+    rows, columns = np.ones(real.n), np.ones(real.n)
+    if (own := multipliers(real)).size:
+        A = abs(real.A)
+        for factors, sizes in ((rows, A[own].sum(axis=1)), (columns, A[:, own].sum(axis=0))):
+            factors[own] = power_of_two(A.max() / np.where(sizes > 0, sizes, A.max()))
+    return rows, columns

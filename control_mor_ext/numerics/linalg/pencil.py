@@ -26,15 +26,8 @@ def proper_and_polynomial(
         return solved[:, : len(A)], solved[:, len(A) :], C, [np.zeros((len(C), B.shape[1]))]
     rows, columns = equilibrate_pencil(A, E)
     E, A = scaled(E, rows, columns), scaled(A, rows, columns)
-    return split_scaled_pencil(E, A, rows[:, None] * B, C * columns, 8 * len(A) * EPS)
-
-
-def split_scaled_pencil(
-    E: Array, A: Array, B: Array, C: Array, negligible: float
-) -> tuple[Array, Array, Array, list[Array]]:
-    """`proper_and_polynomial` in the given units, where E is rounding below a share of it."""
-    E, A, B, C = (np.array(M, float) for M in (E, A, B, C))
-    k, index = _deflate(E, A, B, C, negligible)
+    B, C = rows[:, None] * B, C * columns
+    k, index = _deflate(E, A, B, C)
     fast, slow = slice(k), slice(k, None)
     N, E12, A12, B1 = (
         np.linalg.solve(A[fast, fast], M)
@@ -50,10 +43,10 @@ def split_scaled_pencil(
     return Af, Bf, C[:, slow] + C[:, fast] @ Y, _polynomial(N, drive, C[:, fast], index, sizes)
 
 
-def _deflate(E: Array, A: Array, B: Array, C: Array, negligible: float) -> tuple[int, int]:
+def _deflate(E: Array, A: Array, B: Array, C: Array) -> tuple[int, int]:
     """Move the infinite eigenvalues to the front, in place. Returns their number and the index."""
     n, k, index = len(A), 0, 0
-    negligible_E, negligible_A = negligible * norm2(E), 8 * n * EPS * norm2(A)
+    negligible_E, negligible_A = (8 * n * EPS * norm2(M) for M in (E, A))
     while k < n:
         _, values, right = np.linalg.svd(E[k:, k:])
         nullity = int((values <= negligible_E).sum())

@@ -6,33 +6,24 @@ import numpy as np
 import scipy.linalg as la
 
 from ...numerics.linalg.equilibration import is_invertible, solve_equilibrated
-from ...numerics.linalg.matrices import Array, is_positive_definite, norm2
-from ...numerics.linalg.pencil import split_scaled_pencil
+from ...numerics.linalg.index_reduction import solve_constrained
+from ...numerics.linalg.matrices import Array, embedded, is_positive_definite
 from ..form import Realization
 from ..origin import Map
 
 # A projected E is symmetric if its skew part is below this share of it.
 _SYMMETRIC = 1e-12
-# Two directions are at right angles if their cosine is below this.
-_PERPENDICULAR = 1e-9
+# The coefficient of a derivative is rounding below this share of the terms that it sums.
+_CANCELLED = 1e-9
 
 
 @dataclass(frozen=True)
 class Explicit:
-    """A model `real`, with the states x of another as `turn` z + `passed` u.
-
-    That is not `whole` if x also follows derivatives of the input, or delayed signals.
-    """
+    """A model `real`, with the states of another as `turn` x + `passed` u."""
 
     real: Realization
     turn: Array
     passed: Array
-    whole: bool = True
-
-    @classmethod
-    def unchanged(cls, real: Realization) -> "Explicit":
-        """The model as it is."""
-        return cls(real, np.eye(real.n), np.zeros_like(real.B))
 
 
 @dataclass(frozen=True)
@@ -57,18 +48,25 @@ class Projection:
         return whole
 
 
-def explicit(small: Realization, multipliers: int) -> Explicit:
-    """A dense model without E, if it can be. Its last states are the multipliers of constraints."""
-    n = small.n - multipliers
-    if small.E is None or small.mixed or not is_invertible(small.E[:n, :n]):
-        return Explicit.unchanged(small)
-    W, V = (la.block_diag(M, np.eye(multipliers)) for M in _inverse_halves(small.E[:n, :n]))
+def explicit(small: Realization, constrained: bool, with_states: bool) -> Explicit:
+    """A dense model without E, if it can be. One that is `constrained` may have algebraic states.
+
+    E stays only for the derivatives of signals that the outputs, or if asked the states, follow.
+    """
+    same = np.eye(small.n)
+    moving = small.mass.any(axis=0) | small.mass.any(axis=1) | (not constrained)
+    E, unchanged = small.mass[np.ix_(moving, moving)], Explicit(small, same, 0 * small.B)
+    if small.E is None or small.mixed or not is_invertible(E):
+        return unchanged
+    W, V = (
+        np.hstack([embedded(M, np.flatnonzero(moving), small.n), same[:, ~moving]])
+        for M in _inverse_halves(E)
+    )
     unit = small.project(W, V, biorthogonal=True)
-    if not multipliers:
-        return Explicit(unit, V, np.zeros_like(unit.B))
-    if (free := _unconstrained(unit, n)) is None:
-        return Explicit.unchanged(small)
-    return Explicit(free.real, V @ free.turn, V @ free.passed, free.whole)
+    if moving.all():
+        return Explicit(unit, V, 0 * unit.B)
+    free = _unconstrained(unit, len(E), with_states)
+    return Explicit(free.real, V @ free.turn, V @ free.passed) if free else unchanged
 
 
 def _inverse_halves(E: Array) -> tuple[Array, Array]:
@@ -81,33 +79,33 @@ def _inverse_halves(E: Array) -> tuple[Array, Array]:
     return turn, turn
 
 
-def _unconstrained(unit: Realization, n: int) -> Explicit | None:
-    """The motion that constraints allow, where E is I for n states and then 0; None if improper.
-
-    Equilibration would magnify the rounding that a projection leaves in place of zeros.
-    """
-    opened, (rows, columns) = unit.opened(), _natural_units(unit.A, n)
+def _unconstrained(unit: Realization, n: int, with_states: bool) -> Explicit | None:
+    """The motion that constraints allow, where E is I for n states and then 0."""
+    opened, inputs = unit.opened(), unit.B.shape[1]
     p, m = opened.D.shape
-    A, B, C, (constant, *higher) = split_scaled_pencil(
-        np.diag(1.0 * (np.arange(unit.n) < n)),
-        rows[:, None] * opened.A * columns,
-        np.hstack([rows[:, None] * opened.B, np.diag(rows)]),
-        np.vstack([opened.C * columns, np.diag(columns)]),
-        _PERPENDICULAR,
-    )
-    if any(term[:p, :m].any() for term in higher):
+    traced = np.eye(unit.n, unit.n if unit.origin else 0)
+    if (solved := solve_constrained(opened.A, np.hstack([opened.B, traced]), n)) is None:
         return None
-    D, origin = opened.D + constant[:p, :m], unit.origin_through(B[:, m:].T, C[p:])
-    real = unit.reclosed(Realization.of(A, B[:, :m], C[:p], D, alpha=unit.alpha, origin=origin))
-    passed, late = np.split(constant[p:, :m], [unit.B.shape[1]], axis=1)
-    whole = not (late.any() or any(term[p:, :m].any() for term in higher))
-    return Explicit(real, C[p:], passed, whole)
+    B, V, P = solved.B[:, :m], solved.V, solved.P[:, :, :m]
+    seen = opened.C @ P
+    seen[np.abs(seen) <= _CANCELLED * np.abs(opened.C) @ np.abs(P)] = 0
+    origin = unit.origin_through(solved.B[:, m:].T, V)
+    free = Realization.of(
+        solved.A, B, opened.C @ V, opened.D + seen[0], alpha=unit.alpha, origin=origin
+    )
+    terms = np.concatenate([seen, P * with_states], axis=1)
+    terms[0, :p] = terms[0, p:, :inputs] = 0  # these need no state
+    E, drive, reads = _differentiators(terms)
+    if len(E):
+        E, A = la.block_diag(np.eye(free.n), E), la.block_diag(free.A, np.eye(len(E)))
+        C, V = np.hstack([free.C, reads[:p]]), np.hstack([V, reads[p:]])
+        free = Realization.of(A, np.vstack([B, drive]), C, free.D, E, alpha=unit.alpha)
+    return Explicit(unit.reclosed(free), V, P[0, :, :inputs])
 
 
-def _natural_units(A: Array, n: int) -> tuple[Array, Array]:
-    """Row and column factors that balance the first n states, and make each constraint as large."""
-    inner, (d, _) = la.matrix_balance(A[:n, :n], permute=False, separate=True)
-    size = norm2(inner) or 1.0
-    normals, forces = np.linalg.norm(A[n:, :n] * d, axis=1), np.linalg.norm(A[:n, n:].T / d, axis=1)
-    rows, columns = (size / np.where(length > 0, length, 1) for length in (normals, forces))
-    return np.append(1 / d, rows), np.append(d, columns)
+def _differentiators(P: Array) -> tuple[Array, Array, Array]:
+    """E, B and C, with A = I, of the sum of P[i] s^i. Each input has a chain of its derivatives."""
+    needed = np.logical_or.accumulate(np.any(P[::-1], axis=1))[::-1]
+    inputs, powers = np.nonzero(needed.T)
+    E = np.eye(len(powers), k=-1) * (powers > 0)[:, None]
+    return E, -np.eye(P.shape[2])[inputs] * (powers == 0)[:, None], P[powers, :, inputs].T

@@ -27,7 +27,9 @@ _FLOOR = 1e-3
 _SINGULAR = 1e14
 # A pole is spurious if mirroring it moves the response by less than so many times the error.
 _SPURIOUS = 30.0
-# A root is confirmed if, this share away from it, the two responses agree to the second.
+# A projection is broken if it misses one of its samples by this share of the peak gain.
+_BROKEN = 1e-3
+# A root is confirmed if, this share away from it, the two responses jump alike to the second.
 _NEAR, _ALIKE = 1e-3, 0.3
 
 
@@ -63,11 +65,13 @@ class Sampling:
     ) -> None:
         self._space, self._band, self._progress, self._shift = space, band, progress, shift
         self._sampled: list[float] = []
+        self._answers: list[Array] = []
         self._misses: list[tuple[float, float]] = []
         self._stalled, self._recent, self.error = 0, 2, 0.0
         self._accuracy = self._first = accuracy
         self._at_limit = False
         self.projection = self._previous = space.projection()
+        self._projected = space.size
         with progress_bar("Sampling", "LU", progress) as bar:
             self._start(bar.update, clear_of_zero)
 
@@ -116,7 +120,20 @@ class Sampling:
         with progress_bar("Sampling", "LU", self._progress) as bar:
             while frequencies := self._next_frequencies(target, states):
                 self._sample(frequencies, bar.update)
+        self._recheck()
         return len(self._sampled) > before
+
+    def _recheck(self) -> None:
+        """A projection that rounding has made singular does not even match its own samples."""
+        found = self._values(self.projection.real, np.array(self._sampled))
+        missed = float(np.nan_to_num(gains(found - self._answers), nan=np.inf).max())
+        if missed > max(_BROKEN * self.peak, 10 * self.error):
+            self.error = min(missed, self.peak)
+            warn(
+                "rounding spoils the projection of this model, so results may be off by "
+                f"{self.error / self.peak:.0e} of its peak gain or more; check E and A for "
+                "equations that nearly depend on others"
+            )
 
     def _grid(self) -> Array:
         real = self.projection.real
@@ -170,12 +187,16 @@ class Sampling:
             value = resolvent.value()
             self._misses.append((float(gains((value - known)[None])[0]), norm2(value)))
             self._sampled.append(one)
+            self._answers.append(value)
             grew = self._space.add(resolvent.right(), resolvent.left(), sparingly)
             self._stalled = 0 if grew else self._stalled + 1
             tick()
         self._previous, self._recent = self.projection, max(len(omega), 2)
-        if self._space.size > self.projection.real.n:
-            self.projection = self._space.projection()
+        self._project()
+
+    def _project(self) -> None:
+        if self._space.size > self._projected:
+            self.projection, self._projected = self._space.projection(), self._space.size
 
     def _resolvent(self, omega: float, point: complex) -> Resolvent:
         full = self._space.full
@@ -226,11 +247,19 @@ class Sampling:
                     right = resolvent.solve(unit_columns(E @ right))
                     left = resolvent.solve(unit_columns(E.T @ left), transposed=True)
                 self._space.add(right, left)
-        self.projection = self._space.projection()
+        self._project()
 
     def confirms(self, root: complex) -> bool:
-        """Whether the model has a root of the projection too."""
+        """Whether the model has a root of the projection too, and it shows in the response."""
         real = self.projection.real
-        point = root + _NEAR * max(float(excess(np.array(root), real.discrete)), _NEAR * abs(root))
-        small, large = (Resolvent(one, point).value() for one in (real, self._space.full))
+        step = _NEAR * max(float(excess(np.array(root), real.discrete)), _NEAR * abs(root))
+
+        def jump(one: Realization, step: float) -> Array:
+            return Resolvent(one, root + step).value() - Resolvent(one, root - step).value()
+
+        # Across a pole the jump grows as the step shrinks. A spurious one hardly shows.
+        small = jump(real, step)
+        if norm2(small) <= norm2(jump(real, 4 * step)):
+            return False
+        large = jump(self._space.full, step)
         return norm2(large - small) <= _ALIKE * norm2(large)

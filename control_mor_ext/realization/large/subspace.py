@@ -9,16 +9,17 @@ import scipy.linalg as la
 from ...numerics.linalg.matrices import (
     Array,
     Matrix,
+    count_nonzero,
     embedded,
     new_directions,
     unit_columns,
 )
-from ..constraints import multipliers
+from ..constraints import as_stiff_as_structure, multipliers
 from ..form import Realization
 from ..second_order import kinematic_pairs, with_plain_kinematics
 from ..simplify import scaling_of
 from .algebraic import Algebraic
-from .projection import Explicit, Projection, explicit
+from .projection import Projection, explicit
 
 # What a unit vector adds to the basis is rounding below this length.
 _NEW_DIRECTION = 1e-11
@@ -37,11 +38,16 @@ class _Part:
     groups: list[Array]
     equations: Array
     basis: Array
+    avoided: tuple[Array, Array] | None = None
 
     @classmethod
     def empty(cls, states: Array) -> "_Part":
         """That of one group, with no vector yet."""
         return cls([states], states, np.zeros((len(states), 0)))
+
+    def allowed(self, vectors: Array) -> Array:
+        """The vectors without their share of the avoided modes."""
+        return vectors - self.avoided[0] @ (self.avoided[1] @ vectors) if self.avoided else vectors
 
 
 @dataclass(frozen=True)
@@ -68,8 +74,7 @@ class Subspace:
         self._with_states = with_states
         real = with_plain_kinematics(real.without_idle_channels())
         self.pairs = _plain_pairs(real) if keep_pairs else None
-        ones: Array = np.ones(real.n)
-        rows, self.units = (ones, ones) if self.pairs else scaling_of(real)
+        rows, self.units = as_stiff_as_structure(real) if self.pairs else scaling_of(real)
         real = real.rescaled(rows, self.units)
         self._algebraic = None if self.pairs else Algebraic.of(real)
         self.full = self._algebraic.without_feedthrough() if self._algebraic else real
@@ -78,7 +83,8 @@ class Subspace:
         self._parts, self._piece = self._empty_parts(), cache(self._cut)
         self._none = np.zeros(real.B.shape)
         self._extended: list[Array] = [np.zeros((real.n, 0))] * 2
-        self._avoided: tuple[Array, Array] | None = None
+        if self.pairs:
+            self._add_normals_of_others()
 
     def _empty_parts(self) -> list[_Part]:
         full, apart = self.full, self._multipliers.equations
@@ -112,7 +118,7 @@ class Subspace:
         if self.pairs:
             own = la.orth(own)
             weighted = self._piece("E", 1, 1) @ own
-        self._avoided = own, np.linalg.solve(weighted.T @ own, weighted.T)
+        part.avoided = own, np.linalg.solve(weighted.T @ own, weighted.T)
 
     def add(self, right: Array, left: Array, sparingly: bool = False) -> bool:
         """Take in samples of the resolvents, or their newest directions. True if any are new."""
@@ -141,28 +147,30 @@ class Subspace:
             return
         samples = unit_columns(samples)
         vectors = np.hstack([samples.real, samples.imag]) if np.iscomplexobj(samples) else samples
-        fresh = new_directions(part.basis, self._allowed(vectors), _NEW_DIRECTION, share)
-        if self._avoided:  # normalising has magnified what rounding left of the avoided modes
-            fresh = new_directions(part.basis, self._allowed(fresh), 0.5)
+        fresh = new_directions(part.basis, part.allowed(vectors), _NEW_DIRECTION, share)
+        if part.avoided:  # normalising has magnified what rounding left of the avoided modes
+            fresh = new_directions(part.basis, part.allowed(fresh), 0.5)
         part.basis = np.hstack([part.basis, fresh])
         if part is self._multipliers:
-            self._add_normals(fresh)
+            self._add_normals(embedded(fresh, part.equations, self.full.n))
 
-    def _add_normals(self, fresh: Array) -> None:
-        """Take in the directions that new multipliers push along, and that they forbid.
+    def _add_normals(self, algebraic: Array) -> None:
+        """Take in the directions that some algebraic states push along, and that they forbid.
 
         Every sample obeys the constraints. Projected on samples alone, a constraint is rounding,
         which would forbid a direction at random.
         """
-        whole = embedded(fresh, self._multipliers.equations, self.full.n)
-        normals = np.hstack([self.full.A @ whole, self.full.A.T @ whole])
-        for part in self._parts[:-1]:
-            self._grow(part, np.hstack([normals[group] for group in part.groups]))
+        normals = np.hstack([self.full.A @ algebraic, self.full.A.T @ algebraic])
+        for part in self._parts:
+            if part is not self._multipliers:
+                self._grow(part, np.hstack([normals[group] for group in part.groups]))
 
-    def _allowed(self, vectors: Array) -> Array:
-        return (
-            vectors - self._avoided[0] @ (self._avoided[1] @ vectors) if self._avoided else vectors
-        )
+    def _add_normals_of_others(self) -> None:
+        """The states beside a structure are all kept, and may constrain it too."""
+        others, E = self._parts[1].equations, self.full.mass
+        held = others[(count_nonzero(E, 0) * count_nonzero(E, 1))[others] == 0]
+        if held.size:
+            self._add_normals(embedded(np.eye(len(held)), held, self.full.n))
 
     def _blocks(self) -> list[_Block]:
         if self._algebraic and self.eliminates:
@@ -201,9 +209,8 @@ class Subspace:
         if full.order_by_state:
             orders = [np.repeat(full.orders[one.states[:1]], one.V.shape[1]) for one in blocks]
             small = small.but(alpha=np.concatenate(orders))
-        small = small.with_few_channels()
-        form = explicit(small, self._multipliers.basis.shape[1])
-        form = form if form.whole or not self._with_states else Explicit.unchanged(small)
+        constrained = bool(self.pairs or self._multipliers.equations.size)
+        form = explicit(small.with_few_channels(), constrained, self._with_states)
         through = self._algebraic.passed if self._algebraic else self._none
         return Projection(form, partial(_spread, blocks, "V", full.n), self.units, through)
 
