@@ -1,5 +1,7 @@
 """Large sparse models of other kinds than the plate, against sums over their modes and solves."""
 
+from contextlib import nullcontext
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -79,7 +81,10 @@ def test_a_free_structure_with_a_damper_to_the_ground():
 
 @pytest.mark.parametrize("elements", [200, 1300])
 def test_beams_against_their_closed_forms(elements):
-    clamped, free = (mor.balred(beam(elements, free), 12) for free in (False, True))
+    with pytest.warns(match="too stiff") if elements > 1000 else nullcontext():
+        clamped, info = mor.balred(beam(elements), 12, return_info=True)
+    assert (info.estimate > 1e-3 * mor.norm(clamped, "inf")) == (elements > 1000)
+    free = mor.balred(beam(elements, free=True), 12)
     assert clamped.dcgain() == pytest.approx(1 / 3, rel=0.01)
     assert abs(clamped.poles()).min() == pytest.approx(1.8751041**2, rel=0.01)
     assert (free.poles() == 0).sum() == 1

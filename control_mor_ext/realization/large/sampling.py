@@ -27,8 +27,8 @@ _FLOOR = 1e-3
 _SINGULAR = 1e14
 # A pole is spurious if mirroring it moves the response by less than so many times the error.
 _SPURIOUS = 30.0
-# A projection is broken if it misses one of its samples by this share of the peak gain.
-_BROKEN = 1e-3
+# A projection is spoiled if it misses one of its samples by this share of the peak gain.
+_SPOILED = 1e-3
 # A root is confirmed if, this share away from it, the two responses jump alike to the second.
 _NEAR, _ALIKE = 1e-3, 0.3
 
@@ -51,7 +51,7 @@ class Sampling:
 
     It interpolates the model and its slope at every sample. New samples go where the last ones
     changed the projection most, and show how wrong it was there. `error` is the largest of the last
-    few such misses.
+    few such misses. `flaw` is what it misses of the samples themselves, if that is much.
     """
 
     def __init__(
@@ -67,7 +67,7 @@ class Sampling:
         self._sampled: list[float] = []
         self._answers: list[Array] = []
         self._misses: list[tuple[float, float]] = []
-        self._stalled, self._recent, self.error = 0, 2, 0.0
+        self._stalled, self._recent, self.error, self.flaw = 0, 2, 0.0, 0.0
         self._accuracy = self._first = accuracy
         self._at_limit = False
         self.projection = self._previous = space.projection()
@@ -124,16 +124,16 @@ class Sampling:
         return len(self._sampled) > before
 
     def _recheck(self) -> None:
-        """A projection that rounding has made singular does not even match its own samples."""
+        """Rounding can keep a projection from matching even its own samples."""
         found = self._values(self.projection.real, np.array(self._sampled))
-        missed = float(np.nan_to_num(gains(found - self._answers), nan=np.inf).max())
-        if missed > max(_BROKEN * self.peak, 10 * self.error):
-            self.error = min(missed, self.peak)
+        missed = float(np.nan_to_num(gains(found - self._answers), nan=self.peak).max())
+        spoiled = missed > max(_SPOILED * self.peak, 10 * self.error)
+        if spoiled and not self.flaw:
             warn(
-                "rounding spoils the projection of this model, so results may be off by "
-                f"{self.error / self.peak:.0e} of its peak gain or more; check E and A for "
-                "equations that nearly depend on others"
+                f"rounding changes this model's response by {missed / self.peak:.0e} of its peak "
+                "gain or more; it is too stiff, or some equations nearly depend on others"
             )
+        self.flaw = missed * spoiled
 
     def _grid(self) -> Array:
         real = self.projection.real

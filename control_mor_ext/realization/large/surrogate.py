@@ -101,6 +101,7 @@ class Surrogate:
         self.real, self.error = sampling.projection.real, sampling.error
         if self.band is None and not (self.real.k or self.real.fractional) and self.real.E is None:
             self._settle_plain()
+        self.error += sampling.flaw
         self.real = add(self.real, self._slow) if self._slow.n else self.real
         self.__dict__.pop("sweep", None)
 

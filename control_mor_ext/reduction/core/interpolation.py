@@ -1,18 +1,22 @@
 """Reduction by sampled Gramians, for `interp_reduce` and the methods that build on it."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
 from ...analysis.misfit import Weighting
+from ...errors import UnsupportedError, warn
 from ...models import checks
 from ...numerics.linalg.balancing import tail_bounds
 from ...realization.evaluation import dc_gain
 from ...realization.form import Realization
 from ...realization.large.surrogate import Surrogate
+from ...realization.simplify import simplified
 from ...realization.stability import known_stability, surely_stable
 from ...realization.sweeps import peak_error
+from .info import ReductionInfo
 from .plain_starts import Truncations
 from .reducer import Reduced, Reducer
 from .sampled_gramians import SampledGramians
@@ -115,3 +119,16 @@ class Interpolation(Reducer):
         if self.surrogate.small is not None:
             return known_stability(self.surrogate.small)
         return False if self.surrogate.has_unstable_root() else None
+
+    def review(self, info: ReductionInfo) -> None:
+        """Warn of an improper part too, which a model of this size does not keep."""
+        super().review(info)
+        real = self.surrogate.real
+        if self.band or self.weighting or real.E is None or real.discrete:
+            return
+        with suppress(UnsupportedError):
+            if simplified(real, "interp_reduce")[1]:
+                warn(
+                    "the gain grows without limit at high frequency, so the peak error is infinite "
+                    "whatever info.estimate says; pass a band to interp_reduce or hinf_reduce"
+                )
