@@ -60,8 +60,7 @@ def scaling_of(real: Realization) -> tuple[Array, Array]:
         return equilibrate_pencil(A, real.E)
     d = balance_states(A, B, C)
     if not real.sparse:
-        undelayed = real.A - np.eye(real.n) * real.discrete + real.F @ real.G
-        d = desensitised(undelayed, B, C, d)
+        d = desensitised(real.A + real.F @ real.G, B, C, d, real.discrete)
     return 1 / d, d
 
 

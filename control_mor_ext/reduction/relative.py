@@ -209,6 +209,8 @@ def _doubt(divisor: Realization | None, omega: Array) -> float:
     sizes = np.linalg.norm(response(divisor, omega), axis=2) if divisor else np.zeros((0, 1))
     if not (sizes := sizes[np.isfinite(sizes).all(axis=1)]).size:  # a hidden pole gives NaN
         return 0.0
+    if not sizes.all():
+        return _MOST_DOUBT
     return min(EPS * float((sizes.max(axis=0) / sizes.min(axis=0)).max()) ** 2, _MOST_DOUBT)
 
 

@@ -11,7 +11,7 @@ from .matrices import EPS, Array, spectral_radius
 
 ROUNDING = 16 * EPS
 # The eigenvalues that a multiple one splits into add up to less than this share of their size.
-_TRACELESS = 1e-4
+TRACELESS = 1e-4
 
 
 def without_noise(A: Array, B: Array, C: Array) -> Array:
@@ -34,7 +34,7 @@ def without_noise(A: Array, B: Array, C: Array) -> Array:
 def _is_split_root(A: Array, B: Array, C: Array) -> bool:
     size = np.abs(A).max()
     radius = spectral_radius(A / size)
-    traceless = np.diag(A).any() and abs(np.trace(A)) / size < _TRACELESS * radius
+    traceless = np.diag(A).any() and abs(np.trace(A)) / size < TRACELESS * radius
     return bool(
         traceless or radius < (100 * ROUNDING) ** (1 / len(A)) * _rate_of_zeros(A / size, B, C)
     )

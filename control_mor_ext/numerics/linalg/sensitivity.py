@@ -10,15 +10,16 @@ from contextlib import suppress
 
 import numpy as np
 
-from .denoising import ROUNDING
+from .denoising import ROUNDING, TRACELESS
 from .equilibration import balance_states
 from .matrices import Array, scaled
+from .spectrum import WIDEST_SPLIT
 
 _MOST_STATES, _MOST_POINTS, _ROUNDS = 200, 12, 4
 # Balanced units also keep the response far down its slope, so they yield only to a large gain.
 _WORTH_A_CHANGE = 1e3
-# Eigenvalues below this share of the largest are integrators.
-_SLOWEST = 1e-11
+# Eigenvalues below this share of the matrix are integrators, and so are those this near to z = 1.
+_SLOWEST, _AT_ONE = 1e-11, 1e-13
 # Two responses are the same to this share.
 _SAME = 1e-9
 # A matrix with more than this share of entries has no long chains.
@@ -27,17 +28,18 @@ _DENSE = 0.9
 _RAY = np.exp(1.1j)
 
 
-def desensitised(A: Array, B: Array, C: Array, d: Array) -> Array:
+def desensitised(A: Array, B: Array, C: Array, d: Array, discrete: bool) -> Array:
     """The balancing factors d, or others if those leave the response far less sensitive."""
+    A, floor = A - np.eye(len(A)) * discrete, _AT_ONE * discrete
     links = np.abs(A) > ROUNDING * np.abs(A).max(initial=0)
     if not 2 < len(A) <= _MOST_STATES or links.mean() > _DENSE or not (B.any() and C.any()):
         return d
     with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
         # Rounding in place of zeros must not pass for slow poles.
-        if _is_same_system(scaled(A * links, 1 / d, d), *_in_units(A, B, C, d)):
+        if _is_same_system(scaled(A * links, 1 / d, d), *_in_units(A, B, C, d), floor):
             A = A * links
         for _ in range(_ROUNDS):  # in very bad units, even the poles and the responses are rough
-            if ((step := _better_units(*_in_units(A, B, C, d))) == 1).all():
+            if ((step := _better_units(*_in_units(A, B, C, d), floor)) == 1).all():
                 break
             d = d * step
     return d
@@ -47,16 +49,16 @@ def _in_units(A: Array, B: Array, C: Array, d: Array) -> tuple[Array, Array, Arr
     return scaled(A, 1 / d, d), B / d[:, None], C * d
 
 
-def _is_same_system(first: Array, second: Array, B: Array, C: Array) -> bool:
+def _is_same_system(first: Array, second: Array, B: Array, C: Array, floor: float) -> bool:
     if np.array_equal(first, second):
         return True
-    points = _points(first)
+    points = _points(first, floor)
     ours, theirs = (C @ _states(A, B, points) for A in (first, second))
     return bool(points.size and np.allclose(ours, theirs, rtol=_SAME, atol=0))
 
 
-def _better_units(A: Array, B: Array, C: Array) -> Array:
-    points, same = _points(A), np.ones(len(A))
+def _better_units(A: Array, B: Array, C: Array, floor: float) -> Array:
+    points, same = _points(A, floor), np.ones(len(A))
     x, y = (
         np.abs(_states(*pair, points)).max(axis=(0, 2), initial=0) for pair in ((A, B), (A.T, C.T))
     )
@@ -68,13 +70,22 @@ def _better_units(A: Array, B: Array, C: Array) -> Array:
     return step if _WORTH_A_CHANGE * after < before else same
 
 
-def _points(A: Array) -> Array:
+def _points(A: Array, floor: float) -> Array:
     """About one a decade, from the slowest pole to the fastest."""
-    rates = np.abs(np.linalg.eigvals(A))
-    if not (rates := rates[rates > _SLOWEST * rates.max()]).size:
+    if not (rates := _rates(A, floor)).size:
         return rates
     count = min(int(np.log10(rates.max() / rates.min())) + 2, _MOST_POINTS)
     return _RAY * np.geomspace(rates.min(), rates.max(), count)
+
+
+def _rates(A: Array, floor: float) -> Array:
+    """The sizes of the poles but for integrators, which rounding scatters evenly round zero."""
+    values = np.linalg.eigvals(A)
+    values = values[np.argsort(np.abs(values))]
+    rates, centres, size = np.abs(values), np.abs(np.cumsum(values)), np.abs(A).max()
+    scattered = (centres <= TRACELESS * rates) & (rates <= WIDEST_SPLIT * size)
+    rates = rates[np.flatnonzero(scattered).max(initial=-1) + 1 :]
+    return rates[rates > max(_SLOWEST * size, floor)]
 
 
 def _states(A: Array, B: Array, points: Array) -> Array:

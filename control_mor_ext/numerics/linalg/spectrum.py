@@ -13,7 +13,7 @@ STABLE, BOUNDARY, UNSTABLE = -1, 0, 1
 # Where to test the way from a root to a point. Round fractions could hit other roots.
 WAY = 0, 1 / np.pi, 1 / np.sqrt(2)
 # Rounding splits a root of multiplicity eight by this share of the matrix, and simpler ones less.
-_WIDEST_SPLIT = 1e-2
+WIDEST_SPLIT = 1e-2
 # A simple root this far from the boundary, as a share of the fastest rate, is surely off it.
 OFF_BOUNDARY = 1e-10
 # `control.ss` of a transfer function moves a pole at z = 1 by up to so many times the rounding.
@@ -53,9 +53,9 @@ def sides(T: Array, discrete: bool) -> Array:
     result = np.select([beyond < -noise, beyond > noise], [STABLE, UNSTABLE], BOUNDARY)
     suspects = [
         i
-        for i in np.flatnonzero((result != BOUNDARY) & (np.abs(beyond) < _WIDEST_SPLIT * size))
+        for i in np.flatnonzero((result != BOUNDARY) & (np.abs(beyond) < WIDEST_SPLIT * size))
         if abs(beyond[i]) < OFF_BOUNDARY * size
-        or _straddles(values, beyond, int(i), _WIDEST_SPLIT * size)
+        or _straddles(values, beyond, int(i), WIDEST_SPLIT * size)
     ]
     triangular = la.rsf2csf(T, np.eye(len(T)))[0] if suspects else T
     for i in suspects:
