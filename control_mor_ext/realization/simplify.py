@@ -32,7 +32,7 @@ from .origin import Origin
 from .wiring import close_last
 
 _TYPED_STATES = 40
-_STRAINED = 1e6
+_STRAINED, _LARGEST_GROWTH = 1e6, 100
 
 
 @remembered
@@ -60,7 +60,10 @@ def scaling_of(real: Realization) -> tuple[Array, Array]:
         return equilibrate_pencil(A, real.E)
     d = balance_states(A, B, C)
     if not real.sparse:
-        d = desensitised(real.A + real.F @ real.G, B, C, d, real.discrete)
+        other = desensitised(real.A + real.F @ real.G, B, C, d, real.discrete)
+        # Those units are blind to a delayed term that cancels an undelayed one at DC.
+        sizes = [scaled(A, 1 / one, one).max(initial=0) for one in (d, other)]
+        d = other if sizes[1] <= _LARGEST_GROWTH * sizes[0] else d
     return 1 / d, d
 
 

@@ -49,3 +49,22 @@ def test_a_discrete_integrator_survives_the_rounding_of_a_conversion():
     balanced, hsv, *_ = mor.balreal(G)
     assert (hsv[0], balanced.nstates) == (np.inf, 3)
     assert balanced(-1) == pytest.approx(G(-1))
+
+
+# Beside several poles at z = 1 the gain is so large that rounding rightly costs the bound.
+@pytest.mark.filterwarnings("ignore:the model is so ill-conditioned")
+@pytest.mark.parametrize("dt", [0, 0.1, 1])
+@pytest.mark.parametrize("integrators", [(2, 0), (2, 1), (1, 2), (2, 2), (3, 1)])
+def test_integrators_that_rounding_scatters_do_not_pass_for_slow_poles(integrators, dt):
+    point, slow = (1, 0.96) if dt else (0, -0.25)
+    factors = [ct.zpk([0.99 * slow], [point] * count + [slow], 0.3, dt=dt) for count in integrators]
+    G, omega = ct.ss(factors[0]) * ct.ss(factors[1]), np.array([0.3, 1, 2.5]) / (dt or 1)
+    x = np.exp(1j * omega * dt) if dt else 1j * omega
+    found = direct(mor.balred(G, G.nstates), omega).ravel()
+    assert_allclose(found, factors[0](x) * factors[1](x), rtol=1e-6)
+
+
+def test_rounding_in_place_of_a_last_integrator_is_no_pole():
+    """`control.ss` leaves this for a PI controller behind a double integrator."""
+    G = ct.ss([[0, 0, 0], [0.1, 0, 0], [0, -0.1, 4.16e-17]], [0.1, 0, 0], [0.03, -0.23, 0.75], 0)
+    assert_allclose(direct(mor.balred(G, 3), OMEGA), direct(G, OMEGA), rtol=1e-9)

@@ -12,6 +12,7 @@ from .matrices import EPS, Array, spectral_radius
 ROUNDING = 16 * EPS
 # The eigenvalues that a multiple one splits into add up to less than this share of their size.
 TRACELESS = 1e-4
+_SHORT = 30
 
 
 def without_noise(A: Array, B: Array, C: Array) -> Array:
@@ -28,7 +29,16 @@ def without_noise(A: Array, B: Array, C: Array) -> Array:
         into, out_of = np.hstack([B[own], A[own][:, ~own]]), np.vstack([C[:, own], A[~own][:, own]])
         if _is_split_root(block, into, out_of):
             clean[np.ix_(own, own)] = block * links
-    return clean
+    return _without_noisy_diagonal(clean, B, C)
+
+
+def _without_noisy_diagonal(A: Array, B: Array, C: Array) -> Array:
+    """A short chain with nothing but rounding on its diagonal has only its zeros for a scale."""
+    size, largest = np.abs(A).max(), np.abs(np.diag(A)).max()
+    if len(A) > _SHORT or not 0 < largest <= ROUNDING * size:
+        return A
+    is_noise = largest < 100 * ROUNDING * size * _rate_of_zeros(A / size, B, C)
+    return A - np.diag(np.diag(A)) if is_noise else A
 
 
 def _is_split_root(A: Array, B: Array, C: Array) -> bool:

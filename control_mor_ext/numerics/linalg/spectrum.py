@@ -1,5 +1,7 @@
 """Which side of the stability boundary eigenvalues lie on, and splitting a system by it."""
 
+from functools import cache
+
 import numpy as np
 import scipy.linalg as la
 
@@ -57,14 +59,27 @@ def sides(T: Array, discrete: bool) -> Array:
         if abs(beyond[i]) < OFF_BOUNDARY * size
         or _straddles(values, beyond, int(i), WIDEST_SPLIT * size)
     ]
-    triangular = la.rsf2csf(T, np.eye(len(T)))[0] if suspects else T
-    for i in suspects:
+    triangular = cache(lambda: la.rsf2csf(T, np.eye(len(T)))[0])
+
+    def could_be_on_boundary(i: int) -> bool:
         value = complex(values[i].real, abs(values[i].imag))  # one verdict for a conjugate pair
         edge = np.exp(1j * np.angle(value)) if discrete else 1j * value.imag
         reach = noise * (_CONVERTED if discrete and abs(beyond[i]) < OFF_BOUNDARY * size else 1)
-        if all(_gap(triangular, edge + share * (value - edge)) <= reach for share in WAY):
-            result[i] = BOUNDARY
+        return all(_gap(triangular(), edge + share * (value - edge)) <= reach for share in WAY)
+
+    result[[i for i in suspects if could_be_on_boundary(int(i))]] = BOUNDARY
+    # Of a root that is split into a polygon, some corners have no neighbour across the boundary.
+    for i in _beside_boundary(values, result == BOUNDARY, WIDEST_SPLIT * size):
+        if not could_be_on_boundary(i):
+            break
+        result[i] = BOUNDARY
     return result
+
+
+def _beside_boundary(values: Array, on_boundary: Array, widest: float) -> list[int]:
+    """The other eigenvalues within a distance of those on the boundary, nearest first."""
+    distances = np.abs(values[:, None] - values[on_boundary]).min(axis=1, initial=np.inf)
+    return [int(i) for i in np.argsort(distances) if not on_boundary[i] and distances[i] < widest]
 
 
 def _straddles(values: Array, beyond: Array, i: int, widest: float) -> bool:
