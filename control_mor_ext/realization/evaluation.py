@@ -29,8 +29,9 @@ _FEW_STATES, _FEW_POINTS = 24, 16
 _SMALL_SPARSE = 60
 # In a sweep, gains below this share of the largest need only the accuracy of that size.
 _SWEEP_FLOOR = 1e-3
-# The sweep by a Schur form is trusted if it matches direct solves to this share.
-_SCHUR_AGREES = 1e-9
+# The sweep by a Schur form is trusted if it matches direct solves to this share. Where solves are
+# cheap it must do better, or it would hide the rounding of a reduction that uses the same form.
+_SCHUR_AGREES, _SMALL_SCHUR_AGREES, CHEAP_SOLVES = 1e-9, 1e-11, 100
 # It is repeated by a solve where a value is below this share of the states that it sums.
 _LOST_IN_STATES = 1e-9
 # The same for the paths through the delays, whose terms are themselves less exact.
@@ -273,7 +274,8 @@ def _evaluate_triangular(real: Realization, s: Array, floor: float) -> Array:
     ranked = trusted[np.argsort(np.abs(s[trusted] - real.discrete))]
     probes = ranked[[0, len(ranked) // 2, -1]] if len(ranked) else ranked
     exact = _evaluate_dense(real, s[probes])
-    if not (gains(values[probes] - exact) <= _SCHUR_AGREES * np.maximum(gains(exact), small)).all():
+    share = _SMALL_SCHUR_AGREES if real.n <= CHEAP_SOLVES else _SCHUR_AGREES
+    if not (gains(values[probes] - exact) <= share * np.maximum(gains(exact), small)).all():
         doubtful[:] = True
     if doubtful.any():
         values[doubtful] = _evaluate_dense(real, s[doubtful])

@@ -124,7 +124,7 @@ MODELS = [
     ("suffixed_names", None, 0, 14, loose("suffixed_names", "A_hi", "B_hi", "C_hi", "D_hi")),
     ("workspace", None, 0, 1, loose("workspace", *"ABCD")),
     ("unrelated_d", None, 0, 10, index_3),
-    ("second_order", None, 0, 4, second_order),
+    ("second_order", None, 0, 10, second_order),
     ("version_4", None, 0, 5, loose("version_4", *"ABCD")),
     ("loose_discrete", "A", True, 1, loose("loose_discrete", *"ABCD")),
     ("loose_discrete", "P", True, 1, state_space("loose_discrete", "P")),
@@ -152,11 +152,12 @@ def test_a_file_has_the_response_of_its_numbers_and_is_reduced(file, name, dt, o
     omega = np.geomspace(0.02, 3 if dt else 3000, 9)
     points = np.exp(1j * omega * dt) if dt else 1j * omega
     expected = np.array([np.reshape(formula(s), G.shape) for s in points])
-    rounding = 1e-8 * gains(expected).max()
-    assert gains(evaluated(G, omega) - expected).max() <= rounding
+    assert gains(evaluated(G, omega) - expected).max() <= 1e-8 * gains(expected).max()
     reduced, info = mor.balred(G, order, return_info=True)
     assert reduced.nstates < G.nstates
-    assert gains(evaluated(reduced, omega) - expected).max() <= 1.001 * info.error + rounding
+    error = gains(evaluated(reduced, omega) - expected).max()
+    assert error <= info.error * (1 + 1e-3)
+    assert info.bound_on != "peak" or error <= info.bound
 
 
 def test_measured_data():

@@ -10,17 +10,18 @@ from ...analysis.misfit import Weighting
 from ...errors import warn
 from ...numerics.linalg.balancing import tail_bounds
 from ...numerics.linalg.matrices import Array, gains, norm2
-from ...realization.evaluation import dc_gain, response
+from ...realization.evaluation import CHEAP_SOLVES, dc_gain, response
 from ...realization.form import Realization
 from ...realization.stability import known_stability
 from ...realization.wiring import add
 from .reducer import Reduced, Reducer
 
 METHODS = "truncate", "matchdc"
-_SPOT_CHECKED_STATES = 100
 # Foreseen rounding below this share of the largest value is added as it is, not measured.
 # Above so many states, where measuring costs as much as reducing, the share is ten times that.
 _HARMLESS, _CHEAPLY_MEASURED = 1e-9, 200
+# A gain of so many times the largest value is that of a kept pole, whose rounding has no bound.
+_NEAR_KEPT_POLE = 1e3
 # Measured rounding is at least this share, for the frequencies between those measured.
 _LEAST_ROUNDING = 1e-11
 # The spot check is itself only good to this share of the gain.
@@ -102,16 +103,20 @@ def measured_rounding(
     """How far rounding has moved a `copy` of a model, whose gain is about `largest`.
 
     For an ill-conditioned model the `foreseen` figure can be decades too high. Where it is large
-    enough to matter, the distance is measured instead, and taken ten times.
+    enough to matter, the distance is measured instead, and taken ten times. So it is where a small
+    model shows the figure to be too low: it leaves out the rounding of the Schur form.
     """
-    harmless = _HARMLESS * (1 if full.n <= _CHEAPLY_MEASURED else 10)
-    if foreseen <= harmless * largest or len(omega) == 0:
+    harmless = foreseen <= _HARMLESS * (1 if full.n <= _CHEAPLY_MEASURED else 10) * largest
+    if (harmless and full.n > CHEAP_SOLVES) or len(omega) == 0:
         return foreseen
     with np.errstate(invalid="ignore"):
-        distance = gains(
-            weighting.applied(omega, response(full, omega) - response(copy(), omega))
-        ).max()
-    return float(10 * distance + _LEAST_ROUNDING * largest) if distance < np.inf else foreseen
+        exact = response(full, omega)
+        distances = gains(weighting.applied(omega, exact - response(copy(), omega)))
+        away = gains(weighting.applied(omega, exact)) <= _NEAR_KEPT_POLE * largest
+    distance = distances.max(initial=0, where=away | (not harmless))
+    if not distance < np.inf or (harmless and distance <= foreseen):
+        return foreseen
+    return float(10 * distance + _LEAST_ROUNDING * largest)
 
 
 def widened(result: Reduced, factor: float = 1.0, extra: float = 0.0) -> Reduced:
@@ -137,7 +142,7 @@ def spot_checked(
     result: Reduced, full: Realization, omega: Array, weighting: Weighting = _UNWEIGHTED
 ) -> Reduced:
     """Withdraw the peak bound of a small model if its error at some frequencies disproves it."""
-    if full.n > _SPOT_CHECKED_STATES:
+    if full.n > CHEAP_SOLVES:
         return result
     exact = response(full, omega)
     with np.errstate(invalid="ignore"):
