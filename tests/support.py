@@ -108,6 +108,11 @@ def gains(values):
     return np.linalg.norm(values, 2, axis=(1, 2))
 
 
+def error_at(full, reduced, omega):
+    """The largest error at some frequencies, for models too large for `peak_error`."""
+    return gains(evaluated(full, omega) - evaluated(reduced, omega)).max()
+
+
 def peak_error(full, reduced, omega=None, tau=None):
     omega = grid(full) if omega is None else omega
     return gains(direct(full, omega, tau) - direct(reduced, omega, tau)).max()

@@ -32,7 +32,9 @@ from .origin import Origin
 from .wiring import close_last
 
 _TYPED_STATES = 40
-_STRAINED, _LARGEST_GROWTH = 1e6, 100
+_STRAINED = 1e6
+# Sound units leave the largest entry about as balancing does, and well within this factor.
+_LARGEST_GROWTH = 100
 
 
 @remembered

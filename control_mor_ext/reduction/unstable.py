@@ -11,10 +11,9 @@ from ..models.types import Orders, System
 from ..realization.arithmetic import mirrored
 from ..realization.form import Realization
 from ..realization.modes import in_schur_form, split_modes
-from ..realization.retiming import with_plain_core
 from ..realization.sampling import bilinear, from_bilinear
 from ..realization.wiring import add
-from .core.adapters import inside_dead_time, plain_core
+from .core.adapters import of_plain_core
 from .core.plain_truncation import BalancedPart
 from .core.reducer import Reduced, Reducer
 from .core.request import AllReported, Reported, Result, run
@@ -88,13 +87,11 @@ def unstable_balred(
     """
     method = checks.choice("method", method, METHODS)
 
-    def prepare(core: Realization) -> Reducer:
+    def prepare(real: Realization) -> Reducer:
         remedy = "use coprime_balred for an unstable delay model, and balred for a fractional one"
-        return _TwoSided(plain_core(core, "unstable_balred", remedy), method)
+        return of_plain_core(real, "unstable_balred", lambda core: _TwoSided(core, method), remedy)
 
-    return run(
-        sys, lambda real: inside_dead_time(with_plain_core(real), prepare), orders, tol, return_info
-    )
+    return run(sys, prepare, orders, tol, return_info)
 
 
 class _TwoSided(Truncation):

@@ -264,6 +264,7 @@ def test_a_sampled_transfer_function_with_a_capacitor_is_passive():
     Z = sum(ct.tf(1, [1, rate]) for rate in (1, 2, 5, 0)) + 0.1
     from_tf, from_ss = (mor.passive_balred(G.sample(0.1, "tustin"), 2) for G in (Z, ct.ss(Z)))
     assert from_tf(1j) == pytest.approx(from_ss(1j))
+    assert from_tf(np.exp(1j * np.linspace(0.01, np.pi, 300))).real.min() > 0
 
 
 @pytest.mark.parametrize("dt", [0, 0.5])

@@ -9,7 +9,7 @@ import pytest
 import scipy.sparse as sp
 from constrained_models import chain, flow, stiff_chain
 from numpy.testing import assert_allclose
-from support import data_file, evaluated, gains
+from support import data_file, error_at, evaluated, gains
 
 import control_mor_ext as mor
 
@@ -30,10 +30,6 @@ def case(name):
     return build().model(), build().plain(), rate * np.geomspace(0.01, 100, 120)
 
 
-def swept_error(G, Gr, omega):
-    return gains(evaluated(G, omega) - evaluated(Gr, omega)).max()
-
-
 def assert_close_in_time(found, expected):
     peaks = np.abs(expected).max(axis=-1, keepdims=True)
     assert_allclose(found / peaks, expected / peaks, rtol=0, atol=1e-5)
@@ -44,7 +40,7 @@ def test_the_reported_error_is_that_of_a_sweep(name):
     G, _, omega = case(name)
     Gr, info = mor.balred(G, 10, return_info=True)
     assert info.stable and Gr.nstates == 10
-    assert 0.8 * info.error <= swept_error(G, Gr, omega) <= 1.01 * min(info.error, info.estimate)
+    assert 0.8 * info.error <= error_at(G, Gr, omega) <= 1.01 * min(info.error, info.estimate)
 
 
 @pytest.mark.parametrize("name", MODELS)
@@ -84,7 +80,7 @@ def test_a_free_chain_keeps_its_rigid_motion():
     G = mor.descriptor_ss(A, B, C, 0, E / 1000)
     Gr, info = mor.balred(G, 12, return_info=True)
     assert np.sort(np.abs(Gr.poles()))[1] < 1e-6
-    assert swept_error(G, Gr, np.geomspace(0.1, 100, 60)) <= 1.01 * info.estimate
+    assert error_at(G, Gr, np.geomspace(0.1, 100, 60)) <= 1.01 * info.estimate
 
 
 def test_a_loop_with_a_delay_round_a_force():
@@ -92,7 +88,7 @@ def test_a_loop_with_a_delay_round_a_force():
     G, plain, omega = pushed.model(), pushed.plain(), case("one bar")[2]
     loop, exact = (mor.feedback(one[2, 0], 0.5 * mor.exp(-3 * mor.s)) for one in (G, plain))
     Gr, info = mor.interp_reduce(loop, 8, return_info=True)
-    assert swept_error(loop, Gr, omega) <= 1.01 * info.estimate < 1e-3
+    assert error_at(loop, Gr, omega) <= 1.01 * info.estimate < 1e-3
     assert_allclose(evaluated(loop, omega[::40]), evaluated(exact, omega[::40]), rtol=1e-8)
 
 
@@ -105,7 +101,7 @@ def driven_flow(outputs):
 def test_an_input_that_drives_a_constraint():
     G, omega = driven_flow([0]), np.geomspace(1, 1e5, 40)
     Gr, info = mor.balred(G, 10, return_info=True)
-    assert swept_error(G, Gr, omega) <= 1.01 * info.estimate < 1e-6 * mor.norm(G, "inf")
+    assert error_at(G, Gr, omega) <= 1.01 * info.estimate < 1e-6 * mor.norm(G, "inf")
     t = np.linspace(0, 0.05, 20)
     assert_close_in_time(mor.forced_response(G, t, t).y, ct.forced_response(Gr, t, t).y)
 
@@ -131,11 +127,11 @@ def test_a_constraint_that_does_not_show_in_the_pattern(hidden):
         A[-2, -1], B, C = 1, np.pad(B, ((0, 1), (0, 0))), np.pad(C, ((0, 0), (0, 1)))
     G = mor.descriptor_ss(A, B, C, 0, E)
     Gr, info = mor.balred(G, 12, return_info=True)
-    assert info.stable and swept_error(G, Gr, case("one bar")[2]) <= 1.01 * info.estimate < 1e-5
+    assert info.stable and error_at(G, Gr, case("one bar")[2]) <= 1.01 * info.estimate < 1e-5
 
 
 def test_the_file_of_index_three():
     with pytest.warns(UserWarning, match="D is not used"):
         G = mor.load(data_file("matlab/unrelated_d"))
     Gr, info = mor.balred(G, 14, return_info=True)
-    assert swept_error(G, Gr, np.linspace(0, 0.5, 100)) <= 1.01 * info.error < 1e-6
+    assert error_at(G, Gr, np.linspace(0, 0.5, 100)) <= 1.01 * info.error < 1e-6

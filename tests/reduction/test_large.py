@@ -15,7 +15,7 @@ from large_models import (
     renumbered,
 )
 from numpy.testing import assert_allclose
-from support import assert_same_response, data_file, dense, evaluated, gains
+from support import assert_same_response, data_file, dense, error_at, evaluated, gains
 
 import control_mor_ext as mor
 
@@ -24,7 +24,7 @@ OMEGA = np.geomspace(0.013, 300, 40)
 
 
 def sampled_error(G, Gr, omega=OMEGA):
-    return gains(evaluated(G, omega) - evaluated(Gr, omega)).max()
+    return error_at(G, Gr, omega)
 
 
 def test_a_structure_has_the_response_of_its_equation():

@@ -15,9 +15,8 @@ def unwrapped_turn(logarithm: Callable[[Array], Array], grid: Array) -> float:
     `logarithm` gives its complex logarithm, on any branch.
     """
     values, slopes = _with_slopes(logarithm, grid, np.gradient(grid))
-    most = _HALVINGS * (
-        len(grid) + 1000
-    )  # in the noise round a multiple root, every step is coarse
+    # In the noise round a multiple root, every step is coarse.
+    most = _HALVINGS * (len(grid) + 1000)
     for _ in range(_HALVINGS):
         steps, widths = np.diff(values), np.diff(grid)
         turns = np.angle(np.exp(1j * steps.imag))

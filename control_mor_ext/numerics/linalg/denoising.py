@@ -12,11 +12,12 @@ from .matrices import EPS, Array, spectral_radius
 ROUNDING = 16 * EPS
 # The eigenvalues that a multiple one splits into add up to less than this share of their size.
 TRACELESS = 1e-4
+# The powers of a larger matrix cost too much, and may overflow.
 _SHORT = 30
 
 
 def without_noise(A: Array, B: Array, C: Array) -> Array:
-    """A, with exact zeros in each of its irreducible blocks that is such a chain."""
+    """A, with exact zeros in each irreducible block that is such a chain, or on its diagonal."""
     if not ((A != 0) & (np.abs(A) <= ROUNDING * np.abs(A).max(initial=0))).any():
         return A
     labels, clean = connected_components(A != 0, connection="strong")[1], A.copy()

@@ -9,8 +9,9 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.linalg as la
 
-from .matrices import Array
+from .matrices import Array, block_diagonal
 
+# Rigid joints, of index three, need two.
 _MOST_DERIVATIVES = 3
 # Two directions are at right angles if their cosine is below this.
 _PERPENDICULAR = 1e-9
@@ -32,7 +33,7 @@ def solve_constrained(A: Array, B: Array, n: int) -> Solved | None:
     # Each row is a combination of the n states, the inputs, their derivatives, and the unknowns.
     rows = np.hstack([A[:, :n], B, np.zeros((len(A), m * _MOST_DERIVATIVES)), A[:, n:]])
     known = rows.shape[1] - (len(A) - n)
-    states = la.block_diag(np.eye(n, known), np.eye(len(A) - n))
+    states = block_diagonal([np.eye(n, known), np.eye(len(A) - n)])
     slopes, equations, constraints = rows[:n], rows[n:], []
     left = _inverse_lengths(equations[:, known:])
     right = _inverse_lengths(equations[:, known:].T * left)

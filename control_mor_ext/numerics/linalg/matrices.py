@@ -83,6 +83,11 @@ def symmetric(M: Array) -> Array:
     return (M + M.T) / 2
 
 
+def is_symmetric(M: Matrix, share: float) -> bool:
+    """Whether M differs from its transpose by at most a share of its largest entry."""
+    return M.shape[0] == 0 or bool(abs(M - M.T).max() <= share * abs(M).max())
+
+
 def norm2(M: Array) -> float:
     """The largest singular value; zero for an empty matrix."""
     return float(np.linalg.norm(M, 2)) if M.size else 0.0

@@ -4,7 +4,15 @@ import numpy as np
 import scipy.sparse as sp
 
 from ...numerics.linalg.linear_systems import negative_directions
-from ...numerics.linalg.matrices import Array, Matrix, count_nonzero, dense, embedded, unit_columns
+from ...numerics.linalg.matrices import (
+    Array,
+    Matrix,
+    count_nonzero,
+    dense,
+    embedded,
+    is_symmetric,
+    unit_columns,
+)
 from ..form import Realization
 from ..second_order import kinematic_pairs
 
@@ -28,13 +36,13 @@ def _verdict(real: Realization, q: Array, v: Array) -> bool | None:
     A, E = sp.csr_array(real.A), sp.csr_array(real.mass)
     speeds = sp.diags_array(E.diagonal()[q] / A[q][:, v].diagonal())
     M, D, K = E[v][:, v] @ speeds, E[v][:, q] - A[v][:, v] @ speeds, -A[v][:, q]
-    if not (_is_symmetric(M) and _is_symmetric(K) and _is_positive(M)):
+    if not (is_symmetric(M, _SYMMETRIC) and is_symmetric(K, _SYMMETRIC) and _is_positive(M)):
         return None
     if D.count_nonzero() == 0:
         return False
     if _is_positive(K):
         return _is_positive(D + D.T) or None
-    return False if _is_symmetric(D) else None
+    return False if is_symmetric(D, _SYMMETRIC) else None
 
 
 def telling_probes(real: Realization) -> tuple[Array, Array] | None:
@@ -85,11 +93,7 @@ def _active(real: Realization, local: Array) -> Array | None:
 
 def _is_mass(E: Matrix) -> bool:
     held = np.flatnonzero(count_nonzero(E, 0))
-    return _is_symmetric(E) and _is_positive(E[held][:, held])
-
-
-def _is_symmetric(M: Matrix) -> bool:
-    return bool(abs(M - M.T).max() <= _SYMMETRIC * abs(M).max())
+    return is_symmetric(E, _SYMMETRIC) and _is_positive(E[held][:, held])
 
 
 def _is_positive(M: Matrix) -> bool:

@@ -7,7 +7,13 @@ import scipy.linalg as la
 
 from ...numerics.linalg.equilibration import is_invertible, solve_equilibrated
 from ...numerics.linalg.index_reduction import solve_constrained
-from ...numerics.linalg.matrices import Array, embedded, is_positive_definite
+from ...numerics.linalg.matrices import (
+    Array,
+    block_diagonal,
+    embedded,
+    is_positive_definite,
+    is_symmetric,
+)
 from ..form import Realization
 from ..origin import Map
 
@@ -72,8 +78,7 @@ def explicit(small: Realization, constrained: bool, with_states: bool) -> Explic
 def _inverse_halves(E: Array) -> tuple[Array, Array]:
     """W and V with W' E V = I. They are equal for a mass matrix, which keeps the energy."""
     same = np.eye(len(E))
-    skew = np.abs(E - E.T).max(initial=0) > _SYMMETRIC * np.abs(E).max(initial=0)
-    if skew or not is_positive_definite(E):
+    if not (is_symmetric(E, _SYMMETRIC) and is_positive_definite(E)):
         return solve_equilibrated(E, same).T, same
     turn = la.solve_triangular(np.linalg.cholesky(E), same, lower=True).T if len(E) else same
     return turn, turn
@@ -97,7 +102,7 @@ def _unconstrained(unit: Realization, n: int, with_states: bool) -> Explicit | N
     terms[0, :p] = terms[0, p:, :inputs] = 0  # these need no state
     E, drive, reads = _differentiators(terms)
     if len(E):
-        E, A = la.block_diag(np.eye(free.n), E), la.block_diag(free.A, np.eye(len(E)))
+        E, A = block_diagonal([np.eye(free.n), E]), block_diagonal([free.A, np.eye(len(E))])
         C, V = np.hstack([free.C, reads[:p]]), np.hstack([V, reads[p:]])
         free = Realization.of(A, np.vstack([B, drive]), C, free.D, E, alpha=unit.alpha)
     return Explicit(unit.reclosed(free), V, P[0, :, :inputs])

@@ -101,7 +101,7 @@ class Subspace:
 
     @property
     def size(self) -> int:
-        """The number of states of the projection."""
+        """The number of states of the projection, before its constraints are solved."""
         return sum(len(part.groups) * part.basis.shape[1] for part in self._parts)
 
     def fastest_rate(self) -> float:

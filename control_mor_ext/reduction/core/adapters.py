@@ -111,14 +111,15 @@ def reported_with(weighting: Weighting, inner: Reducer) -> Reducer:
 
 
 def of_plain_core(
-    real: Realization, name: str, prepare: Callable[[Realization], Reducer]
+    real: Realization,
+    name: str,
+    prepare: Callable[[Realization], Reducer],
+    remedy: str = "use balred or hinf_reduce, or reduce sys.to_ss()",
 ) -> Reducer:
     """`inside_dead_time`, for a method that needs a rational model between the dead times."""
-
-    def checked(core: Realization) -> Reducer:
-        return prepare(plain_core(core, name, "use balred or hinf_reduce, or reduce sys.to_ss()"))
-
-    return inside_dead_time(with_plain_core(real), checked)
+    return inside_dead_time(
+        with_plain_core(real), lambda core: prepare(plain_core(core, name, remedy))
+    )
 
 
 def plain_core(core: Realization, name: str, remedy: str) -> Realization:
