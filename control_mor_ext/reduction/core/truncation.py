@@ -112,9 +112,11 @@ def measured_rounding(
     with np.errstate(invalid="ignore"):
         exact = response(full, omega)
         distances = gains(weighting.applied(omega, exact - response(copy(), omega)))
-        away = gains(weighting.applied(omega, exact)) <= _NEAR_KEPT_POLE * largest
-    distance = distances.max(initial=0, where=away | (not harmless))
-    if not distance < np.inf or (harmless and distance <= foreseen):
+        sizes = gains(weighting.applied(omega, exact))
+    distance = distances.max(initial=0, where=(sizes <= _NEAR_KEPT_POLE * largest) | (not harmless))
+    # An excess that `spot_checked` can see is left to it, so that the bound is withdrawn.
+    faint = distance > foreseen and (distances <= foreseen + _SPOT_ERROR * sizes).all()
+    if not distance < np.inf or (harmless and not faint):
         return foreseen
     return float(10 * distance + _LEAST_ROUNDING * largest)
 
