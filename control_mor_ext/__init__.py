@@ -10,6 +10,7 @@ from .analysis.norms import is_stable, norm
 from .analysis.nyquist import nyquist_response
 from .analysis.responses import forced_response, impulse_response, initial_response, step_response
 from .analysis.robustness import delay_margin, disk_margins
+from .analysis.stable_delays import stable_delays
 from .analysis.step_metrics import step_info
 from .errors import ReductionError, ReductionWarning, StructureError
 from .extension.hook import extend_control
@@ -119,6 +120,7 @@ __all__ = [
     "second_order_ss",
     "series",
     "stability_margins",
+    "stable_delays",
     "stabsep",
     "step_info",
     "step_response",

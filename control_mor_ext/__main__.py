@@ -21,7 +21,7 @@ from .models.convert import realize
 from .plots.error import error_plot
 from .realization.large.modes import quick_stability
 from .realization.large.subspace import is_costly
-from .realization.stability import known_stability
+from .realization.poles.stability import known_stability
 from .reduction.coprime import coprime_balred
 from .reduction.front_door import balred
 from .reduction.h2 import h2_reduce

@@ -18,9 +18,10 @@ from ..numerics.simulation.echoes import audible_delays, echo_terms
 from ..realization.derivatives import Derivatives
 from ..realization.evaluation import evaluate
 from ..realization.form import Realization
-from ..realization.fractional_count import growth_rate, last_above, loop_gains
 from ..realization.lifting import Contraction, at_order, contraction
-from ..realization.roots import feedback_part
+from ..realization.poles.count import growth_rate
+from ..realization.poles.loop_gain import weak_from
+from ..realization.poles.parts import feedback_part
 from ..realization.simplify import (
     connected_part,
     has_invertible_mass,
@@ -194,11 +195,10 @@ def _split_frequency(real: Realization, shift: float) -> float:
     first, loop = max(_FIRST_SPLIT / real.lags.max(), 4 * shift), feedback_part(real)
     if loop.k == 0:
         return first
-    omega, gains = loop_gains(loop, shift)
     by_choice = np.clip(
-        last_above(omega, gains, 0.3), first, max(first, _LAST_SPLIT / real.lags.max())
+        weak_from(loop, shift, 0.3), first, max(first, _LAST_SPLIT / real.lags.max())
     )
-    needed = last_above(omega, gains, 1.0)
+    needed = weak_from(loop, shift, 1.0)
     return float(max(by_choice, needed if needed < np.inf else 0))
 
 

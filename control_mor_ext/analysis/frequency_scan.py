@@ -17,7 +17,8 @@ from ..realization.evaluation import rounding_at
 from ..realization.form import Realization
 from ..realization.large.surrogate import Surrogate
 from ..realization.lifting import unlifted
-from ..realization.roots import active_frequency, looped, zero_dynamics, zero_values
+from ..realization.poles.loop_gain import active_frequency
+from ..realization.poles.zeros import zero_dynamics, zero_values
 from ..realization.simplify import connected_part, simplified, with_channels_closed
 from ..realization.sweeps import (
     NEGLIGIBLE_BEND,
@@ -110,12 +111,7 @@ class Scan:
         if top == omega[-1] < self.real.nyquist:  # it ripples for ever, and in the end evenly
             top = 30 * natural_band(self.real, 0, marks)[1]
         with suppress(UnsupportedError):  # a strong loop has peaks too sharp for the first grid
-            top = max(
-                top,
-                active_frequency(loop)
-                if (loop := looped(self.real)).k and not loop.discrete
-                else 0,
-            )
+            top = max(top, 0 if self.real.discrete else active_frequency(self.real))
         ripples = int(np.clip(1.2 * top * self.longest / (2 * np.pi) + 10, 10, most_ripples))
         grid = np.union1d(omega, frequency_grid(self.real, ripples=ripples, marks=marks))
         return *self._refined(grid, level, ripples), 2 * np.pi * ripples / self.longest

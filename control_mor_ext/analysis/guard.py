@@ -1,5 +1,6 @@
 """Numerical work as users see it: with one thread pool, and with errors that name a remedy."""
 
+import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -23,7 +24,16 @@ def guarded() -> Iterator[None]:
         ) from error
     except np.linalg.LinAlgError as error:
         raise ReductionError(
-            "a matrix equation of this method is singular to rounding: the model has poles too "
-            "close to the stability boundary, or is too ill-conditioned; try interp_reduce with "
-            "a band"
+            f"a step of the computation failed in floating point ({_cause(error)}); the model may "
+            "be too ill-conditioned for this method, and interp_reduce asks least of it"
         ) from error
+
+
+def _cause(error: Exception) -> str:
+    """The library's own words, and the package's step that met them."""
+    steps = [
+        frame.f_code.co_name.strip("_").replace("_", " ")
+        for frame, _ in traceback.walk_tb(error.__traceback__)
+        if frame.f_globals.get("__name__", "").startswith("control_mor_ext")
+    ]
+    return f"{str(error).rstrip('.').lower()}, in '{steps[-1]}'"

@@ -10,9 +10,9 @@ from ..numerics.linalg.linear_systems import chunks, solve_stack
 from ..numerics.linalg.matrices import Array
 from ..realization.evaluation import response
 from ..realization.form import Realization
-from ..realization.fractional_count import last_above, loop_gains
 from ..realization.fractional_limits import relative_degree
-from ..realization.roots import feedback_part
+from ..realization.poles.loop_gain import weak_from
+from ..realization.poles.parts import feedback_part
 from ..realization.sweeps import frequency_grid
 from .frequency_scan import Scan
 
@@ -61,7 +61,7 @@ def _end_of_ripple(real: Realization) -> float:
         _PERIODS * 2 * np.pi / np.diff(np.unique(real.lags), prepend=0).min(),
         feedback_part(real),
     )
-    strong = last_above(*loop_gains(loop, 0.0), 0.9) if loop.k else 0.0
+    strong = weak_from(loop, 0.0, 0.9) if loop.k else 0.0
     return float(np.clip(2 * strong, start, 100 * start))
 
 

@@ -15,8 +15,8 @@ from ..realization.form import Band, Realization
 from ..realization.large.surrogate import Surrogate
 from ..realization.lifting import unlifted
 from ..realization.modes import split_modes
+from ..realization.poles.stability import boundary_frequencies
 from ..realization.simplify import connected_part, simplified
-from ..realization.stability import boundary_frequencies
 from ..realization.wiring import add
 from .frequency_scan import Scan
 from .misfit import Misfit, Weighting, weighted_peak

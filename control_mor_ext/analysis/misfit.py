@@ -15,7 +15,8 @@ from ..numerics.linalg.matrices import Array, gains
 from ..realization.cancellation import axis_response
 from ..realization.evaluation import response
 from ..realization.form import Band, Realization
-from ..realization.roots import active_frequency, looped, sharp_roots
+from ..realization.poles.loop_gain import active_frequency
+from ..realization.poles.search import sharp_roots
 from ..realization.sweeps import frequency_grid, local_maxima, natural_band, pole_features, refine
 
 # The ripple of the delays is followed period by period at least and at most this far.
@@ -262,8 +263,7 @@ def _by_height(omega: Array, heights: Array) -> tuple[Array, Array]:
 def _strong_loop(real: Realization) -> float:
     """Up to where a loop through the delays may give the ripple sharp peaks."""
     with suppress(UnsupportedError):
-        if real.k and (loop := looped(real)).k:
-            return real.nyquist if real.discrete else active_frequency(loop)
+        return active_frequency(real)
     return 0.0
 
 

@@ -4,7 +4,7 @@ from contextlib import suppress
 
 import numpy as np
 
-from ..errors import warn
+from ..errors import UnsupportedError, warn
 from ..models import checks
 from ..models.convert import realize
 from ..models.types import System
@@ -14,13 +14,15 @@ from ..numerics.linalg.spectrum import schur
 from ..numerics.linalg.threads import one_thread_pool
 from ..realization.cancellation import decays, is_bounded
 from ..realization.dead_time import dead_time
-from ..realization.form import Realization
+from ..realization.form import DENSE_LIMIT, Realization
 from ..realization.large.modes import any_stability
 from ..realization.lifting import unlifted
+from ..realization.poles.neutral import chain_limits, neutral_loops, strong_gain
+from ..realization.poles.stability import stable
 from ..realization.simplify import connected_part, simplified
-from ..realization.stability import stable
 from ..realization.sweeps import local_maxima, peak, refine
 from .frequency_scan import Scan, sweepable
+from .guard import guarded
 from .h2_integral import integrated_h2_norm
 
 # Direct paths that cancel to this share of their terms leave no feedthrough.
@@ -45,14 +47,36 @@ def is_stable(sys: System) -> bool:
     ------
     StructureError
         If the question cannot be decided: above 5,000 states unless the model loses energy in all
-        but a few directions, and for some neutral systems with several delays.
+        but a few directions, and where rounding could move a cluster of roots across the boundary.
+
+    Warns
+    -----
+    UserWarning
+        If a neutral system is not stable because the smallest change of its delays destabilises it.
 
     Examples
     --------
     >>> [mor.is_stable(mor.delay_ss(0, -1, 1, 1, 0, tau)) for tau in (1.57, 1.58)]
     [True, False]
     """
-    return any_stability(dead_time(realize(sys)).core)
+    core = dead_time(realize(sys)).core
+    with guarded():
+        if not (verdict := any_stability(core)):
+            _explain_fragile_chains(core)
+    return verdict
+
+
+def _explain_fragile_chains(real: Realization) -> None:
+    with suppress(UnsupportedError):
+        for loop in neutral_loops(real):
+            if strong_gain(loop) >= 1 and (limits := chain_limits(loop))[0] < 0:
+                warn(
+                    "the model is neutral, and counts as not stable: its chains of roots tend to "
+                    f"Re s = {limits[0]:.4g} or less at exactly these delays, but the smallest "
+                    f"change in their ratio moves them to Re s = {limits[1]:.4g}",
+                    UserWarning,
+                )
+                return
 
 
 def norm(
@@ -96,7 +120,8 @@ def norm(
         checks.choice("method", method, ("slycot", "scipy"))
     core = connected_part(unlifted(dead_time(realize(system)).core).but(rate=0.0))
     with one_thread_pool():
-        real, improper = simplified(core if p == 2 else sweepable(core), "a norm")
+        exact = p == 2 and core.k == 0 and core.n <= DENSE_LIMIT
+        real, improper = simplified(core if exact else sweepable(core), "a norm")
         obstacle = _h2_obstacle if p == 2 else _peak_obstacle
         reason = "it is improper" if improper else obstacle(real)
         value = np.inf if reason else _h2_norm(real, tol) if p == 2 else peak_gain(real)[0]

@@ -19,7 +19,7 @@ from ..realization.cancellation import expansions, limit_at_dc
 from ..realization.derivatives import AdvancedError
 from ..realization.evaluation import evaluate
 from ..realization.form import Realization
-from ..realization.stability import has_unstable_chains
+from ..realization.poles.stability import has_unstable_chains
 from ..realization.sweeps import natural_band, refine
 from .frequency_data import Curves, grids
 from .frequency_scan import Scan

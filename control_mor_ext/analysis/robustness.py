@@ -13,7 +13,7 @@ from ..numerics.linalg.matrices import Array, gains
 from ..numerics.linalg.slicot import complex_mu
 from ..realization.arithmetic import loop as closed_loop
 from ..realization.form import Realization
-from ..realization.stability import stable
+from ..realization.poles.stability import stable
 from ..realization.sweeps import local_maxima
 from ..realization.wiring import add
 from .frequency_scan import Scan, swept_form

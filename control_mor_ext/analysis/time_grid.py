@@ -14,14 +14,14 @@ from ..realization.approximation import absorbed, stand_in
 from ..realization.cancellation import limit_at_dc
 from ..realization.dead_time import dead_time
 from ..realization.form import DENSE_LIMIT, Realization
-from ..realization.fractional_count import growth_rate
 from ..realization.large.subspace import is_costly
 from ..realization.large.surrogate import Surrogate
 from ..realization.lifting import unlifted
 from ..realization.modes import visible_part
-from ..realization.roots import poles
+from ..realization.poles.count import growth_rate
+from ..realization.poles.search import poles
+from ..realization.poles.stability import known_stability
 from ..realization.simplify import simplified, with_channels_closed
-from ..realization.stability import known_stability
 from ..realization.sweeps import frequency_grid, natural_band, pole_features, refine
 from .frequency_scan import Scan
 

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from ..errors import StructureError, warn
 from ..numerics.linalg.matrices import Array, Matrix
-from ..realization import arithmetic, roots
+from ..realization import arithmetic
 from ..realization.approximation import rational
 from ..realization.cancellation import limit_values
 from ..realization.entries import entries
@@ -20,6 +20,8 @@ from ..realization.form import Realization
 from ..realization.holds import HOLDS
 from ..realization.large.modes import any_poles
 from ..realization.minimal import TOLERANCE, minimal
+from ..realization.poles.neutral import chain_line
+from ..realization.poles.zeros import zeros
 from ..realization.quotient import over
 from ..realization.ratio_of_sums import Term
 from ..realization.sampling import SUBSTITUTIONS, sampled
@@ -171,18 +173,57 @@ class StructuredStateSpace(ct.StateSpace):
             warn("singular matrix in frequency response", RuntimeWarning)
         return values.transpose(1, 2, 0)
 
-    def poles(self) -> Array:
+    def poles(self, right_of: float | None = None) -> Array:
         """The poles.
 
         For continuous delays these are the rightmost characteristic roots, all those in the right
         half-plane among them. For a fractional model they are those on the principal sheet. A
         sparse model too large for dense methods gives about ten, the nearest to the boundary.
+
+        Parameters
+        ----------
+        right_of : float, optional
+            List every root whose real part exceeds this, and no other.
+
+        Returns
+        -------
+        ndarray
+            Each root as often as it occurs.
+
+        Raises
+        ------
+        StructureError
+            If the roots right of that line are too many to list, or have no end.
+
+        Warns
+        -----
+        UserWarning
+            If rounding blurs some roots, or a neutral model has no end of unstable ones.
+
+        Examples
+        --------
+        >>> mor.delay_ss(0, -1, 1, 1, 0, tau=1).poles(right_of=-1).round(4)
+        array([-0.3181-1.3372j, -0.3181+1.3372j])
         """
-        return any_poles(self._realization)
+        line = None if right_of is None else checks.number("right_of", right_of)
+        roots = any_poles(self._realization, line)
+        if roots.spread.any():
+            warn(
+                f"rounding leaves {np.count_nonzero(roots.spread)} of these roots open by up to "
+                f"{roots.spread.max():.2g}: they are a cluster of nearly equal ones",
+                UserWarning,
+            )
+        if line is None and (limit := chain_line(self._realization)) is not None and limit >= 0:
+            warn(
+                f"the model is neutral, and has no end of roots near the line Re s = {limit:.6g}; "
+                "only those near the origin are listed",
+                UserWarning,
+            )
+        return roots.values
 
     def zeros(self) -> Array:
         """The invariant zeros; for continuous delays inside the model, those near the origin."""
-        return roots.zeros(self._realization)
+        return zeros(self._realization)
 
     def to_ss(self, order: int | None = None, *, band: BandLike = None) -> ct.StateSpace:
         """Convert to a plain `StateSpace`.
@@ -318,7 +359,7 @@ class StructuredStateSpace(ct.StateSpace):
             f"Inputs ({self.ninputs})": display.labels(self.input_labels),
             f"Outputs ({self.noutputs})": display.labels(self.output_labels),
             f"States ({self.nstates})": display.labels(self.state_labels),
-        }
+        } | _neutral_facts(self._realization)
 
     def _description(self) -> tuple[str, dict[str, Any], dict[str, Matrix]]:
         title, facts = self._heading()
@@ -342,6 +383,11 @@ class StructuredStateSpace(ct.StateSpace):
         if self._formula is None:
             return display.as_html(*self._description())
         return display.as_html(*self._heading(), {"G(s)": display.as_fraction(self._formula)})
+
+
+def _neutral_facts(real: Realization) -> dict[str, str]:
+    limit = chain_line(real)
+    return {} if limit is None else {"Neutral": f"a chain of roots tends to Re s = {limit:.6g}"}
 
 
 def _positions(key: Any, labels: list[str]) -> list[int]:

@@ -9,8 +9,8 @@ import numpy as np
 from ..errors import NotCausalError, StructureError
 from ..numerics.linalg.polynomial_system import SAME_POWER, snapped
 from ..realization.form import Realization
+from ..realization.poles.stability import surely_stable
 from ..realization.ratio_of_sums import SAME, Sum, Term, delay_sum, ratio_of_sums
-from ..realization.stability import surely_stable
 
 ONE: Sum = (Term(1.0, 0.0, 0.0),)
 

@@ -13,13 +13,19 @@ import numpy as np
 from ..errors import UnsupportedError
 from ..numerics.linalg.matrices import EPS, Array, spectral_radius
 from ..numerics.linalg.spectrum import BOUNDARY
-from .clusters import Cluster, roots_of
 from .evaluation import evaluate, nearly_singular, response, rounding_at
 from .form import Realization, remembered
 from .fractional_limits import limit_at_zero, lowest_usable_frequency
 from .lifting import unlifted
-from .roots import feedback_part
-from .stability import ON_BOUNDARY, boundary_frequencies, has_unstable_chains, stable, surely_stable
+from .poles.clusters import Cluster, roots_of
+from .poles.parts import feedback_part
+from .poles.stability import (
+    ON_BOUNDARY,
+    boundary_frequencies,
+    has_unstable_chains,
+    stable,
+    surely_stable,
+)
 
 _POINTS, _DEEPEST = 64, 24
 _EXPONENTS = np.arange(_POINTS) - _DEEPEST

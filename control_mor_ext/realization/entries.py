@@ -8,8 +8,8 @@ from ..numerics.linalg.matrices import Array, block_diagonal, distinct
 from .dead_time import delayed
 from .form import Realization
 from .minimal import minimal
+from .poles.stability import known_stability
 from .simplify import connected_part
-from .stability import known_stability
 from .wiring import side_by_side
 
 # Two rows of delays differ by a constant if they do so to this share.

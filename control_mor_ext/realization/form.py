@@ -12,6 +12,7 @@ from ..errors import TooLargeError
 from ..numerics.linalg.matrices import (
     Array,
     Matrix,
+    block,
     count_nonzero,
     dense,
     embedded,
@@ -20,6 +21,7 @@ from ..numerics.linalg.matrices import (
     stored,
     zeros,
 )
+from ..numerics.linalg.triangular_form import TriangularForm, equations_of
 from .origin import Map, Origin
 
 T = TypeVar("T")
@@ -175,6 +177,17 @@ class Realization:
     def total_lag(self) -> float:
         """The sum of the distinct delays in use, which sets the ripple of the response."""
         return float(np.unique(self.lags).sum())
+
+    @property
+    def blocks(self) -> TriangularForm:
+        """Which states and channels feed each other. The channels follow the states in it."""
+        return _triangular_form(self)
+
+    @property
+    def looped_channels(self) -> Array:
+        """A mask of the channels that lie on a loop. The others move no pole."""
+        labels = self.blocks.labels
+        return (np.bincount(labels)[labels[self.n :]] > 1) | (self.H.diagonal() != 0)
 
     def points(self, omega: Array) -> Array:
         """The values of s or z at the given frequencies."""
@@ -406,3 +419,13 @@ def remembered(function: Callable[[Realization], T]) -> Callable[[Realization], 
         return real.memo[function]
 
     return recall
+
+
+@remembered
+def _triangular_form(real: Realization) -> TriangularForm:
+    states = real.A != 0 if real.E is None else (real.A != 0) + (real.E != 0)
+    rows = np.arange(real.n)
+    if real.E is not None:  # the equations may come in any order
+        rows = equations_of(states + (abs(real.F) @ abs(real.G) != 0) if real.k else states)
+    links = block([[states[rows], real.F[rows] != 0], [real.G != 0, real.H != 0]], real.sparse)
+    return TriangularForm.of(links, np.append(rows, real.n + np.arange(real.k)))

@@ -9,8 +9,8 @@ from ..numerics.linalg.polynomial_system import PolynomialSystem
 from .approximation import stand_in
 from .evaluation import evaluate, rounding_at
 from .form import Realization, remembered
+from .poles.parts import has_pole_at_dc
 from .simplify import with_channels_closed
-from .stability import has_pole_at_dc
 from .sweeps import natural_band
 
 # Near a root at zero that cancels, values with more rounding than this give way to the limit.

@@ -7,8 +7,8 @@ import scipy.linalg as la
 
 from ..numerics.linalg.matrices import Array, count_nonzero, dense, embedded
 from .form import Realization
+from .poles.parts import has_pole_at_dc
 from .simplify import well_scaled
-from .stability import has_pole_at_dc
 from .wiring import cascade
 
 # A state that acts on the others by less than this share of their own action does not act.

@@ -6,10 +6,10 @@ import numpy as np
 
 from ..errors import UnsupportedError
 from .cancellation import Expansion, expansions
-from .clusters import roots_of
 from .form import Realization
 from .modes import split_modes
-from .stability import has_unstable_chains, surely_stable
+from .poles.clusters import roots_of
+from .poles.stability import has_unstable_chains, surely_stable
 from .wiring import add
 
 # A direction of a residue below this share of the largest is rounding.

@@ -115,16 +115,30 @@ def with_fewest_channels(real: Realization) -> Realization:
 
 
 def _merge_dependent_sources(real: Realization) -> Realization:
+    """Channels of different blocks are merged only if that ties no blocks together."""
+    merged = _merged_within(real, real.groups)
+    if merged is real or _state_blocks(merged) >= _state_blocks(real):
+        return merged
+    labels = real.blocks.labels[real.n :]
+    groups = [own[labels[own] == label] for own in real.groups for label in np.unique(labels[own])]
+    return _merged_within(real, groups)
+
+
+def _state_blocks(real: Realization) -> int:
+    return len(np.unique(real.blocks.labels[: real.n]))
+
+
+def _merged_within(real: Realization, groups: list[Array]) -> Realization:
     sources = np.hstack([real.G, real.H, real.J])
-    kept, mixes = [], []
-    for group in real.groups:
+    kept, mixes, same = [], [], identity(real.k)
+    for group in groups:
         rows, T = row_basis(sources[group])
         kept.append(group[rows])
-        mixes.append(identity(real.k)[:, group] @ T)
+        mixes.append(same[:, group] @ T)
     if sum(map(len, kept)) == real.k:
         return real
     chosen = np.concatenate(kept)
-    return real.with_channels(identity(real.k)[chosen], np.hstack(mixes), real.lags[chosen])
+    return real.with_channels(same[chosen], np.hstack(mixes), real.lags[chosen])
 
 
 def with_channels_closed(real: Realization, closed: Array) -> Realization:

@@ -20,8 +20,9 @@ from ..realization.dead_time import dead_time, delayed
 from ..realization.derivatives import with_derivatives
 from ..realization.form import Realization
 from ..realization.modes import split_modes
+from ..realization.poles.parts import has_pole_at_dc
+from ..realization.poles.stability import stable, surely_stable
 from ..realization.simplify import simplified
-from ..realization.stability import has_pole_at_dc, stable, surely_stable
 from ..realization.wiring import add
 from .core.adapters import inside_dead_time, reported_with
 from .core.info import ReductionInfo

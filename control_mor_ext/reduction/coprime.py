@@ -21,8 +21,8 @@ from ..realization.dead_time import DeadTime, dead_time
 from ..realization.evaluation import dc_gain
 from ..realization.form import Realization
 from ..realization.modes import in_schur_form, without_hidden_instability
+from ..realization.poles.stability import known_stability
 from ..realization.simplify import with_fewest_channels
-from ..realization.stability import known_stability
 from ..realization.wiring import solve_for_input
 from .core.conditioning import conditioned
 from .core.delay_truncation import proper_simplified

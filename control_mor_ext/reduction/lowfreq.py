@@ -14,8 +14,9 @@ from ..models.types import BandLike, Orders, System
 from ..numerics.linalg.matrices import gains
 from ..realization.form import Realization
 from ..realization.modes import split_modes
+from ..realization.poles.parts import has_pole_at_dc
+from ..realization.poles.stability import known_stability, surely_stable
 from ..realization.simplify import with_fewest_channels
-from ..realization.stability import has_pole_at_dc, known_stability, surely_stable
 from ..realization.sweeps import peak_error, sweep
 from .core.adapters import inside_dead_time
 from .core.delay_truncation import DelayTruncation, proper_simplified

@@ -14,9 +14,9 @@ from ..models.types import Horizon, Intervals, Operand, Orders, System
 from ..realization.dead_time import dead_time
 from ..realization.form import DENSE_LIMIT, Band, Realization
 from ..realization.modes import split_modes, visible_part
+from ..realization.poles.stability import surely_stable
 from ..realization.retiming import with_plain_core
 from ..realization.simplify import simplified
-from ..realization.stability import surely_stable
 from .core.adapters import beside, inside_dead_time, plain_core, reported_with
 from .core.by_samples import interpolation
 from .core.choice import choose

@@ -1,5 +1,7 @@
 """State-space realisations of polynomial ratios, and rational stand-ins for delays and powers."""
 
+from functools import lru_cache
+
 import numpy as np
 import scipy.linalg as la
 
@@ -26,12 +28,17 @@ def pade(delay: float, order: int) -> Quadruple:
     the hundreds, where polynomial coefficients overflow.
     """
     weights = np.sqrt((4 * np.arange(order) + 2) / delay)
-    ladder = np.eye(order, k=1) - np.eye(order, k=-1)
-    ladder[0, 0] = 1
-    inverse = np.round(np.linalg.inv(ladder))
+    inverse = _inverse_ladder(int(order))
     A = -weights[:, None] * inverse * weights
     B, C = weights[:, None] * inverse[:, :1], inverse[:1] * weights
     return A, np.sqrt(2) * B, np.sqrt(2) * C, 1 - 2 * inverse[:1, :1]
+
+
+@lru_cache(maxsize=8)
+def _inverse_ladder(order: int) -> Array:
+    ladder = np.eye(order, k=1) - np.eye(order, k=-1)
+    ladder[0, 0] = 1
+    return np.round(np.linalg.inv(ladder))
 
 
 def proper_pade(delay: float, order: int) -> Quadruple:

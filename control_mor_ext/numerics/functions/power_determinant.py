@@ -6,14 +6,15 @@ principal sheet is the strip -pi < Im log s <= pi.
 
 import numpy as np
 import scipy.linalg as la
-from scipy.sparse.csgraph import connected_components
 
 from ...errors import UnsupportedError
 from ..linalg.equilibration import equilibrate, is_invertible
 from ..linalg.linear_systems import chunks
 from ..linalg.matrices import Array, scaled
+from ..linalg.triangular_form import TriangularForm
 from .approximants import pade, pade_orders
-from .newton import polished_roots
+from .determinant import Determinant
+from .polishing import from_guesses, merged
 
 # Roots are sought between 1e-100 and 1e100, and corners between 1e-30 and 1e30.
 _ROOT_RANGE, _CORNER_RANGE = 230.0, 69.0
@@ -67,25 +68,28 @@ def on_principal_sheet(values: Array, order: float) -> Array:
         return values
     with np.errstate(divide="ignore"):
         logs = np.log(values[values != 0])[:, None] + 2j * np.pi * np.array([-1, 0, 1])
-    return np.append(_principal(logs.ravel() / order), values[values == 0])
+    return np.append(principal_logs(logs.ravel() / order)[1], values[values == 0])
 
 
-def _principal(logs: Array) -> Array:
-    logs = logs[np.abs(logs.imag - _ON_THE_CUT) < np.pi]
+def principal_logs(logs: Array) -> tuple[Array, Array]:
+    """A mask of the values of log s that lie on the principal sheet, and their s."""
+    logs = logs[kept := np.abs(logs.imag - _ON_THE_CUT) < np.pi]
     with np.errstate(over="ignore", invalid="ignore"):
         roots = np.exp(logs)
-    return np.where(np.abs(logs.imag - np.pi) <= _ON_THE_CUT, roots.real, roots)
+    return kept, np.where(np.abs(logs.imag - np.pi) <= _ON_THE_CUT, roots.real, roots)
 
 
 def principal_roots(A: Array, orders: Array) -> Array:
     """All roots on the principal sheet. One at zero is listed for each zero eigenvalue of A."""
-    if len(np.unique(orders)) <= 1:
-        return on_principal_sheet(np.linalg.eigvals(A) + 0j, orders.max(initial=0) or 1)
-    count, labels = connected_components(A != 0, connection="strong")
-    if count == 1:
-        return _mixed_roots(A, orders)
-    blocks = (labels == label for label in range(count))
-    return np.concatenate([principal_roots(A[np.ix_(own, own)], orders[own]) for own in blocks])
+    found = [np.zeros(0, complex)]
+    for own in sorted(TriangularForm.of(A != 0).members, key=min):
+        block, powers = A[np.ix_(own, own)], orders[own]
+        found.append(
+            _mixed_roots(block, powers)
+            if np.ptp(powers)
+            else on_principal_sheet(np.linalg.eigvals(block) + 0j, powers[0])
+        )
+    return np.concatenate(found)
 
 
 def _mixed_roots(A: Array, orders: Array) -> Array:
@@ -107,16 +111,8 @@ def _mixed_roots(A: Array, orders: Array) -> Array:
             found = la.eigvals(np.block([[a, b], [near @ c, near @ d - own]]), mass)
         inside = (np.abs(found.real) <= _WINDOW / 2) & (np.abs(found.imag) < np.pi + 0.05)
         guesses.append(centre + found[inside])
-
-    def powers_at(logs: Array) -> Array:
-        return np.exp(logs[:, None, None] * orders) * np.eye(len(A))
-
-    logs = polished_roots(
-        lambda x: powers_at(x) - A,
-        lambda x: powers_at(x) * orders,
-        np.concatenate(guesses) + 0j,
-        0.3,
-    )
+    function = Determinant(np.eye(len(A)), A, A[:, :0], A[:0], A[:0, :0], orders[:0], orders).at_log
+    logs = merged(function, from_guesses(function, np.concatenate(guesses) + 0j, 0.3)).values
     values = np.abs(np.linalg.eigvals(A))
     at_zero = 0 if is_invertible(A, rcond=_LOST) else max((values <= _LOST * values.max()).sum(), 1)
-    return np.append(_principal(logs), np.zeros(at_zero))
+    return np.append(principal_logs(logs)[1], np.zeros(at_zero))

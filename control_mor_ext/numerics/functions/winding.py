@@ -1,46 +1,62 @@
-"""Following the phase of a function along a path."""
+"""The argument principle: how far an analytic function turns along a path."""
 
 from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from ..linalg.matrices import Array
 
-_HALVINGS = 45
+_ROUNDS, _MOST_PIECES = 60, 16
+# In rounding every step looks too long. So a path gets this many points, and more for each ripple.
+_SPARE_POINTS, _PER_RIPPLE = 20_000, 10
 
 
-def unwrapped_turn(logarithm: Callable[[Array], Array], grid: Array) -> float:
-    """How far a function turns along a grid that is refined as needed; NaN if it has a root there.
+class Values(NamedTuple):
+    """A function f at some points.
 
-    `logarithm` gives its complex logarithm, on any branch.
+    `log` is log f on any branch, and `slope` is f' / f. `noise` is the relative rounding error of
+    f: where it reaches one, the point cannot be told from a root. `step` is the longest step from
+    the point that cannot skip a period of an oscillation in f.
     """
-    values, slopes = _with_slopes(logarithm, grid, np.gradient(grid))
-    # In the noise round a multiple root, every step is coarse.
-    most = _HALVINGS * (len(grid) + 1000)
-    for _ in range(_HALVINGS):
-        steps, widths = np.diff(values), np.diff(grid)
-        turns = np.angle(np.exp(1j * steps.imag))
-        # A whole turn within a step, as at a double root, shows only in the slopes at its ends.
-        fine = (np.hypot(turns, steps.real) < 1) & (
-            widths * np.maximum(slopes[:-1], slopes[1:]) < 2
-        )
-        if fine.all():
-            return float(turns.sum())
-        coarse = np.flatnonzero(~fine)
-        middle = (grid[coarse] + grid[coarse + 1]) / 2
-        found = middle, *_with_slopes(logarithm, middle, widths[coarse])
-        grid, values, slopes = (
-            np.insert(old, coarse + 1, new)
-            for old, new in zip((grid, values, slopes), found, strict=True)
-        )
-        if not np.isfinite(values).all() or len(grid) > most:
+
+    log: Array
+    slope: Array
+    noise: Array
+    step: Array
+
+
+Function: TypeAlias = Callable[[Array], Values]
+
+
+def turn(function: Function, path: Array) -> float:
+    """The change of arg f along a polygon, in radians; NaN if a root lies on it, to rounding.
+
+    A step is taken when the slopes at its ends predict the change of log f, and are nearly equal.
+    A root of any multiplicity near the step would make them differ.
+    """
+    values = function(path)
+    for _ in range(_ROUNDS):
+        widths = np.diff(path)
+        ripples = np.abs(widths) / np.minimum(values.step[1:], values.step[:-1])
+        if not (values.noise < 1).all() or len(path) > _SPARE_POINTS + _PER_RIPPLE * ripples.sum():
             break
+        predicted = widths * (values.slope[1:] + values.slope[:-1]) / 2
+        miss = np.diff(values.log) - predicted
+        miss = miss.real + 1j * np.angle(np.exp(1j * miss.imag))
+        pieces = _pieces(np.abs(widths * np.diff(values.slope)), miss, ripples)
+        if (pieces == 1).all():
+            return float((predicted + miss).imag.sum())
+        after = np.repeat(np.arange(len(widths)), pieces - 1)
+        ranks = np.arange(len(after)) - np.searchsorted(after, after) + 1
+        points = path[after] + widths[after] * ranks / pieces[after]
+        path = np.insert(path, after + 1, points)
+        pairs = zip(values, function(points), strict=True)
+        values = Values(*(np.insert(old, after + 1, new) for old, new in pairs))
     return np.nan
 
 
-def _with_slopes(
-    logarithm: Callable[[Array], Array], points: Array, spacing: Array
-) -> tuple[Array, Array]:
-    values, nudge = logarithm(points), 1e-3 * spacing
-    change = logarithm(points + nudge) - values
-    return values, np.hypot(change.real, np.angle(np.exp(1j * change.imag))) / nudge
+def _pieces(bends: Array, miss: Array, ripples: Array) -> Array:
+    """Into how many parts each step must be cut."""
+    needed = np.maximum(np.maximum(1.2 * np.sqrt(bends), 2.0 * (np.abs(miss) > 0.5)), ripples)
+    return np.clip(np.ceil(needed), 1, _MOST_PIECES).astype(int)

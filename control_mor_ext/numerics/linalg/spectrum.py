@@ -6,6 +6,7 @@ import numpy as np
 import scipy.linalg as la
 
 from ...errors import ReductionError
+from .linear_systems import solve_stack
 from .matrices import EPS, Array, new_directions, norm2
 from .residuals import check_sylvester
 
@@ -35,6 +36,22 @@ def schur_eigenvalues(T: Array) -> Array:
     values[first] += 1j * imaginary
     values[first + 1] -= 1j * imaginary
     return values
+
+
+def gathered_eigenvalues(M: Array) -> Array:
+    """The eigenvalues of a stack, with those that rounding has scattered put at their mean."""
+    if (n := M.shape[-1]) < 2:
+        return M[:, :, 0] + 0j if n else np.zeros((len(M), 0), complex)
+    values, vectors = np.linalg.eig(M + 0j)
+    with np.errstate(all="ignore"):
+        duals = solve_stack(vectors, np.broadcast_to(np.eye(n), M.shape))
+        errors = 100 * EPS * np.linalg.norm(M, axis=(1, 2))[:, None] * np.linalg.norm(duals, axis=2)
+    distances = np.abs(values[:, :, None] - values[:, None])
+    errors = np.fmin(errors, 5 * np.sort(distances, axis=2)[:, :, 1])
+    links = 1.0 * (distances <= np.minimum(errors[:, :, None], errors[:, None]))
+    for _ in range(n.bit_length() if links.sum() > values.size else 0):
+        links = np.sign(links @ links)
+    return np.asarray((links @ values[:, :, None])[:, :, 0] / links.sum(axis=2))
 
 
 def excess(values: Array, discrete: bool) -> Array:

@@ -45,6 +45,24 @@ def _verdict(real: Realization, q: Array, v: Array) -> bool | None:
     return False if is_symmetric(D, _SYMMETRIC) else None
 
 
+def stability_of_symmetric_network(real: Realization) -> bool | None:
+    """The verdict on E x' = A x + Ad x(t - tau) with symmetric matrices; None if there is none.
+
+    Each root is one of s = a + b exp(-s tau), with Rayleigh quotients a and b. That is stable if
+    a + b < 0 and b > 2 a / pi - pi / (2 tau), and for a = 0 only then.
+    """
+    if len(real.groups) != 1 or real.fractional or real.discrete or not real.is_state_delay():
+        return None
+    E, A, Ad = real.mass, real.A, real.F @ real.G
+    if not (all(is_symmetric(M, _SYMMETRIC) for M in (E, A, Ad)) and _is_positive(E)):
+        return None
+    if not _is_positive(-A - Ad):
+        return False
+    if _is_positive(real.lags[0] * (Ad - 2 / np.pi * A) + np.pi / 2 * E):
+        return True
+    return None if A.count_nonzero() else False
+
+
 def telling_probes(real: Realization) -> tuple[Array, Array] | None:
     """Inputs and outputs through which every mode that is not stable must show.
 

@@ -5,15 +5,17 @@ from contextlib import suppress
 import numpy as np
 
 from ...errors import ReductionError, TooLargeError, UnsupportedError
+from ...numerics.functions.polishing import Roots
 from ...numerics.linalg.matrices import Array, new_directions, unit_columns
 from ...numerics.linalg.spectrum import excess
 from ...numerics.linalg.threads import one_thread_pool
+from ..blocks import delayed_blocks, undelayed_part
 from ..evaluation import Resolvent
 from ..form import DENSE_LIMIT, Realization
-from ..roots import poles
+from ..poles.search import pole_list, poles
+from ..poles.stability import ON_BOUNDARY, all_stable, stable, unstable_roots
 from ..second_order import with_plain_kinematics
-from ..stability import ON_BOUNDARY, stable, unstable_roots
-from .energy import stability_of_structure, telling_probes
+from .energy import stability_of_structure, stability_of_symmetric_network, telling_probes
 from .sampling import PoleAtZeroError, Sampling
 from .subspace import Subspace, is_costly
 
@@ -29,21 +31,34 @@ _NEAR_ZERO = 1e-10
 _PROBED = 1e-4, 1e-6
 
 
-def any_poles(real: Realization) -> Array:
+def any_poles(real: Realization, right_of: float | None = None) -> Roots:
     """`poles` or, where a sparse model puts those out of reach, the nearest to the boundary."""
-    if not real.sparse:
-        return poles(real)
-    late = real.k > real.n / 4 and not real.discrete
-    if real.n <= DENSE_LIMIT and not (late and is_costly(real)):
-        return poles(real)
+    if not real.sparse or all(map(_has_listable_poles, _large_blocks(real))):
+        return pole_list(real, right_of)
     with one_thread_pool():
-        return poles(exact.real) if (exact := Subspace(real).condensed()) else _nearest_poles(real)
+        if exact := Subspace(real).condensed():
+            return pole_list(exact.real, right_of)
+        if right_of is None:
+            return Roots.sharp(_nearest_poles(real))
+    return pole_list(real, right_of)
+
+
+def _large_blocks(real: Realization) -> list[Realization]:
+    """The pieces of a sparse model that would each be made dense."""
+    return [undelayed_part(real), *(block.system for block in delayed_blocks(real))]
+
+
+def _has_listable_poles(block: Realization) -> bool:
+    late = block.k > block.n / 4 and not block.discrete
+    return block.n <= DENSE_LIMIT and not (late and is_costly(block))
 
 
 def any_stability(real: Realization) -> bool:
     """`stable`, which for a large sparse model raises if nothing decides it."""
     if not is_costly(real):
         return stable(real)
+    if real.k and max(block.n for block in _large_blocks(real)) < real.n:
+        return all_stable(any_stability, _large_blocks(real))
     with one_thread_pool():
         if (verdict := quick_stability(real)) is not None:
             return verdict
@@ -64,8 +79,9 @@ def any_stability(real: Realization) -> bool:
 def quick_stability(real: Realization) -> bool | None:
     """What the energy of a sparse model decides, if anything."""
     real = with_plain_kinematics(real.without_idle_channels())
-    if (verdict := stability_of_structure(real)) is not None:
-        return verdict
+    for test in (stability_of_structure, stability_of_symmetric_network):
+        if (verdict := test(real)) is not None:
+            return verdict
     if (probes := telling_probes(real)) is None:
         return None
     if not probes[0].size and not real.H.count_nonzero():

@@ -105,11 +105,13 @@ class Subspace:
         return sum(len(part.groups) * part.basis.shape[1] for part in self._parts)
 
     def fastest_rate(self) -> float:
-        """About the largest eigenvalue."""
+        """About the largest eigenvalue, with the delayed terms counted in."""
         if self.pairs:
             K, M = self._piece("A", 1, 0), self._piece("E", 1, 1)
             return float(np.sqrt(abs(K).sum(axis=0).max() / (abs(M).max() or 1)))
-        return float(abs(self.full.A).sum(axis=0).max() / (abs(self.full.mass).max() or 1))
+        full = self.full
+        sizes = abs(full.A).sum(axis=0) + abs(full.F).sum(axis=0) @ abs(full.G)
+        return float(sizes.max() / (abs(full.mass).max() or 1)) or 1 / (full.total_lag or 1)
 
     def avoid(self, modes: Array) -> None:
         """Stay E-orthogonal to an invariant subspace of `full` that no output sees."""

@@ -9,8 +9,8 @@ from ...errors import ReductionError, UnsupportedError
 from ...numerics.linalg.matrices import Array
 from ..form import Band, Realization
 from ..modes import split_modes
+from ..poles.stability import boundary_frequencies, surely_stable, unstable_roots
 from ..simplify import simplified
-from ..stability import boundary_frequencies, surely_stable, unstable_roots
 from ..sweeps import sweep
 from ..wiring import add
 from .integrating import integrating

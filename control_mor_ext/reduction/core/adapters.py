@@ -13,9 +13,9 @@ from ...numerics.linalg.matrices import Array
 from ...realization.dead_time import dead_time
 from ...realization.derivatives import with_derivatives
 from ...realization.form import Realization
+from ...realization.poles.stability import surely_stable
 from ...realization.retiming import with_plain_core
 from ...realization.simplify import simplified
-from ...realization.stability import surely_stable
 from ...realization.wiring import add
 from .info import ReductionInfo
 from .reducer import Reduced, Reducer

@@ -12,8 +12,8 @@ from ...realization.form import DENSE_LIMIT, Realization
 from ...realization.large.modes import quick_stability
 from ...realization.large.subspace import is_costly
 from ...realization.modes import split_modes
+from ...realization.poles.stability import known_stability
 from ...realization.simplify import simplified
-from ...realization.stability import known_stability
 from ..coprime import CoprimeTruncation
 from .adapters import inside_dead_time, without_derivatives
 from .by_samples import interpolation

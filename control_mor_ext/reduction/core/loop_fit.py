@@ -14,9 +14,9 @@ from ...numerics.optimisation.structured_fit import LoopFit, StructuredFit
 from ...realization.approximation import rational
 from ...realization.arithmetic import loop, times
 from ...realization.form import Realization
-from ...realization.roots import sharp_roots
+from ...realization.poles.search import sharp_roots
+from ...realization.poles.stability import surely_stable
 from ...realization.simplify import well_scaled
-from ...realization.stability import surely_stable
 from ...realization.sweeps import pole_features
 from .peak_fit import PeakFit
 

@@ -12,7 +12,7 @@ from ...numerics.linalg.matrices import EPS, Array, Matrix
 from ...realization.arithmetic import negated
 from ...realization.form import Realization
 from ...realization.large.surrogate import Surrogate
-from ...realization.stability import known_stability
+from ...realization.poles.stability import known_stability
 from ...realization.sweeps import peak_error
 from ...realization.wiring import add
 from .info import ReductionInfo

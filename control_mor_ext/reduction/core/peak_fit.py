@@ -13,7 +13,7 @@ from ...numerics.optimisation.minimax import Search
 from ...numerics.optimisation.structured_fit import Samples, StructuredFit
 from ...realization.evaluation import dc_gain, rounding_at
 from ...realization.form import Realization
-from ...realization.stability import has_unstable_count, unstable_count
+from ...realization.poles.stability import has_unstable_count, unstable_count
 from ...realization.sweeps import frequency_grid
 from .free_entries import FreeEntries
 

@@ -14,14 +14,14 @@ from ...realization.form import Realization
 from ...realization.integrators import Integrating, integrators_outside
 from ...realization.modal import modal_response
 from ...realization.modes import split_modes
-from ...realization.simplify import simplified
-from ...realization.stability import (
+from ...realization.poles.stability import (
     has_unstable_count,
     known_stability,
     surely_stable,
     unstable_count,
     unstable_roots,
 )
+from ...realization.simplify import simplified
 from ...realization.wiring import add, cascade
 from .adapters import Adapted, beside
 from .choice import for_core

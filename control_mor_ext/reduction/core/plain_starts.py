@@ -11,8 +11,8 @@ from ...numerics.optimisation.loewner import Loewner
 from ...realization.evaluation import response
 from ...realization.form import Realization
 from ...realization.modes import split_modes
+from ...realization.poles.stability import surely_stable
 from ...realization.sampling import from_bilinear
-from ...realization.stability import surely_stable
 from .plain_truncation import PlainTruncation
 
 

@@ -7,7 +7,7 @@ from ...numerics.linalg.matrices import Array
 from ...numerics.linalg.spectrum import excess
 from ...realization.form import Realization
 from ...realization.modes import Modes
-from ...realization.stability import surely_stable
+from ...realization.poles.stability import surely_stable
 from ...realization.wiring import add
 from .reducer import Reduced
 from .truncation import Truncation, padded, spot_checked

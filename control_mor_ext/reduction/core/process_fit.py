@@ -14,7 +14,8 @@ from ...realization.cancellation import decays, limit_at_dc, limit_values
 from ...realization.dead_time import dead_time
 from ...realization.derivatives import polynomial, with_derivatives
 from ...realization.form import Realization
-from ...realization.roots import poles, zeros
+from ...realization.poles.search import poles
+from ...realization.poles.zeros import zeros
 from ...realization.simplify import simplified
 from ...realization.sweeps import natural_band
 from ...realization.wiring import cascade

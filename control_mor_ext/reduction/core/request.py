@@ -19,7 +19,7 @@ from ...models.descriptor import ImproperStateSpace
 from ...numerics.linalg.matrices import distinct
 from ...realization.derivatives import polynomial, with_derivatives
 from ...realization.form import Realization
-from ...realization.stability import surely_stable
+from ...realization.poles.stability import surely_stable
 from .info import ReductionInfo
 from .reducer import Reduced, Reducer
 

@@ -14,7 +14,7 @@ from ...numerics.linalg.matrices import gains
 from ...progress import progress_bar
 from ...realization.cancellation import limit_at_dc
 from ...realization.form import Realization
-from ...realization.stability import surely_stable
+from ...realization.poles.stability import surely_stable
 from ...realization.wiring import add
 from .peak_fit import Candidate, PeakFit, Rules, Target, best_of
 from .reducer import Reduced, Reducer

@@ -12,7 +12,7 @@ from ...numerics.linalg.balancing import tail_bounds
 from ...numerics.linalg.matrices import Array, gains, norm2
 from ...realization.evaluation import CHEAP_SOLVES, dc_gain, response
 from ...realization.form import Realization
-from ...realization.stability import known_stability
+from ...realization.poles.stability import known_stability
 from ...realization.wiring import add
 from .reducer import Reduced, Reducer
 

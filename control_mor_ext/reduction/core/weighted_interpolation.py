@@ -10,7 +10,7 @@ from ...analysis.misfit import Weighting, weighted_peak
 from ...errors import UnsupportedError
 from ...numerics.linalg.matrices import Array
 from ...realization.form import Band, Realization
-from ...realization.stability import (
+from ...realization.poles.stability import (
     has_unstable_count,
     surely_stable,
     unstable_count,

@@ -16,7 +16,7 @@ from ...realization.form import Band, Realization
 from ...realization.gramians import Limits, plain_factor, schur_dual
 from ...realization.modal import modal_response
 from ...realization.modes import Modes, in_schur_form
-from ...realization.stability import surely_stable
+from ...realization.poles.stability import surely_stable
 from ...realization.wiring import add, cascade
 from .plain_truncation import BalancedPart, residualised
 from .reducer import Reduced, Reducer

@@ -14,8 +14,8 @@ from ...realization.evaluation import rounding_at
 from ...realization.form import Band, Realization
 from ...realization.integrators import Integrating
 from ...realization.modes import visible_part
+from ...realization.poles.stability import boundary_frequencies
 from ...realization.simplify import simplified
-from ...realization.stability import boundary_frequencies
 from ...realization.sweeps import frequency_grid, local_maxima, natural_band, refine
 from ...realization.wiring import cascade, side_by_side
 

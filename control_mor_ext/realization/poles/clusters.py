@@ -1,19 +1,21 @@
 """The roots of a system that are not stable, with those that rounding has split put together."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
 import scipy.linalg as la
 
-from ..errors import UnsupportedError
-from ..numerics.linalg.matrices import EPS, Array
-from ..numerics.linalg.spectrum import BOUNDARY, OFF_BOUNDARY, UNSTABLE, WAY, excess
-from .approximation import absorbed, stand_in
-from .derivatives import AdvancedError
-from .evaluation import characteristic
-from .form import Realization, remembered
-from .roots import LARGEST_EIGENPROBLEM, characteristic_roots, has_few_roots, looped, poles
-from .simplify import well_scaled, with_channels_closed
+from ...errors import UnsupportedError
+from ...numerics.linalg.matrices import EPS, Array
+from ...numerics.linalg.spectrum import BOUNDARY, OFF_BOUNDARY, UNSTABLE, WAY, excess
+from ..approximation import absorbed, stand_in
+from ..derivatives import AdvancedError
+from ..evaluation import characteristic
+from ..form import Realization, remembered
+from ..simplify import well_scaled, with_channels_closed
+from .parts import looped
+from .search import LARGEST_EIGENPROBLEM, has_few_roots, modes, poles
 
 # A cluster is at least this many times farther from the next root than it is wide.
 _GAP = 6.0
@@ -140,17 +142,18 @@ def _root_values(real: Realization) -> tuple[Array, bool]:
         except UnsupportedError:
             return np.zeros(0, complex), False
     if real.k == 0:
-        return np.linalg.eigvals(real.A) + 0j, True
+        return modes(real), True
     if real.discrete:
         fits = real.n + real.lags.sum() <= LARGEST_EIGENPROBLEM
         plain = absorbed(real) if fits else with_channels_closed(real, real.lags > 0)
-        return np.linalg.eigvals(well_scaled(plain).A) + 0j, bool(fits)
+        return modes(well_scaled(plain)), bool(fits)
     # Near zero, Newton's method could only spoil the polygon of a multiple root.
-    rough, near = np.linalg.eigvals(stand_in(real, np.full(real.k, 4)).A) + 0j, real.lags.max()
+    rough, near = modes(stand_in(real, np.full(real.k, 4))), real.lags.max()
     slow = rough[np.abs(rough) * near < _EXACT_PHASE]
-    if has_few_roots(real):
-        roots = characteristic_roots(real)
-        return np.append(slow, roots[np.abs(roots) * near >= _EXACT_PHASE]), True
+    with suppress(UnsupportedError):
+        if has_few_roots(real):
+            roots = poles(real)
+            return np.append(slow, roots[np.abs(roots) * near >= _EXACT_PHASE]), True
     return rough[np.abs(rough) * near < 3], False
 
 

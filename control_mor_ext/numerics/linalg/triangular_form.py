@@ -1,0 +1,68 @@
+"""The block-triangular form of a square matrix, from its pattern of zeros alone."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from graphlib import TopologicalSorter
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components, maximum_bipartite_matching
+
+from .matrices import Array, Matrix
+
+
+@dataclass(frozen=True, eq=False)
+class TriangularForm:
+    """Unknown i is solved from equation `rows[i]`, and lies in the diagonal block `labels[i]`.
+
+    `links[i, j]` says that the equation of unknown i contains unknown j.
+    """
+
+    links: Matrix
+    rows: Array
+    labels: Array
+
+    @classmethod
+    def of(cls, links: Matrix, rows: Array | None = None) -> "TriangularForm":
+        """The form of a pattern, whose rows are the equations `rows` or else in their own order."""
+        n = links.shape[0]
+        rows = np.arange(n) if rows is None else rows
+        if n < 2 or (not sp.issparse(links) and links.all()):
+            return cls(links, rows, np.zeros(n, int))
+        links = sp.csr_array(links)
+        return cls(links, rows, connected_components(links, connection="strong")[1])
+
+    @property
+    def count(self) -> int:
+        """The number of diagonal blocks."""
+        return int(self.labels.max(initial=-1)) + 1
+
+    @cached_property
+    def members(self) -> list[Array]:
+        """The unknowns of each block."""
+        ends = np.cumsum(np.bincount(self.labels))
+        return np.split(np.argsort(self.labels, kind="stable"), ends)[:-1]
+
+    @cached_property
+    def upper_order(self) -> Array:
+        """An order of the unknowns that makes the matrix block upper triangular.
+
+        Elimination with row pivoting then never mixes blocks, so that no rounding leads from the
+        end of a chain back to its start.
+        """
+        if self.count < 2:
+            return np.arange(len(self.labels))
+        fed, feeding = (self.labels[ends] for ends in self.links.nonzero())
+        sorter: TopologicalSorter[int] = TopologicalSorter(dict.fromkeys(range(self.count), ()))
+        for edge in np.unique((feeding.astype(np.int64) * self.count + fed)[fed != feeding]):
+            sorter.add(*divmod(int(edge), self.count))
+        return np.concatenate([self.members[label] for label in sorter.static_order()])
+
+
+def equations_of(pattern: Matrix) -> Array:
+    """For each unknown an equation that contains it, if there is one each; else its own."""
+    own = np.arange(pattern.shape[0])
+    if pattern.diagonal().all():
+        return own
+    matching = maximum_bipartite_matching(sp.csr_array(pattern), perm_type="row")
+    return matching if (matching >= 0).all() else own

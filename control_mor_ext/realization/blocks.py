@@ -1,0 +1,89 @@
+"""The diagonal blocks of a realization. Its characteristic function is the product of theirs."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..numerics.linalg.matrices import Array, Matrix
+from .form import Realization, remembered
+
+
+@dataclass(frozen=True)
+class Block:
+    """A system without inputs or outputs, and how often it occurs."""
+
+    system: Realization
+    copies: int = 1
+
+
+@remembered
+def delayed_blocks(system: Realization) -> list[Block]:
+    """The blocks that have a delay on a loop, each kind once."""
+    form, silent = system.blocks, system.without_signals().untraced()
+    looped = np.unique(form.labels[system.n :][system.looped_channels])
+    return distinct_blocks(Block(_block(silent, form.rows, form.members[i])) for i in looped)
+
+
+@remembered
+def undelayed_part(system: Realization) -> Realization:
+    """The other blocks together. What the delays add to them or read from them are signals."""
+    if system.k == 0:
+        return system
+    form, n = system.blocks, system.n
+    states = np.flatnonzero(~np.isin(form.labels[:n], form.labels[n:][system.looped_channels]))
+    if system.E is not None:
+        return _block(system.without_signals().untraced(), form.rows, states)
+    part = system.untraced().only_states(states).with_one_order()
+    return part.only_channels(states[:0]) if part.sparse else part.opened()
+
+
+def diagonal_blocks(system: Realization) -> list[Realization]:
+    """All the blocks that have states."""
+    form, silent = system.blocks, system.without_signals().untraced()
+    if form.count == 1:
+        return [silent]
+    return [_block(silent, form.rows, own) for own in form.members if own[0] < system.n]
+
+
+def _block(system: Realization, rows: Array, unknowns: Array) -> Realization:
+    """The block of some states and channels."""
+    n = system.n
+    states, channels = unknowns[unknowns < n], unknowns[unknowns >= n] - n
+    equations = rows[states]
+    alpha = system.alpha[states] if isinstance(system.alpha, np.ndarray) else system.alpha
+    return system.but(
+        A=_cut(system.A, equations, states),
+        E=None if system.E is None else _cut(system.E, equations, states),
+        F=_cut(system.F, equations, channels),
+        G=_cut(system.G, channels, states),
+        H=_cut(system.H, channels, channels),
+        B=system.B[states],
+        C=system.C[:, states],
+        J=system.J[channels],
+        L=system.L[:, channels],
+        lags=system.lags[channels],
+        alpha=alpha,
+    ).with_one_order()
+
+
+def _cut(M: Matrix, rows: Array, columns: Array) -> Matrix:
+    return M[:, columns][rows] if sp.issparse(M) else M[rows[:, None], columns]
+
+
+def distinct_blocks(blocks: Iterable[Block]) -> list[Block]:
+    """Blocks with the same numbers as one."""
+    found: dict[tuple[bytes, ...], Block] = {}
+    for block in blocks:
+        system = block.system
+        key = tuple(
+            _as_bytes(getattr(system, name)) for name in (*"AFGH", "mass", "lags", "orders")
+        )
+        first = found.get(key)
+        found[key] = Block(first.system, first.copies + block.copies) if first else block
+    return list(found.values())
+
+
+def _as_bytes(M: Matrix) -> bytes:
+    return b"".join(part.tobytes() for part in (sp.find(M) if sp.issparse(M) else [M]))

@@ -1,0 +1,1 @@
+"""Poles, zeros and stability: block by block, counted first and then found."""

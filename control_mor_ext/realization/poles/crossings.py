@@ -1,0 +1,154 @@
+"""The values of a delay at which a root lies on the stability boundary.
+
+With the delay cut open, the loop round it has a response M. A root lies at the frequency w exactly
+when M has an eigenvalue exp(j phi) there, and the delay is (phi + 2 pi m) / w. Then the Kronecker
+product of M(s) and M(-s) has the eigenvalue one at s = j w, so for a rational M these frequencies
+are among the eigenvalues of one matrix.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...errors import UnsupportedError
+from ...numerics.functions.sign_changes import sign_changes
+from ...numerics.linalg.linear_systems import chunks, solve_stack
+from ...numerics.linalg.matrices import Array
+from ...numerics.linalg.spectrum import gathered_eigenvalues
+from ..evaluation import response
+from ..form import Realization
+from ..sweeps import frequency_grid
+from .loop_gain import strong_band
+from .neutral import with_one_delay
+from .search import SMALL_EIGENPROBLEM, sharp_roots
+
+# An eigenvalue whose distance from the circle or the axis is below this, relatively, is on it.
+_ON_IT = 1e-6
+_MOST_PERIODS = 20_000
+
+
+@dataclass(frozen=True)
+class Varying:
+    """A part in which the delay of each channel is `fixed` + `ratios` times one value."""
+
+    part: Realization
+    ratios: Array
+
+    def at(self, value: float) -> Realization:
+        """The part at that value."""
+        delays = np.where(self.ratios > 0, self.ratios * value, self.part.lags)
+        return self.part.but(lags=np.round(delays) if self.part.discrete else delays)
+
+
+def crossings(family: Varying, up_to: float) -> tuple[Array, Array]:
+    """The values up to a limit at which a root crosses, in rising order, and its frequencies."""
+    part, ratios = family.part, family.ratios
+    if not ratios.any():
+        return np.zeros(0), np.zeros(0)
+    if np.ptp(ratios[ratios > 0]) == 0:
+        values, omega = _of_one_delay(part, ratios > 0, up_to * ratios.max())
+        values = values / ratios.max()
+    elif single := with_one_delay(part):
+        ratio = ratios.max() * single.lags[0] / part.lags.max()
+        values, omega = _of_one_delay(single, np.ones(single.k, bool), up_to * ratio)
+        values = values / ratio
+    else:
+        values, omega = _of_several_delays(family, up_to)
+    order = np.argsort(values)[: np.count_nonzero(values < up_to)]
+    return values[order], omega[order]
+
+
+def _of_one_delay(part: Realization, varies: Array, up_to: float) -> tuple[Array, Array]:
+    loop = cut_open(part, varies)
+
+    def eigenvalues(omega: Array) -> Array:
+        with np.errstate(all="ignore"):
+            parts = (response(loop, omega[own]) for own in chunks(len(omega), varies.sum() ** 2))
+            return np.concatenate([gathered_eigenvalues(_finite(M)) for M in parts])
+
+    def distances(omega: Array) -> Array:
+        return np.sort(1 - 2 / (1 + np.abs(eigenvalues(omega))), axis=1)
+
+    found = np.unique(sign_changes(distances, _frequencies(part, loop)))
+    if len(found := found[found > 0]) == 0:
+        return found, found
+    at, which = np.nonzero(np.abs(np.abs(values := eigenvalues(found)) - 1) <= _ON_IT)
+    speeds, phases = found[at] * part.period, np.angle(values[at, which]) % (2 * np.pi)
+    _require_few_periods(speeds.max(initial=0) * up_to)
+    counts = np.maximum(np.ceil((speeds * up_to - phases) / (2 * np.pi)), 0).astype(int)
+    each = np.repeat(np.arange(len(at)), counts)
+    turns = np.arange(len(each)) - np.searchsorted(each, each)
+    return (phases[each] + 2 * np.pi * turns) / speeds[each], found[at][each]
+
+
+def cut_open(part: Realization, cut: Array) -> Realization:
+    """The system from w to z of the masked channels, with the other delays closed."""
+    signals = part.but(B=part.F[:, cut], C=part.G[cut], D=part.H[np.ix_(cut, cut)])
+    return signals.but(J=part.H[:, cut], L=part.H[cut]).only_channels(np.flatnonzero(~cut))
+
+
+def _finite(M: Array) -> Array:
+    """At a pole of the cut loop, any large gain will do."""
+    return np.where(np.isfinite(M).all(axis=(1, 2), keepdims=True), M, 1e30 * np.eye(M.shape[1]))
+
+
+def _frequencies(part: Realization, loop: Realization) -> Array:
+    """A grid up to where the loop is weak, with a point between any two possible crossings."""
+    top = part.nyquist if part.discrete else strong_band(part)
+    _require_few_periods(phase := top * loop.total_lag * part.period)
+    grid = frequency_grid(loop, (0, top), 24, 2 * int(phase / (2 * np.pi) + 2))[1:]
+    known = np.abs(np.append(_unit_gain_frequencies(loop), sharp_roots(loop).imag))
+    known = np.unique(known[(known > 0) & (known < top)])
+    beside = np.concatenate([(known[1:] + known[:-1]) / 2, known[:1] / 2, known * (1 + 1e-3)])
+    return np.union1d(np.append(grid[0] * np.logspace(-5, -1, 5), grid), beside[beside < top])
+
+
+def _unit_gain_frequencies(loop: Realization) -> Array:
+    """Numbers that include all the frequencies of crossing, if the loop is rational and small."""
+    k = len(loop.D)
+    if loop.k or loop.fractional or loop.discrete or 2 * loop.n * k > 2 * SMALL_EIGENPROBLEM:
+        return np.zeros(0)
+    one = np.eye(k)
+    a, b, c, d = (np.kron(M, one) for M in (loop.A, loop.B, loop.C, loop.D))
+    e, f, g, h = (np.kron(one, M) for M in (-loop.A, loop.B, -loop.C, loop.D))
+    through = np.linalg.solve(np.eye(k * k) - h @ d, np.hstack([h @ c, g]))
+    closed = np.block([[a, 0 * a], [f @ c, e]]) + np.vstack([b, f @ d]) @ through
+    values = np.linalg.eigvals(closed)
+    return np.asarray(values.imag[np.abs(values.real) < 0.1 * values.imag])
+
+
+def _of_several_delays(family: Varying, up_to: float) -> tuple[Array, Array]:
+    """At the phase phi = w tau, the delays are numbers, and (j w)^alpha is an eigenvalue of A."""
+    part, ratios = family.part, family.ratios
+    if part.mixed:
+        raise UnsupportedError(
+            "with several fractional orders, delays can grow together only if they are multiples "
+            "of one; pass which, to vary a single delay"
+        )
+
+    def eigenvalues(phases: Array) -> Array:
+        found = []
+        for own in chunks(len(phases), (part.n + part.k) ** 2):
+            theta = np.exp(-1j * np.outer(phases[own], ratios))[:, :, None]
+            w = solve_stack(np.eye(part.k) - theta * part.H, theta * part.G)
+            found.append(gathered_eigenvalues(part.A + part.F @ w) * 1j**-part.power)
+        return np.concatenate(found)
+
+    top = strong_band(part)
+    _require_few_periods(end := top * up_to)
+    grid = np.linspace(0, end, 64 + int(4 * end * np.unique(ratios).sum()))
+    grid[0] = 1e-6 * grid[1]
+    phases = sign_changes(lambda x: np.sort(eigenvalues(x).imag, axis=1), grid)
+    if len(phases) == 0:
+        return phases, phases
+    at, which = np.nonzero(np.abs(np.angle(values := eigenvalues(phases))) <= _ON_IT)
+    omega = np.abs(values[at, which]) ** (1 / part.power)
+    return phases[at][omega > 0] / omega[omega > 0], omega[omega > 0]
+
+
+def _require_few_periods(phase: float) -> None:
+    if not phase <= 2 * np.pi * _MOST_PERIODS:
+        raise UnsupportedError(
+            f"roots could cross the boundary more than {_MOST_PERIODS} times in this range of "
+            "delays, given the speed of their loop; pass a smaller up_to"
+        )

@@ -1,0 +1,93 @@
+"""The small systems that the poles of a model come from."""
+
+import numpy as np
+
+from ...numerics.linalg.decoupling import decoupled
+from ...numerics.linalg.equilibration import is_invertible
+from ...numerics.linalg.matrices import EPS, zeros
+from ..blocks import Block, delayed_blocks, diagonal_blocks, distinct_blocks, undelayed_part
+from ..evaluation import characteristic
+from ..form import Realization, remembered
+from ..simplify import dynamics, simplified, with_channels_closed
+
+# K(0) is singular only if nothing but rounding is left: a very slow pole is still stable.
+_SINGULAR = 1e-15
+# Below this many states, one block is faster than its modes one by one.
+_WORTH_DECOUPLING = 12
+# A mode slower than this fraction of its network would lose half its digits in decoupling.
+_TOO_SLOW = 1e-8
+
+
+@remembered
+def parts(system: Realization) -> list[Block]:
+    """Dense, well scaled systems without E, whose poles together are those of a model.
+
+    One with delays is irreducible. One without holds all the blocks that have none.
+    """
+    plain, found = undelayed_part(system), []
+    if plain.n:
+        found.append(Block(_simple(plain)))
+    for block in delayed_blocks(system):
+        found += [
+            Block(piece.system, piece.copies * block.copies) for piece in _pieces(block.system)
+        ]
+    return distinct_blocks(found)
+
+
+def delay_loops(system: Realization) -> list[Realization]:
+    """The parts that have delays."""
+    return [part.system for part in parts(system) if part.system.k] if system.k else []
+
+
+def _simple(system: Realization) -> Realization:
+    system = system.but(rate=0.0) if system.rate else system
+    if system.n == system.k == 1 and system.E is None and system.lags.all():  # nothing to simplify
+        return system.stored(sparse=False)
+    return dynamics(system) if system.fractional else simplified(system, "finding the poles")[0]
+
+
+def _pieces(block: Realization) -> list[Block]:
+    """A simplified block, which may have fallen apart further."""
+    simple = _simple(block)
+    simple = _decoupled(simple) or simple
+    if simple.blocks.count == 1:
+        return [Block(simple)]
+    pieces = distinct_blocks(map(Block, diagonal_blocks(simple)))
+    loops = [piece for piece in delayed_blocks(simple) if piece.system.n == 0]
+    return [Block(_simple(piece.system), piece.copies) for piece in pieces + loops]
+
+
+def _decoupled(block: Realization) -> Realization | None:
+    """A network of like parts in the coordinates of its modes; None if it is no such network."""
+    if block.n < _WORTH_DECOUPLING or block.k < block.n / 4 or block.mixed or block.H.any():
+        return None
+    delays, n = np.unique(block.lags), block.n
+    matrices = [block.A, *(block.F[:, own] @ block.G[own] for own in block.groups)]
+    if (turned := decoupled(matrices)) is None:
+        return None
+    k, F = n * len(delays), np.hstack(turned[1:])
+    modal = block.but(A=turned[0], F=F, G=np.tile(np.eye(n), (len(delays), 1)), H=zeros(k, k))
+    modal = modal.but(J=zeros(k, 0), L=zeros(0, k), lags=np.repeat(delays, n))
+    rates, labels = np.abs(np.hstack(turned)).max(axis=1), modal.blocks.labels[:n]
+    slowest = np.bincount(labels, rates)[labels].min()
+    stiff = slowest < _TOO_SLOW * rates.max() and not (slowest == 0 and has_pole_at_dc(block))
+    return None if stiff or np.ptp(labels) == 0 else modal.without_idle_channels()
+
+
+@remembered
+def feedback_part(system: Realization) -> Realization:
+    """A dense system with only the channels that lie on a loop; the others move no pole."""
+    system = with_channels_closed(system, system.lags == 0)
+    return system.only_channels(np.flatnonzero(system.looped_channels)) if system.k else system
+
+
+def looped(system: Realization) -> Realization:
+    """The `feedback_part` of the simplified system: all that its poles depend on."""
+    return feedback_part(_simple(system))
+
+
+def has_pole_at_dc(system: Realization) -> bool:
+    """Whether K of a dense system is singular at zero frequency."""
+    form = characteristic(system)
+    K, terms = (of(np.asarray(1.0 * system.discrete)) for of in (form.matrix, form.terms))
+    return not is_invertible(np.where(np.abs(K) <= 4 * EPS * terms, 0, K), rcond=_SINGULAR)

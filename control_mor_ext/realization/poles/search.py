@@ -1,0 +1,275 @@
+"""The poles of a model. Those of a part with delays are counted in a region, and then found."""
+
+from contextlib import suppress
+
+import numpy as np
+
+from ...errors import UnsupportedError
+from ...numerics.functions.approximants import pade, pade_orders
+from ...numerics.functions.polishing import Roots, from_guesses, merged
+from ...numerics.functions.power_determinant import principal_logs, principal_roots, root_range
+from ...numerics.functions.root_search import Rectangle, UnaccountedError, accounted
+from ...numerics.functions.winding import Function, Values
+from ...numerics.linalg.matrices import Array, block_diagonal
+from ...numerics.linalg.threads import one_thread_pool
+from ..approximation import absorbed, stand_in
+from ..form import Realization, remembered
+from ..simplify import simplified
+from ..sweeps import as_features
+from .count import count_beyond, determinant
+from .loop_gain import LEAST_PHASE, small_radius, strong_band
+from .neutral import chain_limits, is_neutral, with_one_delay
+from .parts import delay_loops, has_pole_at_dc, parts
+
+# The largest eigenvalue problem that is solved for roots; it takes some ten seconds.
+LARGEST_EIGENPROBLEM = 3000
+# Up to these sizes, roots are found merely to place the points of a sweep.
+SMALL_EIGENPROBLEM, _FEW_STATES = 600, 150
+# A resonance narrower than this, in radians of the delays, may fall between the points of a grid.
+_SHARP = 0.2
+# A region whose edge passes through rounding is tried in these sizes.
+_SIZES = 1.03, 1.11, 1.23, 1.37, 0.83, 0.61, 0.43, 0.29, 0.17, 0.1, 0.05, 0.02
+_ENLARGEMENTS = 6
+# Left of this, in units of the longest delay, its gain overflows.
+_FARTHEST = 600.0
+# Discrete roots below this modulus stay as they are: the delays' own pole at zero is too near.
+_DEAD_BEAT = 0.05
+# Beside a root at its branch point, those of a fractional system are sought down to this fraction.
+_NEAR_ZERO = 1e-6
+
+
+def poles(system: Realization, right_of: float | None = None) -> Array:
+    """All poles or, of continuous delays, the rightmost. With `right_of`, all beyond that line."""
+    return pole_list(system, right_of).values
+
+
+def pole_list(system: Realization, right_of: float | None = None) -> Roots:
+    """The same, with how far rounding leaves each open."""
+    with one_thread_pool():
+        lists = [
+            one
+            for part in parts(system)
+            for one in [part_roots(part.system, right_of)] * part.copies
+        ]
+    roots = Roots.joined(lists)
+    if system.discrete and system.k:  # each sample of a delay is a state, if only at z = 0
+        simple = simplified(system, "poles()")[0]
+        count = simple.n + int(simple.lags.sum())
+        roots = Roots.joined([roots, Roots.sharp(np.zeros(max(count - len(roots), 0)))])
+        roots = roots[np.sort(np.argsort(-np.abs(roots.values), kind="stable")[:count])]
+    elif delay_loops(system):
+        roots = roots[np.lexsort((roots.values.imag, -roots.values.real))]
+    return roots if right_of is None else roots[roots.values.real > right_of]
+
+
+def part_roots(part: Realization, right_of: float | None = None) -> Roots:
+    """The roots of one of the `parts`. They include all that lie beyond `right_of`."""
+    if part.k == 0:
+        return Roots.sharp(modes(part))
+    if part.discrete:
+        return _discrete_roots(part)
+    return _rightmost_roots(part) if right_of is None else _roots_right_of(part, right_of)
+
+
+def modes(system: Realization) -> Array:
+    """The poles of a system without E, with its delays cut open."""
+    return principal_roots(system.A, system.orders)
+
+
+def require_eigenproblem(size: float) -> None:
+    """Refuse to list roots if that would take minutes."""
+    if size > LARGEST_EIGENPROBLEM:
+        raise UnsupportedError(
+            f"the roots of this delay model need an eigenvalue problem of size {size:.0f}, above "
+            f"the limit of {LARGEST_EIGENPROBLEM}; use mor.is_stable, ask for fewer roots with a "
+            "larger right_of, or reduce the model first"
+        )
+
+
+@remembered
+def _discrete_roots(part: Realization) -> Roots:
+    require_eigenproblem(part.n + part.lags.sum())
+    return merged_in_z(part, modes(absorbed(part)))
+
+
+def merged_in_z(system: Realization, values: Array) -> Roots:
+    """The roots of a discrete system, with those that rounding has scattered put together."""
+
+    def function(z: Array) -> Values:
+        with np.errstate(all="ignore"):
+            found = determinant(system).at_log_z(np.log(z))
+            return found._replace(slope=found.slope / z)
+
+    near = np.abs(values) > _DEAD_BEAT
+    return Roots.joined([merged(function, values[near]), Roots.sharp(values[~near])])
+
+
+@remembered
+def _rightmost_roots(part: Realization) -> Roots:
+    """Those within the strong band or `LEAST_PHASE` of the origin, and all that are not stable."""
+    reach = LEAST_PHASE / part.lags.max()
+    if (band := strong_band(part)) == np.inf and is_neutral(part):
+        return _roots_within(part, -reach, reach)
+    return _all_roots_right_of(part, 0.0, -reach, max(band, reach))
+
+
+def _roots_right_of(part: Realization, line: float) -> Roots:
+    step, counted = 1 / part.lags.max(), part
+    if is_neutral(part):
+        if line <= (limit := chain_limits(part)[0]):
+            raise UnsupportedError(
+                f"infinitely many roots lie right of {line:g}: the model is neutral, and has a "
+                f"chain of roots that tends to the line Re s = {limit:.6g}; pass a larger right_of"
+            )
+        step, counted = min(step, line - limit), with_one_delay(part) or part
+    if -line * part.lags.max() > _FARTHEST:
+        require_eigenproblem(np.inf)
+    left = line - 0.05 * step
+    radius = max(strong_band(counted, left), 1.5 * abs(line), 1 / part.lags.max())
+    return _all_roots_right_of(
+        part, max(line, 0.0) if part.fractional else line, left, radius, counted
+    )
+
+
+def _all_roots_right_of(
+    part: Realization, line: float, left: float, radius: float, counted: Realization | None = None
+) -> Roots:
+    """The roots in a region that grows until it has all that the count finds beyond a line."""
+    if small_radius(part, line):  # the region holds them all
+        return _roots_within(part, left, radius)
+    at_branch_point = part.fractional and line == 0 and has_pole_at_dc(part)
+    expected = np.nan if at_branch_point else count_beyond(counted or part, line)
+    for _ in range(_ENLARGEMENTS):
+        roots = _roots_within(part, left, radius)
+        # A cluster that rounding has merged may lie across the line.
+        if not (roots.values.real + roots.spread > line).sum() < expected:
+            return roots
+        radius *= 2
+    raise UnsupportedError(
+        f"{expected:g} roots lie right of {line:g}, but not all were found; use mor.is_stable, or "
+        "the poles of sys.to_ss(order)"
+    )
+
+
+def _roots_within(part: Realization, left: float, radius: float) -> Roots:
+    """Eigenvalues with Pade approximants in the channels are the guesses.
+
+    Beyond the radius the delays are weak, and the only roots near the axis are close to modes of A.
+    """
+    orders = pade_orders(part.lags, 1.15 * radius)
+    require_eigenproblem(part.n + orders.sum())
+    guesses, own = _guesses(part, orders), modes(part)
+    rate, edge = 1 / part.lags.max(), max(left, -2 / part.lags.max())
+    square = Rectangle(min(1.15 * left, left - rate), *(1.15 * radius * np.array([1, -1, 1])))
+    far = own[~square.holds(own) & (own.real > edge - rate)]
+    roots, covered = counted_roots(
+        part, np.append(guesses[square.holds(guesses)], far), left, radius
+    )
+    return roots[(np.abs(roots.values) <= 1.5 * covered) | (roots.values.real > edge)]
+
+
+def _guesses(part: Realization, orders: Array) -> Array:
+    """With fractional orders the approximants cost more than a search without them."""
+    if part.fractional:
+        return np.zeros(0, complex)
+    if part.H.any():
+        return modes(stand_in(part, orders))
+    a, b, c, d = map(block_diagonal, zip(*map(pade, part.lags, orders.astype(int)), strict=True))
+    closed = [[part.A + part.F @ d @ part.G, part.F @ c], [b @ part.G, a]]
+    return np.linalg.eigvals(np.block(closed)) + 0j
+
+
+def counted_roots(
+    system: Realization, guesses: Array, left: float, radius: float
+) -> tuple[Roots, float]:
+    """All roots of a dense system with Re s > left within a radius, and those the guesses lead to.
+
+    Where rounding hides the function, the radius shrinks. The one that was covered is returned too.
+    """
+    f = determinant(system)
+    if not system.fractional:
+        found = from_guesses(f.at, guesses, radius / 2)
+        regions = [
+            Rectangle(_moved(left, size, system), size * radius, -size * radius, size * radius)
+            for size in _SIZES
+        ]
+        roots, region = _in_first_region(f.at, regions, found)
+        return roots, region.top
+    low, at_zero = _slowest_fractional_root(system, radius)
+    found = from_guesses(f.at_log, np.log(guesses[np.abs(guesses) > np.exp(low)]), 1.0)
+    regions = [
+        Rectangle(low - size, np.log(size * radius), -(top := np.pi + 0.05 * size), top)
+        for size in _SIZES
+    ]
+    logs, region = _in_first_region(f.at_log, regions, found)
+    kept, values = principal_logs(logs.values)
+    roots = Roots(values, logs.spread[kept] * np.abs(values))
+    return Roots.joined([roots, Roots.sharp(np.zeros(at_zero))]), float(np.exp(region.right))
+
+
+def _moved(left: float, size: float, system: Realization) -> float:
+    """The left edge of a region of another size. One near the axis may only move outwards."""
+    far = left * system.lags.max() <= -LEAST_PHASE / 2
+    return left * size if far else left - abs(size - _SIZES[0]) / system.lags.max()
+
+
+def _in_first_region(
+    function: Function, regions: list[Rectangle], found: Array
+) -> tuple[Roots, Rectangle]:
+    for region in regions:
+        if (count := region.count(function)) >= 0:
+            with suppress(UnaccountedError):
+                return accounted(function, region, int(count), found), region
+    raise UnsupportedError(
+        "rounding hides the roots of this model: its characteristic function is lost in it over a "
+        "wide region. That happens to a long chain of like stages in coordinates that mix them; "
+        "give each stage its own states"
+    )
+
+
+def _slowest_fractional_root(system: Realization, radius: float) -> tuple[float, int]:
+    """The log of a modulus below that of every root but zero, and how often zero is listed."""
+    steady = system.A + system.F @ np.linalg.lstsq(np.eye(system.k) - system.H, system.G)[0]
+    slow = np.log(_NEAR_ZERO * radius / LEAST_PHASE)
+    low = float(np.clip(root_range(steady, system.orders)[0] - 1, -230, slow))
+    singular = system.E is None and has_pole_at_dc(system)
+    return low, max(int((principal_roots(steady, np.ones(system.n)) == 0).sum()), 1) * singular
+
+
+def eigenproblem_size(part: Realization) -> float:
+    """The size of the matrix whose eigenvalues approximate the roots of a part with delays."""
+    if part.discrete:
+        return part.n + part.lags.sum()
+    band = strong_band(part)
+    radius = max(0 if band == np.inf and is_neutral(part) else band, LEAST_PHASE / part.lags.max())
+    return part.n + pade_orders(part.lags, radius).sum()
+
+
+def has_few_roots(system: Realization) -> bool:
+    """Whether the roots of a model come cheap."""
+    return all(
+        loop.n <= _FEW_STATES and eigenproblem_size(loop) <= SMALL_EIGENPROBLEM
+        for loop in delay_loops(system)
+    )
+
+
+@remembered
+def sharp_roots(system: Realization) -> Array:
+    """The roots that delays put close to the axis, as points of the s-plane, if they come cheap."""
+    with suppress(UnsupportedError):
+        if not system.fractional and (loops := delay_loops(system)) and has_few_roots(system):
+            width = _SHARP / (system.total_lag * system.period)
+            found = np.concatenate([_near_the_axis(loop, width) for loop in loops])
+            roots = np.unique(as_features(system, found))
+            return roots[np.abs(roots.real) < width]
+    return np.zeros(0, complex)
+
+
+def _near_the_axis(loop: Realization, width: float) -> Array:
+    """Roots that only place the points of a sweep, and so need no count."""
+    if loop.discrete:
+        return modes(absorbed(loop))
+    band = strong_band(loop)
+    radius = max(band if band < np.inf else 0, LEAST_PHASE / loop.lags.max())
+    guesses = _guesses(loop, pade_orders(loop.lags, radius))
+    return from_guesses(determinant(loop).at, guesses[np.abs(guesses.real) < 2 * width], radius)

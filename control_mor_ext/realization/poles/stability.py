@@ -1,0 +1,167 @@
+"""Whether a realization is asymptotically stable."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ...errors import UnsupportedError
+from ...numerics.linalg.matrices import Array, block_diagonal
+from ...numerics.linalg.spectrum import STABLE, excess, schur, schur_eigenvalues, sides
+from ..derivatives import AdvancedError
+from ..form import Realization, remembered
+from .count import count_beyond
+from .loop_gain import strong_band
+from .neutral import strong_gain
+from .parts import delay_loops, has_pole_at_dc, parts
+from .search import modes, part_roots, poles
+
+# A root this near the boundary, as a share of its modulus or as an angle, is on it.
+ON_BOUNDARY = 1e-12
+# A root that rounding cannot part from the boundary is on it, if it is known to this fraction of
+# the loop's speed. That covers a double root.
+_KNOWN = 1e-6
+# Counts are tried on lines this far beyond the boundary, in the same units.
+_SHIFTS = _KNOWN, 1e-2, 0.1, 0.3
+
+
+class UndecidableError(UnsupportedError):
+    """Rounding could move a root to either side of the boundary."""
+
+
+@remembered
+def stable(system: Realization) -> bool:
+    """Whether every mode decays, at the model's own delays."""
+    try:
+        return all_stable(_is_stable, [part.system for part in parts(system)])
+    except AdvancedError:
+        return False
+
+
+def all_stable(test: Callable[[Realization], bool], blocks: list[Realization]) -> bool:
+    """Whether all blocks pass. One that fails decides, also if the test refuses another."""
+    undecided = None
+    for block in blocks:
+        try:
+            if not test(block):
+                return False
+        except UnsupportedError as error:
+            undecided = error
+    if undecided:
+        raise undecided
+    return True
+
+
+def _is_stable(part: Realization) -> bool:
+    if part.k == 0 and not part.mixed:
+        return _modes_are_stable(part)
+    if has_pole_at_dc(part) or _chains_reach_the_axis(part):
+        return False
+    if not np.isnan(count := count_beyond(part)):
+        return count == 0
+    if part.k == 0 or _reaches_the_boundary(part):
+        return False
+    raise UndecidableError(
+        "rounding makes the stability of this model undecidable: a change in the last digits of "
+        "its matrices could move a cluster of roots across the boundary. That happens to a long "
+        "chain of like stages in coordinates that mix them; give each stage its own states"
+    )
+
+
+def _reaches_the_boundary(loop: Realization) -> bool:
+    """Whether a root is surely on or beyond the boundary, where the count along it has failed."""
+    speed = 1.0 if loop.discrete else min(strong_band(loop), 1 / loop.lags.max())
+    for shift in _SHIFTS:
+        if (count := count_beyond(loop, shift * speed)) > 0 or (count, shift) == (0, _KNOWN):
+            return True
+    # The mean of a cluster is well conditioned, and some root of it lies at least as far out.
+    roots = part_roots(loop)
+    return bool((excess(roots.values, loop.discrete) - 2 * roots.spread >= -_KNOWN * speed).any())
+
+
+def unstable_count(system: Realization) -> float:
+    """The number of roots that are not stable; inf for a delay model with one on the boundary."""
+    if stable(system):
+        return 0
+    try:
+        return sum(part.copies * _unstable_count(part.system) for part in parts(system))
+    except AdvancedError:
+        return np.inf
+
+
+def _unstable_count(part: Realization) -> float:
+    if part.k == 0:
+        found = modes(part)
+        return int((excess(found, part.discrete) >= -ON_BOUNDARY * np.abs(found)).sum())
+    if has_pole_at_dc(part) or _chains_reach_the_axis(part):
+        return np.inf
+    return float(np.nan_to_num(count_beyond(part), nan=np.inf, posinf=np.inf))
+
+
+def has_unstable_count(system: Realization, count: float) -> bool:
+    """Whether a system has so many roots that are not stable; False if that cannot be decided."""
+    try:
+        return unstable_count(system) == count
+    except UnsupportedError:
+        return False
+
+
+def surely_stable(system: Realization) -> bool:
+    """Whether a system is stable; False if that cannot be decided."""
+    try:
+        return stable(system)
+    except UnsupportedError:
+        return False
+
+
+def known_stability(system: Realization) -> bool | None:
+    """Whether a full model is stable; None if finding out would take long or make it dense."""
+    try:
+        return stable(system) if system.affordable else None
+    except UnsupportedError:
+        return None
+
+
+def boundary_frequencies(system: Realization) -> Array:
+    """The frequencies of the poles that a simplified system has on the stability boundary."""
+    try:
+        return np.concatenate([[], *(_boundary_frequencies(one.system) for one in parts(system))])
+    except AdvancedError:
+        return np.zeros(int(has_pole_at_dc(system)))
+
+
+def _boundary_frequencies(part: Realization) -> Array:
+    known = [0.0] * has_pole_at_dc(part)
+    try:
+        known += [np.inf] * (
+            abs(strong_gain(part) - 1) < ON_BOUNDARY
+        )  # its chains tend to the axis
+        counted = (part.k or part.mixed) and not known and not np.isnan(count_beyond(part))
+        found = np.zeros(0) if counted or _is_stable(part) else part_roots(part).values
+    except UnsupportedError:
+        return np.array(known)
+    found = found[np.abs(excess(found, part.discrete)) <= ON_BOUNDARY * np.abs(found)]
+    return np.append(known, np.abs(np.angle(found)) / part.period if part.discrete else abs(found))
+
+
+def _modes_are_stable(part: Realization) -> bool:
+    T = block_diagonal([schur(part.A[np.ix_(own, own)])[0] for own in part.blocks.members])
+    if not part.fractional:
+        return bool((sides(T, part.discrete) == STABLE).all())
+    angles = np.abs(np.angle(schur_eigenvalues(T)))  # Matignon's criterion
+    return bool((angles > part.power * np.pi / 2 + ON_BOUNDARY).all()) and not has_pole_at_dc(part)
+
+
+def has_unstable_chains(system: Realization) -> bool:
+    """Whether the chains of roots of a neutral system reach the axis, if only for nearby delays."""
+    return any(map(_chains_reach_the_axis, delay_loops(system)))
+
+
+def _chains_reach_the_axis(part: Realization) -> bool:
+    return strong_gain(part) >= 1 - ON_BOUNDARY
+
+
+def unstable_roots(system: Realization) -> Array:
+    """The roots on or beyond the boundary, without their conjugates, the farthest out first."""
+    roots = poles(system)
+    roots = roots[(excess(roots, system.discrete) >= 0) & (roots.imag >= 0)]
+    return roots[np.argsort(-excess(roots, system.discrete))]
