@@ -63,6 +63,10 @@ class InfeasibleError(ReductionError):
     """No generalised Gramians were found."""
 
 
+class DelayDependentError(InfeasibleError):
+    """There are none, because some values of the delays make the model unstable."""
+
+
 def warn(message: str, category: type[Warning] = ReductionWarning) -> None:
     """Warn at the caller's line, however deep inside the package the cause lies."""
     frame, level = inspect.currentframe(), 1

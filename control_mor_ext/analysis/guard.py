@@ -24,12 +24,12 @@ def guarded() -> Iterator[None]:
         ) from error
     except np.linalg.LinAlgError as error:
         raise ReductionError(
-            f"a step of the computation failed in floating point ({_cause(error)}); the model may "
-            "be too ill-conditioned for this method, and interp_reduce asks least of it"
+            f"a step of the computation failed in floating point ({cause_of(error)}); the model "
+            "may be too ill-conditioned for this method, and interp_reduce asks least of it"
         ) from error
 
 
-def _cause(error: Exception) -> str:
+def cause_of(error: Exception) -> str:
     """The library's own words, and the package's step that met them."""
     steps = [
         frame.f_code.co_name.strip("_").replace("_", " ")

@@ -10,8 +10,8 @@ from ..models.convert import realize
 from ..models.types import System
 from ..numerics.linalg.lyapunov import gramian_factor
 from ..numerics.linalg.matrices import gains
-from ..numerics.linalg.spectrum import schur
 from ..numerics.linalg.threads import one_thread_pool
+from ..numerics.linalg.triangular_form import schur
 from ..realization.cancellation import decays, is_bounded
 from ..realization.dead_time import dead_time
 from ..realization.form import DENSE_LIMIT, Realization

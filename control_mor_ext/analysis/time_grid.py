@@ -4,12 +4,14 @@ from typing import Any
 
 import control as ct
 import numpy as np
+import scipy.linalg as la
 
 from ..errors import ReductionError
 from ..models import checks
 from ..models.base import is_structured
 from ..models.convert import realize
 from ..numerics.linalg.matrices import Array, gains
+from ..numerics.linalg.spectrum import excess
 from ..realization.approximation import absorbed, stand_in
 from ..realization.cancellation import limit_at_dc
 from ..realization.dead_time import dead_time
@@ -17,15 +19,19 @@ from ..realization.form import DENSE_LIMIT, Realization
 from ..realization.large.subspace import is_costly
 from ..realization.large.surrogate import Surrogate
 from ..realization.lifting import unlifted
-from ..realization.modes import visible_part
+from ..realization.modes import in_schur_form, visible_part
 from ..realization.poles.count import growth_rate
-from ..realization.poles.search import poles
+from ..realization.poles.parts import has_pole_at_dc
+from ..realization.poles.search import modes, poles
 from ..realization.poles.stability import known_stability
-from ..realization.simplify import simplified, with_channels_closed
+from ..realization.simplify import simplified, well_scaled, with_channels_closed
 from ..realization.sweeps import frequency_grid, natural_band, pole_features, refine
 from .frequency_scan import Scan
 
 _POINTS, _MOST_POINTS, _LARGEST_STAND_IN, _SEARCHES = 1001, 5001, 500, 40
+# A step response has settled within this fraction of its final value. It is followed in runs of so
+# many samples, each twice as long as the one before.
+_SETTLED, _SAMPLES, _DOUBLINGS = 0.02, 128, 8
 # A response that moves by less than this share of its size is a static gain.
 _STATIC = 1e-9
 # Steps that agree to this share are equal, as in python-control.
@@ -89,7 +95,7 @@ def _horizon(real: Realization, from_any_state: bool) -> tuple[float, float]:
         end, step = (_horizon_by_frequency if core.mixed or core.k else _fractional_horizon)(core)
         wait = split.inputs.max() + split.outputs.max()
         return max(end, wait) + wait, step
-    core = core if from_any_state else visible_part(core)
+    core = core if from_any_state or (core.k and known_stability(core)) else visible_part(core)
     wait, longest = (split.inputs.max() + split.outputs.max()), core.lags.max(initial=0)
     rough = _delay_free(core)
     if rough.n == 0:
@@ -101,8 +107,33 @@ def _horizon(real: Realization, from_any_state: bool) -> tuple[float, float]:
         end, step = times[-1], times[1]
         if core.k and not core.discrete and (slowest := plain.poles().real.max()) < 0:
             end = np.clip(5 / -slowest, end, 5 * end)  # echoes outlast the dominant mode
+        end = _settled(rough, end)
     loops = 4 if rough.n > core.n else 12
     return max(end, loops * longest * real.period, wait * real.period) + wait * real.period, step
+
+
+def _settled(plain: Realization, end: float) -> float:
+    """A later end, if the step response needs one. A chain of like stages outlasts its poles."""
+    if (excess(modes(plain), plain.discrete) >= 0).any() or has_pole_at_dc(plain):
+        return end
+    plain = in_schur_form(well_scaled(plain))
+    x = np.linalg.solve(plain.discrete * np.eye(plain.n) - plain.A, plain.B)
+    final, terms = np.abs(plain.C @ x + plain.D), np.abs(plain.C) @ np.abs(x)
+    samples = max(round(end / plain.period / _SAMPLES), 1)
+    step = samples * plain.period if plain.discrete else end / _SAMPLES
+    ahead = np.linalg.matrix_power(plain.A, samples) if plain.discrete else la.expm(step * plain.A)
+    times, rests = [0.0], [np.abs(plain.C @ x)]
+    for _ in range(_DOUBLINGS):
+        for _ in range(_SAMPLES):
+            times.append(times[-1] + step)
+            rests.append(np.abs(plain.C @ (x := ahead @ x)))
+        peaks = np.max(rests, axis=0)
+        sizes = np.maximum(np.where(final > _STATIC * terms, final, peaks), _STATIC * terms.max())
+        last = np.flatnonzero((np.array(rests) > _SETTLED * sizes).any(axis=(1, 2))).max(initial=0)
+        if last < len(times) - _SAMPLES // 8:
+            return max(end, 1.2 * times[last + 1])
+        ahead, step = ahead @ ahead, 2 * step
+    return end
 
 
 def _with_its_time_scales(core: Realization) -> Realization:

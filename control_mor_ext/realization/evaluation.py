@@ -1,8 +1,10 @@
 """The transfer function C K(s)^-1 B(s) + D, at one point or many."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
+from scipy.special import binom, factorial
 
 from ..numerics.linalg.linear_systems import LU, chunks, complex_schur, solve_shifted, solve_stack
 from ..numerics.linalg.matrices import (
@@ -19,6 +21,7 @@ from ..numerics.linalg.matrices import (
     zeros,
 )
 from ..numerics.linalg.threads import one_thread_pool
+from ..numerics.linalg.triangular_form import TriangularForm, equations_of
 from .form import DENSE_LIMIT, Realization, remembered
 from .lifting import unlifted
 from .second_order import kinematic_pairs
@@ -27,6 +30,8 @@ from .simplify import has_invertible_mass, simplified, well_scaled
 # Below these sizes a solve for each point beats factoring the model once.
 _FEW_STATES, _FEW_POINTS = 24, 16
 _SMALL_SPARSE = 60
+# Blocks are solved in runs of about this many states, which is as fast as one by one.
+_PANEL = 8
 # In a sweep, gains below this share of the largest need only the accuracy of that size.
 _SWEEP_FLOOR = 1e-3
 # The sweep by a Schur form is trusted if it matches direct solves to this share. Where solves are
@@ -93,6 +98,40 @@ class Characteristic:
         if not any(Bd.any() for Bd in self.Bd):
             return steady
         return steady + self._sum(self.real.delay_factors(s, self.lags), self.Bd)
+
+    def solve(self, s: Array) -> Array:
+        """K^-1 B of a dense system, stacked at several points.
+
+        It goes from the start of a chain to its end, so that rounding never feeds back.
+        """
+        (rows, unknowns, panels), drive = self._panels, self.drive(s)
+        if panels is None:
+            return solve_stack(self.matrix(s), drive)
+        x, theta = np.zeros(drive.shape, complex), self.real.delay_factors(s, self.lags)
+        powers = s[:, None] ** self._orders if self.real.mixed else self.real.variable(s)[:, None]
+        powers = np.broadcast_to(powers, x.shape[:2])
+        for own in panels:
+            equations, later = rows[own], unknowns[own.stop :]
+            feeding = later[self._pattern[np.ix_(equations, later)].any(axis=0)]
+            columns = np.append(unknowns[own], feeding)
+            at, size = np.ix_(equations, columns), len(equations)
+            K = self.E[at] * powers[:, None, columns] - self.A[at]
+            K = K - self._sum(theta, [Ad[at] for Ad in self.Ad])
+            known = K[:, :, size:] @ x[:, feeding]
+            x[:, unknowns[own]] = solve_stack(K[:, :, :size], drive[:, equations] - known)
+        return x
+
+    @cached_property
+    def _pattern(self) -> Array:
+        return np.logical_or.reduce([M != 0 for M in (self.E, self.A, *self.Ad)])
+
+    @cached_property
+    def _panels(self) -> tuple[Array, Array, list[slice] | None]:
+        """The equations and unknowns in upper triangular order, and runs of whole blocks in it."""
+        rows = equations_of(self._pattern)
+        form = TriangularForm.of(self._pattern[rows], rows)
+        order = form.upper_order
+        return rows[order], order, form.panels(_PANEL)[::-1] if form.count > 1 else None
 
     def _sum(self, factors: Array, terms: list[Matrix]) -> Matrix:
         return sum(self._times(factors[..., i], M) for i, M in enumerate(terms))
@@ -201,6 +240,24 @@ def dc_gain(real: Realization) -> Array:
     return response(real, np.zeros(1))[0].real
 
 
+def taylor_series(real: Realization, count: int) -> Array:
+    """The first coefficients of G in powers of s, or of z - 1. The orders must be whole."""
+    form, j = characteristic(real), np.arange(count)[:, None]
+    theta = (-form.lags) ** j / factorial(j)
+    if real.discrete:
+        theta = (-1.0) ** j * binom(form.lags + j - 1, j)
+    lu, states = LU(form.matrix(np.asarray(1.0 * real.discrete))), list[Array]()
+    for power in range(count):
+        right = form.B * (power == 0) + sum(map(np.multiply, theta[power], form.Bd))
+        right = right - form.E @ states[-1] if states else right
+        for earlier, x in enumerate(states):
+            right = right + sum(
+                c * (Ad @ x) for c, Ad in zip(theta[power - earlier], form.Ad, strict=True)
+            )
+        states.append(lu.solve(right))
+    return np.array([form.C @ x + real.D * (power == 0) for power, x in enumerate(states)])
+
+
 @remembered
 def _dense(real: Realization) -> Realization:
     return real.stored(sparse=False) if real.sparse else real
@@ -217,7 +274,7 @@ def _evaluate_dense(real: Realization, s: Array) -> Array:
     form = characteristic(well_scaled(real))
     values = np.empty((len(s), *real.D.shape), complex)
     for part in chunks(len(s), form.A.size):
-        values[part] = form.C @ solve_stack(form.matrix(s[part]), form.drive(s[part])) + real.D
+        values[part] = form.C @ form.solve(s[part]) + real.D
     return values
 
 
@@ -226,6 +283,8 @@ def _triangular(real: Realization) -> tuple[Realization, Realization] | None:
     """The simplified system and its opened Schur form, if the delays are of low enough rank."""
     if real.n > DENSE_LIMIT or not has_invertible_mass(real):
         return None
+    if real.k and np.bincount(real.blocks.labels[: real.n]).max() <= _FEW_STATES:
+        return None  # its blocks are as fast, and closing all their delays at once would mix them
     simple = simplified(real, "a frequency sweep")[0]
     main = max(simple.order_groups, key=len)
     if simple.k + simple.n - len(main) > simple.n / 4:

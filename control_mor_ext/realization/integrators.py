@@ -1,11 +1,14 @@
 """Integrators that lie on no loop, taken off a system whose modes cannot be split."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import scipy.linalg as la
 
-from ..numerics.linalg.matrices import Array, count_nonzero, dense, embedded
+from ..numerics.linalg.equilibration import equilibrate
+from ..numerics.linalg.matrices import Array, count_nonzero, dense, embedded, scaled
+from .evaluation import taylor_series
 from .form import Realization
 from .poles.parts import has_pole_at_dc
 from .simplify import well_scaled
@@ -18,11 +21,19 @@ _MOST_INTEGRATORS = 30
 
 @dataclass(frozen=True)
 class Integrating:
-    """A `core` in series with integrators, which are one of the two `sides`: before and after."""
+    """A `core` between two `sides` of integrators: before and after.
+
+    `depth` is the most that a signal can pass in a row.
+    """
 
     core: Realization
     sides: tuple[Realization | None, Realization | None]
-    count: int
+    depth: int
+
+    @property
+    def count(self) -> int:
+        """The number of integrators."""
+        return sum(side.n for side in self.sides if side)
 
     def around(self, core: Realization) -> Realization:
         """The whole system for another core."""
@@ -31,15 +42,66 @@ class Integrating:
         core = cascade(before, core) if before else core
         return (cascade(core, after) if after else core).with_one_order()
 
+    def matched(self, core: Realization) -> Realization:
+        """Another core, with the D for which the error of the whole has no pole at DC.
+
+        A single integrator only needs the DC gain. In a row of them the slope of the core's error
+        is integrated too, and a constant fed to a later integrator takes that back.
+        """
+        if self.depth < 2:
+            return core
+        errors = self._series - taylor_series(core, self.depth)
+        p, m = core.D.shape
+        before, after = (
+            _laurent(side, size) for side, size in zip(self.sides, (m, p), strict=True)
+        )
+        rows, needed = [], []
+        for power in range(1, self.depth + 1):
+            pairs = [
+                (a + b - power, np.kron(L, R.T))
+                for a, L in enumerate(after)
+                for b, R in enumerate(before)
+            ]
+            rows.append(sum(M for order, M in pairs if order == 0))
+            needed.append(sum(M @ errors[order].ravel() for order, M in pairs if order >= 0))
+        M, right = np.vstack(rows), np.concatenate(needed)
+        r, c = equilibrate(M)
+        change = c * np.linalg.lstsq(scaled(M, r, c), r * right)[0]
+        return core.but(D=core.D + change.reshape(p, m))
+
+    @cached_property
+    def _series(self) -> Array:
+        return taylor_series(self.core, self.depth)
+
+
+def _laurent(side: Realization | None, size: int) -> list[Array]:
+    """The coefficients of the powers 0, -1, ... of s, or of z - 1."""
+    if side is None:
+        return [np.eye(size)]
+    terms, reached = [side.D], side.B
+    while reached.any():
+        terms.append(side.C @ reached)
+        reached = (side.A - side.discrete * np.eye(side.n)) @ reached
+    return terms
+
 
 def integrators_outside(real: Realization) -> Integrating | None:
-    """Split a sparse or simplified system with single integrators of its lowest order."""
-    real = real if real.sparse else well_scaled(real)
-    if pair := _at_the_outputs(real):
-        return Integrating(pair[0], (None, pair[1]), pair[1].n)
-    if pair := _at_the_outputs(real.dual()):
-        return Integrating(pair[0].dual(), (pair[1].dual(), None), pair[1].n)
-    return None
+    """Split a sparse or simplified system with integrators of its lowest order at its ends."""
+    core, after, late = _peeled(real if real.sparse else well_scaled(real))
+    core, before, early = _peeled(core.dual())
+    depth, core = late + early, core.dual()
+    # A fractional core has no power series, so only its DC gain can be matched.
+    if depth == 0 or (real.fractional and depth > 1) or (not core.sparse and has_pole_at_dc(core)):
+        return None
+    return Integrating(core, (before and before.dual(), after), depth)
+
+
+def _peeled(real: Realization) -> tuple[Realization, Realization | None, int]:
+    """The core, the integrators behind it, and in how many layers they lie."""
+    after, depth = None, 0
+    while real.n and (pair := _at_the_outputs(real)):
+        real, after, depth = pair[0], cascade(pair[1], after) if after else pair[1], depth + 1
+    return real, after, depth
 
 
 def _at_the_outputs(real: Realization) -> tuple[Realization, Realization] | None:
@@ -52,8 +114,6 @@ def _at_the_outputs(real: Realization) -> tuple[Realization, Realization] | None
     feed = feed.with_outputs(np.diag(1 / turned.mass.diagonal()[idle]))
     stacked = {name: np.vstack([getattr(turned, name), getattr(feed, name)]) for name in "CDL"}
     core = turned.but(**stacked).only_states(others).with_one_order()
-    if not core.sparse and has_pole_at_dc(core):
-        return None
     A, B, D = real.discrete * np.eye(count), np.eye(count, p + count, p), np.eye(p, p + count)
     alpha = np.full(count, real.lowest_order) if real.fractional else None
     own = turned.only_states(idle).rescaled(1 / turned.mass.diagonal()[idle], np.ones(count))

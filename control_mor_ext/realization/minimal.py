@@ -8,7 +8,8 @@ import scipy.linalg as la
 
 from ..numerics.linalg.matrices import EPS, Array, embedded, new_directions, norm2
 from ..numerics.linalg.modal_groups import ModalGroups
-from ..numerics.linalg.spectrum import reachable, schur
+from ..numerics.linalg.spectrum import reachable
+from ..numerics.linalg.triangular_form import schur
 from .derivatives import with_derivatives
 from .evaluation import evaluate, rounding_at
 from .form import Realization

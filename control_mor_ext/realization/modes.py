@@ -14,11 +14,11 @@ from ..numerics.linalg.spectrum import (
     decoupling,
     exact_integrators,
     excess,
-    schur,
     schur_eigenvalues,
     sides,
     visible_basis,
 )
+from ..numerics.linalg.triangular_form import schur
 from .derivatives import with_derivatives
 from .form import Realization
 from .simplify import connected_part, simplified

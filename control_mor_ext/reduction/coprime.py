@@ -16,7 +16,8 @@ from ..models.types import Orders, System
 from ..numerics.linalg.balancing import Balancing, balance, balance_stable
 from ..numerics.linalg.lyapunov import regulator
 from ..numerics.linalg.matrices import Array, compact_factor, psd_factor
-from ..numerics.linalg.spectrum import STABLE, schur, sides
+from ..numerics.linalg.spectrum import STABLE, sides
+from ..numerics.linalg.triangular_form import schur
 from ..realization.dead_time import DeadTime, dead_time
 from ..realization.evaluation import dc_gain
 from ..realization.form import Realization

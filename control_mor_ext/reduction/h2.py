@@ -13,7 +13,8 @@ from ..models import checks
 from ..models.types import Orders, System
 from ..numerics.linalg.balancing import balance_stable
 from ..numerics.linalg.matrices import Array, dense, norm2, psd_factor
-from ..numerics.linalg.spectrum import Triple, schur
+from ..numerics.linalg.spectrum import Triple
+from ..numerics.linalg.triangular_form import schur
 from ..numerics.optimisation import h2
 from ..realization.dead_time import dead_time
 from ..realization.form import Realization

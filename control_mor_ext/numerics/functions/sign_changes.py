@@ -39,6 +39,7 @@ def sign_changes(function: Callable[[Array], Array], grid: Array) -> Array:
     def branch(points: Array, columns: Array) -> Array:
         return function(points)[np.arange(len(points)), columns.astype(int)]
 
-    roots = find_root(branch, (grid[steps], grid[steps + 1]), args=(branches,))
+    brackets = grid[steps], grid[steps + 1]
+    roots = find_root(branch, brackets, args=(branches,), tolerances={"xrtol": 1e-14}, maxiter=60)
     # Rounding can put both ends of a bracket on one side when they are evaluated again.
     return np.asarray(np.where(roots.success, roots.x, grid[steps]))

@@ -10,6 +10,7 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import splu
 
 from .matrices import Array, Matrix, count_nonzero
+from .triangular_form import schur
 
 Solve: TypeAlias = Callable[[Array, str], Array]
 
@@ -135,7 +136,7 @@ def solve_shifted(T: Array, shifts: Array, B: Array) -> Array:
 
 def complex_schur(A: Array) -> tuple[Array, Array]:
     """T and U with A = U T U^H, T triangular. The real form is the faster way to it."""
-    return la.rsf2csf(*la.schur(A)) if A.size else (A + 0j, A + 0j)
+    return la.rsf2csf(*schur(A)) if A.size else (A + 0j, A + 0j)
 
 
 def chunks(count: int, entries_each: int) -> list[slice]:

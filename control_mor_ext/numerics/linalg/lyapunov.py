@@ -13,7 +13,8 @@ from .blocked_lyapunov import solve_lyapunov
 from .matrices import EPS, Array, compact_factor, symmetric
 from .residuals import check_gramian_factor, check_lyapunov
 from .slicot import own_copy, slicot
-from .spectrum import excess, schur, schur_eigenvalues
+from .spectrum import excess, schur_eigenvalues
+from .triangular_form import schur
 
 _BLOCKED_FROM = 200
 # Kleinman's iteration has converged at this relative change of the gain.

@@ -23,11 +23,6 @@ OFF_BOUNDARY = 1e-10
 _CONVERTED = 8
 
 
-def schur(A: Array) -> tuple[Array, Array]:
-    """T and U with A = U T U', T in real Schur form."""
-    return la.schur(A, check_finite=False) if A.size else (A.copy(), A.copy())
-
-
 def schur_eigenvalues(T: Array) -> Array:
     """The eigenvalues of a real Schur form, in the order of its diagonal."""
     values = np.diag(T).astype(complex)

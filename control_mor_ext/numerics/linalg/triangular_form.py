@@ -5,6 +5,7 @@ from functools import cached_property
 from graphlib import TopologicalSorter
 
 import numpy as np
+import scipy.linalg as la
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components, maximum_bipartite_matching
 
@@ -57,6 +58,25 @@ class TriangularForm:
         for edge in np.unique((feeding.astype(np.int64) * self.count + fed)[fed != feeding]):
             sorter.add(*divmod(int(edge), self.count))
         return np.concatenate([self.members[label] for label in sorter.static_order()])
+
+    def panels(self, size: int) -> list[slice]:
+        """Runs of whole blocks in `upper_order`, of about a size unless one block is larger."""
+        labels = self.labels[self.upper_order]
+        starts = np.flatnonzero(np.diff(labels, prepend=-1))
+        starts = starts[np.unique(starts // size, return_index=True)[1]]
+        return list(map(slice, starts, [*starts[1:], len(labels)]))
+
+
+def schur(A: Array) -> tuple[Array, Array]:
+    """T and U with A = U T U', T in real Schur form. No rounding passes between the blocks of A."""
+    if A.size == 0:
+        return A.copy(), A.copy()
+    form = TriangularForm.of(A != 0)
+    if form.count in (1, len(A)):  # LAPACK finds a triangular order itself
+        return la.schur(A, check_finite=False)
+    order = form.upper_order
+    T, U = la.schur(A[np.ix_(order, order)], check_finite=False)
+    return T, U[np.argsort(order)]
 
 
 def equations_of(pattern: Matrix) -> Array:

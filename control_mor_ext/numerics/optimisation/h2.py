@@ -17,7 +17,8 @@ from scipy.optimize import minimize
 from ..linalg.balancing import balance_stable
 from ..linalg.lyapunov import gramian_factor
 from ..linalg.matrices import Array
-from ..linalg.spectrum import Triple, schur, schur_eigenvalues
+from ..linalg.spectrum import Triple, schur_eigenvalues
+from ..linalg.triangular_form import schur
 
 
 def _sylvester(T: Array, S: Array, right: Array, transposed: bool = False) -> Array:

@@ -147,7 +147,8 @@ def _parts_of(sampling: Sampling) -> tuple[PlainParts, float]:
 
 
 def _is_cheap(small: Realization) -> bool:
-    return small.n <= _TINY or small.k <= small.n / 4
+    largest = np.bincount(small.blocks.labels[: small.n]).max(initial=0)
+    return largest <= _TINY or small.k <= small.n / 4
 
 
 def _is_damped(real: Realization, velocities: Array) -> bool:
@@ -162,4 +163,4 @@ def _small_form(real: Realization) -> Realization | None:
         simple, higher = simplified(real, "interp_reduce")
     except UnsupportedError:
         return None
-    return simple if not higher and (simple.n <= _SMALL or simple.k <= simple.n / 4) else None
+    return simple if not higher and (simple.n <= _SMALL or _is_cheap(simple)) else None

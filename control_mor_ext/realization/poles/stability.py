@@ -6,7 +6,8 @@ import numpy as np
 
 from ...errors import UnsupportedError
 from ...numerics.linalg.matrices import Array, block_diagonal
-from ...numerics.linalg.spectrum import STABLE, excess, schur, schur_eigenvalues, sides
+from ...numerics.linalg.spectrum import STABLE, excess, schur_eigenvalues, sides
+from ...numerics.linalg.triangular_form import schur
 from ..derivatives import AdvancedError
 from ..form import Realization, remembered
 from .count import count_beyond

@@ -33,6 +33,7 @@ class Adapted(Reducer):
         self.name, self.bound_on, self.lowest = inner.name, inner.bound_on, inner.lowest + more
         self.band, self.why_lowest = inner.band, inner.why_lowest
         self.why_fewer, self.why_highest = inner.why_fewer, inner.why_highest
+        self.why_no_bound = inner.why_no_bound
         self._follow()
 
     def _follow(self) -> None:

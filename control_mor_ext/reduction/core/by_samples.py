@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ...analysis.misfit import Weighting, weighted_peak
+from ...analysis.misfit import Weighting
 from ...models import checks
 from ...realization.form import Realization
 from ...realization.integrators import Integrating, integrators_outside
@@ -12,7 +12,7 @@ from .adapters import Adapted, beside, without_derivatives
 from .interpolation import Interpolation
 from .reducer import Reduced, Reducer
 from .weighted_interpolation import WeightedInterpolation
-from .weights import clear_of_zero, through_integrators
+from .weights import around_integrators, through_integrators
 
 _SPLIT_STATES = 400
 
@@ -71,9 +71,8 @@ def _around_integrators(
     )
 
     def restored(result: Reduced) -> Reduced:
-        core = inner.surrogate.whole
-        error = weighted_peak(core, result.real, clear_of_zero(through, core))
+        whole, error = around_integrators(split, through, inner.surrogate.whole, result.real)
         facts = result.facts | {"estimate": error, "error": error, "stable": False}
-        return Reduced(split.around(result.real), error, facts)
+        return Reduced(whole, error, facts)
 
     return Adapted(inner, restored, more=split.count)

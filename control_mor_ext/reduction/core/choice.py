@@ -6,11 +6,14 @@ from contextlib import suppress
 import numpy as np
 from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
 
-from ...errors import InfeasibleError, ReductionError, UnsupportedError
+from ...analysis.guard import cause_of
+from ...errors import DelayDependentError, InfeasibleError, ReductionError, UnsupportedError, warn
 from ...numerics.linalg.linear_systems import LU
+from ...numerics.linalg.residuals import ResidualError
 from ...realization.form import DENSE_LIMIT, Realization
 from ...realization.large.modes import quick_stability
 from ...realization.large.subspace import is_costly
+from ...realization.minimal import TOLERANCE, minimal
 from ...realization.modes import split_modes
 from ...realization.poles.stability import known_stability
 from ...realization.simplify import simplified
@@ -23,6 +26,11 @@ from .reducer import Reducer
 from .truncation import Unchanged
 
 Fallback = Callable[[Realization, str], Reducer]
+
+_SOME_DELAYS = (
+    "the model is stable only for some values of its delays, and a bound must hold for all of "
+    "them; mor.stable_delays gives those values"
+)
 
 
 def choose(
@@ -40,17 +48,14 @@ def for_core(
     otherwise: Fallback = interpolation,
 ) -> Reducer:
     """The same inside the dead time. `otherwise` stands in where no method has a bound."""
-    plain_and_dense = not real.sparse and real.k == 0 and real.n <= DENSE_LIMIT
     insisted = solver != "auto" or limit is not None
     if insisted and (real.mixed or (real.k and real.power > 1)):
         raise ReductionError(
             "alpha and solver ask for a certified method, and there is none for several fractional "
             "orders, or for delays beside an order above one; leave them out, or use interp_reduce"
         )
-    if real.mixed or not (insisted or plain_and_dense or real.affordable):
-        return otherwise(real, method)
-    if not insisted and is_costly(real) and _is_stable_for_its_own_delay_only(real):
-        return otherwise(real, method)
+    if not insisted and (why := _obstacle(real)):
+        return _without_bound(otherwise(real, method), why)
     try:
         improper = bool(simplified(real, "balanced truncation")[1])
     except UnsupportedError:
@@ -72,17 +77,29 @@ def for_core(
     return without_derivatives(real, of_proper)
 
 
+def _obstacle(real: Realization) -> str | None:
+    """Why no method with a bound is worth trying, if that shows at once."""
+    if real.mixed:
+        return "no method has one for states of different orders"
+    if not (real.affordable or (not real.sparse and real.k == 0 and real.n <= DENSE_LIMIT)):
+        return "the model is too large for the methods that have one"
+    return _SOME_DELAYS if is_costly(real) and _is_stable_for_its_own_delay_only(real) else None
+
+
 def _is_stable_for_its_own_delay_only(real: Realization) -> bool:
     """A sparse test that spares the dense ones: the delays' loop has a gain above one at DC."""
     if real.H.count_nonzero():
         return False
     try:
         lu = LU(real.discrete * real.mass - real.A)
+    except np.linalg.LinAlgError:  # its gain there is infinite
+        return quick_stability(real) is True
+    try:
         loop = LinearOperator(
             (real.k, real.k), lambda w: real.G @ lu.solve(real.F @ w), dtype=float
         )
         gain = abs(eigs(loop, 1, v0=np.ones(real.k), tol=1e-6, maxiter=30)[0].item())
-    except (np.linalg.LinAlgError, ArpackError):
+    except ArpackError:
         return False
     return gain > 1 and quick_stability(real) is True
 
@@ -105,13 +122,40 @@ def _with_delays(
     if real.power > 1:
         return otherwise(real, method)
     try:
-        return DelayTruncation(real, method, solver)
-    except InfeasibleError:
+        return _certified(real, method, solver, otherwise, may_factor)
+    except (np.linalg.LinAlgError, ResidualError) as error:
         if solver != "auto":
             raise
-    if may_factor and known_stability(real) is False:
+        # Paths that cancel, as in G + H - H, leave the inequalities singular.
+        if (smaller := minimal(real, TOLERANCE)).n < real.n:
+            return for_core(smaller, method, None, solver, otherwise)
+        why = f"the certified method failed in floating point ({cause_of(error)})"
+    if otherwise is interpolation:
+        warn(f"{why}, so the model is interpolated and has no bound")
+    return _without_bound(otherwise(real, method), why)
+
+
+def _certified(
+    real: Realization, method: str, solver: str, otherwise: Fallback, may_factor: bool
+) -> Reducer:
+    try:
+        return DelayTruncation(real, method, solver)
+    except InfeasibleError as error:
+        if solver != "auto":
+            raise
+        dependent = isinstance(error, DelayDependentError)
+    if (verdict := known_stability(real)) is False and may_factor:
         with suppress(InfeasibleError):
             factored = CoprimeTruncation(real, method, solver)
             factored.should_stay_unstable = True  # as on the other routes of balred
             return factored
-    return otherwise(real, method)
+    reducer = otherwise(real, method)
+    if verdict:
+        unproven = "no proof was found that the model is stable for every delay"
+        return _without_bound(reducer, _SOME_DELAYS if dependent else unproven)
+    return reducer
+
+
+def _without_bound(reducer: Reducer, why: str) -> Reducer:
+    reducer.why_no_bound = why
+    return reducer

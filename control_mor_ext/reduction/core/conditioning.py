@@ -9,11 +9,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...errors import InfeasibleError
+from ...errors import DelayDependentError, InfeasibleError
 from ...numerics.inequalities.channels import balance_channels, channel_responses, lower_peak
 from ...numerics.linalg.balancing import balance_stable, tail_bounds
 from ...numerics.linalg.matrices import EPS, Array, block_diagonal, gains, spectral_radius
-from ...numerics.linalg.spectrum import STABLE, excess, schur, schur_eigenvalues, sides
+from ...numerics.linalg.spectrum import STABLE, excess, schur_eigenvalues, sides
+from ...numerics.linalg.triangular_form import schur
 from ...realization.evaluation import response
 from ...realization.form import Realization
 
@@ -50,7 +51,7 @@ def conditioned(real: Realization, stabilized: Realization | None = None) -> Con
         raise InfeasibleError("it has only delays, and no states")
     T, U = schur(guide.A)
     if (sides(T, real.discrete) != STABLE).any():
-        raise InfeasibleError("it is not stable with its delays cut open (A0 is not stable)")
+        raise DelayDependentError("it is not stable with its delays cut open (A0 is not stable)")
     (p, m), omega = guide.D.shape, _frequencies(schur_eigenvalues(T), guide)
     samples = response(guide.opened(), omega)
     into, loop_gain = _channel_coordinates(guide, samples, must_contract=stabilized is None)
@@ -112,24 +113,27 @@ def _channel_coordinates(
     """The change of channel coordinates, and the sampled gain of the delays' loop after it."""
     (p, m), limit = real.D.shape, np.sqrt(1 - real.rate)
     if must_contract and (steady := spectral_radius(samples[0, p:, m:].real) / limit) >= 1:
-        raise _too_strong(steady)  # no scaling lowers this, and finding one takes long
+        raise _too_strong(
+            steady, steady * limit
+        )  # no scaling lowers this, and finding one takes long
     into = balance_channels(samples, real.groups, (p, m))
     loop = into @ channel_responses(samples, (p, m))[2] @ np.linalg.inv(into)
     sizes = gains(loop) / limit
     if not must_contract or sizes.max() <= _COMFORTABLE_GAIN:
         return into, float(min(sizes.max(), _COMFORTABLE_GAIN))
-    gain = spectral_radius(loop[sizes > _COMFORTABLE_GAIN]).max() / limit  # no scaling lowers this
-    if gain < 1:
+    radius = spectral_radius(loop[sizes > _COMFORTABLE_GAIN]).max()  # no scaling lowers this
+    if (gain := radius / limit) < 1:
         outer, inner = block_diagonal([np.eye(p), into]), block_diagonal([np.eye(m), into])
         balanced = outer @ samples @ np.linalg.inv(inner)
         further = lower_peak(balanced, real.groups, (p, m), _COMFORTABLE_GAIN * limit)
         into, gain = further @ into, gains(further @ loop @ np.linalg.inv(further)).max() / limit
     if gain >= 1 + _UNCONVERGED or spectral_radius(loop[np.argmax(sizes)]) >= limit:
-        raise _too_strong(gain)
+        raise _too_strong(gain, radius)
     return into, float(gain)
 
 
-def _too_strong(gain: Array | float) -> InfeasibleError:
-    return InfeasibleError(
+def _too_strong(gain: Array | float, radius: Array | float) -> InfeasibleError:
+    """With a spectral radius above one, some delay gives the loop the phase for a root."""
+    return (DelayDependentError if radius > 1 else InfeasibleError)(
         f"the loop through its delays has a gain of {gain:.3g}, which must be below 1"
     )

@@ -52,7 +52,7 @@ class DelayTruncation(Truncation):
             model = conditioned(real.but(alpha=None))
             pair = gramians(model, False, solver) if model.real.n else ()
         except InfeasibleError as error:
-            raise InfeasibleError(
+            raise type(error)(
                 "the Gramian inequalities (LMIs) are infeasible, so the model is not certified "
                 f"stable for every delay: {error}. Use interp_reduce if it is stable for its own "
                 "delays and coprime_balred if it is unstable; balred with solver='auto' chooses"

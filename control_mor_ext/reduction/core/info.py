@@ -107,11 +107,14 @@ class ReductionInfo:
     _weighting: Weighting | None = field(default=None, repr=False)
     left: Array | None = field(default=None, repr=False)
     right: Array | None = field(default=None, repr=False)
+    _why_no_bound: str | None = field(default=None, repr=False)
 
     def _facts(self) -> dict[str, Any]:
         facts = {"method": self.method, "order": self.order, "bound": "none"}
         if self.bound is not None:
             facts["bound"] = f"{self.bound:.4g} ({BOUND_MEANINGS[self.bound_on or 'peak']})"
+        elif self._why_no_bound:
+            facts["bound"] = f"none, because {self._why_no_bound}"
         if self.estimate is not None and self.estimate != vars(self).get("error"):
             facts["estimate"] = f"{self.estimate:.4g} (of the peak error; no guarantee)"
         if isinstance(error := vars(self).get("error"), float):  # printing measures nothing

@@ -30,7 +30,7 @@ from .peak_fit import Candidate
 from .plain_truncation import PlainTruncation
 from .reducer import Reduced, Reducer
 from .smallest_peak import Options, SmallestPeak
-from .weights import clear_of_zero, through_integrators
+from .weights import around_integrators, clear_of_zero, through_integrators
 
 # SLICOT's norm is asked for to this share, of a model that is cut by the second of the error.
 _NORM_TOLERANCE, _CUT = 1e-7, 2e-4
@@ -60,18 +60,24 @@ def _around_integrators(split: Integrating, options: Options) -> Reducer:
     matchdc = options.matchdc or not (weighting.band and weighting.band[0])
     inner = replace(options, weighting=weighting, matchdc=matchdc)
 
+    core = _Structured(split.core, inner, depth=split.depth)
+
     def restored(result: Reduced) -> Reduced:
         facts = result.facts | {"stable": False, "_weighting": options.weighting}
-        return replace(result, real=split.around(result.real), facts=facts)
+        if split.depth == 1:
+            return replace(result, real=split.around(result.real), facts=facts)
+        whole, error = around_integrators(split, weighting, core.model, result.real)
+        facts |= {"error": error, "estimate": error, "bound": None, "bound_on": None}
+        return Reduced(whole, error, facts)
 
-    return Adapted(_Structured(split.core, inner, integrated=True), restored, more=split.count)
+    return Adapted(core, restored, more=split.count)
 
 
 class _Structured(SmallestPeak):
     """Start from `balred` and `interp_reduce`, whose surrogate stands in for a costly model."""
 
     def __init__(
-        self, real: Realization, options: Options, rounding: float = 0.0, integrated: bool = False
+        self, real: Realization, options: Options, rounding: float = 0.0, depth: int = 0
     ) -> None:
         self._rounding, band = rounding, options.weighting.band
         self._sampled = Interpolation(real, options.method, band, options.progress)
@@ -82,17 +88,18 @@ class _Structured(SmallestPeak):
             self._plain = self._balanced
         self._exact = simplified(real, "hinf_reduce")[0] if self._plain else None
         self._surrogate, weighting = self._sampled.surrogate, options.weighting
-        weighting = clear_of_zero(weighting, self._surrogate.real) if integrated else weighting
+        if depth:  # of the integrators that the weights hold
+            weighting = clear_of_zero(weighting, self._surrogate.real, 4 / depth)
         self.options = options = replace(options, weighting=weighting)
         self._aim()
-        self.kept, dense = self._surrogate.kept, self._exact or self._surrogate.small or self._model
+        self.kept, dense = self._surrogate.kept, self._exact or self._surrogate.small or self.model
         super().__init__(options.rules(dense, dense if self.kept.n else real), options)
         self._unstable = self._unstable_count()
         self.lowest = int(min(self._unstable, real.n)) if 0 < self._unstable < np.inf else 0
 
     def _aim(self) -> None:
-        self._model = self._exact or self._surrogate.real
-        self.target = Misfit(self._model, self.options.weighting, modal_response(self._model))
+        self.model = self._exact or self._surrogate.real
+        self.target = Misfit(self.model, self.options.weighting, modal_response(self.model))
         self.hsv = (self._plain or self._sampled).hsv
         self.highest = max(self._balanced.highest, self._sampled.highest)
 
@@ -118,7 +125,7 @@ class _Structured(SmallestPeak):
         """The other methods' results and, for weights or unstable roots, projections that suit."""
         reducers = dict.fromkeys([self._balanced, self._sampled])
         found = [one.reduce(min(order, one.highest)).real for one in reducers]
-        if self._exact is None and self._surrogate.real is not self._model:
+        if self._exact is None and self._surrogate.real is not self.model:
             self._aim()
         with suppress(np.linalg.LinAlgError, UnsupportedError):
             found += self._special_starts(min(order, self._sampled.highest))
@@ -143,7 +150,7 @@ class _Structured(SmallestPeak):
 
     def sharpen(self, error: float) -> bool:
         """Sample on, until the surrogate's error is far below this one."""
-        needed = self.needed_accuracy(error, self._model)
+        needed = self.needed_accuracy(error, self.model)
         if sampled := self._exact is None and self._surrogate.refine(needed):
             self._aim()
         return sampled
@@ -169,7 +176,7 @@ class _Structured(SmallestPeak):
         size = balanced.highest if weighting else size
         error = _weighted(add(balanced.reduce(size).real, negated(best.real)), weighting)
         reached = linf_norm(error.A, error.B, error.C, error.D, error.discrete, _NORM_TOLERANCE)
-        slack = (balanced.reduce(size).error + self._rounding) * self.strongest_weight(self._model)
+        slack = (balanced.reduce(size).error + self._rounding) * self.strongest_weight(self.model)
         bound = max(reached * (1 + 2 * _NORM_TOLERANCE) + slack, best.error)
         kind = "weighted" if weighting else "peak"
         return {"error": max(best.error, reached - slack), "bound": bound, "bound_on": kind}

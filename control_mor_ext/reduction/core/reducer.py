@@ -29,6 +29,7 @@ class Reducer(ABC):
     hsv: Array | None = None
     bound_on: str = "peak"
     should_stay_unstable = False
+    why_no_bound: str | None = None
     band: Band | None = None
     lowest: int = 0
     why_lowest = "states that must be kept (modes that are not stable, or not proper)"

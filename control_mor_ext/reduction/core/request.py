@@ -119,7 +119,7 @@ def _report(reducer: Reducer, result: Reduced, full: Realization) -> ReductionIn
         whole = with_derivatives(whole, polynomial([result.derivative]))
     facts |= {"error": PeakError(full, whole, band), "_weighting": Weighting(band=band)}
     facts["lower_bound"] = None if band else NextSingularValue(full, whole.n)
-    facts |= result.facts
+    facts |= {"_why_no_bound": reducer.why_no_bound} | result.facts
     if "stable" not in facts:
         facts["stable"] = surely_stable(result.real)
     info = ReductionInfo(**facts)

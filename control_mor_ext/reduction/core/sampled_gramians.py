@@ -6,6 +6,7 @@ import numpy as np
 
 from ...analysis.misfit import Weighting
 from ...errors import ReductionError
+from ...numerics.linalg.equilibration import power_of_two
 from ...numerics.linalg.matrices import (
     EPS,
     Array,
@@ -101,6 +102,15 @@ class SampledGramians:
         return R @ left, values, S @ right.T
 
     @cached_property
+    def _units(self) -> Array:
+        """Those in which each state is as controllable as it is observable."""
+        driven, seen = (np.abs(rows).max(axis=0, initial=0) for rows in self._rows)
+        ratios = np.divide(driven, seen, out=np.zeros_like(driven), where=seen > 0)
+        if self.real.E is not None or not ratios.any():
+            return np.ones(self.real.n)
+        return power_of_two(np.sqrt(ratios / np.median(ratios[ratios > 0])))
+
+    @cached_property
     def _absolute(self) -> Bases:
         return self._bases(1.0)
 
@@ -177,7 +187,9 @@ class SampledGramians:
 
     def _project(self, W: Array, V: Array, order: int) -> Realization:
         if not self.real.mixed:
-            W, V = (np.linalg.qr(basis[:, :order])[0] for basis in (W, V))
+            # Along a chain the bases may span twenty decades, in opposite directions.
+            d = np.ones((len(V), 1)) if W is V else self._units[:, None]
+            W, V = np.linalg.qr(W[:, :order] * d)[0] / d, np.linalg.qr(V[:, :order] / d)[0] * d
             return _standard_form(self.real.project(W, V))
         # The first state of each order goes before the second of any, so that no order is lost.
         firsts = np.unique(self.real.orders[np.abs(V).argmax(axis=0)], return_index=True)[1]

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ...analysis.frequency_scan import Scan, swept_form
-from ...analysis.misfit import RelativeToSamples, Weighting
+from ...analysis.misfit import RelativeToSamples, Weighting, weighted_peak
 from ...models.convert import operand
 from ...numerics.linalg.matrices import Array
 from ...realization.dead_time import DeadTime, dead_time, delayed
@@ -155,7 +155,19 @@ def through_integrators(split: Integrating, weighting: Weighting) -> Weighting:
     return Weighting(after, before, None, weighting.band, weighting.gaps)
 
 
-def clear_of_zero(weighting: Weighting, real: Realization) -> Weighting:
+def clear_of_zero(weighting: Weighting, real: Realization, decades: float = 4) -> Weighting:
     """With a band from so far below a model's poles that the error has reached its limit."""
     low, high = weighting.band or (0, real.nyquist)
-    return replace(weighting, band=(low or min(natural_band(real, 4)[0], high / 1e4), high))
+    slowest = min(natural_band(real, decades)[0], high / 10**decades)
+    return replace(weighting, band=(low or slowest, high))
+
+
+def around_integrators(
+    split: Integrating, weighting: Weighting, core: Realization, small: Realization
+) -> tuple[Realization, float]:
+    """The whole for a reduced core, and its error. `core` is the full one or its surrogate."""
+    if weighting.covers(np.zeros(1)):
+        core, small = split.matched(core), split.matched(small)
+    # Each integrator magnifies rounding by as many decades as the band reaches down.
+    within = clear_of_zero(weighting, core, min(4, 7 / split.depth))
+    return split.around(small), weighted_peak(core, small, within)
