@@ -11,6 +11,7 @@ nav:
   - Which method do I use?: index.md
   - Models: models.md
   - formulas.md
+  - stability.md
   - loops.md
   - large.md
   - states.md

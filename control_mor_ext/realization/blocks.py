@@ -9,6 +9,9 @@ import scipy.sparse as sp
 from ..numerics.linalg.matrices import Array, Matrix
 from .form import Realization, remembered
 
+# A block of a sparse model is stored dense up to this many states and channels.
+_SMALL_BLOCK = 60
+
 
 @dataclass(frozen=True)
 class Block:
@@ -53,12 +56,13 @@ def _block(system: Realization, rows: Array, unknowns: Array) -> Realization:
     states, channels = unknowns[unknowns < n], unknowns[unknowns >= n] - n
     equations = rows[states]
     alpha = system.alpha[states] if isinstance(system.alpha, np.ndarray) else system.alpha
+    sparse = system.sparse and len(unknowns) > _SMALL_BLOCK
     return system.but(
-        A=_cut(system.A, equations, states),
-        E=None if system.E is None else _cut(system.E, equations, states),
-        F=_cut(system.F, equations, channels),
-        G=_cut(system.G, channels, states),
-        H=_cut(system.H, channels, channels),
+        A=_cut(system.A, equations, states, sparse),
+        E=None if system.E is None else _cut(system.E, equations, states, sparse),
+        F=_cut(system.F, equations, channels, sparse),
+        G=_cut(system.G, channels, states, sparse),
+        H=_cut(system.H, channels, channels, sparse),
         B=system.B[states],
         C=system.C[:, states],
         J=system.J[channels],
@@ -68,8 +72,17 @@ def _block(system: Realization, rows: Array, unknowns: Array) -> Realization:
     ).with_one_order()
 
 
-def _cut(M: Matrix, rows: Array, columns: Array) -> Matrix:
-    return M[:, columns][rows] if sp.issparse(M) else M[rows[:, None], columns]
+def _cut(M: Matrix, rows: Array, columns: Array, sparse: bool) -> Matrix:
+    if not sp.issparse(M):
+        return M[rows[:, None], columns]
+    if sparse:
+        return M[:, columns][rows]
+    if M.format != "csc":
+        return _cut(sp.csr_array(M).T, columns, rows, sparse).T
+    # SciPy's indexing takes time in proportion to the whole matrix.
+    spans = map(slice, M.indptr[columns], M.indptr[columns + 1])
+    entries = [(rows[:, None] == M.indices[span]) @ M.data[span] for span in spans]
+    return np.reshape(entries, (len(columns), len(rows))).T
 
 
 def distinct_blocks(blocks: Iterable[Block]) -> list[Block]:

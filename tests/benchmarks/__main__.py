@@ -7,6 +7,7 @@ import sys
 
 import certified
 import delay_free
+import delay_networks
 import large
 import optimal
 import real_models
@@ -29,6 +30,7 @@ PARTS = {
     "plates": real_models.plates,
     "smallest": optimal.errors,
     "optimising": optimal.speed,
+    "networks": delay_networks.speed,
     "analysis": simulation.speed,
     "fractional": simulation.fractional_loop,
 }

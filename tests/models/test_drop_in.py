@@ -293,8 +293,7 @@ def test_right_or_refused_when_extended(name):
 @pytest.mark.parametrize("plot", ["bode_plot", "nyquist_plot", "singular_values_plot", "pzmap"])
 @pytest.mark.parametrize("kind", MODELS)
 def test_the_standard_plots_need_no_arguments(plot, kind):
-    neutral_loop = (plot, kind) == ("nyquist_plot", "pure delay")
-    assert is_right(f"control.{plot}", MODELS[kind]) != neutral_loop
+    assert is_right(f"control.{plot}", MODELS[kind])
 
 
 def test_a_plain_first_operand_is_refused():

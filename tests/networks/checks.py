@@ -1,6 +1,7 @@
 """Every answer about a network, against its scalar equations and direct solves."""
 
 import warnings
+from itertools import pairwise
 
 import numpy as np
 from support import dense
@@ -15,7 +16,7 @@ def count(network, line=0, tau=None):
 
 
 def scatter(network):
-    """How far rounding the matrices may move a root, which is nothing where zeros show the stages."""
+    """How far rounding the matrices may move a root, which is little if zeros show the stages."""
     rate = max(np.abs(np.roots(np.polyadd(one.p, one.q))).max() for one in network.equations)
     return 3 * rate * 1e-14 ** (1 / network.depth) if network.rotated else 1e-11 * rate
 
@@ -60,7 +61,7 @@ def delays(network):
         ]
     edges, blur = np.unique(edges), scatter(network) * network.tau * 10 + 1e-8
     assert (np.abs(found.reshape(-1, 1) - edges).min(axis=1) <= blur * found.ravel()).all()
-    for low, high in zip(edges[:-1], edges[1:], strict=True):
+    for low, high in pairwise(edges):
         if high - low > 4 * blur * high:
             listed = ((found[:, 0] < (middle := (low + high) / 2)) & (middle < found[:, 1])).any()
             assert listed == (count(network, tau=middle) == 0)

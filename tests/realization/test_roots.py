@@ -108,10 +108,11 @@ def test_descriptor_and_improper_roots():
     assert_among([0, -7], G.zeros(), 1e-7)
 
 
-def test_neutral_roots_are_refused_but_stability_is_decided():
+def test_the_stability_of_a_neutral_loop():
     loops = [mor.feedback(mor.with_delay(ct.tf([gain, 0.3], [1, 0]), 1)) for gain in (0.5, 1.2)]
-    with pytest.raises(mor.StructureError, match="neutral"):
-        loops[0].poles()
+    assert loops[0].poles().real.max() < 0
+    with pytest.warns(UserWarning, match=r"no end of roots near the line Re s = 0\.18232"):
+        assert loops[1].poles()[0].real > 0
     assert [mor.is_stable(loop) for loop in loops] == [True, False]
     assert not mor.is_stable(mor.feedback(mor.with_delay(ct.tf([0.5, 3], [1, 0]), 1)))
 

@@ -287,7 +287,7 @@ OMEGA = np.geomspace(0.1, 10, 20)
         (ct.frd(LAGS, OMEGA), {"matchdc": True}, "sample at zero"),
         (s**-0.5, {"rational": True}, "fractional integrator; pass a band"),
         (s**0.5, {"rational": True}, "improper model"),
-        (LOOP / s**2, {}, "with a band"),
+        (LOOP / (s**2 + 1), {}, "with a band"),
     ],
 )
 def test_bad_input_names_its_cause(G, options, message):

@@ -237,7 +237,8 @@ LOOPS = {
     "predictor": lambda: (
         mor.exp(-s) / (s + 1) ** 2,
         mor.feedback(
-            ct.tf([1, 1], [1, 0]), ct.ss(ct.tf(1, [1, 2, 1])) * (1 - mor.with_delay(ct.tf(1, 1), 1))
+            ct.tf([0.8, 0.5], [1, 0]),
+            ct.ss(ct.tf(1, [1, 2, 1])) * (1 - mor.with_delay(ct.tf(1, 1), 1)),
         ),
     ),
     "late controller": lambda: (
@@ -254,7 +255,7 @@ def test_any_plant_and_controller(name):
     assert Kr.nstates == 2 and info.stable and mor.is_stable(mor.feedback(G * Kr))
     omega = np.geomspace(1e-2, 1e2, 60)
     full, small = (1 / (1 + evaluated(G, omega) * evaluated(one, omega)) for one in (K, Kr))
-    assert 0.8 * info.error < abs(full - small).max() <= 1.001 * info.error < 0.1
+    assert 1e-8 < 0.8 * info.error < abs(full - small).max() <= 1.001 * info.error < 0.1
 
 
 def test_a_loop_that_no_small_controller_stabilises_gets_a_warning():

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ...numerics.linalg.linear_systems import chunks, solve_stack
-from ...numerics.linalg.matrices import Array, spectral_radius
+from ...numerics.linalg.matrices import EPS, Array, spectral_radius
 from ..evaluation import evaluate
 from ..form import Realization, remembered
 from ..sweeps import frequency_grid, pole_features
@@ -51,6 +51,7 @@ def _cut_open(loop: Realization) -> Realization:
 def weak_from(loop: Realization, shift: float, limit: float) -> float:
     """The frequency from which the gain along Re s = shift stays below `limit`; inf if none."""
     marks = pole_features(loop) - shift
+    marks = marks[np.abs(marks) > EPS * abs(shift)]
     omega = frequency_grid(loop, None, 8 if limit <= _SAFE_GAIN else 24, 0, marks)[1:]
     if loop.fractional or _last_strong(loop, shift + 1j * omega[-1:], limit) == 0:
         omega = np.append(omega, omega[-1] * np.logspace(0.25, 40, 160))
