@@ -41,7 +41,7 @@ def test_a_platoon_has_the_limit_of_one_car():
 def test_every_window_is_found_however_narrow(excess):
     """The loop's gain is above one only at the top of a resonance."""
     gain = (1 + excess) * 0.02 * np.sqrt(1 - 0.01**2)
-    first, periods, _ = Equation(np.array([1, 0.02, 1]), np.array([gain])).crossings()
+    first, periods, _ = Equation(np.array([1, 0.02, 1]), np.array([gain])).crossings
     starts = np.sort(first)[::2]
     edges = np.sort(
         [
@@ -65,12 +65,14 @@ def test_a_neutral_loop_ends_at_its_delay_margin():
 def test_several_delays_against_a_high_pade_order(ratio, which):
     A, Ad = [[0, 1], [-2, -0.1]], [[[0, 0], [0.5, 0]], [[0, 0], [0.7, -0.1]]]
 
+    own = 0.02 * np.array([1, ratio])
+
     def rightmost(value):
-        tau = np.array([1, ratio]) * (value / ratio if which is None else 1)
+        tau = own * (value / own[1] if which is None else 1)
         tau[[] if which is None else which] = value
         return mor.delay_ss(A, Ad, [0, 1], [1, 0], 0, tau).to_ss(30).poles().real.max()
 
-    found = mor.stable_delays(mor.delay_ss(A, Ad, [0, 1], [1, 0], 0, [1, ratio]), 12, which=which)
+    found = mor.stable_delays(mor.delay_ss(A, Ad, [0, 1], [1, 0], 0, own), 12, which=which)
     ends = found[(found > 0) & (found < 12)]
     assert len(ends) >= 2
     assert_allclose([rightmost(end) for end in ends], 0, atol=1e-9)

@@ -26,8 +26,8 @@ def _against_tdcpy(name, build):
 
     G = build()
     line = -1 / G.tau[0]
-    # tdcpy 0.0.1 drops the delay of a model whose A0 is exactly zero.
-    terms = np.stack([G.A0 - 1e-9 * np.eye(G.nstates), G.Ad[0]], axis=2)
+    # tdcpy 0.0.1 drops the delay of a model whose A0 is all below 1e-8.
+    terms = np.stack([G.A0 - 1e-6 * np.eye(G.nstates), G.Ad[0]], axis=2)
     theirs = tdcpy.RDDE(A=terms, hA=np.array([0, G.tau[0]]))
     peer, (found, _) = timed(lambda: tdcpy.roots(theirs, r=float(line)), 3)
     ours = _fresh(lambda G: G.poles(right_of=line), build)
@@ -44,7 +44,7 @@ def speed():
         "Platoon(7)": partial(platoon, 7, 0.3),
         "Platoon(30)": partial(platoon, 30, 0.3),
         "Chain(20), gains 0.1% apart": partial(chain, 20, 0.3 * 1.001 ** np.arange(20)),
-        "Chain(20), rotated": lambda: rotated(chain(20, 0.3)),
+        "Chain(20), rotated": lambda: rotated(chain(20, 1)),
         "A ring of 20": partial(_ring, 20),
         "Consensus(7)": partial(consensus, 7, 0.1),
     }.items():

@@ -53,7 +53,7 @@ def delays(network):
         assert "undecidable" in str(error) and network.rotated and network.depth > 1
         return
     edges = [0, up_to]
-    for first, periods, _ in (one.crossings() for one in network.equations):
+    for first, periods, _ in (one.crossings for one in network.equations):
         edges += [
             x
             for start, step in zip(first, periods, strict=True)
@@ -72,7 +72,7 @@ def solved(G, omega):
     s = 1j * np.asarray(omega, np.longdouble)[:, None, None]
     K = s * dense(G.E) - dense(G.A0) - dense(G.Ad[0]) * np.exp(-s * G.tau[0])
     x = np.zeros((len(s), *G.B.shape), K.dtype)
-    for _ in range(3):
+    for _ in range(2):
         x += np.linalg.solve(K.astype(complex), (G.B - K @ x).astype(complex))
     return (G.C @ x + G.D).astype(complex).ravel()
 

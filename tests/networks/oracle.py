@@ -5,6 +5,7 @@ the direction in which |p| - |q| grows with |w|.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from numpy.polynomial import Polynomial
@@ -22,6 +23,7 @@ class Equation:
         p, q = (Polynomial(c[::-1])(Polynomial([line, 1])).coef[::-1] for c in (self.p, self.q))
         return Equation(p, q * np.exp(-line * tau))
 
+    @cached_property
     def crossings(self):
         """For each frequency: the first delay, the period, and 1 if the root moves right."""
         p, q = (np.multiply(c, 1j ** np.arange(len(c))[::-1]) for c in (self.p, self.q))
@@ -33,13 +35,13 @@ class Equation:
         return phases % (2 * np.pi) / np.abs(omega), 2 * np.pi / np.abs(omega), directions
 
     def first_crossing(self):
-        return self.crossings()[0].min(initial=np.inf)
+        return self.crossings[0].min(initial=np.inf)
 
     def count(self, tau, line=0):
         """The number of roots right of a line."""
         if line:
             return self.shifted(line, tau).count(tau)
-        first, periods, directions = self.crossings()
+        first, periods, directions = self.crossings
         without_delay = (np.roots(np.polyadd(self.p, self.q)).real > 0).sum()
         return int(without_delay + directions @ np.ceil((tau - first) / periods).clip(0))
 
