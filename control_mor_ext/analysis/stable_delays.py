@@ -12,9 +12,8 @@ from ..numerics.linalg.matrices import Array, spectral_radius
 from ..realization.derivatives import AdvancedError
 from ..realization.evaluation import response
 from ..realization.form import Realization
-from ..realization.poles.count import determinant
 from ..realization.poles.crossings import Varying, crossings, cut_open
-from ..realization.poles.parts import has_pole_at_dc, parts
+from ..realization.poles.parts import determinant, has_pole_at_dc, parts
 from ..realization.poles.stability import has_unstable_chains, stable, unstable_count
 from .guard import guarded
 

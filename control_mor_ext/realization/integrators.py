@@ -1,4 +1,4 @@
-"""Integrators that lie on no loop, taken off a system whose modes cannot be split."""
+"""The integrators of a system whose modes cannot be split, taken off at its ends."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -6,10 +6,24 @@ from functools import cached_property
 import numpy as np
 import scipy.linalg as la
 
+from ..numerics.functions.approximants import pade, shift_register
 from ..numerics.linalg.equilibration import equilibrate
-from ..numerics.linalg.matrices import Array, count_nonzero, dense, embedded, scaled
+from ..numerics.linalg.matrices import (
+    Array,
+    Matrix,
+    block,
+    block_diagonal,
+    count_nonzero,
+    dense,
+    embedded,
+    identity,
+    scaled,
+    stored,
+    zeros,
+)
 from .evaluation import taylor_series
 from .form import Realization
+from .large.integrating import null_spaces
 from .poles.parts import has_pole_at_dc
 from .simplify import well_scaled
 from .wiring import cascade
@@ -17,18 +31,26 @@ from .wiring import cascade
 # A state that acts on the others by less than this share of their own action does not act.
 _NO_ACTION = 1e-13
 _MOST_INTEGRATORS = 30
+# This approximant is good to 1e-5 over the first four periods of its delay.
+_PADE_ORDER = 20
 
 
 @dataclass(frozen=True)
 class Integrating:
     """A `core` between two `sides` of integrators: before and after.
 
-    `depth` is the most that a signal can pass in a row.
+    An integrator that acts on a delay can be moved to the outputs only with a rational
+    approximant in that one path. Then `inexact` is the model that was split.
     """
 
     core: Realization
     sides: tuple[Realization | None, Realization | None]
-    depth: int
+    inexact: Realization | None = None
+
+    @cached_property
+    def depth(self) -> int:
+        """The most integrators that a signal can pass in a row."""
+        return sum(len(_laurent(side, 1)) - 1 for side in self.sides)
 
     @property
     def count(self) -> int:
@@ -86,22 +108,90 @@ def _laurent(side: Realization | None, size: int) -> list[Array]:
 
 
 def integrators_outside(real: Realization) -> Integrating | None:
-    """Split a sparse or simplified system with integrators of its lowest order at its ends."""
-    core, after, late = _peeled(real if real.sparse else well_scaled(real))
-    core, before, early = _peeled(core.dual())
-    depth, core = late + early, core.dual()
+    """Split a sparse or simplified system into its integrators and a core without any."""
+    core, after = _peeled(real if real.sparse else well_scaled(real), None)
+    core, before = _peeled(core.dual(), None)
+    core, inexact = core.dual(), None
+    for _ in range(_MOST_INTEGRATORS):
+        if (steady := _steady_state(core)) is None:
+            break
+        inexact = real if steady[1].any() and not real.discrete else inexact
+        core, after = _peeled(_with_idle_state(core, *steady), after)
+    split = Integrating(core, (before and before.dual(), after), inexact)
     # A fractional core has no power series, so only its DC gain can be matched.
-    if depth == 0 or (real.fractional and depth > 1) or (not core.sparse and has_pole_at_dc(core)):
-        return None
-    return Integrating(core, (before and before.dual(), after), depth)
+    usable = split.count and (split.depth == 1 or not real.fractional)
+    return split if usable and (core.sparse or not has_pole_at_dc(core)) else None
 
 
-def _peeled(real: Realization) -> tuple[Realization, Realization | None, int]:
-    """The core, the integrators behind it, and in how many layers they lie."""
-    after, depth = None, 0
+def _peeled(real: Realization, after: Realization | None) -> tuple[Realization, Realization | None]:
+    """The core, and the integrators behind it with those already `after` it."""
     while real.n and (pair := _at_the_outputs(real)):
-        real, after, depth = pair[0], cascade(pair[1], after) if after else pair[1], depth + 1
-    return real, after, depth
+        real, after = pair[0], cascade(pair[1], after) if after else pair[1]
+    return real, after
+
+
+def _steady_state(real: Realization) -> tuple[Array, Array] | None:
+    """States and delayed signals that stay constant without an input, if there are such."""
+    if real.E is not None or real.n == 0 or not (real.sparse or has_pole_at_dc(real)):
+        return None
+    shifted = real.A - real.discrete * real.mass, real.H - identity(real.k, real.sparse)
+    K = block([[shifted[0], real.F], [real.G, shifted[1]]], real.sparse)
+    if real.sparse:
+        null = pair[1][:, 0] if (pair := null_spaces(K)) else np.zeros(K.shape[0])
+    else:
+        null = np.linalg.svd(K)[2][-1]
+    null[np.abs(null) <= _NO_ACTION * np.abs(null).max()] = 0
+    states, signals = np.split(null, [real.n])
+    acts = np.abs(real.F @ signals).max() > _NO_ACTION * (abs(real.F) @ np.abs(signals)).max()
+    acts |= bool((real.H @ signals).any() or (real.L @ signals).any() or len(real.groups) > 1)
+    if not states.any() or (real.fractional and acts):
+        return None
+    return states, signals * acts
+
+
+def _with_idle_state(real: Realization, states: Array, signals: Array) -> Realization:
+    """The system in coordinates in which a steady state is one state, which acts on no other."""
+    pivot = int(np.abs(states).argmax())
+    states, signals = states / states[pivot], signals / states[pivot]
+    if signals.any():
+        real = _with_approximants_for(real, pivot, signals)
+        new = np.arange(len(states), real.n)
+        settling = real.discrete * np.eye(len(new)) - dense(real.A[new][:, new])
+        states = np.append(
+            states, np.linalg.solve(settling, real.A[new][:, : len(states)] @ states)
+        )
+    unit, others = np.arange(real.n) == pivot, np.arange(real.n) != pivot
+    W = identity(real.n, real.sparse) - _outer(states - unit, 1.0 * unit, real.sparse)
+    A = scaled(W @ (real.A - real.discrete * real.mass), np.ones(real.n), others)
+    return real.but(
+        A=stored(A + real.discrete * real.mass, real.sparse),
+        B=W @ real.B,
+        C=np.where(unit, (real.C @ states)[:, None], real.C),
+        F=stored(W @ real.F, real.sparse),
+        G=scaled(real.G, np.ones(real.k), others),
+    )
+
+
+def _with_approximants_for(real: Realization, pivot: int, signals: Array) -> Realization:
+    """The part of each delayed signal that follows the state `pivot` gets a rational delay."""
+    delays, sparse = np.unique(real.lags[signals != 0]), real.sparse
+    filters = [shift_register(int(d)) if real.discrete else pade(d, _PADE_ORDER) for d in delays]
+    a, b, c, d = map(block_diagonal, zip(*filters, strict=True))
+    Z, unit = signals[:, None] * (real.lags[:, None] == delays), np.eye(1, real.n, pivot)[0]
+    c, d = Z @ c, Z @ d.sum(axis=1)
+    A = real.A + _outer(real.F @ d, unit, sparse)
+    G = real.G + _outer(real.H @ d - signals, unit, sparse)
+    return real.but(
+        A=block([[A, real.F @ c], [_outer(b.sum(axis=1), unit, sparse), a]], sparse),
+        B=np.pad(real.B, ((0, len(a)), (0, 0))),
+        C=np.hstack([real.C + np.outer(real.L @ d, unit), real.L @ c]),
+        F=block([[real.F], [zeros(len(a), real.k, sparse)]], sparse),
+        G=block([[G, real.H @ c]], sparse),
+    )
+
+
+def _outer(column: Array, row: Array, sparse: bool) -> Matrix:
+    return stored(column[:, None], sparse) @ stored(row[None], sparse)
 
 
 def _at_the_outputs(real: Realization) -> tuple[Realization, Realization] | None:

@@ -205,7 +205,9 @@ class Sampling:
         except np.linalg.LinAlgError:
             raise pole_error(omega) from None
         if omega == self._shift == 0:
-            sizes = np.ravel(abs(full.A).sum(axis=1))[:, None]
+            sizes = np.ravel(abs(full.A).sum(axis=1) + abs(full.F) @ abs(full.G).sum(axis=1))[
+                :, None
+            ]
             probe = sizes * np.random.default_rng(0).standard_normal((full.n, 1))
             if np.abs(resolvent.solve(probe)).max() > _SINGULAR:
                 raise pole_error(omega)

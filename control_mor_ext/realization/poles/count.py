@@ -6,15 +6,14 @@ One count serves delays, fractional orders and discrete time. It works on the `p
 import numpy as np
 
 from ...errors import UnsupportedError
-from ...numerics.functions.determinant import Determinant
 from ...numerics.functions.power_determinant import principal_roots
 from ...numerics.functions.winding import Function, Values, turn
 from ...numerics.linalg.matrices import Array, spectral_radius
 from ...numerics.linalg.threads import one_thread_pool
 from ..evaluation import characteristic
-from ..form import Realization, remembered
+from ..form import Realization
 from .loop_gain import loop_matrices, strong_band, weak_from
-from .parts import parts
+from .parts import determinant, parts
 
 TOO_LONG = "the delays are too long for a stability test, given the speed of their loop"
 # In periods of the delays: a path that is walked in a blink, and the longest that is walked at all.
@@ -25,12 +24,6 @@ _FEW_STATES = 24
 _FINE_RANGE = 70.0
 # A mode of A this near the line, as a fraction of its modulus, is too sharp for any grid.
 _SHARP = 1e-7
-
-
-@remembered
-def determinant(part: Realization) -> Determinant:
-    """The characteristic function of a dense system."""
-    return Determinant(part.mass, part.A, part.F, part.G, part.H, part.lags, part.orders)
 
 
 def count_beyond(part: Realization, shift: float = 0.0) -> float:

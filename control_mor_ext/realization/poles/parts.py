@@ -2,16 +2,13 @@
 
 import numpy as np
 
+from ...numerics.functions.determinant import Determinant
 from ...numerics.linalg.decoupling import decoupled
-from ...numerics.linalg.equilibration import is_invertible
-from ...numerics.linalg.matrices import EPS, zeros
+from ...numerics.linalg.matrices import zeros
 from ..blocks import Block, delayed_blocks, diagonal_blocks, distinct_blocks, undelayed_part
-from ..evaluation import characteristic
 from ..form import Realization, remembered
 from ..simplify import dynamics, simplified, with_channels_closed
 
-# K(0) is singular only if nothing but rounding is left: a very slow pole is still stable.
-_SINGULAR = 1e-15
 # Below this many states, one block is faster than its modes one by one.
 _WORTH_DECOUPLING = 12
 # A mode slower than this fraction of its network would lose half its digits in decoupling.
@@ -86,8 +83,14 @@ def looped(system: Realization) -> Realization:
     return feedback_part(_simple(system))
 
 
+@remembered
+def determinant(system: Realization) -> Determinant:
+    """The characteristic function of a dense system."""
+    matrices = system.mass, system.A, system.F, system.G, system.H
+    return Determinant(*matrices, system.lags, system.orders)
+
+
 def has_pole_at_dc(system: Realization) -> bool:
-    """Whether K of a dense system is singular at zero frequency."""
-    form = characteristic(system)
-    K, terms = (of(np.asarray(1.0 * system.discrete)) for of in (form.matrix, form.terms))
-    return not is_invertible(np.where(np.abs(K) <= 4 * EPS * terms, 0, K), rcond=_SINGULAR)
+    """Whether K of a dense system is singular at zero frequency, to the rounding of its entries."""
+    f = determinant(system)
+    return bool((f.at_log_z if system.discrete else f.at)(np.zeros(1, complex)).noise >= 1)

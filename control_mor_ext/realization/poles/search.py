@@ -16,10 +16,10 @@ from ..approximation import absorbed, stand_in
 from ..form import Realization, remembered
 from ..simplify import simplified
 from ..sweeps import as_features
-from .count import count_beyond, determinant
+from .count import count_beyond
 from .loop_gain import LEAST_PHASE, small_radius, strong_band
 from .neutral import chain_limits, is_neutral, with_one_delay
-from .parts import delay_loops, has_pole_at_dc, parts
+from .parts import delay_loops, determinant, has_pole_at_dc, parts
 
 # The largest eigenvalue problem that is solved for roots; it takes some ten seconds.
 LARGEST_EIGENPROBLEM = 3000

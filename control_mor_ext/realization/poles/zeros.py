@@ -19,8 +19,8 @@ from ..evaluation import evaluate
 from ..form import Realization
 from ..lifting import unlifted
 from ..simplify import dynamics, simplified
-from .count import determinant
 from .loop_gain import LEAST_PHASE
+from .parts import determinant
 from .search import counted_roots, merged_in_z, modes, require_eigenproblem
 
 # Two square combinations of a system share a zero if they agree to this share of it.

@@ -71,7 +71,9 @@ def _around_integrators(
     )
 
     def restored(result: Reduced) -> Reduced:
-        whole, error = around_integrators(split, through, inner.surrogate.whole, result.real)
+        whole, error = around_integrators(
+            split, weighting or Weighting(), inner.surrogate.whole, result.real
+        )
         facts = result.facts | {"estimate": error, "error": error, "stable": False}
         return Reduced(whole, error, facts)
 

@@ -64,9 +64,9 @@ def _around_integrators(split: Integrating, options: Options) -> Reducer:
 
     def restored(result: Reduced) -> Reduced:
         facts = result.facts | {"stable": False, "_weighting": options.weighting}
-        if split.depth == 1:
+        if split.depth == 1 and split.inexact is None:
             return replace(result, real=split.around(result.real), facts=facts)
-        whole, error = around_integrators(split, weighting, core.model, result.real)
+        whole, error = around_integrators(split, options.weighting, core.model, result.real)
         facts |= {"error": error, "estimate": error, "bound": None, "bound_on": None}
         return Reduced(whole, error, facts)
 

@@ -8,9 +8,9 @@ import numpy as np
 from ...analysis.frequency_scan import Scan, swept_form
 from ...analysis.misfit import RelativeToSamples, Weighting, weighted_peak
 from ...models.convert import operand
-from ...numerics.linalg.matrices import Array
+from ...numerics.linalg.matrices import Array, gains
 from ...realization.dead_time import DeadTime, dead_time, delayed
-from ...realization.evaluation import rounding_at
+from ...realization.evaluation import response, rounding_at
 from ...realization.form import Band, Realization
 from ...realization.integrators import Integrating
 from ...realization.modes import visible_part
@@ -170,4 +170,12 @@ def around_integrators(
         core, small = split.matched(core), split.matched(small)
     # Each integrator magnifies rounding by as many decades as the band reaches down.
     within = clear_of_zero(weighting, core, min(4, 7 / split.depth))
-    return split.around(small), weighted_peak(core, small, within)
+    whole, full = split.around(small), split.inexact
+    if full is not None and full.affordable:
+        return whole, weighted_peak(full.stored(sparse=False), whole, within)
+    error = weighted_peak(core, small, through_integrators(split, within))
+    if full is not None:  # where the approximants end
+        omega = np.outer(np.linspace(30, 45, 6), 1 / np.unique(full.lags)).ravel()
+        missed = response(full, omega) - response(split.around(split.core), omega)
+        error += float((gains(missed) * within.strength(omega)).max())
+    return whole, error
