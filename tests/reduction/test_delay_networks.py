@@ -5,8 +5,9 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from networks.checks import solved
-from networks.models import chain, consensus, platoon
+from networks.models import chain, consensus, grid_laplacian, platoon
 from numpy.testing import assert_allclose
+from scipy.special import lambertw
 from support import evaluated
 
 import control_mor_ext as mor
@@ -86,22 +87,34 @@ def in_blocks(dt=0, sparse=False):
     return mor.delay_ss(A, Ad, G.B, G.C, 0, 3 if dt else 1, dt), ct.ss(1.0 * bool(dt), 1, 1, 0, dt)
 
 
+def leaderless(side, own_state_late, sparse=False):
+    L, n = grid_laplacian(side), side**2
+    own = sp.diags_array(L.diagonal() * (not own_state_late))
+    A, Ad = (sp.csc_array(M) if sparse else M.toarray() for M in (-own, own - L))
+    return mor.delay_ss(A, Ad, np.eye(n, 1), np.eye(1, n, n - 1), 0, 0.1)
+
+
 INTEGRATING = {
     "two": lambda: (loop() / s**2, 2),
     "three": lambda: (loop() / s**3, 3),
     "both sides": lambda: (mor.series((pair := in_blocks())[1], pair[0], pair[1]), 2),
     "discrete": lambda: (mor.series(*(pair := in_blocks(dt=1)), pair[1]), 2),
+    "between two chains": lambda: (mor.series(chain(3, 0.3), ct.tf(1, [1, 0, 0]), chain(3, 1)), 2),
+    "before a delayed sum": lambda: ((1 + 0.5 * exp(-s)) / s / (s + exp(-s)) / (s + 1) ** 2, 1),
+    "no leader": lambda: (leaderless(3, own_state_late=True), 1),
+    "inside the loop": lambda: (leaderless(3, own_state_late=False), 1),
+    "inside a sparse loop": lambda: (leaderless(3, own_state_late=False, sparse=True), 1),
     "sparse": lambda: (mor.series((pair := in_blocks(sparse=True))[1], pair[1], pair[0]), 2),
 }
 
 
-@pytest.mark.parametrize("method", METHODS[1:])
+@pytest.mark.parametrize("method", [METHODS[1], pytest.param(METHODS[2], marks=pytest.mark.slow)])
 @pytest.mark.parametrize("name", INTEGRATING)
 def test_any_number_of_integrators_is_kept(name, method):
     G, count = INTEGRATING[name]()
     Gr, info = method(G, count + 2, return_info=True)
     assert Gr.nstates == count + 2 and (np.abs(Gr.poles() - bool(G.dt)) < 1e-12).sum() == count
-    omega = np.geomspace(1e-4 if G.dt else 1e-3, 3, 1500)
+    omega = np.geomspace(*((1e-4, np.pi) if G.dt else (1e-3, 100)), 1500)
     error = np.abs(evaluated(G, omega) - evaluated(Gr, omega)).max()
     assert error == pytest.approx(info.error, rel=0.03)
 
@@ -119,6 +132,20 @@ def test_the_default_step_response_settles(G, settled):
     t, y = mor.step_response(G)
     assert settled < t[-1] < 2 * settled
     assert_allclose(y[t > 0.9 * t[-1]], G.dcgain(), rtol=0.02)
+
+
+def test_steps_far_longer_than_the_delay():
+    """The slowest mode alone is left, with the residue of 1 / (s + rate exp(-s tau))."""
+    G = consensus(6, 0.1)
+    rates, modes = np.linalg.eigh(-G.Ad[0])
+    root, t = lambertw(-0.1 * rates[0]).real / 0.1, np.linspace(0, 2000, 41)
+    rest = modes[0, 0] * modes[-1, 0] * np.exp(root * t) / (root * (1 + 0.1 * root))
+    assert_allclose(mor.step_response(G, t).outputs[2:], 1 + rest[2:], atol=1e-7)
+
+
+def test_the_optimal_reduction_keeps_a_double_integrator_and_beats_interpolation():
+    infos = [method(loop() / s**2, 4, return_info=True)[1] for method in METHODS[1:]]
+    assert 1e-6 < infos[1].error < infos[0].error < 1e-2
 
 
 def test_the_h2_norm_of_a_large_sparse_model():

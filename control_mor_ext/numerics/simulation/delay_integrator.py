@@ -14,6 +14,7 @@ from math import comb, factorial
 import numpy as np
 import scipy.linalg as la
 
+from ..linalg.linear_systems import solve_stack
 from ..linalg.matrices import Array, spectral_radius
 
 _DEGREE = 5
@@ -25,6 +26,8 @@ _INWARDS = np.sign(0.5 - _NODES) * (np.abs(_NODES - 0.5) == 0.5)
 _TOLERANCE, _DEEPEST, _MOST_BREAKS = 1e-7, 36, 100_000
 # Times that differ by this share of the span are one instant: sums of delays round that much.
 _SAME_TIME = 5e-13
+# Up to this many delayed signals, a long implicit step is solved as a linear system.
+_MOST_SOLVED = 200
 # An implicit step has settled when its delayed signals change by this share.
 _SETTLED = 1e-11
 # A pulse that has fallen to this share of the first is no longer followed.
@@ -90,7 +93,9 @@ class _Integrator:
         self.system, self.x, self.history = system, x, _History(past, 4 * _SAME_TIME * span)
         self._scale, self._level, self._step = np.abs(past).max(), 0, step
         self._propagator = lru_cache(200)(self._exponential)
+        self._newton = lru_cache(40)(self._newton_matrix)
         self._state_weight = 1e-3 * np.abs(system.G).max(initial=0)
+        self._loop_rate = np.abs(system.F @ system.G).sum(axis=1).max(initial=0)
 
     def _exponential(self, length: float) -> Array:
         """The map from x, and u and w at the nodes, to x at the nodes."""
@@ -103,6 +108,19 @@ class _Integrator:
             rows.append(rows[-1] @ advance)
         derivatives = np.array([factorial(i) for i in _POWERS])[:, None] * _TO_COEFFICIENTS
         return np.vstack(rows) @ la.block_diag(np.eye(n), np.kron(derivatives, np.eye(width)))
+
+    def _newton_matrix(self, length: float) -> Array | None:
+        """What solves an implicit step at once, if repeating it would converge slowly."""
+        system, (n, k), count = self.system, self.system.F.shape, len(_NODES)
+        if system.fixed is None or k > _MOST_SOLVED or length * self._loop_rate < 1:
+            return None
+        by_w = self._propagator(length)[:, n:].reshape(count, n, count, -1)[..., -k:]
+        z = np.einsum("cn,injd->icjd", system.G, by_w)
+        z += np.eye(count)[:, None, :, None] * system.H[:, None]
+        places = _NODES[:, None] - system.fixed / length
+        weights = (places > 0)[..., None] * places[..., None] ** _POWERS @ _TO_COEFFICIENTS
+        w = np.einsum("aci,icjd->acjd", weights, z).reshape(count * k, -1)
+        return solve_stack((np.eye(len(w)) - w)[None], np.eye(len(w))[None])[0].real
 
     def cross(self, start: float, end: float, u: Array, slope: Array) -> None:
         """Advance over an interval on which the input is u + slope (t - start)."""
@@ -125,7 +143,7 @@ class _Integrator:
         """The state after one step, and how badly polynomials fit z and w on it."""
         system, history = self.system, self.history
         sources, side = times[:, None] - system.lags(times), _INWARDS[:, None]
-        propagator = self._propagator(float(f"{length:.11e}"))
+        propagator = self._propagator(rounded := float(f"{length:.11e}"))
         w, settled = history.at(sources, side), sources.max() <= times[0] + 1e-9 * length
         for _ in range(40):  # a delay shorter than the step makes it implicit
             known = np.concatenate([self.x, np.concatenate([u, w], axis=1).ravel()])
@@ -137,6 +155,8 @@ class _Integrator:
                 self._scale = max(self._scale, size)
                 return x[-1], np.abs(_HIGHEST_DIFFERENCE @ np.concatenate([z, w], axis=1)).max()
             previous, w = w, history.at(sources, side, proposed=True)
+            if (newton := self._newton(rounded)) is not None:
+                w = previous + (newton @ (w - previous).ravel()).reshape(w.shape)
             change = np.abs(w - previous).max()
             settled = change <= _SETTLED * max(self._scale, size)
             if change > 1e3 * max(self._scale, np.abs(previous).max()) > 0:

@@ -40,9 +40,9 @@ class PoleAtZeroError(ReductionError):
 def pole_error(omega: float) -> ReductionError:
     """The refusal of a pole on the frequency axis."""
     return (ReductionError if omega else PoleAtZeroError)(
-        f"the model has a pole on the stability boundary, at {omega:g} rad/s (an integrator or an "
-        "undamped mode), so its peak error has no meaning; use interp_reduce or hinf_reduce with a "
-        "band that leaves that frequency out"
+        f"the model has a pole on the stability boundary, at {omega:g} rad/s (an integrator, an "
+        "undamped mode, or a cluster that rounding scatters that far), so its peak error has no "
+        "meaning; use interp_reduce or hinf_reduce with a band that leaves that frequency out"
     )
 
 

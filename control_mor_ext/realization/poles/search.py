@@ -56,7 +56,7 @@ def pole_list(system: Realization, right_of: float | None = None) -> Roots:
         simple = simplified(system, "poles()")[0]
         count = simple.n + int(simple.lags.sum())
         roots = Roots.joined([roots, Roots.sharp(np.zeros(max(count - len(roots), 0)))])
-        roots = roots[np.sort(np.argsort(-np.abs(roots.values), kind="stable")[:count])]
+        roots = roots[np.lexsort((roots.values.imag, -np.abs(roots.values)))[:count]]
     elif delay_loops(system):
         roots = roots[np.lexsort((roots.values.imag, -roots.values.real))]
     return roots if right_of is None else roots[roots.values.real > right_of]

@@ -13,7 +13,7 @@ from ..form import Realization, remembered
 from .count import count_beyond
 from .loop_gain import strong_band
 from .neutral import strong_gain
-from .parts import delay_loops, has_pole_at_dc, parts
+from .parts import delay_loops, determinant, has_pole_at_dc, parts
 from .search import modes, part_roots, poles
 
 # A root this near the boundary, as a share of its modulus or as an angle, is on it.
@@ -133,15 +133,21 @@ def boundary_frequencies(system: Realization) -> Array:
 def _boundary_frequencies(part: Realization) -> Array:
     known = [0.0] * has_pole_at_dc(part)
     try:
-        known += [np.inf] * (
-            abs(strong_gain(part) - 1) < ON_BOUNDARY
-        )  # its chains tend to the axis
-        counted = (part.k or part.mixed) and not known and not np.isnan(count_beyond(part))
-        found = np.zeros(0) if counted or _is_stable(part) else part_roots(part).values
+        # The chains of a neutral system may tend to the axis.
+        known += [np.inf] * (abs(strong_gain(part) - 1) < ON_BOUNDARY)
+        if part.k or part.mixed:
+            clear = not known and not np.isnan(count_beyond(part))
+        else:
+            clear = _is_stable(part)
+        found = np.zeros(0) if clear else part_roots(part).values
     except UnsupportedError:
         return np.array(known)
-    found = found[np.abs(excess(found, part.discrete)) <= ON_BOUNDARY * np.abs(found)]
-    return np.append(known, np.abs(np.angle(found)) / part.period if part.discrete else abs(found))
+    omega = np.abs(np.angle(found) if part.discrete else found.imag)
+    on_it = np.abs(excess(found, part.discrete)) <= ON_BOUNDARY * np.abs(found)
+    if part.k and not part.fractional:  # a scattered cluster may reach the boundary from afar
+        f = determinant(part)
+        on_it |= (f.at_log_z if part.discrete else f.at)(1j * omega).noise >= 1
+    return np.append(known, omega[on_it] / part.period)
 
 
 def _modes_are_stable(part: Realization) -> bool:

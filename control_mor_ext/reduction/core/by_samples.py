@@ -62,13 +62,9 @@ def _around_integrators(
 ) -> Reducer:
     """Reduce what feeds the integrators. Its exact DC gain keeps their slopes."""
     through = through_integrators(split, weighting or Weighting())
-    inner = (
-        Interpolation(split.core, "matchdc", None, progress)
-        if not weighting
-        else WeightedInterpolation(
-            split.core, "matchdc" if through.covers(np.zeros(1)) else "truncate", None, through
-        )
-    )
+    method = "matchdc" if through.covers(np.zeros(1)) else "truncate"
+    inner = WeightedInterpolation(split.core, method, None, through, progress)
+    inner.name = inner.name if weighting else Interpolation.name
 
     def restored(result: Reduced) -> Reduced:
         whole, error = around_integrators(

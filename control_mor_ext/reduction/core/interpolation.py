@@ -95,6 +95,7 @@ class Interpolation(Reducer):
                 *self._truncated(lower),
                 *others,
                 *map(self.samples.refitted, others[:2]),
+                *map(self.samples.shifted, others[:2]),
                 *self.samples.one_sided(lower),
             ]
             yield from filter(surely_stable, self._ranked(others))

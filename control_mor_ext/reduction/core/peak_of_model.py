@@ -30,6 +30,7 @@ from .peak_fit import Candidate
 from .plain_truncation import PlainTruncation
 from .reducer import Reduced, Reducer
 from .smallest_peak import Options, SmallestPeak
+from .weighted_interpolation import WeightedInterpolation
 from .weights import around_integrators, clear_of_zero, through_integrators
 
 # SLICOT's norm is asked for to this share, of a model that is cut by the second of the error.
@@ -57,7 +58,8 @@ def with_structure(real: Realization, options: Options) -> Reducer:
 def _around_integrators(split: Integrating, options: Options) -> Reducer:
     """Reduce what feeds the integrators, weighted by them. An exact DC gain keeps their slopes."""
     weighting = through_integrators(split, options.weighting)
-    matchdc = options.matchdc or not (weighting.band and weighting.band[0])
+    # In a row of integrators the weights hold the slopes nearly, and a correction then exactly.
+    matchdc = options.matchdc or (split.depth == 1 and not (weighting.band and weighting.band[0]))
     inner = replace(options, weighting=weighting, matchdc=matchdc)
 
     core = _Structured(split.core, inner, depth=split.depth)
@@ -81,7 +83,11 @@ class _Structured(SmallestPeak):
     ) -> None:
         self._rounding, band = rounding, options.weighting.band
         self._sampled = Interpolation(real, options.method, band, options.progress)
-        self._balanced = for_core(real, options.method, None, "auto", lambda *_: self._sampled)
+        self._balanced: Reducer = self._sampled
+        if depth and real.k:  # a start must know of the integrators, which the weights hold
+            self._balanced = WeightedInterpolation(real, "matchdc", band, options.weighting)
+        else:
+            self._balanced = for_core(real, options.method, None, "auto", lambda *_: self._sampled)
         # The truncation of a rational model, whose singular values bound the error from both sides.
         self._plain: PlainTruncation | None = None
         if isinstance(self._balanced, PlainTruncation) and not real.fractional:

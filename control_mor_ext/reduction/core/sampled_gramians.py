@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from ...analysis.misfit import Weighting
-from ...errors import ReductionError
+from ...errors import ReductionError, UnsupportedError
 from ...numerics.linalg.equilibration import power_of_two
 from ...numerics.linalg.matrices import (
     EPS,
@@ -20,6 +20,7 @@ from ...realization.evaluation import characteristic, response
 from ...realization.form import Realization
 from ...realization.large.sampling import SMALLEST_GAIN
 from ...realization.large.surrogate import Surrogate
+from ...realization.poles.search import poles
 from ...realization.simplify import (
     has_invertible_mass,
     simplified,
@@ -202,10 +203,26 @@ class SampledGramians:
         """Mirror the unstable eigenvalues of A, and fit C again to make up for it."""
         if small.E is not None or small.mixed:
             return small
-        small, weights = (
-            small.but(A=_mirrored(small), origin=small.origin),
-            (self.strength / self._scale)[:, None, None],
+        return self._with_fitted_outputs(small.but(A=_mirrored(small), origin=small.origin))
+
+    def shifted(self, small: Realization) -> Realization:
+        """Move all roots of a delay model inwards, until the outermost is at its mirror image."""
+        if small.E is not None or small.fractional or small.k == 0:
+            return small
+        try:
+            roots = poles(small)
+        except UnsupportedError:
+            return small
+        beyond = (np.log(np.abs(roots[roots != 0])) if small.discrete else roots.real).max(
+            initial=0
         )
+        fading, rate = np.exp(-2 * beyond * small.lags), np.exp(-2 * beyond * small.discrete)
+        A = rate * small.A if small.discrete else small.A - 2 * beyond * np.eye(small.n)
+        moved = small.but(A=A, F=rate * small.F * fading, H=small.H * fading, origin=small.origin)
+        return self._with_fitted_outputs(moved)
+
+    def _with_fitted_outputs(self, small: Realization) -> Realization:
+        weights = (self.strength / self._scale)[:, None, None]
         rows = _real_rows(response(small.state_outputs(), self.omega) * weights)
         missing = _real_rows((self.values - response(small, self.omega)) * weights)
         sizes = np.linalg.norm(rows, axis=0)

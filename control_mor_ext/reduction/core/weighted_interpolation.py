@@ -29,10 +29,15 @@ class WeightedInterpolation(Interpolation):
     weighting: Weighting
 
     def __init__(
-        self, real: Realization, method: str, band: Band | None, weighting: Weighting
+        self,
+        real: Realization,
+        method: str,
+        band: Band | None,
+        weighting: Weighting,
+        progress: bool | None = None,
     ) -> None:
         self.weighting = weighting
-        super().__init__(real, method, band, None)
+        super().__init__(real, method, band, progress)
         self._unstable = 0
         with suppress(UnsupportedError):
             if (
