@@ -11,12 +11,12 @@ from ..models.types import System
 from ..numerics.linalg.lyapunov import gramian_factor
 from ..numerics.linalg.matrices import gains
 from ..numerics.linalg.threads import one_thread_pool
-from ..numerics.linalg.triangular_form import schur
 from ..realization.cancellation import decays, is_bounded
 from ..realization.dead_time import dead_time
 from ..realization.form import DENSE_LIMIT, Realization
 from ..realization.large.modes import any_stability
 from ..realization.lifting import unlifted
+from ..realization.modes import in_schur_form
 from ..realization.poles.neutral import chain_limits, neutral_loops, strong_gain
 from ..realization.poles.stability import stable
 from ..realization.simplify import connected_part, simplified
@@ -166,7 +166,7 @@ def peak_gain(real: Realization) -> tuple[float, float]:
 def _h2_norm(real: Realization, tol: float) -> float:
     if real.k == 0 and not real.fractional and stable(real):
         with suppress(np.linalg.LinAlgError):
-            T, U = schur(real.A)
-            reached = real.C @ U @ gramian_factor(T, U.T @ real.B, real.discrete)
+            plain = in_schur_form(real)
+            reached = plain.C @ gramian_factor(plain.A, plain.B, real.discrete)
             return float(np.linalg.norm(np.hstack([reached, real.D])))
     return integrated_h2_norm(Scan(real), tol)

@@ -45,11 +45,11 @@ def from_polynomials(
     for at in np.ndindex(num.shape):
         top[at], bottom[at] = _in_falling_powers(num[at], den[at], int(ahead[at]), bool(dt), rising)
     if not lags.any():
-        return ratio_matrix(top, bottom, check_states).but(dt=dt)
+        return ratio_matrix(top, bottom, check_states, dt)
     check_states(sum(max(len(a), len(b)) - 1 for a, b in zip(top.flat, bottom.flat, strict=True)))
     return _with_delays(
         [
-            [ratio_matrix([[top[i, j]]], [[bottom[i, j]]]) for j in range(num.shape[1])]
+            [ratio_matrix([[top[i, j]]], [[bottom[i, j]]], dt=dt) for j in range(num.shape[1])]
             for i in range(len(num))
         ],
         lags,

@@ -23,13 +23,13 @@ from ..realization.minimal import TOLERANCE, minimal
 from ..realization.poles.neutral import chain_line
 from ..realization.poles.zeros import zeros
 from ..realization.quotient import over
-from ..realization.ratio_of_sums import Term
+from ..realization.ratio_of_sums import Term, collected
 from ..realization.sampling import SUBSTITUTIONS, sampled
 from ..realization.wiring import side_by_side, star_product
 from . import checks, display
 from .convert import operand, realize
 from .fixed_attributes import remedy_for_setting
-from .formula import Formula, collected
+from .formula import Formula
 from .plain import picklable
 from .refusal import refusal
 from .types import BandLike, Labels, Operand, System

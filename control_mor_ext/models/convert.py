@@ -8,6 +8,7 @@ import numpy as np
 
 from ..numerics.functions.approximants import companion
 from ..numerics.linalg.matrices import Array, dense
+from ..realization.crowded_roots import as_sections
 from ..realization.derivatives import polynomial, with_derivatives
 from ..realization.form import Realization
 from ..realization.wiring import side_by_side
@@ -26,7 +27,7 @@ def realize(sys: Any) -> Realization:
     if isinstance(sys, ct.StateSpace):
         return Realization.of(*checks.system_matrices(sys.A, sys.B, sys.C, sys.D), dt=sys.dt)
     if isinstance(sys, ct.TransferFunction):
-        return ratio_matrix(sys.num_list, sys.den_list).but(dt=sys.dt)
+        return ratio_matrix(sys.num_list, sys.den_list, dt=sys.dt)
     raise TypeError(
         "sys must be a StateSpace, a TransferFunction or a model of control_mor_ext, "
         f"not {type(sys).__name__}"
@@ -41,7 +42,10 @@ def operand(value: Any) -> Realization:
 
 
 def ratio_matrix(
-    numerators: Any, denominators: Any, check: Callable[[int], None] = lambda states: None
+    numerators: Any,
+    denominators: Any,
+    check: Callable[[int], None] = lambda states: None,
+    dt: float | None = None,
 ) -> Realization:
     """A matrix of polynomial ratios, given as lists of rows.
 
@@ -59,7 +63,9 @@ def ratio_matrix(
         _state_count(*turned) if len(num[0]) > 1 else np.inf,
     )
     check(int(min(by_input, by_output)))
-    return _by_input(num, den) if by_input <= by_output else _by_input(*turned).dual()
+    if by_input <= by_output:
+        return _by_input(num, den, bool(dt)).but(dt=dt)
+    return _by_input(*turned, bool(dt)).dual().but(dt=dt)
 
 
 def _polynomial(name: str, coefficients: Any) -> Array:
@@ -89,18 +95,21 @@ def _state_count(num: Any, den: Any) -> int:
     )
 
 
-def _by_input(num: Any, den: Any) -> Realization:
+def _by_input(num: Any, den: Any, discrete: bool) -> Realization:
     p, m = len(num), len(num[0])
     parts = [Realization.gain(np.zeros((p, m)))]
     inputs, outputs = list(range(m)), list(range(p))
     for j, rows in _sharing(num, den):
         lead = den[rows[0]][j]
-        parts.append(_column([num[i][j] * (lead[0] / den[i][j][0]) for i in rows], lead))
+        parts.append(_column([num[i][j] * (lead[0] / den[i][j][0]) for i in rows], lead, discrete))
         inputs, outputs = [*inputs, j], outputs + rows
     return side_by_side(parts).with_inputs(np.eye(m)[inputs]).with_outputs(np.eye(p)[:, outputs])
 
 
-def _column(numerators: list[Array], denominator: Array) -> Realization:
+def _column(numerators: list[Array], denominator: Array, discrete: bool) -> Realization:
+    single = len(numerators) == 1 and len(numerators[0]) <= len(denominator)
+    if single and (chain := as_sections(numerators[0], denominator, discrete)):
+        return chain
     n = len(denominator) - 1
     excess = max(max(map(len, numerators)) - 1 - n, 0)
     rows = np.array([np.pad(num, (n + excess + 1 - len(num), 0)) for num in numerators])

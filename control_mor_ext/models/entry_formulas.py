@@ -11,9 +11,9 @@ from ..realization.approximation import absorbed
 from ..realization.dead_time import dead_time
 from ..realization.entries import entries
 from ..realization.form import Realization
-from ..realization.ratio_of_sums import Sum, Term
+from ..realization.ratio_of_sums import Sum, Term, collected
 from ..realization.simplify import simplified
-from .formula import Formula, collected
+from .formula import Formula
 
 _MOST_ENTRIES, _MOST_STATES = 100, 8
 # A coefficient below this share of the terms that it sums is zero.

@@ -1,37 +1,25 @@
 """SISO transfer functions as they are written on paper: ratios of sums of c s^p exp(-tau s)."""
 
-from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import reduce
 
 import numpy as np
 
 from ..errors import NotCausalError, StructureError
-from ..numerics.linalg.polynomial_system import SAME_POWER, snapped
+from ..numerics.linalg.polynomial_system import snapped
+from ..realization.factors import cascade_of_factors
 from ..realization.form import Realization
 from ..realization.poles.stability import surely_stable
-from ..realization.ratio_of_sums import SAME, Sum, Term, delay_sum, ratio_of_sums
-
-ONE: Sum = (Term(1.0, 0.0, 0.0),)
-
-
-def collected(terms: Iterable[Term]) -> Sum:
-    """A sum with like terms added, by rising delay and then by falling power."""
-    like: dict[tuple[float, float], list[float]] = {}
-    for coefficient, power, delay in terms:
-        delay = next((d for d, _ in like if abs(d - delay) <= SAME * d), delay)
-        power = next((p for _, p in like if abs(p - power) <= SAME_POWER), snapped(power))
-        like.setdefault((delay, power), []).append(float(coefficient))
-    kept = [
-        Term(sum(parts), power, delay)
-        for (delay, power), parts in like.items()
-        if abs(sum(parts)) > SAME * sum(map(abs, parts))
-    ]
-    return tuple(sorted(kept, key=lambda term: (term.delay, -term.power)))
-
-
-def _times(first: Sum, second: Sum) -> Sum:
-    return collected(Term(c * d, p + q, delay_sum(t, u)) for c, p, t in first for d, q, u in second)
+from ..realization.ratio_of_sums import (
+    ONE,
+    SAME,
+    Sum,
+    Term,
+    collected,
+    delay_sum,
+    product,
+    ratio_of_sums,
+)
 
 
 def _ratio(first: Sum, second: Sum) -> float | None:
@@ -89,12 +77,12 @@ class Formula:
     @property
     def numerator(self) -> Sum:
         """The sum above the line."""
-        return reduce(_times, self.above, collected([Term(self.gain, self.zeros, self.delay)]))
+        return reduce(product, self.above, collected([Term(self.gain, self.zeros, self.delay)]))
 
     @property
     def denominator(self) -> Sum:
         """The sum below the line."""
-        return reduce(_times, self.below, collected([Term(1.0, self.poles, 0.0)]))
+        return reduce(product, self.below, collected([Term(1.0, self.poles, 0.0)]))
 
     @property
     def is_one_term(self) -> bool:
@@ -102,8 +90,10 @@ class Formula:
         return not (self.above or self.below)
 
     def realization(self) -> Realization:
-        """A state for each power of s in the denominator and the numerator, but the highest."""
-        return ratio_of_sums(self.numerator, self.denominator)
+        """A cascade of the factors below the line, as far as those above allow."""
+        dead = (Term(self.gain, self.zeros, self.delay),)
+        integrators = ((Term(1.0, self.poles, 0.0),),) * bool(self.poles)
+        return cascade_of_factors((collected(dead), *self.above), (*self.below, *integrators))
 
     def _tidied(self, cancel_powers: bool) -> "Formula":
         if self.gain == 0:
@@ -143,9 +133,9 @@ class Formula:
             return self if self.gain else other
         own, theirs, scale = _without_shared(self.below, other.below)
         poles = max(self.poles, other.poles)
-        first = reduce(_times, theirs, _times(self.numerator, (Term(1, poles - self.poles, 0),)))
+        first = reduce(product, theirs, product(self.numerator, (Term(1, poles - self.poles, 0),)))
         second = reduce(
-            _times, own, _times(other.numerator, (Term(scale, poles - other.poles, 0),))
+            product, own, product(other.numerator, (Term(scale, poles - other.poles, 0),))
         )
         top = Formula.of(collected(first + second))
         whole = Formula(top.gain, top.zeros, poles, top.delay, top.above, self.below + theirs)
@@ -164,13 +154,13 @@ class Formula:
                 f"only a positive multiple of s can be raised to the power {exponent:g}: that of a "
                 "sum has no form with finitely many states; write it as a sum of powers of s"
             )
-        product = reduce(Formula.__mul__, [self] * abs(int(exponent)), Formula(1.0))
-        return product if exponent >= 0 else Formula(1.0) / product
+        whole = reduce(Formula.__mul__, [self] * abs(int(exponent)), Formula(1.0))
+        return whole if exponent >= 0 else Formula(1.0) / whole
 
     def loop(self, back: "Formula", sign: float) -> "Formula":
         """The closed loop, with every mode of both paths."""
-        around = _times(_times(self.numerator, back.numerator), (Term(-sign, 0, 0),))
-        difference = collected(_times(self.denominator, back.denominator) + around)
+        around = product(product(self.numerator, back.numerator), (Term(-sign, 0, 0),))
+        difference = collected(product(self.denominator, back.denominator) + around)
         if not difference or difference[0].delay:
             raise ValueError(
                 "the loop is ill-posed: its algebraic equation has no unique solution; change the "

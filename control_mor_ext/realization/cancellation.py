@@ -13,7 +13,7 @@ import numpy as np
 from ..errors import UnsupportedError
 from ..numerics.linalg.matrices import EPS, Array, spectral_radius
 from ..numerics.linalg.spectrum import BOUNDARY
-from .evaluation import evaluate, nearly_singular, response, rounding_at
+from .evaluation import evaluate, may_be_poles, nearly_singular, response, rounding_at
 from .form import Realization, remembered
 from .fractional_limits import limit_at_zero, lowest_usable_frequency
 from .lifting import unlifted
@@ -33,7 +33,7 @@ _EXPONENTS = np.arange(_POINTS) - _DEEPEST
 _CANCELS = 1e-12
 # A value that rounding and cancelled poles move by less than this share needs no series.
 _ACCURATE = 1e-10
-# Up to this size every point is checked for being a pole. Above, only zero frequency is.
+# Up to this size, a descriptor model is always checked for a pole at zero frequency.
 _FEW_STATES = 30
 # A term above this share of the largest is real, whatever the estimate of rounding says.
 _LARGEST_NOISE = 1e-2
@@ -165,7 +165,7 @@ def limit_values(real: Realization, s: Array) -> Array:
         return values
     if real.fractional and (s == 0).any() and (limit := limit_at_zero(real)) is not None:
         values[s == 0] = np.where(np.isinf(limit), complex(np.inf, np.nan), limit)
-    checked = np.isfinite(s) & ((real.n <= _FEW_STATES) | (s == real.discrete))
+    checked = np.isfinite(s) & (may_be_poles(real, s) | (s == real.discrete))
     for i in np.flatnonzero(checked)[nearly_singular(real, s[checked])] if checked.any() else ():
         doubtful[i] |= s[i] == real.discrete or not _is_accurate(real, s[i], values[i])
     doubtful |= (s == real.discrete) & (real.E is not None) & (real.n <= _FEW_STATES)

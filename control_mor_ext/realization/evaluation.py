@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import scipy.linalg as la
 from scipy.special import binom, factorial
 
 from ..numerics.linalg.linear_systems import LU, chunks, complex_schur, solve_shifted, solve_stack
@@ -30,6 +31,8 @@ from .simplify import has_invertible_mass, simplified, well_scaled
 # Below these sizes a solve for each point beats factoring the model once.
 _FEW_STATES, _FEW_POINTS = 24, 16
 _SMALL_SPARSE = 60
+# Above this size, a sweep is searched for poles only within this fraction of an eigenvalue.
+_CHECKED_STATES, _NEAR = 30, 1e-3
 # Blocks are solved in runs of about this many states, which is as fast as one by one.
 _PANEL = 8
 # In a sweep, gains below this share of the largest need only the accuracy of that size.
@@ -220,6 +223,25 @@ def rounding_at(real: Realization, s: complex) -> tuple[Array, Array]:
     K, B = form.matrix(point)[None], form.drive(point)
     x, y = np.abs(solve_stack(K, B[None])[0]), np.abs(solve_stack(K.mT, form.C.T[None])[0]).T
     return np.abs(form.C) @ x + y @ np.abs(B) + np.abs(real.D), y @ form.terms(point) @ x
+
+
+def may_be_poles(real: Realization, s: Array) -> Array:
+    """A mask of the points that are worth the solve of `nearly_singular`."""
+    if real.n <= _CHECKED_STATES or len(s) <= _FEW_POINTS:
+        return np.ones(len(s), bool)
+    # A mode that cancels passes no signal to the delays either, so it is one of A.
+    real = _dense(real)
+    forms = _triangular(real)
+    modes = np.diag(forms[1].A) if forms else _pencil_eigenvalues(real)
+    points = s if real.mixed else real.variable(s)
+    return np.abs(points[:, None] - modes).min(axis=1, initial=np.inf) <= _NEAR * np.abs(points)
+
+
+@remembered
+def _pencil_eigenvalues(real: Realization) -> Array:
+    with np.errstate(all="ignore"):
+        values = la.eigvals(real.A, real.E)
+    return np.asarray(values[np.isfinite(values)])
 
 
 def nearly_singular(real: Realization, s: Array) -> Array:

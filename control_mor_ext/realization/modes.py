@@ -2,6 +2,7 @@
 
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 
@@ -21,8 +22,12 @@ from ..numerics.linalg.spectrum import (
 from ..numerics.linalg.triangular_form import schur
 from .derivatives import with_derivatives
 from .form import Realization
-from .simplify import connected_part, simplified
+from .simplify import connected_part, simplified, well_scaled
+from .stiffness import by_time_scale
 from .wiring import add
+
+# Slow poles that were taken for integrators show at these fractions of the slowest other one.
+_SLOWER = np.array([1e-1, 1e-2, 1e-4])
 
 
 @dataclass(frozen=True)
@@ -30,6 +35,7 @@ class Modes:
     """`stable` and `unstable` are in real Schur form. `fixed` has no Gramians and holds D.
 
     `reference` is `stable` to measure errors against: without a Schur form's rounding, if it can.
+    Results are checked at the frequencies `probes`, and at `slow_probes` near kept poles at DC.
     """
 
     stable: Realization
@@ -37,6 +43,7 @@ class Modes:
     fixed: Realization
     probes: Array
     reference: Realization
+    slow_probes: Array
 
     @property
     def kept(self) -> Realization:
@@ -54,8 +61,9 @@ class Modes:
 def split_modes(real: Realization, purpose: str, limit: float | None = None) -> Modes:
     """Split a system. Stable modes beyond `limit` (SLICOT's alpha) count as unstable."""
     simple, higher = simplified(real, purpose)
-    whole = in_schur_form(simple)
-    side, values = sides(whole.A, real.discrete), schur_eigenvalues(whole.A)
+    forms = _schur_forms(simple)
+    whole, side = reduce(add, forms), np.concatenate([sides(one.A, real.discrete) for one in forms])
+    values = schur_eigenvalues(whole.A)
     reducible = side == STABLE
     if limit is not None:
         reducible &= excess(values, real.discrete) < limit - real.discrete
@@ -65,13 +73,22 @@ def split_modes(real: Realization, purpose: str, limit: float | None = None) -> 
     exact = with_exact_integrators(visible, 1.0 * real.discrete, float(np.linalg.norm(whole.A)))
     fixed = with_derivatives(exact.but(D=simple.D), higher)
     reference = simple.but(D=stable.D) if stable.n == simple.n else stable
-    return Modes(stable, unstable, fixed, _probes(real, values, side), reference.untraced())
+    probes = _probes(real, values, side)
+    slow = _slow_probes(simple, probes, values[side == BOUNDARY])
+    return Modes(stable, unstable, fixed, probes, reference.untraced(), slow)
 
 
 def in_schur_form(real: Realization) -> Realization:
     """A dense system without E, turned so that A is in real Schur form."""
+    return reduce(add, _schur_forms(real))
+
+
+def _schur_forms(real: Realization) -> list[Realization]:
+    """One for each time scale, since each has its own rounding."""
+    if scales := by_time_scale(real):
+        return [form for part in scales for form in _schur_forms(well_scaled(part))]
     T, U = schur(real.A)
-    return real.project(U, U, True, T)
+    return [real.project(U, U, True, T)]
 
 
 def separate(real: Realization, chosen: Array) -> tuple[Realization, Realization]:
@@ -112,6 +129,14 @@ def _probes(real: Realization, values: Array, side: Array) -> Array:
         ** min(1 / real.power, 10)
         / real.period
     )
+
+
+def _slow_probes(real: Realization, probes: Array, kept: Array) -> Array:
+    """Frequencies that show whether the modes on the boundary are only slow."""
+    if len(kept) == 0 or real.fractional:
+        return np.zeros(0)
+    own = np.sort(np.abs(kept - real.discrete)[kept != real.discrete])[:4] / real.period
+    return np.append(np.outer(probes[probes > 0][:1], _SLOWER), 3 * own[3 * own < real.nyquist])
 
 
 def without_hidden_instability(real: Realization) -> Realization:

@@ -1,11 +1,12 @@
 """The realization of a ratio of sums of terms c s^p exp(-tau s)."""
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
 
 from ..numerics.linalg.matrices import Array
-from ..numerics.linalg.polynomial_system import chain_breaks, snapped
+from ..numerics.linalg.polynomial_system import SAME_POWER, chain_breaks, snapped
 from .dead_time import delayed
 from .form import Realization
 
@@ -19,6 +20,7 @@ class Term(NamedTuple):
 
 
 Sum = tuple[Term, ...]
+ONE: Sum = (Term(1.0, 0.0, 0.0),)
 
 
 # Coefficients and delays that agree to this share are equal: it covers a few roundings.
@@ -31,6 +33,26 @@ def delay_sum(first: float, second: float) -> float:
     return next(
         (short for short in (0.0, float(f"{total:.10g}")) if abs(short - total) <= rounding), total
     )
+
+
+def collected(terms: Iterable[Term]) -> Sum:
+    """A sum with like terms added, by rising delay and then by falling power."""
+    like: dict[tuple[float, float], list[float]] = {}
+    for coefficient, power, delay in terms:
+        delay = next((d for d, _ in like if abs(d - delay) <= SAME * d), delay)
+        power = next((p for _, p in like if abs(p - power) <= SAME_POWER), snapped(power))
+        like.setdefault((delay, power), []).append(float(coefficient))
+    kept = [
+        Term(sum(parts), power, delay)
+        for (delay, power), parts in like.items()
+        if abs(sum(parts)) > SAME * sum(map(abs, parts))
+    ]
+    return tuple(sorted(kept, key=lambda term: (term.delay, -term.power)))
+
+
+def product(first: Sum, second: Sum) -> Sum:
+    """Two sums multiplied out."""
+    return collected(Term(c * d, p + q, delay_sum(t, u)) for c, p, t in first for d, q, u in second)
 
 
 def ratio_of_sums(numerator: Sum, denominator: Sum) -> Realization:

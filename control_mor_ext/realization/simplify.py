@@ -29,6 +29,7 @@ from .derivatives import Derivatives, polynomial, separated
 from .form import Realization, remembered
 from .lifting import unlifted
 from .origin import Origin
+from .stiffness import by_time_scale, fast_part, is_silent
 from .wiring import close_last
 
 _TYPED_STATES = 40
@@ -51,6 +52,9 @@ def well_scaled(real: Realization) -> Realization:
 
 def scaling_of(real: Realization) -> tuple[Array, Array]:
     """The factors for the equations and for the states that balance a system."""
+    if (fast := fast_part(real)).any():
+        d = _units_by_time_scale(real, fast)
+        return 1 / d, d
     if real.sparse:
         A, B, C = real.A, real.B, real.C
     else:
@@ -67,6 +71,16 @@ def scaling_of(real: Realization) -> tuple[Array, Array]:
         sizes = [scaled(A, 1 / one, one).max(initial=0) for one in (d, other)]
         d = other if sizes[1] <= _LARGEST_GROWTH * sizes[0] else d
     return 1 / d, d
+
+
+def _units_by_time_scale(real: Realization, fast: Array) -> Array:
+    """Balanced together, the slow states would get links as strong as the fast ones."""
+    d = np.ones(real.n)
+    for own in (fast, ~fast):
+        d[own] = scaling_of(real.untraced().only_states(np.flatnonzero(own)))[1]
+    A = np.abs(scaled(real.A, 1 / d, d))
+    fed, feeds = A[np.ix_(fast, ~fast)].max(), A[np.ix_(~fast, fast)].max()
+    return d * np.where(fast, power_of_two(np.sqrt(fed / feeds) if feeds else 0), 1)
 
 
 def _through_channels(H: Array) -> Array:
@@ -208,22 +222,47 @@ def has_invertible_mass(real: Realization) -> bool:
 
 
 @remembered
-def _simplified(real: Realization) -> tuple[Realization, Derivatives]:
+def _explicit(real: Realization) -> tuple[Realization, Derivatives]:
     real = real.stored(sparse=False).with_one_order()
     if real.rate == 0:
         real = with_channels_closed(real, real.lags == 0)
-    proper, higher = without_mass(real)
+    return without_mass(real)
+
+
+@remembered
+def _simplified(real: Realization) -> tuple[Realization, Derivatives]:
+    proper, higher = _explicit(real)
+    while (scales := by_time_scale(proper)) and is_silent(*map(well_scaled, scales[::-1])):
+        proper = scales[0]
+    return _tidied(proper), higher
+
+
+@remembered
+def _tidied(proper: Realization) -> Realization:
     even = well_scaled(proper)
-    return well_scaled(with_fewest_channels(even)) if even.k else even, higher
+    return well_scaled(with_fewest_channels(even)) if even.k else even
 
 
 def simplified(real: Realization, purpose: str) -> tuple[Realization, Derivatives]:
-    """The dense, well scaled form without E or spare channels, and its improper part."""
+    """The dense, well scaled form without E or spare channels, and its improper part.
+
+    Very fast states that show in no output are left out, since their rounding would show.
+    """
     real.require_dense_size(purpose)
     return _simplified(real)
+
+
+def with_all_modes(real: Realization) -> list[Realization]:
+    """The same with every state, as one system for each time scale."""
+    real.require_dense_size("finding the poles")
+    found = [_explicit(real)[0]]
+    while scales := by_time_scale(found[0]):
+        found[:1] = scales
+    return list(map(_tidied, found))
 
 
 @remembered
 def dynamics(real: Realization) -> Realization:
     """The smallest simplified system with the poles of another, and no inputs or outputs."""
-    return simplified(unlifted(real.without_signals()), "finding the poles")[0]
+    real.require_dense_size("finding the poles")
+    return _tidied(_explicit(unlifted(real.without_signals()))[0])

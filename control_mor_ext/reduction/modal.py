@@ -106,6 +106,9 @@ def modal_reduce(
         if core.affordable or (not core.sparse and core.n <= DENSE_LIMIT):
             return _Dense(core, method, bands)
         inner = _Large(core, method, bands)
+        # Where many modes are about equally dominant, the search settles on none of them.
+        if orders is not None and core.n <= DENSE_LIMIT and not inner.finds(int(np.max(orders))):
+            return _Dense(core, method, bands)
         return beside(inner.kept, inner)
 
     return run(
@@ -163,7 +166,7 @@ class _Dense(_Modal):
         result = Reduced(add(self._split.kept, small), bound, {"bound": bound, "bound_on": "peak"})
         if self._method == "matchdc":
             result = shifted(result, dc_gain(rest))
-        return spot_checked(result, self._full, self._split.probes)
+        return spot_checked(result, self._full, self._split)
 
     def model_is_stable(self) -> bool:
         """Whether no mode had to be kept."""
@@ -177,13 +180,17 @@ class _Large(_Modal):
 
     def __init__(self, real: Realization, method: str, bands: tuple[Band, ...]) -> None:
         super().__init__(method, bands)
+        self.why_highest = "is above the number of states whose modes the search has found"
         self._surrogate = Surrogate(real, None, None)
         self.kept, self.highest = self._surrogate.kept, real.n - self._surrogate.kept.n
-        self._pinned = np.zeros(0, complex)
+        self._pinned, self._expected = np.zeros(0, complex), -1
         self._modes = Dominance(self._surrogate.with_modes(self._pinned))
 
     def expect(self, order: int) -> None:
         """Take in the modes of the leading poles, until no new pole comes to lead."""
+        if order == self._expected:
+            return
+        self._expected = order
         self._surrogate.refine(np.inf, 2 * min(order, _MOST_STATES))
         self._modes = Dominance(self._surrogate.with_modes(self._pinned[:0]))
         for _ in range(_MOST_ROUNDS):
@@ -195,6 +202,12 @@ class _Large(_Modal):
             self._modes = Dominance(self._surrogate.with_modes(poles))
         found = int(self._modes.states[self._ranking()].sum())
         self.highest = found if found < order else self.highest
+
+    def finds(self, order: int) -> bool:
+        """Whether the search settles on the modes that lead at an order."""
+        self.expect(order := max(order - self.kept.n, 0))
+        leading = self._modes.leading(self._modes.ranking(self._wanted()), order)
+        return bool(self._settled()[leading].all())
 
     def _wanted(self) -> Array:
         return self._in_band(self._modes) & (

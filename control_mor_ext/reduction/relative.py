@@ -16,7 +16,9 @@ from ..models.types import Orders, System
 from ..numerics.linalg.lyapunov import gramian_factor
 from ..numerics.linalg.matrices import EPS, Array, compact_factor
 from ..numerics.linalg.positive_real import PositiveReal
+from ..numerics.linalg.residuals import ResidualError
 from ..numerics.linalg.spectrum import schur_eigenvalues
+from ..numerics.linalg.triangular_form import schur
 from ..realization.evaluation import response
 from ..realization.form import Realization
 from ..realization.modes import in_schur_form, split_modes
@@ -151,17 +153,25 @@ class _Stochastic(ContinuousTruncation):
         super().__init__(real, modes, modes.fixed.D, method)
         self._must_measure, self.weighting = must_measure, _relative_to(real, beta)
         part = in_schur_form(self.continuous)
-        root = self._feedthrough_root(beta)
+        root, self._doubt = self._feedthrough_root(beta), 0.0
         if part.n:
             S = gramian_factor(part.A, part.B, False)
             C, D = (np.linalg.solve(root, M) for M in (part.C, part.D))
-            self.rebalance(part, S, _spectral_factor(part.A, S @ (C @ S).T + part.B @ D.T, C))
-        self._doubt = 0.0
+            R = _spectral_factor(part.A, S @ (C @ S).T + part.B @ D.T, C)
+            if R is None and not beta:
+                R, self._doubt = _factor_from_inverse(part, S), _MOST_DOUBT
+            if R is None:
+                raise ReductionError(
+                    "a relative error divides by the gain, which vanishes at some frequency, as "
+                    "far as rounding can tell (a zero on the stability boundary, or a gain that "
+                    f"falls below about 1e-6 of its peak); {_REMEDY}"
+                )
+            self.rebalance(part, S, R)
         if self.kept.n == 0:
             self.lowest = int((self.hsv > 1 - _UNIT).sum())
             self.why_lowest = "states that must be kept for the zeros that are not stable"
             omega = np.append(modes.probes, [real.nyquist] if real.discrete else [])
-            self._doubt = _doubt(self.weighting.relative, omega)
+            self._doubt = max(self._doubt, _doubt(self.weighting.relative, omega))
             self.rounding = measured_rounding(
                 real,
                 lambda: self.truncate(self.highest),
@@ -214,15 +224,31 @@ def _doubt(divisor: Realization | None, omega: Array) -> float:
     return min(EPS * float((sizes.max(axis=0) / sizes.min(axis=0)).max()) ** 2, _MOST_DOUBT)
 
 
-def _spectral_factor(T: Array, B: Array, C: Array) -> Array:
-    """A factor of its observability Gramian. Raises if the model has a zero on the axis."""
+def _spectral_factor(T: Array, B: Array, C: Array) -> Array | None:
+    """A factor of its observability Gramian; None if the model has a zero on the axis."""
     with suppress(np.linalg.LinAlgError):
         solution = PositiveReal.solve(T, B, C)
-        zeros, slowest = solution.loop.eigenvalues, np.abs(schur_eigenvalues(T)).min()
-        if (-zeros.real > _ON_AXIS * np.maximum(np.abs(zeros), slowest)).all():
+        if _are_clear_of_axis(solution.loop.eigenvalues, T):
             return solution.R
-    raise ReductionError(
-        "a relative error divides by the gain, which vanishes at some frequency, as far as "
-        "rounding can tell (a zero on the stability boundary, or a gain that falls below about "
-        f"1e-6 of its peak); {_REMEDY}"
-    )
+    return None
+
+
+def _factor_from_inverse(part: Realization, S: Array) -> Array | None:
+    """The same for a square model with stable zeros, which is its own spectral factor.
+
+    The Gramian is (Q^-1 + S S')^-1, with the Q of the inverse model. The Riccati equation holds
+    the square of the gain, so this takes twice as many decades.
+    """
+    with suppress(np.linalg.LinAlgError, ResidualError):
+        C = np.linalg.solve(part.D, part.C)
+        T, U = schur(part.A - part.B @ C)
+        if _are_clear_of_axis(schur_eigenvalues(T), part.A):
+            R = U @ gramian_factor(T, (C @ U).T, False, transposed=True)
+            left, values, _ = np.linalg.svd(R.T @ S)
+            return np.asarray(R @ left / np.hypot(1, values))
+    return None
+
+
+def _are_clear_of_axis(zeros: Array, T: Array) -> bool:
+    slowest = np.abs(schur_eigenvalues(T)).min()
+    return bool((-zeros.real > _ON_AXIS * np.maximum(np.abs(zeros), slowest)).all())

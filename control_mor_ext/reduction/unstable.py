@@ -134,7 +134,7 @@ class _TwoSided(Truncation):
         """The highest sound order up to `order`."""
         while not all(part.is_sound(share, self._method) for part, share in self._shares(order)):
             order -= 1
-        return spot_checked(super().reduce(order), self._full, self._modes.probes)
+        return spot_checked(super().reduce(order), self._full, self._modes)
 
     def model_is_stable(self) -> bool:
         """Whether all modes were stable."""

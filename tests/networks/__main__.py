@@ -1,4 +1,4 @@
-"""Check a range of seeds: in `tests`, python -m networks 0 2000"""
+"""Check a range of seeds: in `tests`, python -m networks FIRST LAST [check ...]"""
 
 import sys
 import time
@@ -10,10 +10,10 @@ from .models import draw
 
 warnings.simplefilter("error", RuntimeWarning)
 failures = 0
-for seed in range(*map(int, sys.argv[1:])):
+for seed in range(*map(int, sys.argv[1:3])):
     start = time.perf_counter()
     try:
-        check(seed)
+        check(seed, sys.argv[3:])
     except Exception as error:
         steps = traceback.extract_tb(error.__traceback__)
         where = " < ".join(f"{step.name}:{step.lineno}" for step in steps[:1:-1][:5])

@@ -67,18 +67,18 @@ def delays(network):
             assert listed == (count(network, tau=middle) == 0)
 
 
-def solved(G, omega):
+def solved(G, omega, passes=2):
     """The response by elimination in the given order of states, refined in extended precision."""
     s = 1j * np.asarray(omega, np.longdouble)[:, None, None]
     K = s * dense(G.E) - dense(G.A0) - dense(G.Ad[0]) * np.exp(-s * G.tau[0])
     x = np.zeros((len(s), *G.B.shape), K.dtype)
-    for _ in range(2):
+    for _ in range(passes):
         x += np.linalg.solve(K.astype(complex), (G.B - K @ x).astype(complex))
     return (G.C @ x + G.D).astype(complex).ravel()
 
 
 def swept_error(G, Gr):
-    """The peaks of the error and of the gain, on a grid that is refined round the highest."""
+    """The peaks of the error and of the gain, and the rounding of a plain solve near the first."""
     near = np.concatenate([one.poles() for one in (G, Gr)])
     near = np.unique(near[(near.imag > 0) & (np.abs(near.real) < 0.1 * near.imag)].round(12))
     near = near[np.argsort(np.abs(near.real))[:60]]
@@ -91,11 +91,12 @@ def swept_error(G, Gr):
         tops = tops[np.argsort(-errors[tops])[:6]]
         ends = omega[np.maximum(tops - 1, 0)], omega[np.minimum(tops + 1, len(omega) - 1)]
         omega = np.union1d(np.linspace(*ends, 13), omega[tops])
-    return errors.max(), gain
+    rounding = max(np.abs(solved(one, omega, 1) - solved(one, omega)).max() for one in (G, Gr))
+    return errors.max(), gain, rounding
 
 
-def reduction(network, seed):
-    G = network.model
+def reduction(network):
+    G, seed = network.model, network.seed
     method = (mor.balred, mor.interp_reduce)[seed % 2] if seed % 5 else mor.hinf_reduce
     try:
         Gr, info = method(G, min(G.nstates - 1, 2 + seed % 7), return_info=True)
@@ -107,9 +108,11 @@ def reduction(network, seed):
     assert info.stable == (is_stable(Gr) is True)
     assert info.stable or count(network) or is_open(network)
     if not (is_open(network) or info.bound_on == "coprime"):
-        error, gain = swept_error(G, Gr)
+        error, gain, rounding = swept_error(G, Gr)
         noise = max(1e-8, 1e-12 * gain / np.abs(G.dcgain() or 1) * network.rotated) * gain
-        assert 0.97 * error - noise <= measured <= 1.1 * error + noise, (measured, error, gain)
+        assert measured >= 0.97 * error - noise, (measured, error, gain)
+        # It is measured in double precision, which a multiple pole near the axis can spoil.
+        assert measured <= 1.1 * error + noise + 10 * rounding, (measured, error, gain)
         assert info.bound is None or error <= info.bound + noise
 
 
@@ -120,10 +123,10 @@ def is_stable(G):
         return None
 
 
-def check(seed):
+def check(seed, names=()):
     network = draw(seed)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)
-        for test in (stability, roots, delays):
-            test(network)
-        reduction(network, seed)
+        for test in (stability, roots, delays, reduction):
+            if test.__name__ in names or not names:
+                test(network)

@@ -17,6 +17,7 @@ COORDINATES = "plain", "permuted", "rescaled", "rotated", "sparse"
 class Network:
     """A model, and one scalar equation for each node. `depth` like stages follow each other."""
 
+    seed: int
     name: str
     model: mor.DelayStateSpace
     equations: list[Equation]
@@ -95,7 +96,7 @@ def draw(seed):
     model = mor.delay_ss(*in_coordinates(coordinates, A, Ad, B, C, rng), 0, factor * limit)
     name = f"{coordinates} {shape} of {nodes} {kind}, spread {spread}, {factor:g} of the limit"
     depth = nodes if one_way else 1
-    return Network(name, model, equations, factor * limit, depth, coordinates == "rotated")
+    return Network(seed, name, model, equations, factor * limit, depth, coordinates == "rotated")
 
 
 def chain(n, k, dt=0):

@@ -34,6 +34,7 @@ def branches(argument, right_of, tau=1):
         (rotated(chain(4, 2)), 4),
         (rotated(chain(12, 2)), 12),
         (1 / (s + 2 * exp(-s)) ** 5, 5),
+        (1 / ((s + 2 * exp(-s)) ** 4 + 1 - 1), 4),  # a sum is multiplied out
     ],
 )
 def test_a_multiple_unstable_root_is_listed_once_for_each_stage(G, copies):

@@ -197,8 +197,12 @@ def test_a_pole_on_the_axis_needs_a_band():
     A = sp.diags_array(-np.arange(n, dtype=float))
     G = mor.descriptor_ss(A, np.ones(n), np.ones(n), 0)
     echo = 0.1 * sp.eye_array(n)  # the root at zero then lies inside the delay's loop
+    late = mor.delay_ss(A - echo, echo, G.B, G.C, 0, 1)
+    assert 1e-9 * mor.balred(late, 6)(1e-9) == pytest.approx(
+        1 / 1.1
+    )  # it is kept, with its residue
     with pytest.raises(mor.ReductionError, match="band"):
-        mor.balred(mor.delay_ss(A - echo, echo, G.B, G.C, 0, 1), 6)
+        mor.balred(mor.delay_ss(A - echo, echo, G.B, G.C, 0, 1, E=2 * sp.eye_array(n)), 6)
     error, peak = swept(G, mor.interp_reduce(G, 8, band=(0.1, 100)), np.geomspace(0.1, 100, 30))
     assert error < 1e-3 * peak
 

@@ -61,9 +61,9 @@ def accounted(function: Function, region: Rectangle, count: int, found: Array) -
     """The `count` roots in a region about the real axis, and those `found` outside it."""
     inside = region.holds(found)
     if inside.sum() == count:
-        return _in_pairs(merged(function, found))
+        return in_pairs(merged(function, found))
     roots = _completed(function, region, count, found[inside], found[~inside], 0)
-    return _in_pairs(merged(function, np.append(roots, found[~inside])))
+    return in_pairs(merged(function, np.append(roots, found[~inside])))
 
 
 def _completed(
@@ -104,7 +104,7 @@ def _sought(
     return roots[converged & region.holds(roots)]
 
 
-def _in_pairs(roots: Roots) -> Roots:
+def in_pairs(roots: Roots) -> Roots:
     """The same, exactly symmetric about the real axis."""
     values, order = roots.values, np.argsort(-roots.values.imag, kind="stable")
     margin = _REAL * np.abs(values)

@@ -7,7 +7,8 @@ system in odd units, so the errors are removed only if the zeros or the trace gi
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
-from .matrices import EPS, Array, spectral_radius
+from .matrices import EPS, Array, paths, spectral_radius
+from .triangular_form import TriangularForm
 
 ROUNDING = 16 * EPS
 # The eigenvalues that a multiple one splits into add up to less than this share of their size.
@@ -24,19 +25,39 @@ def without_noise(A: Array, B: Array, C: Array) -> Array:
     for label in np.flatnonzero(np.bincount(labels) > 1):
         own = labels == label
         block = A[np.ix_(own, own)]
-        links = np.abs(block) > ROUNDING * np.abs(block).max()
+        links = strong_links(block)
         if np.diag(links).any() or connected_components(links, connection="strong")[0] < len(block):
             continue
         into, out_of = np.hstack([B[own], A[own][:, ~own]]), np.vstack([C[:, own], A[~own][:, own]])
-        if _is_split_root(block, into, out_of):
+        if links_are_whole(links, block, into, out_of) and _is_split_root(block, into, out_of):
             clean[np.ix_(own, own)] = block * links
     return _without_noisy_diagonal(clean, B, C)
+
+
+def strong_links(A: Array) -> Array:
+    """A mask of the entries that are more than the rounding of the largest."""
+    return np.asarray(np.abs(A) > ROUNDING * np.abs(A).max(initial=0))
+
+
+def links_are_whole(links: Array, A: Array, B: Array, C: Array) -> bool:
+    """Whether some entries of A alone tie its states to the inputs and outputs as all of them do.
+
+    Rounding from `control.ss` is never needed for that. Beside a huge entry, such as a stiff
+    support, the true ones look like rounding too, but the states fall apart without them.
+    """
+    driven, seen = B.any(axis=1), C.any(axis=0)
+    few, every = paths(links), paths(A != 0)
+    if not (driven.any() and seen.any()):
+        return bool(paths(links | links.T).sum() == paths((A != 0) | (A.T != 0)).sum())
+    return bool((few @ driven == every @ driven).all() and (seen @ few == seen @ every).all())
 
 
 def _without_noisy_diagonal(A: Array, B: Array, C: Array) -> Array:
     """A short chain with nothing but rounding on its diagonal has only its zeros for a scale."""
     size, largest = np.abs(A).max(), np.abs(np.diag(A)).max()
     if len(A) > _SHORT or not 0 < largest <= ROUNDING * size:
+        return A
+    if TriangularForm.of(A != 0).count < len(A):  # the damping of a stiff spring is no rounding
         return A
     is_noise = largest < 100 * ROUNDING * size * _rate_of_zeros(A / size, B, C)
     return A - np.diag(np.diag(A)) if is_noise else A

@@ -71,7 +71,8 @@ def balance_states(A: Matrix, B: Array, C: Array) -> Array:
         graph[:n, :n] = scaled(A, 1 / d, d)
         graph[:n, n] = b / d / ((b / d).max() or 1.0) * rate
         graph[n, :n] = c * d / ((c * d).max() or 1.0) * rate
-        np.fill_diagonal(graph, 0)
+        # Without that node, only the diagonal keeps a tiny entry from setting the units.
+        np.fill_diagonal(graph, 0 if b.any() and c.any() else np.diag(graph))
         step = _gebal(graph)[:n]
         if np.ptp(np.log10(d) + np.log10(step)) > _WIDEST_DECADES:
             break  # a group of states that is only fed, or only feeds, has no best unit

@@ -10,7 +10,7 @@ from contextlib import suppress
 
 import numpy as np
 
-from .denoising import ROUNDING, TRACELESS
+from .denoising import TRACELESS, strong_links
 from .equilibration import balance_states
 from .matrices import Array, scaled
 from .spectrum import WIDEST_SPLIT
@@ -31,7 +31,7 @@ _RAY = np.exp(1.1j)
 def desensitised(A: Array, B: Array, C: Array, d: Array, discrete: bool) -> Array:
     """The balancing factors d, or others if those leave the response far less sensitive."""
     A, floor = A - np.eye(len(A)) * discrete, _AT_ONE * discrete
-    links = np.abs(A) > ROUNDING * np.abs(A).max(initial=0)
+    links = strong_links(A)
     if not 2 < len(A) <= _MOST_STATES or links.mean() > _DENSE or not (B.any() and C.any()):
         return d
     with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):

@@ -6,7 +6,6 @@ import numpy as np
 import scipy.linalg as la
 
 from ...errors import ReductionError
-from .linear_systems import solve_stack
 from .matrices import EPS, Array, new_directions, norm2
 from .residuals import check_sylvester
 
@@ -38,11 +37,11 @@ def gathered_eigenvalues(M: Array) -> Array:
     if (n := M.shape[-1]) < 2:
         return M[:, :, 0] + 0j if n else np.zeros((len(M), 0), complex)
     values, vectors = np.linalg.eig(M + 0j)
-    with np.errstate(all="ignore"):
-        duals = solve_stack(vectors, np.broadcast_to(np.eye(n), M.shape))
-        errors = 100 * EPS * np.linalg.norm(M, axis=(1, 2))[:, None] * np.linalg.norm(duals, axis=2)
+    _, sizes, right = np.linalg.svd(vectors)  # of a defective matrix, they have no inverse
+    conditions = np.linalg.norm(right / np.maximum(sizes, EPS)[:, :, None], axis=1)
+    errors = 100 * EPS * np.linalg.norm(M, axis=(1, 2))[:, None] * conditions
     distances = np.abs(values[:, :, None] - values[:, None])
-    errors = np.fmin(errors, 5 * np.sort(distances, axis=2)[:, :, 1])
+    errors = np.minimum(errors, 5 * np.sort(distances, axis=2)[:, :, 1])
     links = 1.0 * (distances <= np.minimum(errors[:, :, None], errors[:, None]))
     for _ in range(n.bit_length() if links.sum() > values.size else 0):
         links = np.sign(links @ links)

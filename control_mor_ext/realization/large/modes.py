@@ -56,7 +56,10 @@ def _has_listable_poles(block: Realization) -> bool:
 def any_stability(real: Realization) -> bool:
     """`stable`, which for a large sparse model raises if nothing decides it."""
     if not is_costly(real):
-        return stable(real)
+        # The damping of a stiff support is lost in the rounding of its frequency, but not of D.
+        return stable(real) or (
+            real.E is not None and stability_of_structure(real.stored(True)) is True
+        )
     if real.k and max(block.n for block in _large_blocks(real)) < real.n:
         return all_stable(any_stability, _large_blocks(real))
     with one_thread_pool():

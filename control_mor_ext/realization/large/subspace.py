@@ -14,7 +14,7 @@ from ...numerics.linalg.matrices import (
     new_directions,
     unit_columns,
 )
-from ..constraints import as_stiff_as_structure, multipliers
+from ..constraints import as_stiff_as_structure, multipliers, rigid_supports
 from ..form import Realization
 from ..second_order import kinematic_pairs, with_plain_kinematics
 from ..simplify import scaling_of
@@ -93,7 +93,8 @@ class Subspace:
             return [_Part([states], equations, np.zeros((len(states), 0)))]
         if self.pairs:
             others = np.setdiff1d(np.arange(full.n), np.append(self.pairs, apart))
-            shared = _Part(list(self.pairs), self.pairs[1], np.zeros((len(self.pairs[0]), 0)))
+            q, v = (own[~rigid_supports(full, *self.pairs)] for own in self.pairs)
+            shared = _Part([q, v], v, np.zeros((len(q), 0)))
             parts = [shared, _Part([others], others, np.eye(len(others)))]
         else:
             parts = [_Part.empty(np.setdiff1d(own, apart)) for own in full.order_groups]

@@ -7,7 +7,7 @@ from ...numerics.linalg.decoupling import decoupled
 from ...numerics.linalg.matrices import zeros
 from ..blocks import Block, delayed_blocks, diagonal_blocks, distinct_blocks, undelayed_part
 from ..form import Realization, remembered
-from ..simplify import dynamics, simplified, with_channels_closed
+from ..simplify import dynamics, simplified, with_all_modes, with_channels_closed
 
 # Below this many states, one block is faster than its modes one by one.
 _WORTH_DECOUPLING = 12
@@ -19,11 +19,11 @@ _TOO_SLOW = 1e-8
 def parts(system: Realization) -> list[Block]:
     """Dense, well scaled systems without E, whose poles together are those of a model.
 
-    One with delays is irreducible. One without holds all the blocks that have none.
+    One with delays is irreducible. The blocks without are together, by time scale.
     """
-    plain, found = undelayed_part(system), []
+    plain, found = undelayed_part(system), list[Block]()
     if plain.n:
-        found.append(Block(_simple(plain)))
+        found += map(Block, [dynamics(plain)] if plain.fractional else with_all_modes(plain))
     for block in delayed_blocks(system):
         found += [
             Block(piece.system, piece.copies * block.copies) for piece in _pieces(block.system)

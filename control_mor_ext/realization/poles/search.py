@@ -13,7 +13,7 @@ from ...numerics.functions.winding import Function, Values
 from ...numerics.linalg.matrices import Array, block_diagonal
 from ...numerics.linalg.threads import one_thread_pool
 from ..approximation import absorbed, stand_in
-from ..form import Realization, remembered
+from ..form import DENSE_LIMIT, Realization, remembered
 from ..simplify import simplified
 from ..sweeps import as_features
 from .count import count_beyond
@@ -53,7 +53,7 @@ def pole_list(system: Realization, right_of: float | None = None) -> Roots:
         ]
     roots = Roots.joined(lists)
     if system.discrete and system.k:  # each sample of a delay is a state, if only at z = 0
-        simple = simplified(system, "poles()")[0]
+        simple = simplified(system, "poles()")[0] if system.n <= DENSE_LIMIT else system
         count = simple.n + int(simple.lags.sum())
         roots = Roots.joined([roots, Roots.sharp(np.zeros(max(count - len(roots), 0)))])
         roots = roots[np.lexsort((roots.values.imag, -np.abs(roots.values)))[:count]]
@@ -109,7 +109,7 @@ def _rightmost_roots(part: Realization) -> Roots:
     """Those within the strong band or `LEAST_PHASE` of the origin, and all that are not stable."""
     reach = LEAST_PHASE / part.lags.max()
     if (band := strong_band(part)) == np.inf and is_neutral(part):
-        return _roots_within(part, -reach, reach)
+        return _roots_within(part, -reach, reach)[0]
     return _all_roots_right_of(part, 0.0, -reach, max(band, reach))
 
 
@@ -135,26 +135,28 @@ def _all_roots_right_of(
     part: Realization, line: float, left: float, radius: float, counted: Realization | None = None
 ) -> Roots:
     """The roots in a region that grows until it has all that the count finds beyond a line."""
-    if small_radius(part, line):  # the region holds them all
-        return _roots_within(part, left, radius)
     at_branch_point = part.fractional and line == 0 and has_pole_at_dc(part)
-    expected = np.nan if at_branch_point else count_beyond(counted or part, line)
     for _ in range(_ENLARGEMENTS):
-        roots = _roots_within(part, left, radius)
-        # A cluster that rounding has merged may lie across the line.
-        if not (roots.values.real + roots.spread > line).sum() < expected:
+        roots, whole = _roots_within(part, left, radius)
+        if whole and (at_branch_point or small_radius(part, line)):  # no others can lie beyond it
+            return roots
+        expected = np.nan if at_branch_point else count_beyond(counted or part, line)
+        # A cluster that rounding has merged may lie across the line, and leave no count.
+        listed = (roots.values.real + roots.spread > line).sum()
+        if listed >= expected or (whole and np.isnan(expected)):
             return roots
         radius *= 2
     raise UnsupportedError(
-        f"{expected:g} roots lie right of {line:g}, but not all were found; use mor.is_stable, or "
-        "the poles of sys.to_ss(order)"
+        f"not all roots right of {line:g} were found, since rounding hides them or they lie too "
+        "far out; use mor.is_stable, or the poles of sys.to_ss(order)"
     )
 
 
-def _roots_within(part: Realization, left: float, radius: float) -> Roots:
-    """Eigenvalues with Pade approximants in the channels are the guesses.
+def _roots_within(part: Realization, left: float, radius: float) -> tuple[Roots, bool]:
+    """The roots in a region, and whether rounding has let all of it be searched.
 
-    Beyond the radius the delays are weak, and the only roots near the axis are close to modes of A.
+    Eigenvalues with Pade approximants in the channels are the guesses. Beyond the radius the delays
+    are weak, and the only roots near the axis are close to modes of A.
     """
     orders = pade_orders(part.lags, 1.15 * radius)
     require_eigenproblem(part.n + orders.sum())
@@ -165,7 +167,9 @@ def _roots_within(part: Realization, left: float, radius: float) -> Roots:
     roots, covered = counted_roots(
         part, np.append(guesses[square.holds(guesses)], far), left, radius
     )
-    return roots[(np.abs(roots.values) <= 1.5 * covered) | (roots.values.real > edge)]
+    return roots[
+        (np.abs(roots.values) <= 1.5 * covered) | (roots.values.real > edge)
+    ], covered >= radius
 
 
 def _guesses(part: Realization, orders: Array) -> Array:

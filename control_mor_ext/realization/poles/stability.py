@@ -6,7 +6,7 @@ import numpy as np
 
 from ...errors import UnsupportedError
 from ...numerics.linalg.matrices import Array, block_diagonal
-from ...numerics.linalg.spectrum import STABLE, excess, schur_eigenvalues, sides
+from ...numerics.linalg.spectrum import BOUNDARY, STABLE, excess, schur_eigenvalues, sides
 from ...numerics.linalg.triangular_form import schur
 from ..derivatives import AdvancedError
 from ..form import Realization, remembered
@@ -53,8 +53,8 @@ def all_stable(test: Callable[[Realization], bool], blocks: list[Realization]) -
 
 
 def _is_stable(part: Realization) -> bool:
-    if part.k == 0 and not part.mixed:
-        return _modes_are_stable(part)
+    if _has_eigenvalues(part):
+        return bool((_sides_of_modes(part)[1] == STABLE).all())
     if has_pole_at_dc(part) or _chains_reach_the_axis(part):
         return False
     if not np.isnan(count := count_beyond(part)):
@@ -90,6 +90,8 @@ def unstable_count(system: Realization) -> float:
 
 
 def _unstable_count(part: Realization) -> float:
+    if _has_eigenvalues(part):
+        return int((_sides_of_modes(part)[1] != STABLE).sum())
     if part.k == 0:
         found = modes(part)
         return int((excess(found, part.discrete) >= -ON_BOUNDARY * np.abs(found)).sum())
@@ -132,13 +134,15 @@ def boundary_frequencies(system: Realization) -> Array:
 
 def _boundary_frequencies(part: Realization) -> Array:
     known = [0.0] * has_pole_at_dc(part)
+    if _has_eigenvalues(part):
+        values, side = _sides_of_modes(part)
+        values = values[side == BOUNDARY]
+        omega = np.abs(np.angle(values)) if part.discrete else np.abs(values) ** (1 / part.power)
+        return np.append(known, omega / part.period)
     try:
         # The chains of a neutral system may tend to the axis.
         known += [np.inf] * (abs(strong_gain(part) - 1) < ON_BOUNDARY)
-        if part.k or part.mixed:
-            clear = not known and not np.isnan(count_beyond(part))
-        else:
-            clear = _is_stable(part)
+        clear = not known and not np.isnan(count_beyond(part))
         found = np.zeros(0) if clear else part_roots(part).values
     except UnsupportedError:
         return np.array(known)
@@ -150,12 +154,22 @@ def _boundary_frequencies(part: Realization) -> Array:
     return np.append(known, omega[on_it] / part.period)
 
 
-def _modes_are_stable(part: Realization) -> bool:
+@remembered
+def _sides_of_modes(part: Realization) -> tuple[Array, Array]:
+    """The eigenvalues of a system of one order without delays, and their sides of the boundary."""
     T = block_diagonal([schur(part.A[np.ix_(own, own)])[0] for own in part.blocks.members])
+    values = schur_eigenvalues(T)
     if not part.fractional:
-        return bool((sides(T, part.discrete) == STABLE).all())
-    angles = np.abs(np.angle(schur_eigenvalues(T)))  # Matignon's criterion
-    return bool((angles > part.power * np.pi / 2 + ON_BOUNDARY).all()) and not has_pole_at_dc(part)
+        return values, sides(T, part.discrete)
+    beyond = part.power * np.pi / 2 - np.abs(np.angle(values))  # Matignon's criterion
+    found = np.where(np.abs(beyond) <= ON_BOUNDARY, BOUNDARY, np.sign(beyond))
+    if has_pole_at_dc(part):
+        values[slowest := np.abs(values).argmin()], found[slowest] = 0, BOUNDARY
+    return values, found
+
+
+def _has_eigenvalues(part: Realization) -> bool:
+    return part.k == 0 and not part.mixed
 
 
 def has_unstable_chains(system: Realization) -> bool:

@@ -57,9 +57,7 @@ class ContinuousTruncation(Truncation):
         facts = {"bound": bound, "bound_on": self.bound_on}
         if (least := self.ordinary.lower_bounds()) is not None:
             facts["lower_bound"] = float(least[small.n])
-        return spot_checked(
-            Reduced(small, bound, facts), self.full, self.modes.probes, self.weighting
-        )
+        return spot_checked(Reduced(small, bound, facts), self.full, self.modes, self.weighting)
 
     def model_is_stable(self) -> bool:
         """Whether the kept modes are stable too."""

@@ -88,7 +88,7 @@ class PlainTruncation(Truncation):
     def reduce(self, order: int) -> Reduced:
         """The highest sound order up to `order`."""
         order = self.lowest + self.part.sound_order(order - self.lowest, self._method)
-        return spot_checked(super().reduce(order), self._full, self._modes.probes)
+        return spot_checked(super().reduce(order), self._full, self._modes)
 
     def model_is_stable(self) -> bool:
         """Whether the kept modes are stable too."""

@@ -9,9 +9,10 @@ import numpy as np
 from ...analysis.misfit import Weighting
 from ...errors import warn
 from ...numerics.linalg.balancing import tail_bounds
-from ...numerics.linalg.matrices import Array, gains, norm2
-from ...realization.evaluation import CHEAP_SOLVES, dc_gain, response
+from ...numerics.linalg.matrices import EPS, Array, gains, norm2
+from ...realization.evaluation import CHEAP_SOLVES, dc_gain, response, rounding_at
 from ...realization.form import Realization
+from ...realization.modes import Modes
 from ...realization.poles.stability import known_stability
 from ...realization.wiring import add
 from .reducer import Reduced, Reducer
@@ -26,6 +27,8 @@ _NEAR_KEPT_POLE = 1e3
 _LEAST_ROUNDING = 1e-11
 # The spot check is itself only good to this share of the gain.
 _SPOT_ERROR = 1e-9
+# Near a kept pole the gain and its rounding have no bound. An error counts from this fraction.
+_GROSS = 1e-3
 _UNWEIGHTED = Weighting()
 
 
@@ -141,19 +144,22 @@ def shifted(result: Reduced, constant: Array) -> Reduced:
 
 
 def spot_checked(
-    result: Reduced, full: Realization, omega: Array, weighting: Weighting = _UNWEIGHTED
+    result: Reduced, full: Realization, modes: Modes, weighting: Weighting = _UNWEIGHTED
 ) -> Reduced:
-    """Withdraw the peak bound of a small model if its error at some frequencies disproves it."""
-    if full.n > CHEAP_SOLVES:
-        return result
-    exact = response(full, omega)
-    with np.errstate(invalid="ignore"):
-        errors = gains(weighting.applied(omega, exact - response(result.real, omega)))
-        exact = weighting.applied(omega, exact)
-    usable = np.isfinite(errors)
-    if (errors[usable] <= result.error + _SPOT_ERROR * gains(exact[usable])).all():
-        return result
-    worst = float(errors[usable].max())
+    """Compare a peak bound with direct solves of the model as given, at telling frequencies.
+
+    Faint rounding widens the bound. A larger excess withdraws it.
+    """
+    few = slice(None) if full.n <= CHEAP_SOLVES else [0, len(modes.probes) // 2, -1]
+    omega = modes.probes[few] if len(modes.probes) else modes.probes
+    errors, sizes = _errors_at(omega, result.real, full, weighting)
+    failed = errors[errors > result.error + _SPOT_ERROR * sizes]
+    if not weighting:
+        failed = np.append(failed, _errors_near_kept_poles(result, full, modes.slow_probes))
+    if len(failed) == 0:
+        faint = errors.max(initial=0) if full.n > CHEAP_SOLVES and modes.kept.n == 0 else 0
+        return widened(result, extra=10 * max(faint - result.error, 0))
+    worst = float(failed.max())
     warn(
         f"the model is so ill-conditioned that rounding broke the error bound ({result.error:.3g} "
         f"against a measured {worst:.3g}), so none is reported; a modal form helps, and so does "
@@ -161,6 +167,29 @@ def spot_checked(
     )
     facts = {"bound": None, "bound_on": None, "estimate": worst}
     return replace(result, error=worst, facts=result.facts | facts)
+
+
+def _errors_at(
+    omega: Array, small: Realization, full: Realization, weighting: Weighting
+) -> tuple[Array, Array]:
+    """The gains of the error and of the model, both zero at a pole."""
+    if (key := (_errors_at, omega.tobytes())) not in full.memo:  # for all orders
+        full.memo[key] = response(full, omega)
+    with np.errstate(invalid="ignore"):
+        values = full.memo[key] - response(small, omega), full.memo[key]
+        errors, sizes = (gains(weighting.applied(omega, one)) for one in values)
+    return np.where(errors < np.inf, errors, 0), np.where(errors < np.inf, sizes, 0)
+
+
+def _errors_near_kept_poles(result: Reduced, full: Realization, omega: Array) -> Array:
+    """Those that break the bound by more than the rounding of the model itself can explain."""
+    if len(omega) == 0:
+        return omega
+    errors, sizes = _errors_at(omega, result.real, full, _UNWEIGHTED)
+    gross = np.flatnonzero(errors > result.error + _GROSS * sizes)
+    with np.errstate(all="ignore"):
+        own = [rounding_at(full, point)[1].max() for point in full.points(omega[gross])]
+    return errors[gross][errors[gross] > result.error + 30 * EPS * np.array(own)]
 
 
 def padded(hsv: Array, n: int) -> Array:

@@ -1,0 +1,75 @@
+"""Ratios of polynomials whose poles crowd, as in a narrow filter or a finely sampled plant.
+
+A companion form would lose their response to rounding. They become a chain of sections instead.
+"""
+
+from functools import lru_cache
+
+import numpy as np
+
+from ..errors import warn
+from ..numerics.functions.exact_polynomial import cancellation, exact_roots
+from ..numerics.linalg.matrices import EPS, Array
+from .form import Realization
+from .from_roots import from_roots
+
+# A companion form that loses more than this fraction of the response gives way to sections.
+_LOST = 1e-8
+# The user is warned if the last bit of a coefficient moves the response by this fraction.
+_WORTH_A_WARNING = 0.01
+# Where rounding cannot part poles from the boundary, up to this many are meant to be on it, as
+# integrators or undamped modes, if they are so many times nearer than the next. Others are a filter.
+_MOST_ON_BOUNDARY, _APART = 3, 10
+# Above this degree, exact roots take too long.
+_HIGHEST_DEGREE = 60
+
+
+def as_sections(numerator: Array, denominator: Array, discrete: bool) -> Realization | None:
+    """The system with exactly these coefficients, if a companion form would not be."""
+    if not 2 < len(denominator) - 1 <= _HIGHEST_DEGREE:
+        return None
+    if (found := _roots_if_crowded(tuple(numerator), tuple(denominator), discrete)) is None:
+        return None
+    zeros, poles, moved = found
+    if moved >= _WORTH_A_WARNING:
+        warn(
+            "the poles of this transfer function crowd so closely that the last bit of its "
+            f"coefficients moves its response by {min(moved, 1):.0%} or more. They are taken as "
+            "exact; to keep the response that you meant, build the model in state space, as a "
+            "series of sections of first and second order",
+            UserWarning,
+        )
+    return from_roots(zeros, poles, numerator[0] / denominator[0], discrete)
+
+
+@lru_cache(maxsize=32)
+def _roots_if_crowded(
+    numerator: tuple[float, ...], denominator: tuple[float, ...], discrete: bool
+) -> tuple[Array, Array, float] | None:
+    """The zeros, the poles, and how far the last bit moves the response."""
+    bottom = np.array(denominator)
+    rough = np.roots(bottom)
+    points, moved = _sensitivity(bottom, rough, discrete)
+    if not (moved > _LOST).any() or _are_meant(points[~(moved * len(bottom) < 1)], rough):
+        return None
+    zeros, poles = exact_roots(np.array(numerator)), exact_roots(bottom)
+    if zeros is None or poles is None:
+        return None
+    moved = _sensitivity(bottom, poles, discrete)[1]
+    return zeros, poles, float(moved[np.isfinite(moved)].max(initial=0))
+
+
+def _are_meant(points: Array, poles: Array) -> bool:
+    """Whether a few poles are much nearer than all others to one of some points of the boundary."""
+    distances = np.pad(
+        np.sort(np.abs(points[:, None] - poles)), ((0, 0), (0, 1)), constant_values=np.inf
+    )
+    few = distances[:, : _MOST_ON_BOUNDARY + 1]
+    return bool((few[:, 1:] > _APART * few[:, :-1]).any())
+
+
+def _sensitivity(denominator: Array, poles: Array, discrete: bool) -> tuple[Array, Array]:
+    """The points of the boundary beside the poles, and the effect of the last bit there."""
+    poles = poles[poles != 0]
+    points = poles / np.abs(poles) if discrete else 1j * poles.imag
+    return points, EPS / 2 * cancellation(np.trim_zeros(denominator, "b"), poles, points)
