@@ -18,7 +18,7 @@ _LOST = 1e-8
 # The user is warned if the last bit of a coefficient moves the response by this fraction.
 _WORTH_A_WARNING = 0.01
 # Where rounding cannot part poles from the boundary, up to this many are meant to be on it, as
-# integrators or undamped modes, if they are so many times nearer than the next. Others are a filter.
+# integrators or undamped modes, if the next is so many times farther. Others are a filter.
 _MOST_ON_BOUNDARY, _APART = 3, 10
 # Above this degree, exact roots take too long.
 _HIGHEST_DEGREE = 60
@@ -50,7 +50,7 @@ def _roots_if_crowded(
     bottom = np.array(denominator)
     rough = np.roots(bottom)
     points, moved = _sensitivity(bottom, rough, discrete)
-    if not (moved > _LOST).any() or _are_meant(points[~(moved * len(bottom) < 1)], rough):
+    if not (moved > _LOST).any() or _are_meant(bottom, rough, points[~(moved < _WORTH_A_WARNING)]):
         return None
     zeros, poles = exact_roots(np.array(numerator)), exact_roots(bottom)
     if zeros is None or poles is None:
@@ -59,13 +59,14 @@ def _roots_if_crowded(
     return zeros, poles, float(moved[np.isfinite(moved)].max(initial=0))
 
 
-def _are_meant(points: Array, poles: Array) -> bool:
-    """Whether a few poles are much nearer than all others to one of some points of the boundary."""
-    distances = np.pad(
-        np.sort(np.abs(points[:, None] - poles)), ((0, 0), (0, 1)), constant_values=np.inf
-    )
-    few = distances[:, : _MOST_ON_BOUNDARY + 1]
-    return bool((few[:, 1:] > _APART * few[:, :-1]).any())
+def _are_meant(denominator: Array, poles: Array, points: Array) -> bool:
+    """Whether rounding, round one of some points of the boundary, covers a few poles alone."""
+    distances = np.sort(np.abs(points[:, None] - poles))[:, : _MOST_ON_BOUNDARY + 1]
+    if len(poles) <= _MOST_ON_BOUNDARY and (distances[:, -1] < _LOST**0.5).any():
+        return True
+    rows, gaps = np.nonzero(distances[:, 1:] > _APART * distances[:, :-1])
+    beside = points[rows] + distances[rows, gaps + 1] / 3
+    return bool((EPS * cancellation(denominator, poles, beside) < _LOST**0.5).any())
 
 
 def _sensitivity(denominator: Array, poles: Array, discrete: bool) -> tuple[Array, Array]:

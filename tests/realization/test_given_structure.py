@@ -105,6 +105,16 @@ def test_a_sampled_integrator_stays_one(poles, recwarn):
     assert not recwarn
 
 
+def test_no_integrator_or_undamped_mode_is_taken_for_a_filter(recwarn):
+    rng = np.random.default_rng(0)
+    for _ in range(60):
+        turn = np.exp(1j * rng.uniform(0.3, 3))
+        marginal = [[1], [1, 1], [1, 1, 1], [turn, turn.conjugate()]][rng.integers(4)]
+        poles = [*marginal, *rng.uniform(-0.8, 0.8, rng.integers(1, 5))]
+        assert not mor.is_stable(ct.tf(1, np.poly(poles).real, 1))
+    assert not recwarn
+
+
 def test_a_product_keeps_its_roots():
     k = np.arange(1, 21)
     G = reduce(mul, [i / (s + i) for i in range(1, 21)])
