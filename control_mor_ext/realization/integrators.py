@@ -21,7 +21,7 @@ from ..numerics.linalg.matrices import (
     stored,
     zeros,
 )
-from .evaluation import taylor_series
+from .characteristic import taylor_series
 from .form import Realization
 from .large.integrating import null_spaces
 from .poles.parts import has_pole_at_dc

@@ -9,7 +9,8 @@ import scipy.linalg as la
 
 from ..numerics.functions.power_determinant import corners, principal_roots
 from ..numerics.linalg.matrices import Array, gains
-from .evaluation import characteristic, response
+from .characteristic import characteristic
+from .evaluation import response
 from .form import Band, Realization, remembered
 from .lifting import unlifted
 from .simplify import dynamics, well_scaled

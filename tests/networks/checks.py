@@ -78,20 +78,20 @@ def solved(G, omega, passes=2):
 
 
 def swept_error(G, Gr):
-    """The peaks of the error and of the gain, and the rounding of a plain solve near the first."""
+    """The peaks of the error, of the gain, and of the rounding of a plain solve."""
     near = np.concatenate([one.poles() for one in (G, Gr)])
     near = np.unique(near[(near.imag > 0) & (np.abs(near.real) < 0.1 * near.imag)].round(12))
     near = near[np.argsort(np.abs(near.real))[:60]]
     beside = near.imag + np.outer(np.linspace(-2, 2, 8), near.real)
     omega = np.union1d(np.geomspace(1e-6, 300, 400) / G.tau[0], beside)
     gain = np.abs(solved(G, omega)).max()
+    rounding = max(np.abs(solved(one, omega, 1) - solved(one, omega)).max() for one in (G, Gr))
     for _ in range(3):
         errors = np.abs(solved(G, omega) - solved(Gr, omega))
         tops = np.flatnonzero(np.diff(np.sign(np.diff(errors, prepend=-1, append=-1))) < 0)
         tops = tops[np.argsort(-errors[tops])[:6]]
         ends = omega[np.maximum(tops - 1, 0)], omega[np.minimum(tops + 1, len(omega) - 1)]
         omega = np.union1d(np.linspace(*ends, 13), omega[tops])
-    rounding = max(np.abs(solved(one, omega, 1) - solved(one, omega)).max() for one in (G, Gr))
     return errors.max(), gain, rounding
 
 
@@ -108,7 +108,7 @@ def reduction(network):
     assert info.stable == (is_stable(Gr) is True)
     assert info.stable or count(network) or is_open(network)
     if not (is_open(network) or info.bound_on == "coprime"):
-        error, gain, rounding = swept_error(G, Gr)
+        error, gain, rounding = swept_error(network.reference, Gr)
         noise = max(1e-8, 1e-12 * gain / np.abs(G.dcgain() or 1) * network.rotated) * gain
         assert measured >= 0.97 * error - noise, (measured, error, gain)
         # It is measured in double precision, which a multiple pole near the axis can spoil.

@@ -15,11 +15,15 @@ COORDINATES = "plain", "permuted", "rescaled", "rotated", "sparse"
 
 @dataclass
 class Network:
-    """A model, and one scalar equation for each node. `depth` like stages follow each other."""
+    """A model, and one scalar equation for each node. `depth` like stages follow each other.
+
+    `reference` is the model with its last stage first, in which elimination never mixes stages.
+    """
 
     seed: int
     name: str
     model: mor.DelayStateSpace
+    reference: mor.DelayStateSpace
     equations: list[Equation]
     tau: float
     depth: int
@@ -94,9 +98,13 @@ def draw(seed):
     A, Ad = np.kron(np.eye(nodes), a), -np.kron(gains[:, None] * L, k)
     B, C = speed * np.eye(len(A), 1, 1 - order), np.eye(1, len(A), len(A) - order)
     model = mor.delay_ss(*in_coordinates(coordinates, A, Ad, B, C, rng), 0, factor * limit)
+    backwards = A[::-1, ::-1], Ad[::-1, ::-1], B[::-1], C[:, ::-1]
+    reference = model if coordinates == "rotated" else mor.delay_ss(*backwards, 0, model.tau)
     name = f"{coordinates} {shape} of {nodes} {kind}, spread {spread}, {factor:g} of the limit"
     depth = nodes if one_way else 1
-    return Network(seed, name, model, equations, factor * limit, depth, coordinates == "rotated")
+    return Network(
+        seed, name, model, reference, equations, factor * limit, depth, coordinates == "rotated"
+    )
 
 
 def chain(n, k, dt=0):

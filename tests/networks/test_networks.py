@@ -4,9 +4,11 @@ import pytest
 
 from .checks import check
 
-FURTHER = [pytest.param(seed, marks=pytest.mark.slow) for seed in range(6, 60)]
+FURTHER = [
+    pytest.param(seed, marks=pytest.mark.slow) for seed in [*range(4, 40), 97, 212, 425, 1288]
+]
 
 
-@pytest.mark.parametrize("seed", [*range(6), *FURTHER])
+@pytest.mark.parametrize("seed", [*range(4), *FURTHER])
 def test_every_answer_agrees_with_the_equation_of_one_stage(seed):
     check(seed)

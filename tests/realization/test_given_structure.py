@@ -30,7 +30,9 @@ def test_a_stiff_support(penalty):
 
 
 @pytest.mark.parametrize("penalty", [1e20, 1e36])
-@pytest.mark.parametrize(("n", "stiff_damping"), [(12, 0), (12, 1e-3), (320, 1e-3)])
+@pytest.mark.parametrize(
+    ("n", "stiff_damping"), [(12, 0), (12, 1e-3), pytest.param(320, 1e-3, marks=pytest.mark.slow)]
+)
 def test_a_penalty_gives_the_model_without_that_coordinate(n, stiff_damping, penalty):
     K = n**2 * sp.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(n, n)).tolil()
     K[0, 0], x = penalty, np.linspace(0, 1, n)
@@ -154,6 +156,7 @@ def test_a_bound_that_slow_poles_break_is_withdrawn():
     assert info.bound is None and error <= info.estimate
 
 
+@pytest.mark.slow
 def test_sparse_modal_truncation_among_modes_of_nearly_equal_weight():
     A = sp.diags_array([1.0, -2.0, 1.0], offsets=[-1, 0, 1], shape=(601, 601))
     Gr = mor.modal_reduce(mor.descriptor_ss(A, np.eye(601, 1), np.eye(1, 601), 0), 3)

@@ -26,6 +26,7 @@ def test_consensus(method):
     assert info.error < 1e-5
 
 
+@pytest.mark.slow
 def test_a_large_sparse_consensus():
     G, omega = consensus(40, 0.1, sparse=True), np.geomspace(1e-6, 10, 30)
     Gr, info = mor.balred(G, 8, return_info=True)

@@ -139,6 +139,7 @@ def test_right_or_refused(name, case):
     except mor.ReductionError as error:
         assert name not in ("balred", "matchdc"), error
         assert "singular to rounding" not in str(error)
+        assert "failed in floating point" not in str(error)
         assert any(word in str(error) for word in ("balred", "interp_reduce", "s0"))
         return
     assert (Gr.dt, Gr.shape, info.order) == (G.dt, G.shape, Gr.nstates)

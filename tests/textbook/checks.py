@@ -49,7 +49,7 @@ def stability(G, oracle, rng):
 
 
 def roots(G, oracle, rng):
-    if oracle.neutral:
+    if oracle.advanced:
         return
     modes = oracle._without_d(oracle.modes).numer
     for pole in structured(G).poles():
@@ -289,6 +289,7 @@ def _reduce(method, G, oracle, order):
         Gr, info = pickle.loads(pickle.dumps(method(G, order, return_info=True)))
     except (mor.ReductionError, mor.StructureError) as error:
         assert "singular to rounding" not in str(error), method
+        assert "failed in floating point" not in str(error), method
         assert "failed its check" not in str(error), method
     else:
         _check_reduction(oracle, structured(Gr), info)
@@ -350,6 +351,5 @@ def run(check, model, oracle, seed):
         try:
             check(model.sys, oracle, np.random.default_rng(seed))
         except mor.StructureError as error:
-            # The documented limits: of neutral systems, and of the number of roots.
-            if "several delays" not in str(error) and "eigenvalue problem" not in str(error):
+            if "eigenvalue problem" not in str(error):  # the documented limit on listing roots
                 raise

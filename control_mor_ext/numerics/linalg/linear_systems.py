@@ -15,6 +15,8 @@ from .triangular_form import schur
 Solve: TypeAlias = Callable[[Array, str], Array]
 
 _BLOCK = 32
+# A solution this many times its right-hand side may have lost digits to the choice of pivots.
+_MAGNIFIED = 1e5
 # With no diagonal entry below this share of its column, pivots can mostly stay on the diagonal.
 _STRONG_DIAGONAL = 0.1
 # As shares of its row: a diagonal entry too small to divide by, and what rounding may add to one.
@@ -116,6 +118,21 @@ def solve_stack(matrices: Array, right: Array) -> Array:
         half = len(matrices) // 2
         parts = (slice(half), slice(half, None))
         return np.concatenate([solve_stack(matrices[part], right[part]) for part in parts])
+
+
+def solve_refined(matrices: Array, right: Array) -> Array:
+    """`solve_stack`, with a step of refinement where the solution is much larger than its cause.
+
+    That makes it as accurate as the entries allow, whatever the units of the rows.
+    """
+    x = solve_stack(matrices, right)
+    if x.size == 0:
+        return x
+    rates = np.abs(matrices.diagonal(axis1=1, axis2=2)).max(axis=1)
+    sizes, drives = (np.abs(M).max(axis=(1, 2)) for M in (x, right))
+    if (large := (sizes * rates > _MAGNIFIED * drives) & (sizes < np.inf)).any():
+        x[large] += solve_stack(matrices[large], right[large] - matrices[large] @ x[large])
+    return x
 
 
 def solve_shifted(T: Array, shifts: Array, B: Array) -> Array:

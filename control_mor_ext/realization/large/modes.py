@@ -10,7 +10,7 @@ from ...numerics.linalg.matrices import Array, new_directions, unit_columns
 from ...numerics.linalg.spectrum import excess
 from ...numerics.linalg.threads import one_thread_pool
 from ..blocks import delayed_blocks, undelayed_part
-from ..evaluation import Resolvent
+from ..characteristic import Resolvent
 from ..form import DENSE_LIMIT, Realization
 from ..poles.search import pole_list, poles
 from ..poles.stability import ON_BOUNDARY, all_stable, stable, unstable_roots

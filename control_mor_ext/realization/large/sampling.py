@@ -9,7 +9,8 @@ from ...errors import ReductionError, warn
 from ...numerics.linalg.matrices import Array, gains, norm2, unit_columns
 from ...numerics.linalg.spectrum import excess
 from ...progress import progress_bar
-from ..evaluation import Resolvent, evaluate
+from ..characteristic import Resolvent
+from ..evaluation import evaluate
 from ..form import Band, Realization
 from ..modal import modal_form, suits_modal_form
 from ..sweeps import as_features, frequency_grid, natural_band, pole_features

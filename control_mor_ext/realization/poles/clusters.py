@@ -10,8 +10,8 @@ from ...errors import UnsupportedError
 from ...numerics.linalg.matrices import EPS, Array
 from ...numerics.linalg.spectrum import BOUNDARY, OFF_BOUNDARY, UNSTABLE, WAY, excess
 from ..approximation import absorbed, stand_in
+from ..characteristic import characteristic
 from ..derivatives import AdvancedError
-from ..evaluation import characteristic
 from ..form import Realization, remembered
 from ..simplify import well_scaled, with_channels_closed
 from .parts import looped

@@ -9,7 +9,8 @@ from ...models import checks
 from ...numerics.linalg.graded_krylov import GradedBasis, Images
 from ...numerics.linalg.linear_systems import LU
 from ...numerics.linalg.matrices import EPS, Array, gains
-from ...realization.evaluation import characteristic, evaluate
+from ...realization.characteristic import characteristic
+from ...realization.evaluation import evaluate
 from ...realization.form import Realization
 from ...realization.simplify import (
     has_invertible_mass,

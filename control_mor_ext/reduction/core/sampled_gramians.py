@@ -16,7 +16,8 @@ from ...numerics.linalg.matrices import (
     orthonormal_by_group,
     psd_factor,
 )
-from ...realization.evaluation import characteristic, response
+from ...realization.characteristic import characteristic
+from ...realization.evaluation import response
 from ...realization.form import Realization
 from ...realization.large.sampling import SMALLEST_GAIN
 from ...realization.large.surrogate import Surrogate
