@@ -4,7 +4,7 @@ from contextlib import suppress
 
 import numpy as np
 
-from ..errors import UnsupportedError, warn
+from ..errors import ReductionError, UnsupportedError, warn
 from ..models import checks
 from ..models.convert import realize
 from ..models.types import System
@@ -120,14 +120,22 @@ def norm(
         checks.choice("method", method, ("slycot", "scipy"))
     core = connected_part(unlifted(dead_time(realize(system)).core).but(rate=0.0))
     with one_thread_pool():
-        exact = p == 2 and core.k == 0 and core.n <= DENSE_LIMIT
-        real, improper = simplified(core if exact else sweepable(core), "a norm")
+        real, improper = simplified(_for_h2(core) if p == 2 else sweepable(core), "a norm")
         obstacle = _h2_obstacle if p == 2 else _peak_obstacle
         reason = "it is improper" if improper else obstacle(real)
         value = np.inf if reason else _h2_norm(real, tol) if p == 2 else peak_gain(real)[0]
     if value == np.inf and print_warning:
         warn(f"the norm is infinite, because {reason or 'the gain falls too slowly'}", UserWarning)
     return value
+
+
+def _for_h2(real: Realization) -> Realization:
+    """The model, or its surrogate where no Lyapunov equation gives the norm."""
+    if real.n > DENSE_LIMIT:
+        return sweepable(real)
+    with suppress(ReductionError):  # a pole on the boundary leaves no surrogate, but may cancel
+        return sweepable(real) if real.k else real
+    return real
 
 
 def _h2_obstacle(real: Realization) -> str:

@@ -125,8 +125,10 @@ def _intervals(family: Varying, up_to: float) -> Array:
 
 def _count_between(family: Varying, low: float, high: float) -> float:
     """The unstable roots between two crossings; NaN if they are those of one multiple root."""
+    # Any value between them will do, and a short delay is counted sooner.
+    value = min((low + high) / 2, 2 * low or family.part.lags.max())
     try:
-        return unstable_count(family.at(min((low + high) / 2, 2 * low or np.inf)))
+        return unstable_count(family.at(value))
     except UnsupportedError:
         if high - low < _SCATTERED * high:
             return np.nan

@@ -13,7 +13,8 @@ import numpy as np
 from scipy.optimize import brentq, minimize
 
 from ...errors import ReductionError, UnsupportedError
-from ...numerics.linalg.matrices import Array, spectral_radius
+from ...numerics.linalg.matrices import Array, count_nonzero, spectral_radius
+from ..blocks import delayed_blocks
 from ..form import Realization, remembered
 from .parts import delay_loops
 
@@ -93,9 +94,12 @@ def chain_limits(loop: Realization) -> tuple[float, float]:
 
 def neutral_loops(system: Realization) -> list[Realization]:
     """The parts of a model that are neutral; none if they cannot be found."""
+    blocks = [block.system for block in delayed_blocks(system)] if system.k else []
+    # A direct path leads through H, or through an algebraic equation.
+    direct = [one for one in blocks if abs(one.H).sum() or not count_nonzero(one.mass, 0).all()]
     with suppress(UnsupportedError, ReductionError):
-        if system.k and (system.E is not None or abs(system.H).sum()):
-            return list(filter(is_neutral, delay_loops(system))) if system.affordable else []
+        loops = [loop for block in direct if block.affordable for loop in delay_loops(block)]
+        return list(filter(is_neutral, loops))
     return []
 
 
