@@ -259,6 +259,7 @@ def random_roots(rng, count, dt):
     return np.exp(np.array(roots, complex) * dt) if dt else np.array(roots, complex)
 
 
+@pytest.mark.slow
 def test_a_thousand_sets_of_roots_have_the_response_of_their_product():
     for seed in range(1000):
         rng, dt = np.random.default_rng(seed), 1e-3 * (seed % 3 == 0)

@@ -89,6 +89,7 @@ def test_low_frequency_bound_holds_at_dc(seed):
     assert (info.bound_on, info.stable) == ("dc", mor.is_stable(Gr))
 
 
+@pytest.mark.slow
 def test_search_for_epsilon_beats_fixed_values():
     G, omega = mor.examples.du_ding(), np.linspace(0, 0.05, 200)
     Gr, info = mor.lowfreq_balred(G, 1, band=(0, 0.05), return_info=True)

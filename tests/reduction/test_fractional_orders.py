@@ -117,6 +117,7 @@ def test_a_method_that_does_not_apply_names_one_that_does(reduce):
         reduce(two_orders(6, delayed=True), 3)
 
 
+@pytest.mark.slow
 def test_the_plots_take_them():
     G = two_orders(delayed=True)
     Gr, info = mor.balred(G, 6, return_info=True)

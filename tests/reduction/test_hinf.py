@@ -43,6 +43,7 @@ def reduced(G, order, **options):
     ("name", "order", "factor"),
     [("build", 10, 1.15), ("CDplayer", 10, 1.091), ("heat-cont", 4, 1.042), ("iss", 10, 1.032)],
 )
+@pytest.mark.slow
 def test_benchmarks_come_close_to_the_next_singular_value(name, order, factor):
     G, data = benchmark(name)
     Gr, info = mor.hinf_reduce(G, order, return_info=True)
@@ -146,6 +147,7 @@ def test_the_envelope_of_a_dense_ripple_is_searched():
     assert gains(direct(G, omega) - direct(Gr, omega)).max() == pytest.approx(info.error, rel=0.01)
 
 
+@pytest.mark.slow
 def test_a_higher_order_is_never_worse_and_a_second_call_agrees():
     G = 1 / (s**0.7 + 1) / (s**2 + s + 1) / (s + 3) + 1 / (s**1.3 + 2)
     models, infos = mor.hinf_reduce(G, [2, 0, 3, 1], return_info=True)
@@ -163,6 +165,7 @@ def test_every_class(kind):
     assert swept_peak(G, Gr, band=(0, 1e5)) == pytest.approx(info.error, rel=0.01, abs=1e-9)
 
 
+@pytest.mark.slow
 def test_a_large_sparse_model():
     G = mor.examples.plate(26)
     Gr, info = mor.hinf_reduce(G, 4, return_info=True)

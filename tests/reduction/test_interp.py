@@ -46,6 +46,7 @@ def chain(masses, damping):
         (lambda: mor.examples.fractional_plate(40, 1.4), 8, 1e-3),
     ],
 )
+@pytest.mark.slow
 def test_large_sparse_models(build, order, limit):
     G = build()
     Gr, info = mor.balred(G, order, return_info=True)

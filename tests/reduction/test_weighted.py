@@ -191,6 +191,7 @@ ENNS = {
 
 
 @pytest.mark.parametrize("q", ENNS)
+@pytest.mark.slow
 def test_four_disks_beat_enns_at_every_order(q):
     G, K = mor.examples.four_disks(q)
     models, infos = mor.controller_reduce(K, range(7, 1, -1), plant=G, return_info=True)
@@ -200,6 +201,7 @@ def test_four_disks_beat_enns_at_every_order(q):
         assert info.error < enns and not Kr.D.any()
 
 
+@pytest.mark.slow
 def test_four_disks_with_dead_time():
     G, K = mor.examples.four_disks()
     G = mor.with_delay(G, 0.1)
@@ -212,6 +214,7 @@ def test_four_disks_with_dead_time():
 
 @settings(max_examples=6)
 @given(seeds, st.sampled_from([0, 0.1]))
+@pytest.mark.slow
 def test_the_report_is_about_the_loop(seed, dt):
     G = random_plain(seed, 4, dt, -0.05)
     F = ct.lqr(G, np.eye(4), np.eye(G.ninputs))[0]
