@@ -126,7 +126,7 @@ def _intervals(family: Varying, up_to: float) -> Array:
 def _count_between(family: Varying, low: float, high: float) -> float:
     """The unstable roots between two crossings; NaN if they are those of one multiple root."""
     # Any value between them will do, and a short delay is counted sooner.
-    value = min((low + high) / 2, 2 * low or family.part.lags.max())
+    value = min((low + high) / 2, 2 * low or family.part.lags.max(initial=0))
     try:
         return unstable_count(family.at(value))
     except UnsupportedError:
