@@ -4,6 +4,7 @@ import numpy as np
 
 from ..numerics.linalg.equilibration import power_of_two
 from ..numerics.linalg.matrices import Array, count_nonzero
+from ..numerics.linalg.time_scales import above_highest_gap
 from .form import Realization, remembered
 
 # A spring this many times stiffer than all others moves by less than a projection can show.
@@ -29,9 +30,7 @@ def rigid_supports(real: Realization, positions: Array, velocities: Array) -> Ar
     In a basis, the rounding of such a coordinate would store more energy than the whole mode.
     """
     stiffness = np.abs(real.A[velocities][:, positions].diagonal())
-    ranked = np.unique(stiffness[stiffness > 0])
-    gaps = np.flatnonzero(ranked[1:] > _PENALTY * ranked[:-1])
-    held = stiffness > (ranked[gaps[-1]] if len(gaps) else np.inf)
+    held = above_highest_gap(stiffness, _PENALTY)
     own = np.append(positions[held], velocities[held])
     # A stiff joint between two coordinates is no support.
     joints = abs(real.A[velocities[held]][:, positions]).sum(axis=1) > 1.01 * stiffness[held]

@@ -1,6 +1,6 @@
 """Modal truncation: Davison (1966)."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Literal, overload
 
 import control as ct
@@ -107,7 +107,8 @@ def modal_reduce(
             return _Dense(core, method, bands)
         inner = _Large(core, method, bands)
         # Where many modes are about equally dominant, the search settles on none of them.
-        if orders is not None and core.n <= DENSE_LIMIT and not inner.finds(int(np.max(orders))):
+        highest = max(orders, default=0) if isinstance(orders, Iterable) else orders
+        if highest is not None and core.n <= DENSE_LIMIT and not inner.finds(int(highest)):
             return _Dense(core, method, bands)
         return beside(inner.kept, inner)
 

@@ -4,6 +4,7 @@ import pytest
 from networks.models import chain, consensus, platoon, rotated
 from networks.oracle import Equation
 from numpy.testing import assert_allclose
+from support import benchmark
 
 import control_mor_ext as mor
 from control_mor_ext import exp, s
@@ -90,6 +91,16 @@ def test_whole_samples(A, Ad):
         plain = mor.delay_ss(A, Ad, ones, ones, 0, tau, dt=0.1).to_ss()
         listed = ((found[:, 0] <= tau) & (tau <= found[:, 1])).any()
         assert listed == (np.abs(plain.poles()).max() < 1)
+
+
+def test_the_windows_of_a_building_under_delayed_feedback():
+    P = benchmark("build")[0]
+    Ad = -2 * P.B @ P.C / ct.linfnorm(P)[0]
+    found = mor.stable_delays(mor.delay_ss(P.A, Ad, P.B, P.C, 0, 0.1), 0.4)
+    assert len(found) >= 3 and np.diff(found).min() < 0.003
+    for end in found.ravel()[1:-1]:
+        plain = mor.delay_ss(P.A, Ad, P.B, P.C, 0, end).to_ss(20)
+        assert abs(plain.poles().real.max()) < 1e-9
 
 
 def test_the_crossing_of_a_scattered_root_is_its_mean():

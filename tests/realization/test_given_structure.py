@@ -159,7 +159,7 @@ def test_a_bound_that_slow_poles_break_is_withdrawn():
 @pytest.mark.slow
 def test_sparse_modal_truncation_among_modes_of_nearly_equal_weight():
     A = sp.diags_array([1.0, -2.0, 1.0], offsets=[-1, 0, 1], shape=(601, 601))
-    Gr = mor.modal_reduce(mor.descriptor_ss(A, np.eye(601, 1), np.eye(1, 601), 0), 3)
+    Gr = mor.modal_reduce(mor.descriptor_ss(A, np.eye(601, 1), np.eye(1, 601), 0), {3})
     assert_allclose(np.sort(-Gr.poles().real), 4 * np.sin(np.arange(1, 4) * np.pi / 1204) ** 2)
 
 

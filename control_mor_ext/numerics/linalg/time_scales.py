@@ -28,22 +28,26 @@ def fast_states(A: Array, B: Array, C: Array) -> Array:
     """
     if len(A) < 3:
         return np.zeros(len(A), bool)
-    if (fast := _above_gap(A)).any() and links_are_whole(links := strong_links(A), A, B, C):
-        return _above_gap(A * links)
+    if (fast := _fast_by_rates(A)).any() and links_are_whole(links := strong_links(A), A, B, C):
+        return _fast_by_rates(A * links)
     return fast
 
 
-def _above_gap(A: Array) -> Array:
+def _fast_by_rates(A: Array) -> Array:
     """A state's rate is that of its shortest loops, which does not depend on the units."""
     roots = np.sqrt(np.abs(A))
     loops = roots * roots.T
     # A partner that settles faster than the loop turns it into a slow lag.
     damped = np.divide(loops, np.maximum(loops, np.diag(loops)), out=0 * loops, where=loops > 0)
-    rates = (loops * damped).max(axis=1, initial=0)
-    ranked = np.unique(rates[rates > 0])
-    gaps = np.flatnonzero(ranked[1:] > _GAP * ranked[:-1])
-    fast = rates > (ranked[gaps[-1]] if len(gaps) else np.inf)
+    fast = above_highest_gap((loops * damped).max(axis=1, initial=0), _GAP)
     return fast & bool(fast.any() and np.triu(loops, 1)[np.ix_(~fast, ~fast)].any())
+
+
+def above_highest_gap(values: Array, factor: float) -> Array:
+    """A mask of the values above the highest gap of more than a factor; none if there is none."""
+    ranked = np.unique(values[values > 0])
+    gaps = np.flatnonzero(ranked[1:] > factor * ranked[:-1])
+    return values > (ranked[gaps[-1]] if len(gaps) else np.inf)
 
 
 def decoupled_time_scales(A: Array, fast: Array) -> tuple[Array, Array, Array] | None:

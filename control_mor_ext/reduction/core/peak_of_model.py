@@ -83,7 +83,7 @@ class _Structured(SmallestPeak):
     ) -> None:
         self._rounding, band = rounding, options.weighting.band
         self._sampled = Interpolation(real, options.method, band, options.progress)
-        self._balanced: Reducer = self._sampled
+        self._balanced: Reducer
         if depth and real.k:  # a start must know of the integrators, which the weights hold
             self._balanced = WeightedInterpolation(real, "matchdc", band, options.weighting)
         else:
