@@ -14,7 +14,8 @@ from .models.types import System
 from .numerics.linalg.matrices import gains
 from .realization.evaluation import response
 from .realization.form import Realization
-from .realization.sweeps import peak, sweep
+from .realization.peaks import peaks
+from .realization.sweeps import sweep
 
 __all__ = [
     "delayed_loop",
@@ -184,7 +185,7 @@ def delayed_loop(sys: System, tau: float) -> DelayStateSpace:
     (array([[-0.5]]),)
     """
     real = realize(sys).stored(sparse=False)
-    gain = peak(lambda omega: response(real, omega), *sweep(real), rounds=12)
+    gain = peaks(lambda omega: response(real, omega), *sweep(real), rounds=12)[1][0]
     Ad = -0.5 * real.B @ real.C / gain
     return delay_ss(real.A, Ad, real.B, real.C, real.D, tau, real.dt, E=real.E)
 

@@ -8,12 +8,12 @@ from typing import Any, TypeVar, cast
 import control as ct
 import numpy as np
 
+from .. import limits
 from ..errors import warn
 from ..models.base import is_structured, signal_labels, wrap
 from ..models.convert import is_model, realize
 from ..models.types import System
 from ..realization.evaluation import response
-from ..realization.form import DENSE_LIMIT
 from ..realization.sweeps import frequency_grid
 from .time_grid import time_vector
 
@@ -67,7 +67,7 @@ def one_system(sysdata: object) -> System:
 
 
 def _is_simulated_here(sys: Any) -> bool:
-    if not is_model(sys) or (sys.nstates or 0) > DENSE_LIMIT:
+    if not is_model(sys) or (sys.nstates or 0) > limits.DENSE:
         return False
     if ambiguous := sys.dt is None and realize(sys).n > 0:
         warn(

@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 from scipy.optimize.elementwise import find_root
 
+from .. import limits
 from ..errors import UnsupportedError
 from ..numerics.linalg.matrices import EPS, Array, gains
 from ..realization.approximation import stand_in
@@ -30,8 +31,6 @@ from ..realization.sweeps import (
 )
 
 _MOST_RIPPLES = 20_000
-# Zeros cost ten times what poles do. Above this size the refinement of the grid must find them.
-_MOST_STATES_WITH_ZEROS = 600
 # A measure of order one that stays below this is zero: the response runs along the level.
 _FLAT = 1e-11
 # A gain below this share of that at the slowest pole is what rounding leaves of a zero.
@@ -166,7 +165,7 @@ class Scan:
 
 def _zero_features(real: Realization) -> Array:
     """Where the zeros of a SISO model, with its delays approximated, shape its response."""
-    if real.D.shape != (1, 1) or real.n + real.k > _MOST_STATES_WITH_ZEROS:
+    if real.D.shape != (1, 1) or real.n + real.k > limits.QUICK_EIGENPROBLEM:
         return np.zeros(0, complex)
     core = dead_time(real.stored(sparse=False)).core
     try:

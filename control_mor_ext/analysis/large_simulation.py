@@ -5,9 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from .. import limits
 from ..errors import TooLargeError, warn
 from ..numerics.linalg.matrices import Array
-from ..realization.form import DENSE_LIMIT, Realization
+from ..realization.form import Realization
 from ..realization.large.projection import Projection
 from ..realization.large.sampling import Sampling
 from ..realization.large.subspace import Subspace
@@ -24,8 +25,6 @@ _OUTPUTS_AGREE, _STATES_AGREE = 3e-5, 3e-3
 _FAINT = 1e-5
 # A result that is this many times short of agreement is refused.
 _HOPELESS = 1e3
-# Above the dense limit, states are returned only up to so many numbers.
-_MOST_NUMBERS = 5e7
 
 
 class _Result:
@@ -58,7 +57,7 @@ def by_projection(real: Realization, run: Experiment, simulate: Simulate) -> tup
         result, distance = _Result(exact, exact.real, run, scales, simulate), 0.0
     else:
         result, distance = _refined(real, space, run, scales, simulate)
-    if not distance <= 1 and real.n <= DENSE_LIMIT:
+    if not distance <= 1 and real.n <= limits.DENSE:
         return simulate(real, run)
     if not distance <= _HOPELESS:
         raise TooLargeError(
@@ -67,7 +66,7 @@ def by_projection(real: Realization, run: Experiment, simulate: Simulate) -> tup
         )
     if distance > 1:
         warn(f"the response is good to only about {distance * _OUTPUTS_AGREE:.0e}", UserWarning)
-    fits = real.n <= DENSE_LIMIT or real.n * len(run.times) <= _MOST_NUMBERS
+    fits = real.n <= limits.DENSE or real.n * len(run.times) <= limits.STATE_SAMPLES
     return result.y, result.states() if fits else result.y[:, :0]
 
 

@@ -15,7 +15,8 @@ from ..numerics.linalg.threads import one_thread_pool
 from ..realization.cancellation import limit_at_dc
 from ..realization.dead_time import dead_time
 from ..realization.form import Realization
-from ..realization.sweeps import local_maxima, refine
+from ..realization.peaks import local_maxima
+from ..realization.sweeps import refine
 from .frequency_scan import Scan, swept_form
 
 # Beyond this phase of a delay, in radians, rounding leaves too few of its digits.
@@ -173,6 +174,10 @@ def _negative_limit(real: Realization) -> float:
     scan, turn = Scan(through), 2 * np.pi / through.lags.min()
     omega, values = refine(scan, np.linspace(0, 4 * turn, 257))
     reached = scan(_phase_crossovers(scan, omega, values))[:, 0, 0].real
+    # A limit that runs along the real axis crosses it nowhere, but may pass through -1.
+    at_unit_gain = scan(scan.crossings(lambda L: np.tanh(np.abs(L) - 1), omega, values))
+    if (np.abs(1 + at_unit_gain) < _SAME_DISTANCE).any():
+        return -1.0
     return float(min(reached, key=lambda L: abs(np.log(-L)), default=0.0))
 
 

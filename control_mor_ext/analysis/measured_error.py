@@ -7,15 +7,18 @@ import numpy as np
 
 from ..errors import ReductionError, UnsupportedError
 from ..numerics.linalg.balancing import balance_stable
+from ..numerics.linalg.matrices import gains
 from ..numerics.linalg.threads import one_thread_pool
 from ..realization.arithmetic import negated
 from ..realization.cancellation import is_bounded
 from ..realization.dead_time import dead_time
+from ..realization.evaluation import response
 from ..realization.form import Band, Realization
 from ..realization.large.surrogate import Surrogate
 from ..realization.lifting import unlifted
 from ..realization.modes import split_modes
 from ..realization.poles.stability import boundary_frequencies
+from ..realization.retiming import with_plain_core
 from ..realization.simplify import connected_part, simplified
 from ..realization.wiring import add
 from .frequency_scan import Scan
@@ -23,18 +26,27 @@ from .misfit import Misfit, Weighting, weighted_peak
 
 # The stand-in for a large model is this many times more accurate than the error that it measures.
 FINER = 300
+# The modes on the boundary of two models are the same if their responses agree to this fraction.
+_SAME_MODES = 1e-8
 
 
 @dataclass(frozen=True, eq=False)
 class PeakError:
-    """The peak of full - small over a band. Pickles refer to this class by name."""
+    """The peak of full - small over a band, which is at least an error already `seen`.
+
+    Pickles refer to this class by name.
+    """
 
     full: Realization
     small: Realization
     band: Band | None
+    seen: float = 0.0
 
     def __call__(self) -> float:
         """Measure it; inf if the two differ in a pole on the boundary, or in a derivative."""
+        return max(self._measured(), self.seen)
+
+    def _measured(self) -> float:
         full, small = _without_shared_dead_time(self.full, self.small)
         with one_thread_pool():
             if full.k > full.n / 4 or (full.sparse and not full.affordable):
@@ -55,6 +67,12 @@ class PeakError:
         # Apart, each keeps its own scale. Together, what they share at infinite gain cancels.
         if (first := _if_bounded(full)) and (second := _if_bounded(small)):
             return float(Misfit(first, Weighting(band=self.band)).peaks(second)[1][0])
+        together = self._together(full, small)
+        if self.band is None and (rests := _without_shared_boundary_modes(full, small)):
+            return min(together, float(Misfit(rests[0], Weighting()).peaks(rests[1])[1][0]))
+        return together
+
+    def _together(self, full: Realization, small: Realization) -> float:
         full, small = (
             one.but(alpha=one.orders) if one.fractional else one for one in (full, small)
         )
@@ -76,11 +94,31 @@ def _if_bounded(real: Realization) -> Realization | None:
     return None
 
 
+def _without_shared_boundary_modes(
+    full: Realization, small: Realization
+) -> tuple[Realization, Realization] | None:
+    """Two plain models without their modes on the boundary, if those agree to rounding.
+
+    The gain there has no bound, and so neither has the rounding of a difference.
+    """
+    if full.k or small.k or full.fractional or small.fractional:
+        return None
+    with suppress(ReductionError, UnsupportedError, np.linalg.LinAlgError):
+        first, second = (split_modes(one, "measuring the error") for one in (full, small))
+        omega = np.append(first.probes.omega, first.probes.near_kept)
+        ours, theirs = (response(one.fixed.but(D=0 * full.D), omega) for one in (first, second))
+        finite = np.isfinite(ours).all() and np.isfinite(theirs).all()
+        if omega.size and finite and (gains(ours - theirs) <= _SAME_MODES * gains(ours)).all():
+            rests = [add(one.stable, one.unstable).but(D=one.fixed.D) for one in (first, second)]
+            return rests[0], rests[1]
+    return None
+
+
 def _without_shared_dead_time(
     full: Realization, small: Realization
 ) -> tuple[Realization, Realization]:
     full, small = (connected_part(unlifted(real).but(rate=0.0)) for real in (full, small))
-    first, second = dead_time(full), dead_time(small)
+    first, second = (dead_time(with_plain_core(one)) for one in (full, small))
     same = np.array_equal(first.inputs, second.inputs) and np.array_equal(
         first.outputs, second.outputs
     )

@@ -15,16 +15,15 @@ from ..numerics.linalg.matrices import Array, gains
 from ..realization.cancellation import axis_response
 from ..realization.evaluation import response
 from ..realization.form import Band, Realization
+from ..realization.peaks import CONTENDER, by_height, peaks
 from ..realization.poles.loop_gain import active_frequency
 from ..realization.poles.search import sharp_roots
-from ..realization.sweeps import frequency_grid, local_maxima, natural_band, pole_features, refine
+from ..realization.sweeps import frequency_grid, natural_band, pole_features, refine
 
 # The ripple of the delays is followed period by period at least and at most this far.
 _FEW_RIPPLES, _MOST_RIPPLES = 24, 3000
 # Beyond this phase of a delay, in radians, rounding leaves too few of its digits.
 _LARGEST_PHASE = 1e10
-# Local maxima above this share of the highest sample may be the peak, and are searched.
-_CONTENDER, _MOST_CONTENDERS = 0.7, 150
 # The envelope of the ripple is searched within these shares of the best frequency, in turn.
 _ZOOMS = (0.4, 0.1)
 
@@ -203,11 +202,11 @@ class Misfit:
         for width in _ZOOMS if lags.size else ():
             settled = natural_band(small, 1, np.append(self._marks, pole_features(small)))[1]
             sparse = (found - low) * lags.sum() > 2 * np.pi * _FEW_RIPPLES
-            centres = found[sparse & (found < 10 * settled) & (heights >= _CONTENDER * heights[0])]
+            centres = found[sparse & (found < 10 * settled) & (heights >= CONTENDER * heights[0])]
             omega = _windows(np.outer(centres[:2], 1 + width * np.linspace(-1, 1, 9)).ravel(), lags)
             if len(omega := np.unique(omega[(omega >= low) & (omega <= high)])) > 1:
                 more = self._maxima(small, omega, 300)
-                found, heights = _by_height(np.append(found, more[0]), np.append(heights, more[1]))
+                found, heights = by_height(np.append(found, more[0]), np.append(heights, more[1]))
         return found, heights
 
     def marks_of(self, small: Realization) -> Array:
@@ -217,14 +216,7 @@ class Misfit:
     def _maxima(self, small: Realization, omega: Array, budget: int) -> tuple[Array, Array]:
         errors = partial(self.errors, small)
         omega, values = refine(errors, omega, lambda top: 0.02 * top, budget, 0.1)
-        if len(omega) < 2:
-            return np.zeros(1), np.full(1, np.inf)
-        padded = np.pad(sizes := gains(values), 1)
-        tops = (sizes >= padded[:-2]) & (sizes >= padded[2:]) & (sizes >= _CONTENDER * sizes.max())
-        count = min(int(tops.sum()), _MOST_CONTENDERS)
-        return _by_height(
-            *local_maxima(lambda w: gains(errors(w)), omega, sizes, count, 4, race=True)
-        )
+        return peaks(errors, omega, values, rounds=4)
 
     def _delays(self, real: Realization) -> Array:
         """Those of the error, in seconds."""
@@ -253,11 +245,6 @@ class Misfit:
 
 def _marks(real: Realization) -> Array:
     return np.append(pole_features(real), sharp_roots(real))
-
-
-def _by_height(omega: Array, heights: Array) -> tuple[Array, Array]:
-    order = np.argsort(-heights, kind="stable")
-    return omega[order], heights[order]
 
 
 def _strong_loop(real: Realization) -> float:

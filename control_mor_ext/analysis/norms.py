@@ -4,23 +4,25 @@ from contextlib import suppress
 
 import numpy as np
 
+from .. import limits
 from ..errors import ReductionError, UnsupportedError, warn
 from ..models import checks
 from ..models.convert import realize
 from ..models.types import System
 from ..numerics.linalg.lyapunov import gramian_factor
-from ..numerics.linalg.matrices import gains
 from ..numerics.linalg.threads import one_thread_pool
 from ..realization.cancellation import decays, is_bounded
 from ..realization.dead_time import dead_time
-from ..realization.form import DENSE_LIMIT, Realization
+from ..realization.form import Realization
 from ..realization.large.modes import any_stability
 from ..realization.lifting import unlifted
+from ..realization.minimal import without_hidden_chains
 from ..realization.modes import in_schur_form
+from ..realization.peaks import peaks
 from ..realization.poles.neutral import chain_limits, neutral_loops, strong_gain
 from ..realization.poles.stability import stable
 from ..realization.simplify import connected_part, simplified
-from ..realization.sweeps import local_maxima, peak, refine
+from ..realization.sweeps import refine
 from .frequency_scan import Scan, sweepable
 from .guard import guarded
 from .h2_integral import integrated_h2_norm
@@ -121,6 +123,7 @@ def norm(
     core = connected_part(unlifted(dead_time(realize(system)).core).but(rate=0.0))
     with one_thread_pool():
         real, improper = simplified(_for_h2(core) if p == 2 else sweepable(core), "a norm")
+        real = real if improper else without_hidden_chains(real)
         obstacle = _h2_obstacle if p == 2 else _peak_obstacle
         reason = "it is improper" if improper else obstacle(real)
         value = np.inf if reason else _h2_norm(real, tol) if p == 2 else peak_gain(real)[0]
@@ -131,7 +134,7 @@ def norm(
 
 def _for_h2(real: Realization) -> Realization:
     """The model, or its surrogate where no Lyapunov equation gives the norm."""
-    if real.n > DENSE_LIMIT:
+    if real.n > limits.DENSE:
         return sweepable(real)
     with suppress(ReductionError):  # a pole on the boundary leaves no surrogate, but may cancel
         return sweepable(real) if real.k else real
@@ -158,16 +161,15 @@ def peak_gain(real: Realization) -> tuple[float, float]:
     """The peak of a simplified, bounded system, and its frequency."""
     scan = Scan(real)
     omega, values, _ = scan.sweep(lambda top: top / 2)
-    at, heights = local_maxima(lambda w: gains(scan(w)), omega, gains(values), 10, 14)
-    highest = float(heights.max()), float(at[heights.argmax()])
+    at, heights = peaks(scan, omega, values, rounds=14)
+    highest = float(heights[0]), float(at[0])
     if real.discrete:
         return highest
     # The gain may approach its supremum at infinity, where delays make it ripple without end.
     through = Scan(real.at_infinity())
     period = 2 * np.pi / through.real.lags.min(initial=np.inf)
-    far = peak(
-        through, *refine(through, np.linspace(0, 20 * period, 401 if period else 1)), rounds=8
-    )
+    omega, values = refine(through, np.linspace(0, 20 * period, 401 if period else 1))
+    far = float(peaks(through, omega, values, rounds=8)[1][0])
     return (far, np.inf) if far > highest[0] else highest
 
 

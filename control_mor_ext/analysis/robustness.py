@@ -12,9 +12,9 @@ from ..models.types import System
 from ..numerics.linalg.matrices import Array, gains
 from ..numerics.linalg.slicot import complex_mu
 from ..realization.arithmetic import loop as closed_loop
-from ..realization.form import Realization
+from ..realization.form import WHOLE_SAMPLE, Realization
+from ..realization.peaks import local_maxima
 from ..realization.poles.stability import stable
-from ..realization.sweeps import local_maxima
 from ..realization.wiring import add
 from .frequency_scan import Scan, swept_form
 from .margins import all_margins, siso_loop
@@ -64,7 +64,9 @@ def delay_margin(loop: System) -> float:
     margins = np.radians(pm % 360)[wgc > 0] / wgc[wgc > 0] / real.period
     # One sample turns the end of a discrete curve over, from one side of -1 to the other.
     flips = real.discrete and abs(scan(np.array([real.nyquist])).item()) >= 1
-    return float(margins.min(initial=1.0 if flips else np.inf))
+    least = float(margins.min(initial=1.0 if flips else np.inf))
+    whole = real.discrete and least < np.inf and abs(least - round(least)) <= WHOLE_SAMPLE
+    return float(round(least)) if whole else least
 
 
 def disk_margins(

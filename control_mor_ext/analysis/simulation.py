@@ -17,8 +17,8 @@ from ..realization.derivatives import Derivatives
 from ..realization.form import Realization
 from ..realization.large.subspace import is_costly
 from ..realization.lifting import unlifted
-from ..realization.modes import visible_part
-from ..realization.simplify import simplified
+from ..realization.minimal import visible_part
+from ..realization.simplify import simplified, without_fast_modes
 from .experiment import Experiment
 from .fractional_simulation import of_any_orders, of_one_order
 from .large_simulation import by_projection
@@ -63,8 +63,10 @@ def _by_states(real: Realization, experiment: Experiment) -> tuple[Array, Array]
     higher = {power: term.with_inputs(np.eye(m + 2, m)) for power, term in higher.items()}
     if plant.fractional and any(term.D.any() for term in higher.values()):
         return _by_transform(real, experiment)
-    signals = _proper_response(plant, experiment, *observed.B[:, m:].T)
-    if (visible := _without_hidden_growth(plant, p, experiment, signals)) is not None:
+    observed = without_fast_modes(observed, experiment.times[1] - experiment.times[0])
+    slow = observed.with_inputs(np.eye(m + 2, m))
+    signals = _proper_response(slow, experiment, *observed.B[:, m:].T)
+    if (visible := _without_hidden_growth(slow, p, experiment, signals)) is not None:
         signals[:, :p] = _proper_response(visible, experiment)
     signals += _derivative_terms(plant, higher, experiment)
     _warn_of_pulses(plant, higher, experiment, p)

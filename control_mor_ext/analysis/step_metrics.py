@@ -10,14 +10,16 @@ from ..errors import UnsupportedError
 from ..models.base import wrap
 from ..models.convert import realize
 from ..models.types import System
-from ..numerics.linalg.matrices import Array
+from ..numerics.linalg.matrices import EPS, Array
 from ..realization.cancellation import decays, limit_at_dc
 from ..realization.dead_time import dead_time
 from ..realization.derivatives import with_derivatives
+from ..realization.evaluation import rounding_at
 from ..realization.form import Realization
 from ..realization.large.subspace import is_costly
 from ..realization.lifting import unlifted
-from ..realization.modes import visible_part
+from ..realization.minimal import visible_part
+from ..realization.poles.parts import has_pole_at_dc
 from ..realization.simplify import simplified
 from .dispatch import like_control, one_system
 from .responses import step_response
@@ -63,7 +65,7 @@ def step_info(
     """
     sys = one_system(sysdata)
     real = realize(sys)
-    final = limit_at_dc(real) if final_output is None else final_output
+    final = _final_value(real) if final_output is None else final_output
     final = np.broadcast_to(final, sys.shape)
     waits = np.zeros(sys.shape)
     if timepts is None and timepts_num is None:
@@ -79,6 +81,15 @@ def step_info(
         for i in range(sys.noutputs)
     ]
     return table[0][0] if sys.issiso() else table
+
+
+def _final_value(real: Realization) -> Array:
+    """The DC gain, with zero where rounding leaves that of paths that cancel."""
+    final = limit_at_dc(real)
+    if not real.affordable or has_pole_at_dc(real.stored(sparse=False)):
+        return final
+    terms = rounding_at(real, 1.0 * real.discrete)[0]
+    return np.where(np.abs(final) <= 16 * EPS * terms, 0, final)
 
 
 def _resolved_step(real: Realization, final: Array, threshold: float) -> tuple[Array, Array]:

@@ -6,6 +6,7 @@ import control as ct
 import numpy as np
 import scipy.linalg as la
 
+from .. import limits
 from ..errors import ReductionError
 from ..models import checks
 from ..models.base import is_structured
@@ -15,11 +16,12 @@ from ..numerics.linalg.spectrum import excess
 from ..realization.approximation import absorbed, stand_in
 from ..realization.cancellation import limit_at_dc
 from ..realization.dead_time import dead_time
-from ..realization.form import DENSE_LIMIT, Realization
+from ..realization.form import Realization
 from ..realization.large.subspace import is_costly
 from ..realization.large.surrogate import Surrogate
 from ..realization.lifting import unlifted
-from ..realization.modes import in_schur_form, visible_part
+from ..realization.minimal import visible_part
+from ..realization.modes import in_schur_form
 from ..realization.poles.count import growth_rate
 from ..realization.poles.parts import has_pole_at_dc
 from ..realization.poles.search import modes, poles
@@ -28,7 +30,7 @@ from ..realization.simplify import simplified, well_scaled, with_channels_closed
 from ..realization.sweeps import frequency_grid, natural_band, pole_features, refine
 from .frequency_scan import Scan
 
-_POINTS, _MOST_POINTS, _LARGEST_STAND_IN, _SEARCHES = 1001, 5001, 500, 40
+_POINTS, _MOST_POINTS, _SEARCHES = 1001, 5001, 40
 # A step response has settled within this fraction of its final value. It is followed in runs of so
 # many samples, each twice as long as the one before.
 _SETTLED, _SAMPLES, _DOUBLINGS = 0.02, 128, 8
@@ -141,17 +143,17 @@ def _with_its_time_scales(core: Realization) -> Realization:
     try:
         return Surrogate(core, None, None).whole if is_costly(core) else core
     except ReductionError:
-        if core.n <= DENSE_LIMIT:
+        if core.n <= limits.DENSE:
             return core
         raise ValueError("this large model does not settle; pass timepts") from None
 
 
 def _delay_free(core: Realization) -> Realization:
     """A delay-free system that settles about as fast."""
-    if core.discrete and core.n + core.lags.sum() <= _LARGEST_STAND_IN:
+    if core.discrete and core.n + core.lags.sum() <= limits.QUICK_EIGENPROBLEM:
         return absorbed(core)
     if not core.discrete and core.k:
-        return stand_in(core, np.full(core.k, np.clip(_LARGEST_STAND_IN // core.k, 2, 6)))
+        return stand_in(core, np.full(core.k, np.clip(limits.QUICK_EIGENPROBLEM // core.k, 2, 6)))
     return with_channels_closed(core.but(H=0 * core.H), core.lags > 0)
 
 

@@ -20,6 +20,7 @@ from ..realization.form import Realization
 from ..realization.holds import HOLDS
 from ..realization.large.modes import any_poles
 from ..realization.minimal import TOLERANCE, minimal
+from ..realization.noise import repaired
 from ..realization.poles.neutral import chain_line
 from ..realization.poles.zeros import zeros
 from ..realization.quotient import over
@@ -85,7 +86,7 @@ class StructuredStateSpace(ct.StateSpace):
                 f"{type(self).__name__} is not built directly; use delay_ss, with_delay, "
                 "fractional_ss, fractional_tf, descriptor_ss, mor.s or h2_reduce"
             )
-        self._realization = real.untraced()
+        self._realization = repaired(real.untraced())
         sizes = {"inputs": real.D.shape[1], "outputs": len(real.D), "states": self._visible().n}
         given = {key: value for key, value in names.items() if value is not None}
         # StateSpace.__init__ would read A and make the matrices dense.
@@ -93,6 +94,9 @@ class StructuredStateSpace(ct.StateSpace):
         for key, size in sizes.items():
             if (count := getattr(self, f"n{key}")) != size:
                 raise ValueError(f"{key} has {count} labels, but the model has {size} {key}")
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state, _realization=repaired(state["_realization"]))
 
     def __setattr__(self, name: str, value: Any) -> None:
         if remedy := remedy_for_setting(name):

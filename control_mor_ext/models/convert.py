@@ -11,6 +11,7 @@ from ..numerics.linalg.matrices import Array, dense
 from ..realization.crowded_roots import as_sections
 from ..realization.derivatives import polynomial, with_derivatives
 from ..realization.form import Realization
+from ..realization.noise import repaired
 from ..realization.wiring import side_by_side
 from . import checks
 
@@ -25,7 +26,8 @@ def realize(sys: Any) -> Realization:
     if isinstance(real := getattr(sys, "_realization", None), Realization):
         return real
     if isinstance(sys, ct.StateSpace):
-        return Realization.of(*checks.system_matrices(sys.A, sys.B, sys.C, sys.D), dt=sys.dt)
+        matrices = checks.system_matrices(sys.A, sys.B, sys.C, sys.D)
+        return repaired(Realization.of(*matrices, dt=sys.dt))
     if isinstance(sys, ct.TransferFunction):
         return ratio_matrix(sys.num_list, sys.den_list, dt=sys.dt)
     raise TypeError(

@@ -7,10 +7,10 @@ from typing import Any
 
 import control as ct
 import numpy as np
-from scipy.sparse.csgraph import connected_components
 
 from ..errors import StructureError
 from ..numerics.linalg.matrices import Array
+from ..numerics.linalg.triangular_form import TriangularForm
 from ..realization.arithmetic import well_posed
 from ..realization.form import Realization
 from ..realization.wiring import close, is_ill_posed, side_by_side
@@ -182,7 +182,7 @@ def _closed(real: Realization, blocks: list[System], wiring: Any) -> Realization
 
 def _algebraic_loop(product: Array, blocks: list[System]) -> ValueError:
     inputs = np.array([f"{label!r} of {one.name}" for one in blocks for label in one.input_labels])
-    labels = connected_components(product != 0, connection="strong")[1]
+    labels = TriangularForm.of(product != 0).labels
     loops = (labels == label for label in np.unique(labels))
     own = next((own for own in loops if is_ill_posed(product[np.ix_(own, own)])), labels >= 0)
     return ValueError(

@@ -2,15 +2,13 @@
 
 import numpy as np
 
+from .. import limits
 from ..errors import NotCausalError, ReductionError, StructureError
 from ..numerics.linalg.equilibration import is_invertible
 from .dead_time import dead_time, delayed
 from .form import Realization
 from .simplify import without_mass
 from .wiring import add, cascade, feed_back, side_by_side, solve_for_input
-
-# Up to this size a loop with a singular E is checked for being well posed.
-_CHECKED_STATES = 500
 
 
 def plus(left: Realization, right: Realization) -> Realization:
@@ -56,7 +54,7 @@ def loop(forward: Realization, back: Realization, sign: float) -> Realization:
 
 def well_posed(closed: Realization) -> Realization:
     """A closed loop, unless a singular E hides an algebraic loop that has no solution."""
-    if closed.E is not None and closed.k == 0 and closed.n <= _CHECKED_STATES:
+    if closed.E is not None and closed.k == 0 and closed.n <= limits.QUICK_EIGENPROBLEM:
         try:  # with a singular E the feedthrough is not in D alone
             without_mass(
                 (closed.without_signals() if closed.fractional else closed).stored(sparse=False)

@@ -6,11 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
+from .. import limits
 from ..numerics.linalg.matrices import Array, Matrix
 from .form import Realization, remembered
-
-# A block of a sparse model is stored dense up to this many states and channels.
-_SMALL_BLOCK = 60
 
 
 @dataclass(frozen=True)
@@ -56,7 +54,7 @@ def _block(system: Realization, rows: Array, unknowns: Array) -> Realization:
     states, channels = unknowns[unknowns < n], unknowns[unknowns >= n] - n
     equations = rows[states]
     alpha = system.alpha[states] if isinstance(system.alpha, np.ndarray) else system.alpha
-    sparse = system.sparse and len(unknowns) > _SMALL_BLOCK
+    sparse = system.sparse and len(unknowns) > limits.SMALL_SPARSE
     return system.but(
         A=_cut(system.A, equations, states, sparse),
         E=None if system.E is None else _cut(system.E, equations, states, sparse),

@@ -33,8 +33,8 @@ _EXPONENTS = np.arange(_POINTS) - _DEEPEST
 _CANCELS = 1e-12
 # A value that rounding and cancelled poles move by less than this share needs no series.
 _ACCURATE = 1e-10
-# Up to this size, a descriptor model is always checked for a pole at zero frequency.
-_FEW_STATES = 30
+# The series is summed round at most so many points of one call.
+_MOST_POINTS = 30
 # A term above this share of the largest is real, whatever the estimate of rounding says.
 _LARGEST_NOISE = 1e-2
 
@@ -168,7 +168,6 @@ def limit_values(real: Realization, s: Array) -> Array:
     checked = np.isfinite(s) & (may_be_poles(real, s) | (s == real.discrete))
     for i in np.flatnonzero(checked)[nearly_singular(real, s[checked])] if checked.any() else ():
         doubtful[i] |= s[i] == real.discrete or not _is_accurate(real, s[i], values[i])
-    doubtful |= (s == real.discrete) & (real.E is not None) & (real.n <= _FEW_STATES)
     doubtful &= (s != 0) | (not real.fractional)
     if doubtful.any():
         found = values[doubtful]
@@ -190,7 +189,7 @@ def _expansions_near(real: Realization, points: Array) -> list[Expansion]:
         roots = roots_of(real)
     except UnsupportedError:
         return []
-    clusters = [roots.around(point) for point in {roots.dc, *points[:_FEW_STATES]}]
+    clusters = [roots.around(point) for point in {roots.dc, *points[:_MOST_POINTS]}]
     own = [Expansion(real, cluster) for cluster in clusters if cluster]
     return own + (expansions(real) if (points != roots.dc).any() else [])
 

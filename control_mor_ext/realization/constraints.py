@@ -4,11 +4,7 @@ import numpy as np
 
 from ..numerics.linalg.equilibration import power_of_two
 from ..numerics.linalg.matrices import Array, count_nonzero
-from ..numerics.linalg.time_scales import above_highest_gap
 from .form import Realization, remembered
-
-# A spring this many times stiffer than all others moves by less than a projection can show.
-_PENALTY = 1e8
 
 
 @remembered
@@ -22,20 +18,6 @@ def multipliers(real: Realization) -> Array:
     algebraic = np.flatnonzero(count_nonzero(real.E, 0) + count_nonzero(real.E, 1) == 0)
     among = real.A[algebraic][:, algebraic]
     return algebraic[count_nonzero(among, 0) + count_nonzero(among, 1) == 0]
-
-
-def rigid_supports(real: Realization, positions: Array, velocities: Array) -> Array:
-    """A mask of the coordinates that a penalty stiffness holds still, and that no signal touches.
-
-    In a basis, the rounding of such a coordinate would store more energy than the whole mode.
-    """
-    stiffness = np.abs(real.A[velocities][:, positions].diagonal())
-    held = above_highest_gap(stiffness, _PENALTY)
-    own = np.append(positions[held], velocities[held])
-    # A stiff joint between two coordinates is no support.
-    joints = abs(real.A[velocities[held]][:, positions]).sum(axis=1) > 1.01 * stiffness[held]
-    touched = real.B[own].any() or real.C[:, own].any() or joints.any()
-    return held & (not touched and held.mean() < 0.5)
 
 
 def as_stiff_as_structure(real: Realization) -> tuple[Array, Array]:

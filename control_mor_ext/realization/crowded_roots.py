@@ -7,6 +7,7 @@ from functools import lru_cache
 
 import numpy as np
 
+from .. import limits
 from ..errors import warn
 from ..numerics.functions.exact_polynomial import cancellation, exact_roots
 from ..numerics.linalg.matrices import EPS, Array
@@ -20,13 +21,11 @@ _WORTH_A_WARNING = 0.01
 # Where rounding cannot part poles from the boundary, up to this many are meant to be on it, as
 # integrators or undamped modes, if the next is so many times farther. Others are a filter.
 _MOST_ON_BOUNDARY, _APART = 3, 10
-# Above this degree, exact roots take too long.
-_HIGHEST_DEGREE = 60
 
 
 def as_sections(numerator: Array, denominator: Array, discrete: bool) -> Realization | None:
     """The system with exactly these coefficients, if a companion form would not be."""
-    if not 2 < len(denominator) - 1 <= _HIGHEST_DEGREE:
+    if not 2 < len(denominator) - 1 <= limits.EXACT_DEGREE:
         return None
     if (found := _roots_if_crowded(tuple(numerator), tuple(denominator), discrete)) is None:
         return None

@@ -82,10 +82,13 @@ def _separate(system: PolynomialSystem) -> None:
         system.divide()
         # An improper result may be large terms that cancel. Those are only used to say that it is.
         after = [] if system.improper().any() else [system.values(s)[0] for s in _PROBES]
+        typical = np.median([sizes for _, sizes in before], axis=0)
         for (meant, sizes), found in zip(before, after, strict=False):
             # An entry that is zero has no terms but the rounding of its row and its column.
             beside = np.sqrt(np.outer(sizes.max(axis=1, initial=0), sizes.max(axis=0, initial=0)))
-            if (np.abs(found - meant) > _LOST_DIGITS * sizes + 100 * EPS * beside).any():
+            if (
+                np.abs(found - meant) > _LOST_DIGITS * sizes + 100 * EPS * (beside + typical)
+            ).any():
                 raise UnsupportedError(
                     "removing the derivatives from this model's equations loses too many digits; "
                     "type its SISO parts with mor.s, or give each derivative a low-pass filter"

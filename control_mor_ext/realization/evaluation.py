@@ -3,6 +3,7 @@
 import numpy as np
 import scipy.linalg as la
 
+from .. import limits
 from ..numerics.linalg.linear_systems import (
     chunks,
     complex_schur,
@@ -16,20 +17,17 @@ from ..numerics.linalg.matrices import (
 )
 from ..numerics.linalg.threads import one_thread_pool
 from .characteristic import Resolvent, characteristic
-from .form import DENSE_LIMIT, Realization, remembered
+from .form import Realization, remembered
 from .lifting import unlifted
 from .simplify import has_invertible_mass, simplified, well_scaled
 
-# Below these sizes a solve for each point beats factoring the model once.
-_FEW_STATES, _FEW_POINTS = 24, 16
-_SMALL_SPARSE = 60
-# Above this size, a sweep is searched for poles only within this fraction of an eigenvalue.
-_CHECKED_STATES, _NEAR = 30, 1e-3
+# A long sweep of a larger model is searched for poles only within this fraction of an eigenvalue.
+_NEAR = 1e-3
 # In a sweep, gains below this share of the largest need only the accuracy of that size.
 _SWEEP_FLOOR = 1e-3
 # The sweep by a Schur form is trusted if it matches direct solves to this share. Where solves are
 # cheap it must do better, or it would hide the rounding of a reduction that uses the same form.
-_SCHUR_AGREES, _SMALL_SCHUR_AGREES, CHEAP_SOLVES = 1e-9, 1e-11, 100
+_SCHUR_AGREES, _SMALL_SCHUR_AGREES = 1e-9, 1e-11
 # It is repeated by a solve where a value is below this share of the states that it sums.
 _LOST_IN_STATES = 1e-9
 # The same for the paths through the delays, whose terms are themselves less exact.
@@ -43,11 +41,15 @@ def evaluate(real: Realization, s: Array, floor: float = 0.0) -> Array:
     """
     real, s = unlifted(real), np.asarray(s, complex)
     with np.errstate(all="ignore"), one_thread_pool():
-        if real.sparse and real.n > _SMALL_SPARSE:
+        if real.sparse and real.n > limits.SMALL_SPARSE:
             values = [_evaluate_sparse(well_scaled(real), point) for point in s]
             return np.array(values, complex).reshape(len(s), *real.D.shape)
         real = _dense(real)
-        if real.n > _FEW_STATES and len(s) > _FEW_POINTS and _triangular(real) is not None:
+        if (
+            real.n > limits.SOLVED_POINTWISE
+            and len(s) > limits.FEW_POINTS
+            and _triangular(real) is not None
+        ):
             return _evaluate_triangular(real, s, floor)
         return _evaluate_dense(real, s)
 
@@ -70,7 +72,7 @@ def rounding_at(real: Realization, s: complex) -> tuple[Array, Array]:
 
 def may_be_poles(real: Realization, s: Array) -> Array:
     """A mask of the points that are worth the solve of `nearly_singular`."""
-    if real.n <= _CHECKED_STATES or len(s) <= _FEW_POINTS:
+    if real.n <= limits.SOLVED_POINTWISE or len(s) <= limits.FEW_POINTS:
         return np.ones(len(s), bool)
     # A mode that cancels passes no signal to the delays either, so it is one of A.
     real = _dense(real)
@@ -128,9 +130,9 @@ def _evaluate_dense(real: Realization, s: Array) -> Array:
 @remembered
 def _triangular(real: Realization) -> tuple[Realization, Realization] | None:
     """The simplified system and its opened Schur form, if the delays are of low enough rank."""
-    if real.n > DENSE_LIMIT or not has_invertible_mass(real):
+    if real.n > limits.DENSE or not has_invertible_mass(real):
         return None
-    if real.k and np.bincount(real.blocks.labels[: real.n]).max() <= _FEW_STATES:
+    if real.k and np.bincount(real.blocks.labels[: real.n]).max() <= limits.SOLVED_POINTWISE:
         return None  # its blocks are as fast, and closing all their delays at once would mix them
     simple = simplified(real, "a frequency sweep")[0]
     main = max(simple.order_groups, key=len)
@@ -180,7 +182,7 @@ def _evaluate_triangular(real: Realization, s: Array, floor: float) -> Array:
     ranked = trusted[np.argsort(np.abs(s[trusted] - real.discrete))]
     probes = ranked[[0, len(ranked) // 2, -1]] if len(ranked) else ranked
     exact = _evaluate_dense(real, s[probes])
-    share = _SMALL_SCHUR_AGREES if real.n <= CHEAP_SOLVES else _SCHUR_AGREES
+    share = _SMALL_SCHUR_AGREES if real.n <= limits.SMALL else _SCHUR_AGREES
     if not (gains(values[probes] - exact) <= share * np.maximum(gains(exact), small)).all():
         doubtful[:] = True
     if doubtful.any():

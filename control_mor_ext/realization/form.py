@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 import numpy as np
 import scipy.sparse as sp
 
+from .. import limits
 from ..errors import TooLargeError
 from ..numerics.linalg.matrices import (
     Array,
@@ -27,9 +28,6 @@ from .origin import Map, Origin
 T = TypeVar("T")
 Band = tuple[float, float]
 
-# Dense methods hold some thirty n-by-n arrays: 6 GB at this size.
-DENSE_LIMIT = 5000
-_AFFORDABLE_SPARSE, _AFFORDABLE_DENSE = 600, 3000
 # A delay this near a whole number of samples is that number: 0.3 / 0.1 is not quite 3.
 WHOLE_SAMPLE = 1e-9
 
@@ -110,7 +108,7 @@ class Realization:
     @property
     def affordable(self) -> bool:
         """Whether dense methods are a sensible default."""
-        return self.n <= (_AFFORDABLE_SPARSE if self.sparse else _AFFORDABLE_DENSE)
+        return self.n <= (limits.AFFORDABLE_SPARSE if self.sparse else limits.AFFORDABLE_DENSE)
 
     @property
     def discrete(self) -> bool:
@@ -265,10 +263,10 @@ class Realization:
 
     def require_dense_size(self, purpose: str) -> None:
         """Refuse a system whose dense form would not fit in memory."""
-        if self.n > DENSE_LIMIT:
+        if self.n > limits.DENSE:
             raise TooLargeError(
                 f"{purpose} needs dense matrices, and {self.n} states are too large for that (the "
-                f"limit is {DENSE_LIMIT}); reduce the model with interp_reduce or krylov_reduce"
+                f"limit is {limits.DENSE}); reduce the model with interp_reduce or krylov_reduce"
             )
 
     def project(
@@ -335,6 +333,13 @@ class Realization:
         """Change channel coordinates: the new z is `into` z, and w is `out_of` times the new w."""
         changed = self.but(F=self.F @ out_of, G=into @ self.G, H=into @ self.H @ out_of)
         return changed.but(J=into @ self.J, L=self.L @ out_of, lags=lags)
+
+    def with_channel_units(self, units: Array) -> "Realization":
+        """The system whose z and w are counted in these units."""
+        ones = np.ones(self.n)
+        changed = self.but(F=scaled(self.F, ones, units), G=scaled(self.G, 1 / units, ones))
+        H, J = scaled(self.H, 1 / units, units), self.J / units[:, None]
+        return changed.but(H=H, J=J, L=self.L * units)
 
     def only_channels(self, kept: Array) -> "Realization":
         """Drop the channels whose indices are not in `kept`."""

@@ -5,17 +5,16 @@ from contextlib import suppress
 import numpy as np
 import scipy.linalg as la
 
+from .. import limits
 from ..errors import StructureError
 from ..numerics.functions.approximants import fractional_integrator
 from ..numerics.linalg.balancing import balance
 from ..numerics.linalg.matrices import Array, compact_factor, embedded, gains
 from .evaluation import response
-from .form import DENSE_LIMIT, Band, Realization
+from .form import Band, Realization
 from .simplify import well_scaled
 from .sweeps import natural_band, sweep
 
-# A result of one order is cut down only above the first size, and none above the second.
-_FEW_STATES, _MOST_COMPRESSED = 60, 600
 _RELATIVE_ERROR = 2e-4
 # An entry this far below the others, or a rate this far below the band, counts as zero.
 _DEEPEST = 1e-6
@@ -23,7 +22,7 @@ _DEEPEST = 1e-6
 
 def require_size(states: float) -> None:
     """Refuse a plain system that would not fit in memory."""
-    if states > 4 * DENSE_LIMIT:
+    if states > 4 * limits.DENSE:
         raise StructureError(
             f"to_ss() would need {states:.0f} dense states; reduce the model first, or keep its "
             "delays and orders and use the functions of control_mor_ext on it"
@@ -43,7 +42,8 @@ def of_integer_order(real: Realization, order: int | None, band: Band) -> Realiz
         return real.but(alpha=None)
     band = band[0] or band[1] / 1e6, band[1]
     plain = _Filters(real, band, order).system()
-    if order is None and (real.mixed or plain.n > _FEW_STATES) and plain.n <= _MOST_COMPRESSED:
+    long = real.mixed or plain.n > limits.UNCOMPRESSED
+    if order is None and long and plain.n <= limits.QUICK_EIGENPROBLEM:
         return _compressed(real, plain, band)
     return plain
 
@@ -111,7 +111,7 @@ def _compressed(exact: Realization, plain: Realization, band: Band) -> Realizati
         errors = np.abs(response(small, omega[points]) - wanted[points])
         return bool((errors <= _RELATIVE_ERROR * sizes[points]).all())
 
-    for order in range(steady.shape[1] + 1, min(plain.n, V.shape[1], 3 * _FEW_STATES)):
+    for order in range(steady.shape[1] + 1, min(plain.n, V.shape[1], 3 * limits.SMALL_SPARSE)):
         basis = np.hstack([steady, V[:, : order - steady.shape[1]]])
         with suppress(np.linalg.LinAlgError):
             small = filters.system(np.linalg.solve(W[:, :order].T @ basis, W[:, :order].T).T, basis)

@@ -1,11 +1,13 @@
 """Removing the states and delay channels that no input reaches, or that no output sees."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cached_property
 
 import numpy as np
 import scipy.linalg as la
 
+from ..errors import ReductionError
 from ..numerics.linalg.matrices import EPS, Array, embedded, new_directions, norm2
 from ..numerics.linalg.modal_groups import ModalGroups
 from ..numerics.linalg.spectrum import reachable
@@ -14,6 +16,8 @@ from .derivatives import with_derivatives
 from .evaluation import evaluate, rounding_at
 from .form import Realization
 from .modes import with_exact_integrators
+from .poles.neutral import with_one_delay
+from .poles.stability import has_unstable_chains, surely_stable
 from .simplify import connected_part, simplified, with_fewest_channels
 from .sweeps import natural_band
 
@@ -21,6 +25,8 @@ Step = Callable[[Realization, float], Realization]
 
 # A coupling below this share of its scale is none, unless the user says otherwise.
 TOLERANCE = 1e-10
+# Where the user has not asked for any removal, only a coupling below this fraction is none.
+_ROUNDING = 1e-12
 # If a removal changes the response, these shares of the tolerance are tried.
 _STRICTER = 1, 1e-2, 1e-4
 # The response may change by so many times the tolerance, and so many times its own rounding.
@@ -49,6 +55,26 @@ def minimal(real: Realization, tol: float = TOLERANCE) -> Realization:
     )
     best = whole if (whole.n, whole.k) < (real.n, real.k) else real
     return best.with_delays_in_use().but(dt=real.dt).with_one_order()
+
+
+def visible_part(real: Realization) -> Realization:
+    """A simplified proper system, without the hidden modes if any mode is not stable.
+
+    Rounding would excite those, and let them grow into the outputs.
+    """
+    real = simplified(connected_part(real), "removing hidden modes")[0]
+    if real.fractional or surely_stable(real):
+        return real
+    with suppress(ReductionError, np.linalg.LinAlgError):  # its modes cannot be told apart
+        real = simplified(minimal(real, _ROUNDING), "removing hidden modes")[0]
+    return real
+
+
+def without_hidden_chains(real: Realization) -> Realization:
+    """A simplified system without the chains of roots on the axis that cancel, all at once."""
+    if real.discrete or not has_unstable_chains(real):
+        return real
+    return simplified(minimal(with_one_delay(real) or real), "removing hidden modes")[0]
 
 
 def _checked(
@@ -136,20 +162,22 @@ def _by_staircase(real: Realization, tol: float) -> Realization:
     )
     V, Z = (part[:, part.any(axis=0)] for part in np.vsplit(whole, [real.n]))
     lags = real.lags[np.abs(Z).argmax(axis=0)] if real.k else real.lags
-    return _restricted(real.with_channels(Z.T, Z, lags), V, tol)
+    return _restricted(
+        real.but(L=_unless_blind(real.L, Z, tol)).with_channels(Z.T, Z, lags), V, tol
+    )
 
 
 def _restricted(real: Realization, V: Array, tol: float) -> Realization:
     """The system on a reachable space, with exact zeros for the signals that do not see it."""
-    seen = {name: getattr(real, name) for name in "CG"}
-    blind = {
-        name: M * (np.linalg.norm(M @ V, axis=1) > tol * np.linalg.norm(M, axis=1))[:, None]
-        for name, M in seen.items()
-    }
+    blind = {name: _unless_blind(getattr(real, name), V, tol) for name in "CG"}
     small = real.but(**blind).project(V, V, biorthogonal=True)
     if not small.mixed:
         small = with_exact_integrators(small, small.discrete, float(np.linalg.norm(real.A)))
     return with_fewest_channels(small)
+
+
+def _unless_blind(M: Array, V: Array, tol: float) -> Array:
+    return M * (np.linalg.norm(M @ V, axis=1) > tol * np.linalg.norm(M, axis=1))[:, None]
 
 
 def _unit_signals(B: Array) -> Array:

@@ -5,14 +5,13 @@ from functools import cached_property
 
 import numpy as np
 
+from .. import limits
 from ..numerics.linalg.linear_systems import chunks, solve_stack
 from ..numerics.linalg.matrices import Array, gains
 from ..numerics.linalg.spectrum import excess
 from .evaluation import evaluate, response
 from .form import Realization, remembered
 
-# Up to this size a solve for each point is as fast.
-_FEW_STATES = 24
 # By default the sum is used if it matches direct solves to this share of the gain.
 _AGREES = 1e-13
 # Near a mode that is damped less than this, closing the delays subtracts large numbers.
@@ -65,7 +64,7 @@ def modal_form(real: Realization) -> ModalForm:
 def suits_modal_form(real: Realization) -> bool:
     """Whether a system has one, and is swept faster by it."""
     standard = real.E is None and not (real.mixed or real.sparse)
-    return standard and real.n > _FEW_STATES and real.k <= real.n / 4
+    return standard and real.n > limits.SOLVED_POINTWISE and real.k <= real.n / 4
 
 
 def modal_response(real: Realization) -> Callable[[Array], Array]:

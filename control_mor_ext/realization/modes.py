@@ -1,12 +1,10 @@
 """A delay-free model as the sum of its stable, unstable and boundary modes."""
 
-from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import reduce
 
 import numpy as np
 
-from ..errors import ReductionError
 from ..numerics.linalg.matrices import EPS, Array
 from ..numerics.linalg.spectrum import (
     BOUNDARY,
@@ -22,7 +20,7 @@ from ..numerics.linalg.spectrum import (
 from ..numerics.linalg.triangular_form import schur
 from .derivatives import with_derivatives
 from .form import Realization
-from .simplify import connected_part, simplified, well_scaled
+from .simplify import simplified, well_scaled
 from .stiffness import by_time_scale
 from .wiring import add
 
@@ -31,19 +29,25 @@ _SLOWER = np.array([1e-1, 1e-2, 1e-4])
 
 
 @dataclass(frozen=True)
+class Probes:
+    """The frequencies at which a result is checked: among the modes, and near kept poles at DC."""
+
+    omega: Array
+    near_kept: Array = field(default_factory=lambda: np.zeros(0))
+
+
+@dataclass(frozen=True)
 class Modes:
     """`stable` and `unstable` are in real Schur form. `fixed` has no Gramians and holds D.
 
     `reference` is `stable` to measure errors against: without a Schur form's rounding, if it can.
-    Results are checked at the frequencies `probes`, and at `slow_probes` near kept poles at DC.
     """
 
     stable: Realization
     unstable: Realization
     fixed: Realization
-    probes: Array
+    probes: Probes
     reference: Realization
-    slow_probes: Array
 
     @property
     def kept(self) -> Realization:
@@ -75,7 +79,7 @@ def split_modes(real: Realization, purpose: str, limit: float | None = None) -> 
     reference = simple.but(D=stable.D) if stable.n == simple.n else stable
     probes = _probes(real, values, side)
     slow = _slow_probes(simple, probes, values[side == BOUNDARY])
-    return Modes(stable, unstable, fixed, probes, reference.untraced(), slow)
+    return Modes(stable, unstable, fixed, Probes(probes, slow), reference.untraced())
 
 
 def in_schur_form(real: Realization) -> Realization:
@@ -137,21 +141,3 @@ def _slow_probes(real: Realization, probes: Array, kept: Array) -> Array:
         return np.zeros(0)
     own = np.sort(np.abs(kept - real.discrete)[kept != real.discrete])[:4] / real.period
     return np.append(np.outer(probes[probes > 0][:1], _SLOWER), 3 * own[3 * own < real.nyquist])
-
-
-def without_hidden_instability(real: Realization) -> Realization:
-    """A simplified system without the modes that are not stable and that only rounding excites."""
-    opened = real.opened()
-    modes = split_modes(opened, "removing hidden modes")
-    visible = without_hidden_modes(modes.unstable, (opened.A, opened.B, opened.C))
-    if visible.n + modes.fixed.n + modes.stable.n == real.n:
-        return real
-    return real.reclosed(add(add(modes.stable, modes.fixed), visible))
-
-
-def visible_part(real: Realization) -> Realization:
-    """A proper system without what is not connected, and without hidden instability if it can."""
-    real = simplified(connected_part(real), "removing hidden modes")[0]
-    with suppress(ReductionError, np.linalg.LinAlgError):  # its modes cannot be told apart
-        real = without_hidden_instability(real)
-    return real

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from .. import limits
 from ..errors import NotCausalError, ReductionError, StructureError, UnsupportedError
 from ..numerics.functions.approximants import shift_register
 from ..numerics.linalg.equilibration import is_invertible
@@ -18,9 +19,6 @@ from .ratio_of_sums import delay_sum
 from .retiming import retimed
 from .simplify import simplified
 from .unrolling import unrolled
-
-# A discrete divisor's inner delays become states up to this number.
-_FEW_SAMPLES = 100
 
 
 def over(left: Realization, right: Realization) -> Realization:
@@ -65,7 +63,7 @@ def _quotient(left: Realization, right: Realization, lags: Array) -> tuple[Reali
     """The quotient of two cores, and the delays that stand on its inputs."""
     right.require_dense_size("dividing by a model")
     right = right.stored(sparse=False).with_delays_in_use()
-    if right.discrete and right.k and right.lags.sum() <= _FEW_SAMPLES:
+    if right.discrete and right.k and right.lags.sum() <= limits.SMALL:
         right = absorbed(simplified(right, "dividing by a model")[0])
     if np.ptp(lags) and not _is_diagonal(right):  # these delays do not commute with the inverse
         left, lags = delayed(left, lags - lags.min(), np.zeros(1)), np.full(len(lags), lags.min())

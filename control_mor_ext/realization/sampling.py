@@ -4,10 +4,12 @@ import numpy as np
 from scipy.signal import cont2discrete
 
 from ..errors import StructureError
+from ..numerics.linalg.maps import cayley
 from ..numerics.linalg.matrices import Array
 from .approximation import proper_form
 from .form import WHOLE_SAMPLE, Realization
 from .holds import HOLDS, held
+from .simplify import without_fast_modes
 from .unrolling import unrolled
 
 SUBSTITUTIONS = "tustin", "bilinear", "gbt", "euler", "forward_diff", "backward_diff"
@@ -22,7 +24,7 @@ def sampled(
             "a fractional model has no finite discrete equivalent; sample a rational "
             "approximation instead: sys.to_ss(band=(low, high)).sample(Ts)"
         )
-    real = proper_form(real, "sampling").but(alpha=None)
+    real = without_fast_modes(proper_form(real, "sampling").but(alpha=None), Ts)
     if method in HOLDS:
         return _sampled_with_hold(real, Ts, method)
     opened = real.opened()
@@ -51,19 +53,15 @@ def _sampled_with_hold(real: Realization, Ts: float, method: str) -> Realization
 
 def bilinear(real: Realization) -> Realization:
     """A discrete system under z = (1 + s) / (1 - s); a continuous one as it is."""
-    if not real.discrete:
-        return real
-    inverse = np.linalg.inv(real.A + np.eye(real.n))
-    A, D = inverse @ (real.A - np.eye(real.n)), real.D - real.C @ inverse @ real.B
-    B, C = np.sqrt(2) * inverse @ real.B, np.sqrt(2) * real.C @ inverse
-    return real.but(A=A, B=B, C=C, D=D, dt=0, origin=real.origin)
+    return _substituted(real, 1).but(dt=0) if real.discrete else real
 
 
 def from_bilinear(real: Realization, dt: float | None) -> Realization:
     """The inverse of `bilinear`, for a system that had this timebase."""
-    if not dt:
-        return real
-    inverse = np.linalg.inv(np.eye(real.n) - real.A)
+    return _substituted(real, -1).but(dt=dt) if dt else real
+
+
+def _substituted(real: Realization, sign: int) -> Realization:
+    A, inverse = cayley(real.A, sign)
     B, C = np.sqrt(2) * inverse @ real.B, np.sqrt(2) * real.C @ inverse
-    A = inverse @ (np.eye(real.n) + real.A)
-    return real.but(A=A, B=B, C=C, D=real.D + real.C @ inverse @ real.B, dt=dt, origin=real.origin)
+    return real.but(A=A, B=B, C=C, D=real.D - sign * real.C @ inverse @ real.B, origin=real.origin)

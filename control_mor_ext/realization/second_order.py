@@ -3,6 +3,7 @@
 import numpy as np
 import scipy.sparse as sp
 
+from .. import limits
 from ..numerics.linalg.linear_systems import LU
 from ..numerics.linalg.matrices import (
     Array,
@@ -15,9 +16,6 @@ from ..numerics.linalg.matrices import (
 )
 from .constraints import multipliers
 from .form import Realization, remembered
-
-# The other states, such as a controller's, may be at most so many.
-_FEW_OTHERS = 100
 
 
 def first_order(M: Matrix, D: Matrix, K: Matrix, B: Array, C: Array, Cv: Array) -> Realization:
@@ -44,7 +42,7 @@ def kinematic_pairs(real: Realization) -> tuple[Array, Array] | None:
     velocities = A[positions].nonzero()[1]
     distinct = len(np.union1d(positions, velocities)) == 2 * len(positions)
     others = real.n - 2 * len(positions) - len(multipliers(real))
-    most = others <= min(_FEW_OTHERS, real.n // 10)
+    most = others <= min(limits.SMALL, real.n // 10)
     return (positions, velocities) if distinct and most and real.n else None
 
 

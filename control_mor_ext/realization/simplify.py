@@ -3,10 +3,9 @@
 from contextlib import suppress
 
 import numpy as np
-from scipy.sparse.csgraph import connected_components
 
+from .. import limits
 from ..errors import UnsupportedError
-from ..numerics.linalg.denoising import without_noise
 from ..numerics.linalg.equilibration import (
     balance_states,
     equilibrate_pencil,
@@ -25,14 +24,15 @@ from ..numerics.linalg.matrices import (
 )
 from ..numerics.linalg.pencil import proper_and_polynomial
 from ..numerics.linalg.sensitivity import desensitised
+from ..numerics.linalg.triangular_form import TriangularForm
 from .derivatives import Derivatives, polynomial, separated
 from .form import Realization, remembered
 from .lifting import unlifted
 from .origin import Origin
-from .stiffness import by_time_scale, fast_part, is_silent
+from .stiffness import by_time_scale, fast_part, is_silent, support_factors, turns_too_fast
+from .units import in_natural_units
 from .wiring import close_last
 
-_TYPED_STATES = 40
 _STRAINED = 1e6
 # Sound units leave the largest entry about as balancing does, and well within this factor.
 _LARGEST_GROWTH = 100
@@ -41,11 +41,7 @@ _LARGEST_GROWTH = 100
 @remembered
 def well_scaled(real: Realization) -> Realization:
     """The same system with states and channels in units of similar size."""
-    if not real.sparse and real.E is None:
-        real = real.but(
-            A=without_noise(real.A, np.hstack([real.B, real.F]), np.vstack([real.C, real.G])),
-            origin=real.origin,
-        )
+    real = in_natural_units(real)
     even = real.rescaled(*scaling_of(real))
     return even if real.sparse else _with_even_channels(even)
 
@@ -63,7 +59,9 @@ def scaling_of(real: Realization) -> tuple[Array, Array]:
         A = np.abs(real.A - np.eye(real.n) * (real.discrete and real.E is None)) + F @ G
         B, C = np.abs(real.B) + F @ J, np.abs(real.C) + L @ G
     if real.E is not None:
-        return equilibrate_pencil(A, real.E)
+        first = support_factors(real)
+        rows, columns = equilibrate_pencil(scaled(A, *first), scaled(real.E, *first))
+        return first[0] * rows, first[1] * columns
     d = balance_states(A, B, C)
     if not real.sparse:
         other = desensitised(real.A + real.F @ real.G, B, C, d, real.discrete)
@@ -98,9 +96,7 @@ def _with_even_channels(real: Realization) -> Realization:
     strained = np.abs(scaled(real.H, 1 / d, d)) > _STRAINED * np.abs(real.H).max(initial=1)
     if strained.any():
         d[real.H.any(axis=0) | real.H.any(axis=1)] = 1
-    ones = np.ones(real.n)
-    even = real.but(F=scaled(real.F, ones, d), G=scaled(real.G, 1 / d, ones))
-    return even.but(H=scaled(real.H, 1 / d, d), J=real.J / d[:, None], L=real.L * d)
+    return real.with_channel_units(d)
 
 
 def connected_part(real: Realization) -> Realization:
@@ -113,7 +109,7 @@ def connected_part(real: Realization) -> Realization:
         [real.G, real.H, ends[1]],
         [ends[2].T, ends[3].T, np.eye(1)],
     ]
-    labels = connected_components(block(links, sparse=True) != 0, connection="strong")[1]
+    labels = TriangularForm.of(block(links, real.sparse) != 0).labels
     states, channels = (
         np.flatnonzero(part) for part in np.split(labels[:-1] == labels[-1], [real.n])
     )
@@ -170,7 +166,7 @@ def without_mass(real: Realization) -> tuple[Realization, Derivatives]:
         return real, {}
     real = real.with_one_order()
     if not has_invertible_mass(real):  # a spare channel could carry a derivative that cancels
-        real = with_fewest_channels(real)
+        real = with_fewest_channels(in_natural_units(real))
         # Orthogonal steps would blur exact zeros: those of integrators, and those of long chains.
         if real.mixed or unlifted(real).n < real.n or _is_typed(real):
             return _separated(unlifted(real), None if real.mixed else real.power)
@@ -195,7 +191,7 @@ def _origin_without_mass(real: Realization) -> Origin | None:
 def _separated(real: Realization, step: float | None) -> tuple[Realization, Derivatives]:
     """`separated`. The states of a small traced system are followed as more inputs and outputs."""
     proper, higher = separated(real, step)
-    if real.origin and real.n <= _TYPED_STATES:
+    if real.origin and real.n <= limits.TINY:
         (p, m), one = real.D.shape, np.eye(real.n)
         inputs, outputs = np.eye(m, m + real.n), np.eye(p + real.n, p)
         wide = real.with_inputs(inputs).with_outputs(outputs)
@@ -211,9 +207,7 @@ def _separated(real: Realization, step: float | None) -> tuple[Realization, Deri
 
 def _is_typed(real: Realization) -> bool:
     """Whether a system is small, with at most one derivative in each equation and of each state."""
-    return real.n <= _TYPED_STATES and all(
-        count_nonzero(real.E, axis).max() <= 1 for axis in (0, 1)
-    )
+    return real.n <= limits.TINY and all(count_nonzero(real.E, axis).max() <= 1 for axis in (0, 1))
 
 
 def has_invertible_mass(real: Realization) -> bool:
@@ -232,9 +226,22 @@ def _explicit(real: Realization) -> tuple[Realization, Derivatives]:
 @remembered
 def _simplified(real: Realization) -> tuple[Realization, Derivatives]:
     proper, higher = _explicit(real)
-    while (scales := by_time_scale(proper)) and is_silent(*map(well_scaled, scales[::-1])):
-        proper = scales[0]
-    return _tidied(proper), higher
+    return _tidied(without_fast_modes(proper)), higher
+
+
+def without_fast_modes(proper: Realization, step: float = 0.0) -> Realization:
+    """Leave out the very fast modes that show in no signal, since their rounding would show.
+
+    Those that turn too often for their phase to be known after a time `step` are held at rest.
+    """
+    while scales := by_time_scale(proper):
+        slow, fast = scales[0].opened(), well_scaled(scales[1])
+        if turns_too_fast(fast, step):
+            slow = slow.but(D=slow.D - fast.C @ np.linalg.solve(fast.A, fast.B))
+        elif not is_silent(fast, well_scaled(slow)):
+            break
+        proper = proper.reclosed(slow)
+    return proper
 
 
 @remembered
@@ -244,21 +251,22 @@ def _tidied(proper: Realization) -> Realization:
 
 
 def simplified(real: Realization, purpose: str) -> tuple[Realization, Derivatives]:
-    """The dense, well scaled form without E or spare channels, and its improper part.
-
-    Very fast states that show in no output are left out, since their rounding would show.
-    """
+    """The dense, well scaled form without E, spare channels or silent modes; its improper part."""
     real.require_dense_size(purpose)
     return _simplified(real)
 
 
 def with_all_modes(real: Realization) -> list[Realization]:
-    """The same with every state, as one system for each time scale."""
+    """The same with every state, as one system for each time scale. The first has the delays."""
     real.require_dense_size("finding the poles")
-    found = [_explicit(real)[0]]
-    while scales := by_time_scale(found[0]):
-        found[:1] = scales
-    return list(map(_tidied, found))
+    proper = _explicit(real)[0]
+    # A loop through the delays would move the fast modes, unless they are silent.
+    slow, fast = proper, list[Realization]()
+    while (scales := by_time_scale(slow)) and (
+        not slow.k or is_silent(well_scaled(scales[1]), well_scaled(scales[0].opened()))
+    ):
+        slow, fast = scales[0], [*fast, scales[1]]
+    return list(map(_tidied, [slow, *fast]))
 
 
 @remembered

@@ -2,46 +2,98 @@
 
 import numpy as np
 
-from ..numerics.linalg.equilibration import balance_states
+from ..numerics.linalg.equilibration import balance_states, power_of_two
 from ..numerics.linalg.linear_systems import solve_stack
 from ..numerics.linalg.matrices import EPS, Array, norm2
-from ..numerics.linalg.time_scales import decoupled_time_scales, fast_states
+from ..numerics.linalg.time_scales import above_highest_gap, decoupled_time_scales, fast_states
 from .form import Realization
+from .second_order import kinematic_pairs
 
-# A fast part is left out if even its sharpest possible peak is below this fraction of the rest.
-_NEGLIGIBLE = 1e-14
+# A fast part is left out if even its sharpest possible peak is below the first fraction of the
+# rest. The second holds where that peak is too narrow for any frequency in floating point to hit.
+_NEGLIGIBLE, _NEGLIGIBLE_IF_UNRESOLVED = 1e-14, 1e-9
+# Beyond this phase in one step, in radians, the matrix exponential has under nine digits.
+_LARGEST_TURN = 1e7
+# A spring this many times stiffer than all others moves by less than a projection can show.
+_PENALTY = 1e8
 
 
 def fast_part(system: Realization) -> Array:
-    """A mask of the very fast states. Only dense, continuous systems without delays have any."""
-    if system.k or system.mixed or system.discrete or system.sparse or system.E is not None:
+    """A mask of the very fast states. Only dense, continuous systems without E have any."""
+    if system.mixed or system.discrete or system.sparse or system.E is not None:
         return np.zeros(system.n, bool)
-    return fast_states(system.A, system.B, system.C)
+    return fast_states(system.A, np.hstack([system.B, system.F]), np.vstack([system.C, system.G]))
 
 
 def by_time_scale(system: Realization) -> tuple[Realization, Realization] | None:
-    """The slow and the fast part of a dense system without E, if it has such. The first has D."""
-    if (
-        not (fast := fast_part(system)).any()
-        or (change := decoupled_time_scales(system.A, fast)) is None
-    ):
+    """The slow and the fast part of a dense system without E, if it has such.
+
+    The first has D and the delays. The second has their signals as more inputs and outputs.
+    """
+    if not (fast := fast_part(system)).any():
         return None
-    parted = system.project(*change[:2], True, change[2])
+    if (change := decoupled_time_scales(system.A, fast)) is None:
+        return None
+    parted = system.opened().project(*change[:2], True, change[2])
     slow, quick = (parted.only_states(own) for own in np.split(np.arange(system.n), [-fast.sum()]))
     # Unbalanced, a stiff spring would look like a chain of integrators with rounding.
     units = balance_states(quick.A, quick.B, quick.C)
-    return slow, quick.but(D=0 * quick.D).rescaled(1 / units, units)
+    return system.reclosed(slow), quick.but(D=0 * quick.D).rescaled(1 / units, units)
 
 
 def is_silent(fast: Realization, slow: Realization) -> bool:
     """Whether a fast part is not unstable, and shows in no output. Both must be well scaled."""
-    modes = np.linalg.eigvals(fast.A)
-    rounding = 8 * fast.n * EPS * np.abs(modes)
+    modes, rounding = _modes(fast)
     if (modes.real > rounding).any() or not modes.all():
         return False
-    peak = norm2(fast.C) * norm2(fast.B) / np.maximum(-modes.real, rounding).min()
+    peak = norm2(fast.C) * norm2(fast.B) / max(-modes.real.max(), rounding)
     rates = np.abs(np.linalg.eigvals(slow.A))
-    points = np.exp(1.1j) * np.array([rates.min(), rates.max()])
+    points = np.exp(1.1j) * np.array([np.median(rates), rates.max()])
     pencils = points[:, None, None] * np.eye(slow.n) - slow.A
     gain = slow.C @ solve_stack(pencils, np.stack([slow.B] * 2))
-    return bool(peak < _NEGLIGIBLE * np.nan_to_num(np.abs(gain)).max(initial=0))
+    fraction = _NEGLIGIBLE_IF_UNRESOLVED if -modes.real.max() < rounding else _NEGLIGIBLE
+    return bool(peak <= fraction * np.nan_to_num(np.abs(gain), posinf=0).max(initial=0))
+
+
+def turns_too_fast(fast: Realization, step: float) -> bool:
+    """Whether a fast part is not unstable, and rounding blurs its phase within a time step."""
+    modes, rounding = _modes(fast)
+    blurred = step == np.inf or np.abs(modes.imag).max() * step > _LARGEST_TURN
+    return bool(blurred and modes.real.max() <= rounding)
+
+
+def _modes(fast: Realization) -> tuple[Array, float]:
+    """The eigenvalues, and how far rounding may have moved them."""
+    modes = np.linalg.eigvals(fast.A)
+    return modes, 8 * fast.n * EPS * float(np.abs(modes).max())
+
+
+def supports(system: Realization, positions: Array, velocities: Array) -> Array:
+    """A mask of the coordinates of a sparse structure that a penalty stiffness holds.
+
+    In a basis shared with the others, the rounding of such a coordinate would store more energy
+    than the whole mode.
+    """
+    stiffness = np.abs(system.A[velocities][:, positions].diagonal())
+    held = above_highest_gap(stiffness, _PENALTY)
+    while (more := above_highest_gap(stiffness * ~held, _PENALTY)).any():
+        held |= more
+    # A stiff joint between two coordinates is no support.
+    held &= abs(system.A[velocities][:, positions]).sum(axis=1) <= 1.01 * stiffness
+    return held & (held.mean() < 0.5)
+
+
+def support_factors(system: Realization) -> tuple[Array, Array]:
+    """Factors for the equations and the states that take the penalty out of B and C.
+
+    It is there if a support is moved, or if its reaction force is measured.
+    """
+    rows, columns = np.ones(system.n), np.ones(system.n)
+    if (pairs := kinematic_pairs(system)) and (held := supports(system, *pairs)).any():
+        q, v = pairs
+        usual = np.abs(system.A[v[~held]][:, q[~held]].diagonal()).max()
+        driven, seen = np.abs(system.B[v[held]]), np.abs(system.C.T[q[held]])
+        rows[v[held]], columns[q[held]] = (
+            power_of_two(usual / M.max(axis=1, initial=usual)) for M in (driven, seen)
+        )
+    return rows, columns

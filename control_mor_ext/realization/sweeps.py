@@ -1,4 +1,4 @@
-"""Frequency grids that resolve a response, and the peaks on them."""
+"""Frequency grids that resolve a response."""
 
 from collections.abc import Callable
 from contextlib import suppress
@@ -7,8 +7,9 @@ from functools import partial
 import numpy as np
 import scipy.linalg as la
 
+from .. import limits
 from ..numerics.functions.power_determinant import corners, principal_roots
-from ..numerics.linalg.matrices import Array, gains
+from ..numerics.linalg.matrices import Array
 from .characteristic import characteristic
 from .evaluation import response
 from .form import Band, Realization, remembered
@@ -20,7 +21,7 @@ Response = Callable[[Array], Array]
 _PER_RIPPLE = 8
 # A root below this share of the fastest is one at zero, moved by rounding.
 _SLOWEST = 1e-14
-_FEW_MIXED_STATES, _FARTHEST = 16, 1e30
+_FARTHEST = 1e30
 # A resonance is taken to be at least this wide, so that no point falls on an undamped pole.
 _NARROWEST = 1e-9
 # Frequencies that agree to this share are one point of a grid.
@@ -60,7 +61,9 @@ def _mixed_features(real: Realization) -> Array:
 def _features_without_delays(real: Realization) -> Array:
     if not real.mixed:
         return pole_features(real)
-    if real.n > _FEW_MIXED_STATES:  # each order by itself shows the resonances of a large plant
+    if (
+        real.n > limits.FEW_MIXED_ORDERS
+    ):  # each order by itself shows the resonances of a large plant
         parts = [
             pole_features(real.only_states(group).with_one_order()) for group in real.order_groups
         ]
@@ -176,59 +179,3 @@ def _finite(omega: Array, values: Array) -> tuple[Array, Array]:
 def sweep(real: Realization, band: Band | None = None, ripples: int = 100) -> tuple[Array, Array]:
     """A grid that resolves a dense system's response, and the response on it."""
     return refine(partial(response, real), frequency_grid(real, band, ripples=ripples))
-
-
-def local_maxima(
-    function: Response, omega: Array, values: Array, count: int, rounds: int, race: bool = False
-) -> tuple[Array, Array]:
-    """Where the `count` highest maxima of a scalar function lie, and their heights.
-
-    In a `race`, those that can no longer be the highest are left as they are.
-    """
-    padded = np.pad(values, 1, constant_values=-np.inf)
-    tops = np.flatnonzero((values >= padded[:-2]) & (values >= padded[2:]))
-    tops = tops[np.argsort(-values[tops])[:count]]
-    # Each row holds the best point, between its two neighbours.
-    around: Array = np.clip(tops[:, None] + [-1, 0, 1], 0, len(omega) - 1)
-    points, heights, rows = omega[around].astype(float), values[around], np.arange(len(tops))
-    for _ in range(rounds if len(tops) else 0):
-        left, best, right = points[rows].T
-        grid = np.hstack(
-            [np.linspace(left, best, 4, axis=1), np.linspace(best, right, 4, axis=1)[:, 1:]]
-        )
-        found, new = np.empty(grid.shape), [1, 2, 4, 5]
-        found[:, ::3], found[:, new] = heights[rows], function(grid[:, new].ravel()).reshape(-1, 4)
-        at = np.argmax(np.where(np.isfinite(found), found, -np.inf), axis=1)
-        picked: Array = np.clip(at[:, None] + [-1, 0, 1], 0, 6)
-        points[rows], heights[rows] = (np.take_along_axis(M, picked, 1) for M in (grid, found))
-        if race:
-            hope = 2 * heights[rows, 1] - heights[rows].min(axis=1)
-            rows = rows[~(hope < heights[:, 1].max())]
-        if len(rows) == 0:
-            break
-    return points[:, 1], heights[:, 1]
-
-
-def peak(function: Response, omega: Array, values: Array, rounds: int = 4) -> float:
-    """The largest gain of `function`, whose `values` at `omega` resolve it."""
-    if len(omega) == 0:
-        return np.inf
-    heights = local_maxima(lambda w: gains(function(w)), omega, gains(values), 10, rounds)[1]
-    return float(heights.max())
-
-
-def peak_error(
-    full: Realization, reduced: Realization, band: Band | None, known: tuple[Array, Array]
-) -> float:
-    """The measured peak of `full` - `reduced`, given a sweep of `full`."""
-
-    def error(omega: Array) -> Array:
-        return response(full, omega) - response(reduced, omega)
-
-    omega, values = known
-    own = sweep(reduced, band, ripples=0)[0][::2]
-    own = np.setdiff1d(own[(own >= omega[0]) & (own <= omega[-1])], omega)
-    grid = np.concatenate([omega, own])
-    errors = np.concatenate([values - response(reduced, omega), error(own)])
-    order = np.argsort(grid)
-    return peak(error, grid[order], errors[order], rounds=2)

@@ -5,7 +5,6 @@ from functools import reduce
 
 import control as ct
 import numpy as np
-import scipy.sparse as sp
 
 from ..numerics.linalg.equilibration import is_invertible
 from ..numerics.linalg.matrices import (
@@ -13,6 +12,7 @@ from ..numerics.linalg.matrices import (
     Matrix,
     block,
     block_diagonal,
+    count_nonzero,
     distinct,
     paths,
     stored,
@@ -65,6 +65,8 @@ def close(real: Realization, gain: Array) -> Realization:
     """The loop u = gain y + v, from v to y."""
     loop = np.eye(len(gain)) - gain @ real.D
     if is_ill_posed(gain @ real.D):
+        if not count_nonzero(real.mass, 1).all():  # then the feedthrough is not in D alone
+            return _close_algebraically(real, gain)
         raise ValueError(
             "the loop is ill-posed: I - sign * D2 * D1 is singular, so its algebraic equation has "
             "no unique solution; change the gain, or add a lag or a delay"
@@ -102,17 +104,17 @@ def _fill(left: Array, right: Array) -> int:
 
 
 def _close_algebraically(real: Realization, gain: Array) -> Realization:
-    """Close a loop with u as extra, algebraic states, where B gain C would fill a sparse A."""
-    m = len(gain)
+    """Close a loop with u as extra, algebraic states. That inverts nothing, and fills no matrix."""
+    m, sparse = len(gain), real.sparse
     return real.but(
         alpha=np.pad(real.orders, (0, m), "edge") if real.order_by_state else real.alpha,
-        A=block([[real.A, real.B], [gain @ real.C, gain @ real.D - np.eye(m)]], True),
-        E=block_diagonal([real.mass, sp.csc_array((m, m))], True),
+        A=block([[real.A, real.B], [gain @ real.C, gain @ real.D - np.eye(m)]], sparse),
+        E=block_diagonal([real.mass, zeros(m, m, sparse)], sparse),
         B=np.eye(real.n + m, m, -real.n),
         C=np.hstack([real.C, real.D]),
         D=np.zeros_like(real.D),
-        F=block([[real.F], [gain @ real.L]], True),
-        G=block([[real.G, real.J]], True),
+        F=block([[real.F], [gain @ real.L]], sparse),
+        G=block([[real.G, real.J]], sparse),
         J=np.zeros_like(real.J),
     )
 

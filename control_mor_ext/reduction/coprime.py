@@ -21,7 +21,8 @@ from ..numerics.linalg.triangular_form import schur
 from ..realization.dead_time import DeadTime, dead_time
 from ..realization.evaluation import dc_gain
 from ..realization.form import Realization
-from ..realization.modes import in_schur_form, without_hidden_instability
+from ..realization.minimal import visible_part
+from ..realization.modes import in_schur_form
 from ..realization.poles.stability import known_stability
 from ..realization.simplify import with_fewest_channels
 from ..realization.wiring import solve_for_input
@@ -31,6 +32,8 @@ from .core.gramians import SOLVERS, gramians, inequality, require_solvable_size
 from .core.reducer import Reduced
 from .core.request import AllReported, Reported, Result, run
 from .core.truncation import Truncation, padded, with_dc_gain
+
+_SINGULAR = 1e-10
 
 
 # fmt: off
@@ -186,6 +189,9 @@ class CoprimeTruncation(Truncation):
         result = super().reduce(order)
         if self._method == "matchdc":
             result = with_dc_gain(result, dc_gain(self._found.factors))
+            # With an integrator M(0) is singular, and without a state to hold it so is M(inf).
+            if order < self.highest and _is_singular(result.real.D[len(self._full.D) :]):
+                return self.reduce(order + 1)
         pair = wrap(self.factors), wrap(self._with_dead_time(with_fewest_channels(result.real)))
         plant = self._outer.around(with_fewest_channels(solve_for_input(result.real)))
         return replace(result, real=plant, facts=result.facts | {"factors": pair})
@@ -193,6 +199,11 @@ class CoprimeTruncation(Truncation):
     def model_is_stable(self) -> bool | None:
         """A stability test of the full model."""
         return known_stability(self._full)
+
+
+def _is_singular(feedthrough: Array) -> bool:
+    """Whether that of a normalised factor, whose gain is at most one, is singular to rounding."""
+    return bool(np.linalg.svd(feedthrough, compute_uv=False)[-1] < _SINGULAR)
 
 
 def _commuting_dead_time(real: Realization) -> DeadTime:
@@ -232,7 +243,7 @@ def _stabilized(real: Realization) -> Realization:
 
 
 def _of_plain_model(real: Realization) -> _Factorisation:
-    factors = in_schur_form(_stabilized(without_hidden_instability(real)))
+    factors = in_schur_form(_stabilized(visible_part(real)))
     return _Factorisation(factors, *balance_stable(factors.A, factors.B, factors.C, real.discrete))
 
 

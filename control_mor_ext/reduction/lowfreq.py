@@ -1,7 +1,6 @@
 """Low-frequency reduction of discrete delay models: Du and Ding (2015)."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import cache, cached_property
 from typing import Any, Literal, overload
 
@@ -14,10 +13,11 @@ from ..models.types import BandLike, Orders, System
 from ..numerics.linalg.matrices import gains
 from ..realization.form import Realization
 from ..realization.modes import split_modes
+from ..realization.peaks import peak_error
 from ..realization.poles.parts import has_pole_at_dc
 from ..realization.poles.stability import known_stability, surely_stable
 from ..realization.simplify import with_fewest_channels
-from ..realization.sweeps import peak_error, sweep
+from ..realization.sweeps import sweep
 from .core.adapters import inside_dead_time
 from .core.delay_truncation import DelayTruncation, proper_simplified
 from .core.gramians import SOLVERS
@@ -205,7 +205,7 @@ class _LowFrequency(Reducer):
             "stable": surely_stable(real),
             "estimate": peak_error(self._real, real, self._band, self._sweep),
         }
-        return replace(result, real=real, facts=result.facts | facts)
+        return Reduced(real, result.error, result.facts | facts)
 
     def model_is_stable(self) -> bool | None:
         """A stability test of the full model."""

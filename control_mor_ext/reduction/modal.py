@@ -1,25 +1,28 @@
 """Modal truncation: Davison (1966)."""
 
 from collections.abc import Iterable, Sequence
+from functools import partial
 from typing import Literal, overload
 
 import control as ct
 import numpy as np
 
+from .. import limits
 from ..models import checks
 from ..models.types import Intervals, Orders, System
 from ..numerics.linalg.matrices import Array
 from ..realization.dominance import AT_THE_EDGE, Dominance, natural_frequencies
 from ..realization.evaluation import dc_gain
-from ..realization.form import DENSE_LIMIT, Band, Realization
+from ..realization.form import Band, Realization
 from ..realization.large.surrogate import Surrogate
 from ..realization.modes import split_modes
-from ..realization.sweeps import peak_error
+from ..realization.peaks import peak_error
 from ..realization.wiring import add
 from .core.adapters import beside, of_plain_core
+from .core.allowance import Allowance
 from .core.reducer import Reduced, Reducer
 from .core.request import AllReported, Reported, Result, run
-from .core.truncation import METHODS, measured_rounding, shifted, spot_checked
+from .core.truncation import METHODS, shifted
 
 # A pole of a projection is one of the model if taking in its mode moved it by less than this share.
 _SETTLED, _MOST_ROUNDS = 1e-8, 10
@@ -103,12 +106,12 @@ def modal_reduce(
 
     def prepare(core: Realization) -> Reducer:
         bands = checks.intervals("band", band, checks.band)
-        if core.affordable or (not core.sparse and core.n <= DENSE_LIMIT):
+        if core.affordable or (not core.sparse and core.n <= limits.DENSE):
             return _Dense(core, method, bands)
         inner = _Large(core, method, bands)
         # Where many modes are about equally dominant, the search settles on none of them.
         highest = max(orders, default=0) if isinstance(orders, Iterable) else orders
-        if highest is not None and core.n <= DENSE_LIMIT and not inner.finds(int(highest)):
+        if highest is not None and core.n <= limits.DENSE and not inner.finds(int(highest)):
             return _Dense(core, method, bands)
         return beside(inner.kept, inner)
 
@@ -143,15 +146,14 @@ class _Modal(Reducer):
 class _Dense(_Modal):
     def __init__(self, real: Realization, method: str, bands: tuple[Band, ...]) -> None:
         super().__init__(method, bands)
-        self._full, self._split = real, (split := split_modes(real, "modal_reduce"))
+        self._split = split = split_modes(real, "modal_reduce")
         self._modes = modes = Dominance(split.stable)
         self._ranking = modes.ranking(self._in_band(modes))
         self.lowest = split.kept.n
         self.highest = self.lowest + int(modes.states[self._ranking].sum())
         foreseen, largest = modes.rounding + split.unstable_rounding(), modes.peaks.max(initial=0)
-        self._rounding = measured_rounding(
-            real, lambda: add(split.kept, modes.modal), split.probes, foreseen, largest
-        )
+        copy = partial(add, split.kept, modes.modal)
+        self._allowance = Allowance(real, copy, split.probes, foreseen, largest)
 
     def first_guess(self, tol: float) -> int:
         """The first order whose bound is small enough."""
@@ -163,11 +165,10 @@ class _Dense(_Modal):
         """The kept modes, and the most dominant of the others."""
         chosen = self._modes.leading(self._ranking, order - self.lowest)
         small, rest = self._modes.split(chosen)
-        bound = float(np.delete(self._modes.peaks, chosen).sum() + self._rounding)
-        result = Reduced(add(self._split.kept, small), bound, {"bound": bound, "bound_on": "peak"})
-        if self._method == "matchdc":
-            result = shifted(result, dc_gain(rest))
-        return spot_checked(result, self._full, self._split)
+        bound = float(np.delete(self._modes.peaks, chosen).sum() + self._allowance.usual)
+        facts = {"bound": bound, "bound_on": "peak"}
+        result = Reduced(add(self._split.kept, small), bound, facts, allowance=self._allowance)
+        return shifted(result, dc_gain(rest)) if self._method == "matchdc" else result
 
     def model_is_stable(self) -> bool:
         """Whether no mode had to be kept."""

@@ -118,9 +118,8 @@ class _PositiveReal(ContinuousTruncation):
                 self.rebalance(part, solution.dual_factor(), solution.R)
         except np.linalg.LinAlgError:
             raise passivity_error(self.ordinary.part.real.but(D=self._D)) from None
-        self.rounding = self.own_rounding(
-            real, modes.probes, max(self.rounding, self._gain) * bool(part.n)
-        )
+        foreseen = max(self.rounding, self._gain) * bool(part.n)
+        self.allow_for_rounding(real, modes.probes, foreseen, self._gain)
 
     def bounds(self) -> Array:
         """About the bound at each order: that for a result with the gain of the model."""

@@ -21,13 +21,13 @@ from ..numerics.linalg.spectrum import schur_eigenvalues
 from ..numerics.linalg.triangular_form import schur
 from ..realization.evaluation import response
 from ..realization.form import Realization
-from ..realization.modes import in_schur_form, split_modes
+from ..realization.modes import Probes, in_schur_form, split_modes
 from ..realization.wiring import add
 from .core.adapters import Adapted, of_plain_core, reported_with
 from .core.continuous_truncation import ContinuousTruncation
 from .core.reducer import Reduced, Reducer
 from .core.request import AllReported, Reported, Result, run
-from .core.truncation import METHODS, measured_rounding
+from .core.truncation import METHODS
 
 # A value this near to one belongs to a zero that is not stable.
 _UNIT = 1e-7
@@ -170,16 +170,9 @@ class _Stochastic(ContinuousTruncation):
         if self.kept.n == 0:
             self.lowest = int((self.hsv > 1 - _UNIT).sum())
             self.why_lowest = "states that must be kept for the zeros that are not stable"
-            omega = np.append(modes.probes, [real.nyquist] if real.discrete else [])
+            omega = np.append(modes.probes.omega, [real.nyquist] if real.discrete else [])
             self._doubt = max(self._doubt, _doubt(self.weighting.relative, omega))
-            self.rounding = measured_rounding(
-                real,
-                lambda: self.truncate(self.highest),
-                omega,
-                1.0 * bool(part.n),
-                1.0,
-                self.weighting,
-            )
+            self.allow_for_rounding(real, Probes(omega), 1.0 * bool(part.n), 1.0, self.weighting)
 
     def _feedthrough_root(self, beta: float) -> Array:
         """A square root of D D' + beta^2 I."""

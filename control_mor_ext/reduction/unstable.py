@@ -17,7 +17,7 @@ from .core.adapters import of_plain_core
 from .core.plain_truncation import BalancedPart
 from .core.reducer import Reduced, Reducer
 from .core.request import AllReported, Reported, Result, run
-from .core.truncation import METHODS, Truncation, padded, spot_checked
+from .core.truncation import METHODS, Truncation, padded
 
 
 # fmt: off
@@ -118,7 +118,7 @@ class _TwoSided(Truncation):
         values = [np.full(self.lowest, np.inf), -np.sort(-np.concatenate(usable)), -np.sort(-spare)]
         self.hsv = padded(np.concatenate(values), real.n)
         foreseen = sum(part.rounding for part in self._parts)
-        self.rounding = self.own_rounding(real, modes.probes, foreseen)
+        self.allow_for_rounding(real, modes.probes, foreseen)
 
     def _shares(self, order: int) -> list[tuple[BalancedPart, int]]:
         stable = int(self._is_stable[: order - self.lowest].sum())
@@ -134,7 +134,7 @@ class _TwoSided(Truncation):
         """The highest sound order up to `order`."""
         while not all(part.is_sound(share, self._method) for part, share in self._shares(order)):
             order -= 1
-        return spot_checked(super().reduce(order), self._full, self._modes)
+        return super().reduce(order)
 
     def model_is_stable(self) -> bool:
         """Whether all modes were stable."""

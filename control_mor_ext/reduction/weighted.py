@@ -7,13 +7,15 @@ from typing import Literal, overload
 import control as ct
 import numpy as np
 
+from .. import limits
 from ..analysis.misfit import Weighting
 from ..errors import ReductionError
 from ..models import checks
 from ..models.types import Horizon, Intervals, Operand, Orders, System
 from ..realization.dead_time import dead_time
-from ..realization.form import DENSE_LIMIT, Band, Realization
-from ..realization.modes import split_modes, visible_part
+from ..realization.form import Band, Realization
+from ..realization.minimal import visible_part
+from ..realization.modes import split_modes
 from ..realization.poles.stability import surely_stable
 from ..realization.retiming import with_plain_core
 from ..realization.simplify import simplified
@@ -164,7 +166,7 @@ def _for_core(
         )
     if times:
         plain_core(real, "a horizon", "use band, or reduce sys.to_ss()")
-    dense = real.affordable or (not real.sparse and real.n <= DENSE_LIMIT)
+    dense = real.affordable or (not real.sparse and real.n <= limits.DENSE)
     if plain is not None and (
         times or (dense and not real.fractional and simplified(real, "weighted_balred")[0].k == 0)
     ):

@@ -23,7 +23,7 @@ PUBLIC = {
     **{name: getattr(mor.DelayStateSpace, name) for name in ("to_ss", "sample")},
 }
 LAYERS = [
-    {"errors", "progress"},
+    {"errors", "limits", "progress"},
     {"numerics"},
     {"realization"},
     {"models"},

@@ -175,11 +175,10 @@ def test_a_support_that_is_shaken(penalty):
     K = [[penalty, -1], [-1, 1]]
     G = mor.second_order_ss(np.eye(2), 0.1 * np.eye(2), K, [penalty, 0], [0, 1])
     points = 1j * np.linspace(0, 3, 31)
-    Gr, info = mor.balred(G, 4 if penalty < 1e36 else 2, return_info=True)
+    Gr, info = mor.balred(G, 4 if penalty < 1e28 else 2, return_info=True)
     error = np.abs(Gr(points) - 1 / (points**2 + 0.1 * points + 1)).max()
     assert error < 1e-9 and error <= info.bound + 1e-13
-    if penalty != 1e28:  # there the support's own mode shows, and rounding hides its damping
-        assert_allclose(mor.norm(G), np.sqrt(5))
+    assert_allclose(mor.norm(G), np.sqrt(5))
 
 
 def test_a_small_feedthrough_is_not_zero():

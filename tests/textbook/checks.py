@@ -14,6 +14,7 @@ from support import evaluated, gains
 import control_mor_ext as mor
 
 from .oracle import STABLE, UNCLEAR, table
+from .refusals import is_listed
 
 W = np.array([0.0317, 0.371, 1.113, 2.71])
 
@@ -53,7 +54,8 @@ def roots(G, oracle, rng):
         return
     modes = oracle._without_d(oracle.modes).numer
     for pole in structured(G).poles():
-        if abs(pole) > 0.05 or not oracle.dt:  # z = 0 is the delays'
+        # z = 0 is the delays', and the formula leaves out the mode of a penalty support.
+        if (abs(pole) > 0.05 or not oracle.dt) and abs(pole) < 1e7:
             circle = pole + 0.03 * np.exp(2j * np.pi * np.arange(65) / 64 + 0.1j)
             turns = np.unwrap(np.angle(oracle.value(modes, circle)))
             assert turns[-1] - turns[0] > 6, pole
@@ -93,18 +95,24 @@ def margins(G, oracle, rng):
     gm, pm, sm, wpc, wgc, wms = mor.stability_margins(G)
     L = oracle.values[:, 0, 0]
     if wpc < np.inf:
-        assert_allclose(gm * oracle.precisely(wpc), -1, atol=1e-5)
+        assert_allclose(gm * oracle.precisely(wpc), -1, atol=1e-5 + gm * _blur(oracle, wpc))
     if wgc < 1e6:
-        assert_allclose(oracle.precisely(wgc), -np.exp(1j * np.radians(pm)), atol=1e-5)
+        at_crossover = -np.exp(1j * np.radians(pm))
+        assert_allclose(oracle.precisely(wgc), at_crossover, atol=1e-5 + _blur(oracle, wgc))
     if wms < 1e6:
-        assert_allclose(abs(1 + oracle.precisely(wms)), sm, atol=1e-6)
+        assert_allclose(abs(1 + oracle.precisely(wms)), sm, atol=1e-6 + _blur(oracle, wms))
     # No crossover on the oracle's own grid is nearer.
-    fine = np.abs(np.diff(L)) < 0.03 * np.abs(L[1:])
+    fine = (np.abs(np.diff(L)) < 0.03 * np.abs(L[1:])) & ~oracle.has_pole_between_points()
     phase = fine & (L.imag[1:] * L.imag[:-1] < -1e-18 * np.abs(L[1:]) ** 2) & (L.real[1:] < 0)
     assert abs(np.log(gm)) <= np.abs(np.log(np.abs(L[1:][phase]))).min(initial=np.inf) + 0.04
     excess = np.abs(L) - 1
     gain = fine & (excess[1:] * excess[:-1] < -1e-18) & (oracle.omega[1:] < 60 / oracle.unit)
     assert abs(pm) <= np.abs(np.angle(-L[1:][gain], deg=True)).min(initial=np.inf) + 2
+
+
+def _blur(oracle, omega):
+    """How far the last three digits of a frequency move the response, as they do beside a pole."""
+    return np.abs(oracle.precisely(omega * (1 + 1e-13)) - oracle.precisely(omega)).max()
 
 
 def margins_against_stability(G, oracle, rng):
@@ -251,12 +259,12 @@ OPTIMAL = {
 
 def reductions(G, oracle, rng):
     for name in ("balred", rng.choice(list(METHODS)[1:])):
-        _reduce(METHODS[name], G, oracle, int(rng.integers(structured(G).nstates + 1)))
+        _reduce(name, G, oracle, int(rng.integers(structured(G).nstates + 1)))
 
 
 def classical_reductions(G, oracle, rng):
     for name in rng.choice(list(CLASSICAL), 4, replace=False):
-        _reduce(CLASSICAL[name], G, oracle, int(rng.integers(structured(G).nstates + 1)))
+        _reduce(name, G, oracle, int(rng.integers(structured(G).nstates + 1)))
 
 
 def equivalents(G, oracle, rng):
@@ -271,26 +279,28 @@ def equivalents(G, oracle, rng):
     ):
         assert mor.is_stable(small) == (oracle.visible_stability == STABLE)
         if G.issiso():
-            assert small.nstates == max(oracle._without_d(oracle.entries[0]).denom.degree(0), 0)
+            degree = max(oracle.entries[0].denom.degree(0), 0)
+            assert degree - oracle.faint_poles() <= small.nstates <= degree
     for split in (mor.stabsep, lambda G: mor.freqsep(G, 0.77), lambda G: mor.balreal(G)[:1]):
-        with suppress(mor.ReductionError):
-            close(
-                sum(evaluated(structured(part), W) for part in split(G)), oracle.response(W), 1e-6
-            )
+        try:
+            parts = split(G)
+        except mor.ReductionError as error:
+            assert is_listed(error, oracle), error
+        else:
+            close(sum(evaluated(structured(part), W) for part in parts), oracle.response(W), 1e-6)
 
 
 def optimal_reductions(G, oracle, rng):
     name = rng.choice(list(OPTIMAL)[: 2 + (G.shape == (1, 1))])
-    _reduce(OPTIMAL[name], G, oracle, int(rng.integers(min(structured(G).nstates, 4) + 1)))
+    _reduce(name, G, oracle, int(rng.integers(min(structured(G).nstates, 4) + 1)))
 
 
-def _reduce(method, G, oracle, order):
+def _reduce(name, G, oracle, order):
+    method = (METHODS | CLASSICAL | OPTIMAL)[name]
     try:
         Gr, info = pickle.loads(pickle.dumps(method(G, order, return_info=True)))
     except (mor.ReductionError, mor.StructureError) as error:
-        assert "singular to rounding" not in str(error), method
-        assert "failed in floating point" not in str(error), method
-        assert "failed its check" not in str(error), method
+        assert is_listed(error, oracle), f"{name} at order {order}: {error}"
     else:
         _check_reduction(oracle, structured(Gr), info)
 

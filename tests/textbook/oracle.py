@@ -1,6 +1,6 @@
 """What a closed formula says, worked out with none of the package's code."""
 
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import mpmath
 import numpy as np
@@ -12,8 +12,10 @@ from .models import FIELD, x
 STABLE, BOUNDARY, UNSTABLE, UNCLEAR = "stable", "boundary", "unstable", "unclear"
 
 
-def table(polynomial):
-    """The coefficient of x^i d^j at [i, j]."""
+def table(polynomial, shift=0):
+    """The coefficient of (x - shift)^i d^j at [i, j]."""
+    if shift:
+        polynomial = polynomial.compose(x.numer, x.numer + shift)
     found = np.zeros([max(polynomial.degree(i), 0) + 1 for i in (0, 1)])
     for powers, coefficient in polynomial.terms():
         found[powers] = coefficient
@@ -31,7 +33,7 @@ class Oracle:
     def __init__(self, model):
         self.dt, self.unit, self.modes = model.dt, model.unit, model.modes
         self.entries = [self._without_d(entry) for entry in model.formula.flat]
-        self.shape = model.formula.shape
+        self.shape, self.delayed = model.formula.shape, bool(np.any(getattr(model.sys, "tau", 0)))
 
     def _without_d(self, ratio):
         """In discrete time the delay is 1 / z."""
@@ -47,10 +49,11 @@ class Oracle:
         return np.exp(1j * np.asarray(omega) * self.dt) if self.dt else 1j * np.asarray(omega)
 
     def value(self, polynomial, s):
-        """Factor by factor, which keeps the digits near a multiple root."""
-        constant, factors = polynomial.factor_list() if polynomial else (0, [])
+        """Factor by factor and in powers of z - 1, which keeps the digits near crowded roots."""
+        constant, factors = _factorised(polynomial) if polynomial else (0, [])
         delay = 0 * s if self.dt else np.exp(-s * self.unit)
-        values = [polyval2d(s, delay, table(factor)) ** power for factor, power in factors]
+        shift = int(bool(self.dt))
+        values = [polyval2d(s - shift, delay, table(f, shift)) ** power for f, power in factors]
         return float(constant) * np.prod([np.ones_like(s), *values], axis=0)
 
     def response(self, omega):
@@ -77,6 +80,11 @@ class Oracle:
         return self.precisely(0).real
 
     @cached_property
+    def ends(self):
+        """The response at the lowest and the highest frequency."""
+        return np.array([self.dc, self.precisely(np.pi / self.dt if self.dt else 1e15)])
+
+    @cached_property
     def omega(self):
         """A fine grid that avoids round numbers, at which poles may lie."""
         top = np.pi / self.dt if self.dt else 60 / self.unit
@@ -86,6 +94,22 @@ class Oracle:
     @cached_property
     def values(self):
         return self.response(self.omega)
+
+    def has_pole_between_points(self):
+        """For each step of the grid, whether the gain is far higher in its middle."""
+        middle = self.response((self.omega[1:] + self.omega[:-1]) / 2)
+        return ~(np.abs(middle) < 2 * np.abs(self.values[1:])).all(axis=(1, 2))
+
+    def faint_poles(self):
+        """How many simple poles of a rational entry have a term below the tolerance of minreal."""
+        top, bottom = (
+            table(part)[::-1, 0] for part in (self.entries[0].numer, self.entries[0].denom)
+        )
+        poles = np.roots(bottom)
+        with np.errstate(all="ignore"):
+            residues = np.abs(np.polyval(top, poles) / np.polyval(np.polyder(bottom), poles))
+            peaks = residues / np.abs(np.abs(poles) - 1 if self.dt else poles.real)
+        return int((peaks < 1e-10 * np.abs(self.response([0.371])).max()).sum())
 
     def peak(self, far=False):
         """The peak gain. `far` follows the ripple thirty times as far."""
@@ -102,8 +126,16 @@ class Oracle:
         return max(gain(0), gain(omega[i]), -found.fun)
 
     def h2(self):
+        """By the trapezoidal rule, on a grid that is halved until it resolves each resonance."""
         omega = np.append(0, self.omega)
         density = (np.abs(np.concatenate([[self.dc], self.values])) ** 2).sum(axis=(1, 2))
+        for _ in range(12):
+            total = np.trapezoid(density, omega)
+            rough = np.flatnonzero(np.abs(np.diff(density)) * np.diff(omega) > 1e-5 * total)
+            middle = (omega[rough] + omega[rough + 1]) / 2
+            omega = np.insert(omega, rough + 1, middle)
+            found = (np.abs(self.response(middle)) ** 2).sum(axis=(1, 2))
+            density = np.insert(density, rough + 1, found)
         return np.sqrt(np.trapezoid(density, omega) / np.pi * (self.dt or 1))
 
     @cached_property
@@ -141,11 +173,11 @@ class Oracle:
 
     def _verdicts(self, polynomials, at_dc):
         verdicts = set()
-        for coefficients in map(table, _factors(polynomials)):
-            if coefficients.shape[1] > 1:
+        for factor in _factors(polynomials):
+            if (coefficients := table(factor, int(bool(self.dt)))).shape[1] > 1:
                 verdicts |= self._of_delay_factor(coefficients, at_dc)
                 continue
-            roots = np.roots(coefficients[::-1, 0])
+            roots = np.roots(coefficients[::-1, 0]) + bool(self.dt)
             roots = roots if at_dc else roots[np.abs(roots - bool(self.dt)) > 1e-13]
             for beyond in np.abs(roots) - 1 if self.dt else roots.real:
                 close = BOUNDARY if abs(beyond) < 1e-12 else UNCLEAR
@@ -222,5 +254,10 @@ class Oracle:
         ]
 
 
+@lru_cache(maxsize=64)
+def _factorised(polynomial):
+    return polynomial.factor_list()
+
+
 def _factors(polynomials):
-    return {factor for polynomial in polynomials for factor, _ in polynomial.factor_list()[1]}
+    return {factor for polynomial in polynomials for factor, _ in _factorised(polynomial)[1]}

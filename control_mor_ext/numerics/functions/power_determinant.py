@@ -7,6 +7,7 @@ principal sheet is the strip -pi < Im log s <= pi.
 import numpy as np
 import scipy.linalg as la
 
+from ... import limits
 from ...errors import UnsupportedError
 from ..linalg.equilibration import equilibrate, is_invertible
 from ..linalg.linear_systems import chunks
@@ -19,7 +20,6 @@ from .polishing import from_guesses, merged
 # Roots are sought between 1e-100 and 1e100, and corners between 1e-30 and 1e30.
 _ROOT_RANGE, _CORNER_RANGE = 230.0, 69.0
 _WINDOW = 4.0
-_LARGEST_PENCIL = 1500
 # Rounding moves a double root on the negative real axis about this far round the origin.
 _ON_THE_CUT = 1e-6
 # Where A is singular, a power of s below this share of it only meets its rounding.
@@ -95,7 +95,7 @@ def principal_roots(A: Array, orders: Array) -> Array:
 def _mixed_roots(A: Array, orders: Array) -> Array:
     """In log s each power is a delay, so Pade approximants give guesses, a window at a time."""
     sizes = pade_orders(orders, np.hypot(np.pi, _WINDOW / 2)).astype(int)
-    if sizes.sum() + len(A) > _LARGEST_PENCIL:
+    if sizes.sum() + len(A) > limits.EIGENPROBLEM / 2:  # it is complex
         raise UnsupportedError(
             f"the roots of {len(A)} coupled states of different orders would take too long; use "
             "mor.is_stable, or reduce the model first"

@@ -5,7 +5,7 @@ from scipy.optimize import minimize
 
 from ..linalg.matrices import EPS, Array, gains, psd_factor
 
-_LARGEST_FACTOR = 100.0
+_LARGEST_FACTOR, _WIDEST_DECADES = 100.0, 30
 
 
 def equalizer(entering: Array, leaving: Array) -> tuple[Array, Array]:
@@ -42,7 +42,8 @@ def balance_channels(samples: Array, blocks: list[Array], shape: tuple[int, int]
             inverse[square] = vectors * factors**-0.5 @ vectors.T
             largest = max(largest, np.abs(np.log(factors)).max())
         seen, driven, loop, T = seen @ inverse, step @ driven, step @ loop @ inverse, step @ T
-        if largest < 1e-8:
+        # A channel that is only fed, or only feeds, has no best unit.
+        if largest < 1e-8 or np.abs(np.log10(np.abs(np.diag(T)))).max() > _WIDEST_DECADES:
             break
     return T
 

@@ -13,11 +13,10 @@ from functools import cached_property
 
 import numpy as np
 
+from ... import limits
 from ..linalg.lyapunov import Lyapunov
 from ..linalg.matrices import EPS, Array, is_positive_definite, symmetric
 
-# Above this size a Schur form is reused for as long as the iteration converges briskly with it.
-_REUSE_SCHUR_FROM = 100
 # Below this, a step of Newton's method that no longer shrinks is rounding.
 _STALLED = 1e-7
 # Negative eigenvalues within this share of an iterate are its error. `holds` has the last word.
@@ -147,7 +146,7 @@ def solve_riccati(
                 if iteration
                 else np.linalg.norm(K - gain) > 0.3 * np.linalg.norm(K)
             )
-            if n < _REUSE_SCHUR_FROM or slow:
+            if n <= limits.SMALL or slow:  # else the Schur form is reused
                 loop, gain = Lyapunov(problem.A + problem.B @ K, problem.discrete), K
                 if not loop.stable:
                     return None

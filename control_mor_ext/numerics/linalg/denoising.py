@@ -5,7 +5,6 @@ system in odd units, so the errors are removed only if the zeros or the trace gi
 """
 
 import numpy as np
-from scipy.sparse.csgraph import connected_components
 
 from .matrices import EPS, Array, paths, spectral_radius
 from .triangular_form import TriangularForm
@@ -15,23 +14,33 @@ ROUNDING = 16 * EPS
 TRACELESS = 1e-4
 # The powers of a larger matrix cost too much, and may overflow.
 _SHORT = 30
+# Two responses are the same to this fraction of their terms.
+_SAME = 1e-6
 
 
 def without_noise(A: Array, B: Array, C: Array) -> Array:
     """A, with exact zeros in each irreducible block that is such a chain, or on its diagonal."""
     if not ((A != 0) & (np.abs(A) <= ROUNDING * np.abs(A).max(initial=0))).any():
         return A
-    labels, clean = connected_components(A != 0, connection="strong")[1], A.copy()
+    labels, clean = TriangularForm.of(A != 0).labels, A.copy()
     for label in np.flatnonzero(np.bincount(labels) > 1):
         own = labels == label
         block = A[np.ix_(own, own)]
         links = strong_links(block)
-        if np.diag(links).any() or connected_components(links, connection="strong")[0] < len(block):
+        if np.diag(links).any() or TriangularForm.of(links).count < len(block):
             continue
         into, out_of = np.hstack([B[own], A[own][:, ~own]]), np.vstack([C[:, own], A[~own][:, own]])
         if links_are_whole(links, block, into, out_of) and _is_split_root(block, into, out_of):
             clean[np.ix_(own, own)] = block * links
-    return _without_noisy_diagonal(clean, B, C)
+    clean = _without_noisy_diagonal(clean, B, C)
+    return A if np.array_equal(clean, A) or not _same_response(A, clean, B, C) else clean
+
+
+def _same_response(A: Array, clean: Array, B: Array, C: Array) -> bool:
+    """Whether two matrices give the same response at the rate of the chain's links."""
+    point = np.exp(1.1j) * np.abs(A).max()
+    x, z = (np.linalg.solve(point * np.eye(len(A)) - M, B) for M in (A, clean))
+    return bool((np.abs(C @ (x - z)) <= _SAME * np.abs(C) @ np.abs(x)).all())
 
 
 def strong_links(A: Array) -> Array:
@@ -45,10 +54,12 @@ def links_are_whole(links: Array, A: Array, B: Array, C: Array) -> bool:
     Rounding from `control.ss` is never needed for that. Beside a huge entry, such as a stiff
     support, the true ones look like rounding too, but the states fall apart without them.
     """
+    if paths(links | links.T).sum() < paths((A != 0) | (A.T != 0)).sum():
+        return False
     driven, seen = B.any(axis=1), C.any(axis=0)
-    few, every = paths(links), paths(A != 0)
     if not (driven.any() and seen.any()):
-        return bool(paths(links | links.T).sum() == paths((A != 0) | (A.T != 0)).sum())
+        return True
+    few, every = paths(links), paths(A != 0)
     return bool((few @ driven == every @ driven).all() and (seen @ few == seen @ every).all())
 
 

@@ -4,9 +4,10 @@ import numpy as np
 import scipy.linalg as la
 import scipy.sparse as sp
 
+from ... import limits
 from .matrices import EPS, Array, Matrix, paths, scaled
 
-_NEWTON_STATES, _WIDEST_DECADES = 200, 100
+_WIDEST_DECADES = 100
 _EVEN = np.exp(0.04)
 # An inverse with a reciprocal condition number below this has under three digits.
 _SAFELY_INVERTIBLE = 1e-13
@@ -106,7 +107,7 @@ def _balance(A: Array) -> Array:
     companion matrix, for balanced even where the whole chain is many decades too strong.
     """
     d = _gebal(A)
-    if len(A) > _NEWTON_STATES or not A.any():
+    if len(A) > limits.SCALED_BY_STATE or not A.any():
         return d
     reached = paths(A != 0)
     sizes = np.abs(scaled(A, 1 / d, d)) * (reached & reached.T)  # only cycles have an optimum

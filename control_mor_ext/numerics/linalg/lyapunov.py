@@ -9,14 +9,15 @@ from contextlib import suppress
 import numpy as np
 import scipy.linalg as la
 
+from ... import limits
 from .blocked_lyapunov import solve_lyapunov
+from .maps import cayley
 from .matrices import EPS, Array, compact_factor, symmetric
 from .residuals import check_gramian_factor, check_lyapunov
 from .slicot import own_copy, slicot
 from .spectrum import excess, schur_eigenvalues
 from .triangular_form import schur
 
-_BLOCKED_FROM = 200
 # Kleinman's iteration has converged at this relative change of the gain.
 _CONVERGED = 1e-11
 # Below this, a change that no longer falls is rounding.
@@ -29,11 +30,9 @@ def _require_regular(T: Array) -> None:
         raise np.linalg.LinAlgError("the equation is singular to rounding")
 
 
-def _cayley(T: Array) -> tuple[Array, Array]:
+def _continuous_form(T: Array) -> tuple[Array, Array]:
     """The continuous Schur form with the Gramians of a discrete one, and the factor for its B."""
-    one = np.eye(len(T))
-    inverse = np.linalg.inv(T + one)
-    moved = inverse @ (T - one)
+    moved, inverse = cayley(T)
     for i in np.flatnonzero(np.diag(T, -1)):  # LAPACK needs equal diagonals in a 2-by-2 block
         moved[i, i] = moved[i + 1, i + 1] = (moved[i, i] + moved[i + 1, i + 1]) / 2
     return moved, np.sqrt(2) * inverse
@@ -46,7 +45,7 @@ def gramian_factor(T: Array, B: Array, discrete: bool, transposed: bool = False)
     size = np.abs(B).max()
     B = compact_factor(B / size) if B.shape[1] > len(T) else B / size  # sb03od needs m <= n
     if discrete:  # sb03od's own discrete mode is wrong if a complex pair is exactly unreachable
-        moved, into = _cayley(T)
+        moved, into = _continuous_form(T)
         S = _continuous_factor(moved, (into.T if transposed else into) @ B, transposed)
     else:
         S = _continuous_factor(T, B, transposed)
@@ -86,7 +85,7 @@ class Lyapunov:
     def _solve(self, W: Array, trana: str) -> Array:
         if not W.any():
             return np.zeros_like(W)
-        if len(W) >= _BLOCKED_FROM:
+        if len(W) > limits.UNBLOCKED_LYAPUNOV:
             return self._solve_blocked(W, trana == "N")
         size = np.abs(self.T).max()
         if excess(self.eigenvalues, self.discrete).max() >= -EPS * size * size**self.discrete:
@@ -104,7 +103,7 @@ class Lyapunov:
             T, U = T.T[::-1, ::-1].copy(), U[:, ::-1].copy()
         into = U.T
         if self.discrete:
-            T, factor = _cayley(T)
+            T, factor = _continuous_form(T)
             into = factor @ into
         X = -into @ W @ into.T
         solve_lyapunov(T, X)

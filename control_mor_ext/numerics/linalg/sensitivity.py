@@ -10,12 +10,13 @@ from contextlib import suppress
 
 import numpy as np
 
+from ... import limits
 from .denoising import TRACELESS, strong_links
 from .equilibration import balance_states
 from .matrices import Array, scaled
 from .spectrum import WIDEST_SPLIT
 
-_MOST_STATES, _MOST_POINTS, _ROUNDS = 200, 12, 4
+_MOST_POINTS, _ROUNDS = 12, 4
 # Balanced units also keep the response far down its slope, so they yield only to a large gain.
 _WORTH_A_CHANGE = 1e3
 # Eigenvalues below this share of the matrix are integrators, and so are those this near to z = 1.
@@ -32,7 +33,11 @@ def desensitised(A: Array, B: Array, C: Array, d: Array, discrete: bool) -> Arra
     """The balancing factors d, or others if those leave the response far less sensitive."""
     A, floor = A - np.eye(len(A)) * discrete, _AT_ONE * discrete
     links = strong_links(A)
-    if not 2 < len(A) <= _MOST_STATES or links.mean() > _DENSE or not (B.any() and C.any()):
+    if (
+        not 2 < len(A) <= limits.SCALED_BY_STATE
+        or links.mean() > _DENSE
+        or not (B.any() and C.any())
+    ):
         return d
     with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
         # Rounding in place of zeros must not pass for slow poles.

@@ -16,8 +16,10 @@ from .denoising import links_are_whole, strong_links
 from .equilibration import solve_equilibrated
 from .matrices import EPS, Array
 
-# Across a smaller gap between the rates, an orthogonal step leaves the slow modes nine digits.
-_GAP = 1e7
+# Over a smaller range of rates, an orthogonal step leaves the slow modes nine digits.
+_RANGE = 1e7
+# Each iteration gains the digits of the gap between the fast rates and the slow ones.
+_GAP = 1e3
 _ITERATIONS = 8
 
 
@@ -39,8 +41,10 @@ def _fast_by_rates(A: Array) -> Array:
     loops = roots * roots.T
     # A partner that settles faster than the loop turns it into a slow lag.
     damped = np.divide(loops, np.maximum(loops, np.diag(loops)), out=0 * loops, where=loops > 0)
-    fast = above_highest_gap((loops * damped).max(axis=1, initial=0), _GAP)
-    return fast & bool(fast.any() and np.triu(loops, 1)[np.ix_(~fast, ~fast)].any())
+    fast = above_highest_gap(rates := (loops * damped).max(axis=1, initial=0), _GAP)
+    if not fast.any() or rates.max() <= _RANGE * rates[rates > 0].min():
+        return np.zeros(len(A), bool)
+    return fast & np.triu(loops, 1)[np.ix_(~fast, ~fast)].any()
 
 
 def above_highest_gap(values: Array, factor: float) -> Array:

@@ -16,6 +16,7 @@ from scipy.optimize import minimize
 
 from ..linalg.balancing import balance_stable
 from ..linalg.lyapunov import gramian_factor
+from ..linalg.maps import with_stable_eigenvalues
 from ..linalg.matrices import Array
 from ..linalg.spectrum import Triple, schur_eigenvalues
 from ..linalg.triangular_form import schur
@@ -96,7 +97,7 @@ def _iterate(full: Triple, A: Array, B: Array, proper: bool, steps: int) -> _Fit
     best, previous = None, np.inf
     with suppress(np.linalg.LinAlgError):
         for _ in range(steps):
-            S, U = _stable_schur(_mirrored(A))
+            S, U = _stable_schur(with_stable_eigenvalues(A, discrete=False))
             free = _Fit.of(full, S, U.T @ B, False)
             fit = _Fit.of(full, S, free.B, True) if proper else free
             best = fit if best is None or fit.cost() <= best.cost() else best
@@ -106,11 +107,6 @@ def _iterate(full: Triple, A: Array, B: Array, proper: bool, steps: int) -> _Fit
             W = np.linalg.solve(W.T @ V, W.T)
             A, B = W @ full[0] @ V, W @ full[1]
     return best
-
-
-def _mirrored(A: Array) -> Array:
-    S, U = schur(A)
-    return A if (np.diag(S) < 0).all() else U @ (S - 2 * np.diag(np.maximum(np.diag(S), 0))) @ U.T
 
 
 def _descend(fit: _Fit, proper: bool, error: float, steps: int) -> _Fit:

@@ -14,6 +14,7 @@ from math import comb, factorial
 import numpy as np
 import scipy.linalg as la
 
+from ... import limits
 from ..linalg.linear_systems import solve_stack
 from ..linalg.matrices import Array, spectral_radius
 
@@ -26,8 +27,6 @@ _INWARDS = np.sign(0.5 - _NODES) * (np.abs(_NODES - 0.5) == 0.5)
 _TOLERANCE, _DEEPEST, _MOST_BREAKS = 1e-7, 36, 100_000
 # Times that differ by this share of the span are one instant: sums of delays round that much.
 _SAME_TIME = 5e-13
-# Up to this many delayed signals, a long implicit step is solved as a linear system.
-_MOST_SOLVED = 200
 # An implicit step has settled when its delayed signals change by this share.
 _SETTLED = 1e-11
 # A pulse that has fallen to this share of the first is no longer followed.
@@ -112,7 +111,7 @@ class _Integrator:
     def _newton_matrix(self, length: float) -> Array | None:
         """What solves an implicit step at once, if repeating it would converge slowly."""
         system, (n, k), count = self.system, self.system.F.shape, len(_NODES)
-        if system.fixed is None or k > _MOST_SOLVED or length * self._loop_rate < 1:
+        if system.fixed is None or k > limits.SOLVED_CHANNELS or length * self._loop_rate < 1:
             return None
         by_w = self._propagator(length)[:, n:].reshape(count, n, count, -1)[..., -k:]
         z = np.einsum("cn,injd->icjd", system.G, by_w)

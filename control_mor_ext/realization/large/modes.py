@@ -4,6 +4,7 @@ from contextlib import suppress
 
 import numpy as np
 
+from ... import limits
 from ...errors import ReductionError, TooLargeError, UnsupportedError
 from ...numerics.functions.polishing import Roots
 from ...numerics.linalg.matrices import Array, new_directions, unit_columns
@@ -11,7 +12,7 @@ from ...numerics.linalg.spectrum import excess
 from ...numerics.linalg.threads import one_thread_pool
 from ..blocks import delayed_blocks, undelayed_part
 from ..characteristic import Resolvent
-from ..form import DENSE_LIMIT, Realization
+from ..form import Realization
 from ..poles.search import pole_list, poles
 from ..poles.stability import ON_BOUNDARY, all_stable, stable, unstable_roots
 from ..second_order import with_plain_kinematics
@@ -50,7 +51,7 @@ def _large_blocks(real: Realization) -> list[Realization]:
 
 def _has_listable_poles(block: Realization) -> bool:
     late = block.k > block.n / 4 and not block.discrete
-    return block.n <= DENSE_LIMIT and not (late and is_costly(block))
+    return block.n <= limits.DENSE and not (late and is_costly(block))
 
 
 def any_stability(real: Realization) -> bool:
@@ -67,7 +68,7 @@ def any_stability(real: Realization) -> bool:
             return verdict
         if exact := Subspace(real).condensed():
             return stable(exact.real)
-        if real.n <= DENSE_LIMIT:
+        if real.n <= limits.DENSE:
             return stable(real)
         with suppress(UnsupportedError):
             if _shows_instability(real):

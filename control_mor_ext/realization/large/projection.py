@@ -16,6 +16,7 @@ from ...numerics.linalg.matrices import (
 )
 from ..form import Realization
 from ..origin import Map
+from ..simplify import without_fast_modes
 
 # A projected E is symmetric if its skew part is below this share of it.
 _SYMMETRIC = 1e-12
@@ -30,6 +31,14 @@ class Explicit:
     real: Realization
     turn: Array
     passed: Array
+
+    def with_static_supports(self) -> "Explicit":
+        """The same with its very fast states at their steady state, which keeps sweeps short."""
+        real, p = self.real, len(self.real.D)
+        C, D = np.vstack([real.C, self.turn]), np.vstack([real.D, self.passed])
+        seen = real.but(C=C, D=D, L=np.pad(real.L, ((0, len(self.turn)), (0, 0))))
+        slow = without_fast_modes(seen, np.inf)
+        return Explicit(slow.with_outputs(np.eye(p, len(C))), slow.C[p:], slow.D[p:])
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,9 @@ from contextlib import suppress
 
 import numpy as np
 
+from ... import limits
 from ...errors import ReductionError, warn
+from ...numerics.linalg.maps import mirror_images, with_moved_eigenvalues
 from ...numerics.linalg.matrices import Array, gains, norm2, unit_columns
 from ...numerics.linalg.spectrum import excess
 from ...progress import progress_bar
@@ -16,7 +18,7 @@ from ..modal import modal_form, suits_modal_form
 from ..sweeps import as_features, frequency_grid, natural_band, pole_features
 from .subspace import Subspace
 
-_MOST_STATES, _MOST_SAMPLES, _IN_VAIN = 1200, 300, 3
+_MOST_SAMPLES, _IN_VAIN = 300, 3
 # Unless more is asked for, a projection has the first accuracy, as a share of the peak gain. Above
 # a modest size each digit costs many states, and it falls to the rough one.
 _FIRST_ACCURACY, _ROUGH_ACCURACY, _BEST_ACCURACY, _MODEST = 1e-6, 1e-4, 1e-11, 100
@@ -166,7 +168,7 @@ class Sampling:
             return []
         if self.is_exhausted or self._at_limit:
             return []
-        if real.n > _MOST_STATES or len(self._sampled) > _MOST_SAMPLES:
+        if real.n > limits.SURROGATE or len(self._sampled) > _MOST_SAMPLES:
             warn("sampling stopped at its limit, so info.estimate is rough; pass a narrower band")
             self._at_limit = True
             return []
@@ -175,7 +177,7 @@ class Sampling:
         count = (
             1 + real.n // (40 if self._band else max(30, 4 * sum(real.D.shape)))
             if doubt.max() > 1
-            else 1 + (real.n > 40)
+            else 1 + (real.n > limits.TINY)
         )
         return list(omega[tops[np.argsort(-doubt[tops])][:count]])
 
@@ -222,11 +224,10 @@ class Sampling:
         real = self.projection.real
         form, edge = modal_form(real), self._points(np.zeros(1)).real.item()
         values, vectors = form.values, form.vectors
-        if not (
-            (beyond := np.abs(values) - edge if real.discrete else values.real - edge) > 0
-        ).any():
+        beyond = (np.abs(values) if real.discrete else values.real) - edge
+        if not (beyond > 0).any():
             return real, 0.0
-        mirrored = edge**2 / values.conj() if real.discrete else values - 2 * beyond
+        mirrored = mirror_images(values, real.discrete, edge=edge)
         s, limit = (
             self._points(self._grid()),
             _SPURIOUS * max(self.error, _BEST_ACCURACY * self.peak),
@@ -235,9 +236,8 @@ class Sampling:
         for chosen in (beyond > 0, (beyond > 0) & (residues <= limit * beyond)):
             terms = 1 / (s[:, None] - values[chosen]) - 1 / (s[:, None] - mirrored[chosen])
             if (moved := gains(form.C[:, chosen] * terms[:, None] @ form.B[chosen]).max()) <= limit:
-                duals = np.linalg.solve(vectors.T, np.eye(real.n)[:, chosen]).T
-                change = vectors[:, chosen] * (mirrored - values)[chosen] @ duals
-                return real.but(A=real.A + change.real, origin=real.origin), float(moved)
+                A = with_moved_eigenvalues(real.A, vectors, (mirrored - values) * chosen)
+                return real.but(A=A, origin=real.origin), float(moved)
         return real, 0.0
 
     def pin(self, poles: Array) -> None:

@@ -6,6 +6,7 @@ from functools import cache, partial
 import numpy as np
 import scipy.linalg as la
 
+from ... import limits
 from ...numerics.linalg.matrices import (
     Array,
     Matrix,
@@ -14,10 +15,12 @@ from ...numerics.linalg.matrices import (
     new_directions,
     unit_columns,
 )
-from ..constraints import as_stiff_as_structure, multipliers, rigid_supports
+from ..constraints import as_stiff_as_structure, multipliers
 from ..form import Realization
 from ..second_order import kinematic_pairs, with_plain_kinematics
 from ..simplify import scaling_of
+from ..stiffness import supports
+from ..units import in_natural_units, natural_units
 from .algebraic import Algebraic
 from .projection import Projection, explicit
 
@@ -25,7 +28,6 @@ from .projection import Projection, explicit
 _NEW_DIRECTION = 1e-11
 # A direction below this share of the newest in a sample adds far less than it costs.
 _NEWEST = 0.05
-_FEW_STATES, _MOST_CONDENSED = 120, 1500
 
 
 @dataclass(eq=False)
@@ -44,6 +46,11 @@ class _Part:
     def empty(cls, states: Array) -> "_Part":
         """That of one group, with no vector yet."""
         return cls([states], states, np.zeros((len(states), 0)))
+
+    @classmethod
+    def shared(cls, positions: Array, velocities: Array) -> "_Part":
+        """That of some coordinates of a structure, with no vector yet."""
+        return cls([positions, velocities], velocities, np.zeros((len(positions), 0)))
 
     def allowed(self, vectors: Array) -> Array:
         """The vectors without their share of the avoided modes."""
@@ -71,11 +78,13 @@ class Subspace:
     def __init__(
         self, real: Realization, keep_pairs: bool = True, with_states: bool = False
     ) -> None:
-        self._with_states = with_states
+        self._with_states, self._moving_supports = with_states, False
         real = with_plain_kinematics(real.without_idle_channels())
         self.pairs = _plain_pairs(real) if keep_pairs else None
         rows, self.units = as_stiff_as_structure(real) if self.pairs else scaling_of(real)
         real = real.rescaled(rows, self.units)
+        if not self.pairs and (odd := natural_units(real)):
+            real, self.units = in_natural_units(real), self.units * odd[1][: real.n]
         self._algebraic = None if self.pairs else Algebraic.of(real)
         self.full = self._algebraic.without_feedthrough() if self._algebraic else real
         self.eliminates = bool(self._algebraic and self._algebraic.is_separable)
@@ -93,9 +102,13 @@ class Subspace:
             return [_Part([states], equations, np.zeros((len(states), 0)))]
         if self.pairs:
             others = np.setdiff1d(np.arange(full.n), np.append(self.pairs, apart))
-            q, v = (own[~rigid_supports(full, *self.pairs)] for own in self.pairs)
-            shared = _Part([q, v], v, np.zeros((len(q), 0)))
-            parts = [shared, _Part([others], others, np.eye(len(others)))]
+            held = supports(full, *self.pairs)
+            free, fixed = (_Part.shared(*(own[m] for own in self.pairs)) for m in (~held, held))
+            parts = [free, _Part([others], others, np.eye(len(others)))]
+            # A support that no signal touches stays at rest.
+            own = np.concatenate(fixed.groups)
+            self._moving_supports = bool(full.B[own].any() or full.C[:, own].any())
+            parts += [fixed] * self._moving_supports
         else:
             parts = [_Part.empty(np.setdiff1d(own, apart)) for own in full.order_groups]
         return [*parts, self._multipliers] if apart.size else parts
@@ -140,7 +153,7 @@ class Subspace:
     def condensed(self) -> Projection | None:
         """The exact dense model without the algebraic states, if that leaves few enough."""
         part = self._parts[0]
-        if not self.eliminates or len(part.basis) > _MOST_CONDENSED:
+        if not self.eliminates or len(part.basis) > limits.CONDENSED:
             return None
         part.basis = np.eye(len(part.basis))
         return self.projection()
@@ -214,6 +227,7 @@ class Subspace:
             small = small.but(alpha=np.concatenate(orders))
         constrained = bool(self.pairs or self._multipliers.equations.size)
         form = explicit(small.with_few_channels(), constrained, self._with_states)
+        form = form.with_static_supports() if self._moving_supports else form
         through = self._algebraic.passed if self._algebraic else self._none
         return Projection(form, partial(_spread, blocks, "V", full.n), self.units, through)
 
@@ -241,5 +255,5 @@ def _between(W: Array, M: Matrix, V: Array) -> Array:
 
 def is_costly(real: Realization) -> bool:
     """Whether a sparse model is simulated or tested much faster through a projection."""
-    many_delays = real.n > _FEW_STATES and real.k > real.n / 4
+    many_delays = real.n > limits.MANY_DELAYS and real.k > real.n / 4
     return real.sparse and (many_delays or not real.affordable)

@@ -5,9 +5,11 @@ from functools import cached_property
 
 import numpy as np
 
+from ... import limits
 from ...errors import ReductionError, UnsupportedError
 from ...numerics.linalg.matrices import Array
 from ..form import Band, Realization
+from ..minimal import minimal, without_hidden_chains
 from ..modes import split_modes
 from ..poles.stability import boundary_frequencies, surely_stable, unstable_roots
 from ..simplify import simplified
@@ -18,9 +20,6 @@ from .plain_parts import PlainParts
 from .sampling import PoleAtZeroError, Sampling, pole_error
 from .subspace import Subspace
 
-# A model is small up to the first size, or the second if its delays have a low rank.
-_SMALL, _SMALL_WITH_FEW_CHANNELS = 100, 400
-_TINY = 40
 _MOST_CHECKED = 6
 
 
@@ -115,7 +114,7 @@ class Surrogate:
                 parts, moved = _parts_of(sampling)
             self._unstable = parts.unstable
             self.kept = add(self.kept, parts.unstable) if parts.unstable.n else self.kept
-        self.real, dropped = parts.compressed(sampling.error / 10, max(self._states, _SMALL))
+        self.real, dropped = parts.compressed(sampling.error / 10, max(self._states, limits.SMALL))
         self.error = sampling.error + moved + dropped
         if parts.unstable.n > self._unstable.n:  # these are too faint to have shown at first
             self.real = add(self.real, parts.unstable_besides(self._unstable))
@@ -148,7 +147,7 @@ def _parts_of(sampling: Sampling) -> tuple[PlainParts, float]:
 
 def _is_cheap(small: Realization) -> bool:
     largest = np.bincount(small.blocks.labels[: small.n]).max(initial=0)
-    return largest <= _TINY or small.k <= small.n / 4
+    return largest <= limits.TINY or small.k <= small.n / 4
 
 
 def _is_damped(real: Realization, velocities: Array) -> bool:
@@ -157,10 +156,17 @@ def _is_damped(real: Realization, velocities: Array) -> bool:
 
 def _small_form(real: Realization) -> Realization | None:
     """The simplified model, if testing it is cheap."""
-    if real.n > _SMALL_WITH_FEW_CHANNELS:
+    if real.n > limits.QUICKLY_SPLIT:
         return None
     try:
         simple, higher = simplified(real, "interp_reduce")
     except UnsupportedError:
         return None
-    return simple if not higher and (simple.n <= _SMALL or _is_cheap(simple)) else None
+    if higher or not (simple.n <= limits.SMALL or _is_cheap(simple)):
+        return None
+    # A mode on the boundary stands in the way only if it is not hidden.
+    return (
+        simplified(minimal(without_hidden_chains(simple)), "interp_reduce")[0]
+        if boundary_frequencies(simple).size
+        else simple
+    )

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.linalg as la
 
+from ... import limits
 from ...errors import UnsupportedError
 from ...numerics.linalg.matrices import EPS, Array
 from ...numerics.linalg.spectrum import BOUNDARY, OFF_BOUNDARY, UNSTABLE, WAY, excess
@@ -15,7 +16,7 @@ from ..derivatives import AdvancedError
 from ..form import Realization, remembered
 from ..simplify import well_scaled, with_channels_closed
 from .parts import looped
-from .search import LARGEST_EIGENPROBLEM, has_few_roots, modes, poles
+from .search import has_few_roots, modes, poles
 
 # A cluster is at least this many times farther from the next root than it is wide.
 _GAP = 6.0
@@ -144,7 +145,7 @@ def _root_values(real: Realization) -> tuple[Array, bool]:
     if real.k == 0:
         return modes(real), True
     if real.discrete:
-        fits = real.n + real.lags.sum() <= LARGEST_EIGENPROBLEM
+        fits = real.n + real.lags.sum() <= limits.EIGENPROBLEM
         plain = absorbed(real) if fits else with_channels_closed(real, real.lags > 0)
         return modes(well_scaled(plain)), bool(fits)
     # Near zero, Newton's method could only spoil the polygon of a multiple root.

@@ -5,6 +5,7 @@ One count serves delays, fractional orders and discrete time. It works on the `p
 
 import numpy as np
 
+from ... import limits
 from ...errors import UnsupportedError
 from ...numerics.functions.power_determinant import principal_roots
 from ...numerics.functions.winding import Function, Values, turn
@@ -18,8 +19,6 @@ from .parts import determinant, parts
 TOO_LONG = "the delays are too long for a stability test, given the speed of their loop"
 # In periods of the delays: a path that is walked in a blink, and the longest that is walked at all.
 _FEW_RIPPLES, _MOST_RIPPLES = 2000, 600_000
-# Up to this size, a point on the path costs less than another round of refinement.
-_FEW_STATES = 24
 # Between these logarithms of the frequency the path is fine. Beyond, only tiny orders matter.
 _FINE_RANGE = 70.0
 # A mode of A this near the line, as a fraction of its modulus, is too sharp for any grid.
@@ -52,7 +51,7 @@ def _turn(part: Realization, shift: float, top: float) -> float:
     """Above `top`, f = det(sI - A) det(I - loop), and the second factor cannot circle zero."""
     modes = np.linalg.eigvals(part.A) - shift
     top = max(top, 1.2 * modes.imag[np.abs(modes.real) <= _SHARP * np.abs(modes)].max(initial=0))
-    path = top * np.append(0, np.geomspace(1e-3, 1, 8 if part.n > _FEW_STATES else 40))
+    path = top * np.append(0, np.geomspace(1e-3, 1, 8 if part.n > limits.SOLVED_POINTWISE else 40))
     towards = np.where(modes.real < 0, 1, -1)
     remaining = (towards * np.pi / 2 - np.angle(towards * (1j * top - modes))).sum()
     return turn(determinant(part).at, shift + 1j * path) + remaining - _loop_phase(part, shift, top)

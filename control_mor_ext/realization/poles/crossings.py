@@ -10,6 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ... import limits
 from ...errors import UnsupportedError
 from ...numerics.functions.sign_changes import sign_changes
 from ...numerics.linalg.linear_systems import chunks, solve_stack
@@ -20,7 +21,7 @@ from ..form import Realization
 from ..sweeps import frequency_grid
 from .loop_gain import strong_band
 from .neutral import with_one_delay
-from .search import SMALL_EIGENPROBLEM, sharp_roots
+from .search import sharp_roots
 
 # An eigenvalue whose distance from the circle or the axis is below this, relatively, is on it.
 _ON_IT = 1e-6
@@ -106,7 +107,7 @@ def _frequencies(part: Realization, loop: Realization) -> Array:
 def _unit_gain_frequencies(loop: Realization) -> Array:
     """Numbers that include all the frequencies of crossing, if the loop is rational and small."""
     k = len(loop.D)
-    if loop.k or loop.fractional or loop.discrete or 2 * loop.n * k > 2 * SMALL_EIGENPROBLEM:
+    if loop.k or loop.fractional or loop.discrete or loop.n * k > limits.QUICK_EIGENPROBLEM:
         return np.zeros(0)
     one = np.eye(k)
     a, b, c, d = (np.kron(M, one) for M in (loop.A, loop.B, loop.C, loop.D))

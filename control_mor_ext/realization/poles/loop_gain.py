@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ... import limits
 from ...numerics.linalg.linear_systems import chunks, solve_stack
 from ...numerics.linalg.matrices import EPS, Array, spectral_radius
 from ..evaluation import evaluate
@@ -10,7 +11,7 @@ from ..sweeps import frequency_grid, pole_features
 from .neutral import is_neutral, phase_grid
 from .parts import delay_loops
 
-_FEW_CHANNELS, _PHASES = 30, 256
+_PHASES = 256
 # Roots are sought at least this far from the origin, in radians of the longest delay.
 LEAST_PHASE = 16.0
 # Between the points of the usual grid the gain may rise, but not from this to one.
@@ -24,7 +25,7 @@ def loop_gain(loop: Realization, M: Array) -> Array:
         turns = np.exp(1j * phase_grid(loop, _PHASES))[:, :, None]
         return np.array([spectral_radius(turns * one).max() for one in M])
     M = np.abs(M) if several else M
-    if loop.k <= _FEW_CHANNELS or neutral:
+    if loop.k <= limits.FEW_CHANNELS or neutral:
         return spectral_radius(M)
     bound = np.ones(M.shape[:-2])
     for squarings in range(6):  # the norm of a high power is far cheaper than eigenvalues
@@ -81,7 +82,7 @@ def small_radius(loop: Realization, shift: float) -> float | None:
 
     Where Theta M has an eigenvalue mu, s is one of A + F Theta G / mu.
     """
-    if loop.n > _FEW_CHANNELS or loop.fractional or loop.H.any():
+    if loop.n > limits.FEW_CHANNELS or loop.fractional or loop.H.any():
         return None
     late = np.abs(loop.F) * np.exp(-shift * loop.lags) @ np.abs(loop.G)
     radius = 1.01 * float(spectral_radius(np.abs(loop.A) + late / _SAFE_GAIN))

@@ -84,7 +84,7 @@ def chain_limits(loop: Realization) -> tuple[float, float]:
     if len(loop.groups) == 1:
         return (float(np.log(max(chain_gain(loop), _NILPOTENT)) / loop.lags[0]),) * 2
     ends = np.log(max(chain_gain(loop), _NILPOTENT)) / np.unique(loop.lags)[[0, -1]]
-    low, high = max(ends.min(), -50 / loop.lags.max()), ends.max()
+    low, high = max(ends.min(), -50 / loop.lags.max()), max(ends.max(), 0)
     worst = float(low)
     if chain_gain(loop, low) > 1:
         margin = 1e-6 / loop.lags.max()
@@ -110,7 +110,7 @@ def chain_line(system: Realization) -> float | None:
 
 @remembered
 def with_one_delay(loop: Realization) -> Realization | None:
-    """A system without signals with each delay as a row of equal ones; None if there are none."""
+    """The system with each delay as a row of equal ones; None if they have no common step."""
     ratios = loop.lags / loop.lags.max()
     fractions = [Fraction(ratio).limit_denominator(_LARGEST_MULTIPLE) for ratio in ratios]
     steps = int(np.lcm.reduce([fraction.denominator for fraction in fractions]))

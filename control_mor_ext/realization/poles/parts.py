@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ... import limits
 from ...numerics.functions.determinant import Determinant
 from ...numerics.linalg.decoupling import decoupled
 from ...numerics.linalg.matrices import zeros
@@ -9,8 +10,6 @@ from ..blocks import Block, delayed_blocks, diagonal_blocks, distinct_blocks, un
 from ..form import Realization, remembered
 from ..simplify import dynamics, simplified, with_all_modes, with_channels_closed
 
-# Below this many states, one block is faster than its modes one by one.
-_WORTH_DECOUPLING = 12
 # A mode slower than this fraction of its network would lose half its digits in decoupling.
 _TOO_SLOW = 1e-8
 
@@ -36,27 +35,34 @@ def delay_loops(system: Realization) -> list[Realization]:
     return [part.system for part in parts(system) if part.system.k] if system.k else []
 
 
-def _simple(system: Realization) -> Realization:
+def _by_time_scale(system: Realization) -> list[Realization]:
     system = system.but(rate=0.0) if system.rate else system
     if system.n == system.k == 1 and system.E is None and system.lags.all():  # nothing to simplify
-        return system.stored(sparse=False)
-    return dynamics(system) if system.fractional else simplified(system, "finding the poles")[0]
+        return [system.stored(sparse=False)]
+    return [dynamics(system)] if system.fractional else with_all_modes(system)
+
+
+def _simple(system: Realization) -> Realization:
+    if system.k or system.fractional:
+        return _by_time_scale(system)[0]
+    return simplified(system, "finding the poles")[0]
 
 
 def _pieces(block: Realization) -> list[Block]:
     """A simplified block, which may have fallen apart further."""
-    simple = _simple(block)
+    simple, *fast = _by_time_scale(block)
     simple = _decoupled(simple) or simple
     if simple.blocks.count == 1:
-        return [Block(simple)]
+        return list(map(Block, [simple, *fast]))
     pieces = distinct_blocks(map(Block, diagonal_blocks(simple)))
     loops = [piece for piece in delayed_blocks(simple) if piece.system.n == 0]
-    return [Block(_simple(piece.system), piece.copies) for piece in pieces + loops]
+    found = [Block(_simple(piece.system), piece.copies) for piece in pieces + loops]
+    return found + list(map(Block, fast))
 
 
 def _decoupled(block: Realization) -> Realization | None:
     """A network of like parts in the coordinates of its modes; None if it is no such network."""
-    if block.n < _WORTH_DECOUPLING or block.k < block.n / 4 or block.mixed or block.H.any():
+    if block.n <= limits.COUPLED_NETWORK or block.k < block.n / 4 or block.mixed or block.H.any():
         return None
     delays, n = np.unique(block.lags), block.n
     matrices = [block.A, *(block.F[:, own] @ block.G[own] for own in block.groups)]

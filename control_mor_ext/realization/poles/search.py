@@ -4,6 +4,7 @@ from contextlib import suppress
 
 import numpy as np
 
+from ... import limits
 from ...errors import UnsupportedError
 from ...numerics.functions.approximants import pade, pade_orders
 from ...numerics.functions.polishing import Roots, from_guesses, merged
@@ -13,7 +14,7 @@ from ...numerics.functions.winding import Function, Values
 from ...numerics.linalg.matrices import Array, block_diagonal
 from ...numerics.linalg.threads import one_thread_pool
 from ..approximation import absorbed, stand_in
-from ..form import DENSE_LIMIT, Realization, remembered
+from ..form import Realization, remembered
 from ..simplify import simplified
 from ..sweeps import as_features
 from .count import count_beyond
@@ -21,10 +22,6 @@ from .loop_gain import LEAST_PHASE, small_radius, strong_band
 from .neutral import chain_limits, is_neutral, with_one_delay
 from .parts import delay_loops, determinant, has_pole_at_dc, parts
 
-# The largest eigenvalue problem that is solved for roots; it takes some ten seconds.
-LARGEST_EIGENPROBLEM = 3000
-# Up to these sizes, roots are found merely to place the points of a sweep.
-SMALL_EIGENPROBLEM, _FEW_STATES = 600, 150
 # A resonance narrower than this, in radians of the delays, may fall between the points of a grid.
 _SHARP = 0.2
 # A region whose edge passes through rounding is tried in these sizes.
@@ -53,7 +50,7 @@ def pole_list(system: Realization, right_of: float | None = None) -> Roots:
         ]
     roots = Roots.joined(lists)
     if system.discrete and system.k:  # each sample of a delay is a state, if only at z = 0
-        simple = simplified(system, "poles()")[0] if system.n <= DENSE_LIMIT else system
+        simple = simplified(system, "poles()")[0] if system.n <= limits.DENSE else system
         count = simple.n + int(simple.lags.sum())
         roots = Roots.joined([roots, Roots.sharp(np.zeros(max(count - len(roots), 0)))])
         roots = roots[np.lexsort((roots.values.imag, -np.abs(roots.values)))[:count]]
@@ -78,10 +75,10 @@ def modes(system: Realization) -> Array:
 
 def require_eigenproblem(size: float) -> None:
     """Refuse to list roots if that would take minutes."""
-    if size > LARGEST_EIGENPROBLEM:
+    if size > limits.EIGENPROBLEM:
         raise UnsupportedError(
             f"the roots of this delay model need an eigenvalue problem of size {size:.0f}, above "
-            f"the limit of {LARGEST_EIGENPROBLEM}; use mor.is_stable, ask for fewer roots with a "
+            f"the limit of {limits.EIGENPROBLEM}; use mor.is_stable, ask for fewer roots with a "
             "larger right_of, or reduce the model first"
         )
 
@@ -252,7 +249,7 @@ def eigenproblem_size(part: Realization) -> float:
 def has_few_roots(system: Realization) -> bool:
     """Whether the roots of a model come cheap."""
     return all(
-        loop.n <= _FEW_STATES and eigenproblem_size(loop) <= SMALL_EIGENPROBLEM
+        loop.n <= limits.LISTED_ROOTS and eigenproblem_size(loop) <= limits.QUICK_EIGENPROBLEM
         for loop in delay_loops(system)
     )
 

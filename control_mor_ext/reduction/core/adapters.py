@@ -18,8 +18,7 @@ from ...realization.retiming import with_plain_core
 from ...realization.simplify import simplified
 from ...realization.wiring import add
 from .info import ReductionInfo
-from .reducer import Reduced, Reducer
-from .truncation import widened
+from .reducer import Reduced, Reducer, widened
 
 
 class Adapted(Reducer):

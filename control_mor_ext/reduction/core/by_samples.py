@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ... import limits
 from ...analysis.misfit import Weighting
 from ...models import checks
 from ...realization.form import Realization
@@ -13,8 +14,6 @@ from .interpolation import Interpolation
 from .reducer import Reduced, Reducer
 from .weighted_interpolation import WeightedInterpolation
 from .weights import around_integrators, through_integrators
-
-_SPLIT_STATES = 400
 
 
 def interpolation(
@@ -46,13 +45,13 @@ def interpolation(
                 return beside(kept, interpolated(modes.stable))
         return sampled(proper)
 
-    if band is None and real.n <= _SPLIT_STATES:
+    if band is None and real.n <= limits.QUICKLY_SPLIT:
         return without_derivatives(real, of_proper)
     return sampled(real)
 
 
 def _integrators_of(real: Realization) -> Integrating | None:
-    if real.sparse or real.n <= _SPLIT_STATES:
+    if real.sparse or real.n <= limits.QUICKLY_SPLIT:
         return integrators_outside(real if real.sparse else simplified(real, "interp_reduce")[0])
     return None
 

@@ -6,11 +6,12 @@ from contextlib import suppress
 import numpy as np
 from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
 
+from ... import limits
 from ...analysis.guard import cause_of
 from ...errors import DelayDependentError, InfeasibleError, ReductionError, UnsupportedError, warn
 from ...numerics.linalg.linear_systems import LU
 from ...numerics.linalg.residuals import ResidualError
-from ...realization.form import DENSE_LIMIT, Realization
+from ...realization.form import Realization
 from ...realization.large.modes import quick_stability
 from ...realization.large.subspace import is_costly
 from ...realization.minimal import TOLERANCE, minimal
@@ -81,7 +82,7 @@ def _obstacle(real: Realization) -> str | None:
     """Why no method with a bound is worth trying, if that shows at once."""
     if real.mixed:
         return "no method has one for states of different orders"
-    if not (real.affordable or (not real.sparse and real.k == 0 and real.n <= DENSE_LIMIT)):
+    if not (real.affordable or (not real.sparse and real.k == 0 and real.n <= limits.DENSE)):
         return "the model is too large for the methods that have one"
     return _SOME_DELAYS if is_costly(real) and _is_stable_for_its_own_delay_only(real) else None
 

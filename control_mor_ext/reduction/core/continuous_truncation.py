@@ -11,7 +11,7 @@ from ...realization.sampling import bilinear, from_bilinear
 from ...realization.wiring import add
 from .plain_truncation import BalancedPart, PlainTruncation
 from .reducer import Reduced
-from .truncation import Truncation, padded, spot_checked
+from .truncation import Truncation, padded
 
 
 class ContinuousTruncation(Truncation):
@@ -26,7 +26,11 @@ class ContinuousTruncation(Truncation):
     def __init__(self, real: Realization, modes: Modes, D: Array, method: str = "truncate") -> None:
         self.full, self.modes, self.kept, self._D, self._method = real, modes, modes.kept, D, method
         self.ordinary = ordinary = PlainTruncation(real, modes, "truncate")
-        self.hsv, self.rounding = ordinary.hsv, ordinary.rounding
+        self.hsv, self.rounding, self.allowance = (
+            ordinary.hsv,
+            ordinary.rounding,
+            ordinary.allowance,
+        )
         self.lowest, self.highest = ordinary.lowest, ordinary.highest
         self.continuous, self._part = bilinear(ordinary.part.real.but(D=D)), ordinary.part
 
@@ -52,12 +56,12 @@ class ContinuousTruncation(Truncation):
         return float(self.bounds()[small.n])
 
     def reduce(self, order: int) -> Reduced:
-        """The truncation and its bound, which is checked at some frequencies."""
+        """The truncation and its bound."""
         bound = self.bound_of(small := self.truncate(order))
         facts = {"bound": bound, "bound_on": self.bound_on}
         if (least := self.ordinary.lower_bounds()) is not None:
             facts["lower_bound"] = float(least[small.n])
-        return spot_checked(Reduced(small, bound, facts), self.full, self.modes, self.weighting)
+        return Reduced(small, bound, facts, allowance=self.allowance)
 
     def model_is_stable(self) -> bool:
         """Whether the kept modes are stable too."""

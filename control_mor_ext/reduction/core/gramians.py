@@ -5,6 +5,7 @@ from functools import partial
 
 import numpy as np
 
+from ... import limits
 from ...errors import InfeasibleError, ReductionError
 from ...numerics.inequalities import objectives
 from ...numerics.inequalities.descent import Tick, Weight, find_start, minimise
@@ -18,20 +19,15 @@ from .conditioning import Conditioned
 
 SOLVERS = "auto", "riccati", "lmi"
 
-# In states plus channels: the LMIs take seconds at the first size, and an hour at the second.
-_LMI_FALLBACK_SIZE, _LMI_LARGEST_SIZE = 40, 120
 _MARGIN = 1e-14
-# Up to this many states the objective is that of the papers and of the LMIs. It mostly weighs the
-# largest values, which a large model keeps, so there the bounds themselves are minimised.
-_PAPER_SIZE = 40
 
 
 def require_solvable_size(real: Realization, solver: str) -> None:
     """Refuse LMIs that would run for hours."""
-    if solver == "lmi" and real.n + real.k > _LMI_LARGEST_SIZE:
+    if solver == "lmi" and real.n + real.k > limits.LMI:
         raise ReductionError(
             f"solver='lmi' would run for hours: {real.n} states and {real.k} delay channels are "
-            f"too large (the limit is {_LMI_LARGEST_SIZE} in all); use solver='riccati'"
+            f"too large (the limit is {limits.LMI} in all); use solver='riccati'"
         )
 
 
@@ -52,7 +48,7 @@ def gramians(model: Conditioned, controlled: bool, solver: str) -> tuple[Solutio
     problems = [inequality(system, controlled) for system in (model.real, model.real.dual())]
     with progress_bar("Gramians", "steps") as bar:
         found = None if solver == "lmi" else _iterate(model, problems, bar.update)
-        small = model.real.n + model.real.k <= _LMI_FALLBACK_SIZE
+        small = model.real.n + model.real.k <= limits.TINY
         if found is None and (solver == "lmi" or (solver == "auto" and small)):
             pair = solve_by_turns(problems[0], problems[1], bar.update)
             found = pair and [(solution, 2 * solution.R) for solution in pair]
@@ -66,7 +62,7 @@ def gramians(model: Conditioned, controlled: bool, solver: str) -> tuple[Solutio
 
 def _objectives(model: Conditioned, controlled: bool, enough: float) -> list[tuple[Weight, float]]:
     """The objectives to minimise one after the other, and the gain per round at which to stop."""
-    if model.states > _PAPER_SIZE:
+    if model.states > limits.PAPER_OBJECTIVE:
         return [(partial(objectives.mean_log_bound, coprime=controlled), enough)]
     if controlled:
         stages = (1e-2, 1e-3), (1e-4, 1e-4), (1e-7, 0)

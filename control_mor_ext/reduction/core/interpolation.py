@@ -13,9 +13,9 @@ from ...numerics.linalg.balancing import tail_bounds
 from ...realization.evaluation import dc_gain
 from ...realization.form import Realization
 from ...realization.large.surrogate import Surrogate
+from ...realization.peaks import peak_error
 from ...realization.poles.stability import known_stability, surely_stable
 from ...realization.simplify import simplified
-from ...realization.sweeps import peak_error
 from .info import ReductionInfo
 from .plain_starts import Truncations
 from .reducer import Reduced, Reducer

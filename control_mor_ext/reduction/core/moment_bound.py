@@ -6,12 +6,11 @@ from typing import Any
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, svds
 
+from ... import limits
 from ...models import checks
 from ...numerics.linalg.linear_systems import LU
 from ...numerics.linalg.matrices import EPS, Array, Matrix, dense, norm2
 from ...realization.form import Realization
-
-_DENSE_NORM_STATES = 400
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,7 +60,7 @@ class MomentBound:
 def _norm_of_quotient(divisor: Matrix, M: Matrix) -> float:
     """The 2-norm of divisor^-1 M. For large matrices it is an iteration's value plus a tenth."""
     lu = LU(divisor)
-    if M.shape[0] <= _DENSE_NORM_STATES:
+    if M.shape[0] <= limits.QUICKLY_SPLIT:
         return norm2(lu.solve(dense(M)))
     operator = LinearOperator(
         M.shape,

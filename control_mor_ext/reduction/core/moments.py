@@ -12,8 +12,8 @@ from ...numerics.linalg.matrices import EPS, Array, Matrix
 from ...realization.arithmetic import negated
 from ...realization.form import Realization
 from ...realization.large.surrogate import Surrogate
+from ...realization.peaks import peak_error
 from ...realization.poles.stability import known_stability
-from ...realization.sweeps import peak_error
 from ...realization.wiring import add
 from .info import ReductionInfo
 from .reducer import Reduced, Reducer

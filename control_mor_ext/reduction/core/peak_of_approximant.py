@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from ... import limits
 from ...analysis.frequency_scan import Scan
 from ...analysis.misfit import Misfit
 from ...errors import ReductionError, StructureError
@@ -25,8 +26,6 @@ from .reducer import Reducer
 from .smallest_peak import Options, SmallestPeak
 
 _HIGHEST_ORDER, _LARGEST_PADE = 200, 900
-# A model with more delay channels than this, and than a quarter of its states, is sampled first.
-_FEW_CHANNELS = 30
 
 
 def as_plain_system(real: Realization, options: Options) -> Reducer:
@@ -44,7 +43,7 @@ class _Rational(SmallestPeak):
     def __init__(self, real: Realization, options: Options) -> None:
         self._split, self.options, self._surrogate = dead_time(unlifted(real)), options, None
         core = self._split.core
-        if not core.affordable or core.k > max(core.n / 4, _FEW_CHANNELS):
+        if not core.affordable or core.k > max(core.n / 4, limits.FEW_CHANNELS):
             self._surrogate = Surrogate(core, options.weighting.band, options.progress)
         self.kept = unstable_part(self._dense_form()[0])
         self._aim()

@@ -10,7 +10,7 @@ from ...numerics.linalg.matrices import Array, gains
 from ...numerics.optimisation.loewner import Loewner
 from ...realization.evaluation import response
 from ...realization.form import Realization
-from ...realization.modes import split_modes
+from ...realization.modes import Probes, split_modes
 from ...realization.poles.stability import surely_stable
 from ...realization.sampling import from_bilinear
 from .plain_truncation import PlainTruncation
@@ -21,7 +21,7 @@ class Truncations:
 
     def __init__(self, real: Realization, keep_d: bool) -> None:
         self.real = split_modes(real, "hinf_reduce").stable.but(D=real.D)
-        modes = replace(split_modes(self.real, "hinf_reduce"), probes=np.zeros(0))
+        modes = replace(split_modes(self.real, "hinf_reduce"), probes=Probes(np.zeros(0)))
         methods = ("truncate",) if keep_d else ("truncate", "matchdc")
         self.reducers = [PlainTruncation(self.real, modes, method) for method in methods]
 

@@ -10,7 +10,7 @@ from ...realization.modes import Modes
 from ...realization.poles.stability import surely_stable
 from ...realization.wiring import add
 from .reducer import Reduced
-from .truncation import Truncation, padded, spot_checked
+from .truncation import Truncation, padded
 
 # Singular values that agree to this share may be equal, and parting them may cost stability.
 _TIE = 1e-7
@@ -72,14 +72,13 @@ class PlainTruncation(Truncation):
 
     def __init__(self, real: Realization, modes: Modes, method: str) -> None:
         self.hankel = not real.fractional
-        self._full, self._modes, self._method = real, modes, method
-        self._kept = modes.kept
+        self._kept, self._method = modes.kept, method
         self.part = BalancedPart(modes.stable)
         self.name = "balanced truncation" if method == "truncate" else "singular perturbation"
         self.lowest, self.highest = self._kept.n, self._kept.n + self.part.real.n
         self.hsv = padded(np.append([np.inf] * self.lowest, self.part.hsv), real.n)
         foreseen = self.part.rounding + modes.unstable_rounding()
-        self.rounding = self.own_rounding(real, modes.probes, foreseen)
+        self.allow_for_rounding(real, modes.probes, foreseen)
 
     def truncate(self, order: int) -> Realization:
         """The kept modes, and the first balanced states of the others."""
@@ -88,7 +87,7 @@ class PlainTruncation(Truncation):
     def reduce(self, order: int) -> Reduced:
         """The highest sound order up to `order`."""
         order = self.lowest + self.part.sound_order(order - self.lowest, self._method)
-        return spot_checked(super().reduce(order), self._full, self._modes)
+        return super().reduce(order)
 
     def model_is_stable(self) -> bool:
         """Whether the kept modes are stable too."""

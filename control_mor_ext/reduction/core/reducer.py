@@ -1,13 +1,14 @@
 """What a method supplies to the shared core."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from ...errors import warn
 from ...models.formula import Formula
 from ...numerics.linalg.matrices import Array
 from ...realization.form import Band, Realization
+from .allowance import Allowance
 from .info import ReductionInfo
 
 
@@ -20,6 +21,15 @@ class Reduced:
     facts: dict[str, Any] = field(default_factory=dict)
     derivative: Array | None = None
     formula: Formula | None = None
+    allowance: Allowance | None = None
+    seen_error: float = 0.0
+
+
+def widened(result: Reduced, factor: float = 1.0, extra: float = 0.0) -> Reduced:
+    """The result with its bound and its estimate times `factor`, plus `extra`."""
+    errors = {key: result.facts.get(key) for key in ("bound", "estimate")}
+    facts = {key: factor * value + extra for key, value in errors.items() if value is not None}
+    return replace(result, error=factor * result.error + extra, facts=result.facts | facts)
 
 
 class Reducer(ABC):

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 from typing import Any, TypeAlias
 
 import control as ct
@@ -20,8 +20,10 @@ from ...numerics.linalg.matrices import distinct
 from ...realization.derivatives import polynomial, with_derivatives
 from ...realization.form import Realization
 from ...realization.poles.stability import surely_stable
+from .adapters import Adapted
 from .info import ReductionInfo
 from .reducer import Reduced, Reducer
+from .verification import missed_by, verified, with_error_of_at_least
 
 Reported: TypeAlias = tuple[ct.StateSpace, ReductionInfo]
 AllReported: TypeAlias = tuple[list[ct.StateSpace], list[ReductionInfo]]
@@ -51,12 +53,13 @@ def run(
     tol = None if tol is None else checks.positive("tol", tol)
     with guarded():
         traced = return_info and projects and sys.nstates == real.n
-        reducer = prepare(real.traced() if traced else real)
+        given = real.traced() if traced else real
+        reducer = Adapted(prepare(given), partial(verified, full=given))
         if tol is not None:
             results = [_meet(reducer, tol)]
         elif wanted is not None:
             reducer.expect(max(wanted))
-            found = {order: _at_order(reducer, order) for order in sorted(set(wanted))}
+            found = {order: _at_order(reducer, order, given) for order in sorted(set(wanted))}
             results = [found[order] for order in wanted]
         else:
             reducer.expect(reducer.highest)
@@ -80,7 +83,7 @@ def _checked_orders(orders: Any, n: float) -> list[int]:
     return wanted
 
 
-def _at_order(reducer: Reducer, order: int) -> Reduced:
+def _at_order(reducer: Reducer, order: int, full: Realization) -> Reduced:
     result = reducer.reduce(int(np.clip(order, reducer.lowest, reducer.highest)))
     reached = result.real.n
     if reached > order:
@@ -89,6 +92,9 @@ def _at_order(reducer: Reducer, order: int) -> Reduced:
         )
     elif reached < order:
         reason = reducer.why_highest if reached == reducer.highest else reducer.why_fewer
+        if reason == Reducer.why_highest and (error := missed_by(result, full, reducer.band)):
+            reason = f"needs states that rounding hides from this method (the error is {error:.3g})"
+            result = with_error_of_at_least(result, error)
         warn(f"order {order} {reason}, so the order is {reached}")
     return result
 
@@ -117,7 +123,8 @@ def _report(reducer: Reducer, result: Reduced, full: Realization) -> ReductionIn
     whole, band = result.real.untraced(), reducer.band
     if result.derivative is not None:
         whole = with_derivatives(whole, polynomial([result.derivative]))
-    facts |= {"error": PeakError(full, whole, band), "_weighting": Weighting(band=band)}
+    facts |= {"error": PeakError(full, whole, band, result.seen_error)}
+    facts["_weighting"] = Weighting(band=band)
     facts["lower_bound"] = None if band else NextSingularValue(full, whole.n)
     facts |= {"_why_no_bound": reducer.why_no_bound} | result.facts
     if "stable" not in facts:

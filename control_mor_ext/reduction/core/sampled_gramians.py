@@ -4,9 +4,11 @@ from functools import cached_property
 
 import numpy as np
 
+from ... import limits
 from ...analysis.misfit import Weighting
 from ...errors import ReductionError, UnsupportedError
 from ...numerics.linalg.equilibration import power_of_two
+from ...numerics.linalg.maps import with_stable_eigenvalues
 from ...numerics.linalg.matrices import (
     EPS,
     Array,
@@ -150,7 +152,8 @@ class SampledGramians:
         candidates = [self._project(W, V, order) for W, _, V in starts]
         values, emphasis = self._relative[1], 1 / self._scale
         rough = (
-            self.real.n > 100 and values[min(order, len(values) - 1)] > _ROUGH_SUFFICES * values[0]
+            self.real.n > limits.SMALL
+            and values[min(order, len(values) - 1)] > _ROUGH_SUFFICES * values[0]
         )
         for _ in range(_REWEIGHTINGS):
             errors = np.nan_to_num(self.errors(candidates[-1]) / self._scale, posinf=0)
@@ -204,7 +207,8 @@ class SampledGramians:
         """Mirror the unstable eigenvalues of A, and fit C again to make up for it."""
         if small.E is not None or small.mixed:
             return small
-        return self._with_fitted_outputs(small.but(A=_mirrored(small), origin=small.origin))
+        A = with_stable_eigenvalues(small.A, small.discrete, small.power)
+        return self._with_fitted_outputs(small.but(A=A, origin=small.origin))
 
     def shifted(self, small: Realization) -> Realization:
         """Move all roots of a delay model inwards, until the outermost is at its mirror image."""
@@ -262,8 +266,9 @@ def _without_mass(real: Realization) -> Realization:
     proper, higher = simplified(real, "interp_reduce")
     if higher:
         raise ReductionError(
-            "an improper model of several orders can be reduced only without a band and up to 400 "
-            "states; reduce its proper factors with interp_reduce before they are combined"
+            "an improper model of several orders can be reduced only without a band and up to "
+            f"{limits.QUICKLY_SPLIT} states; reduce its proper factors with interp_reduce before "
+            "they are combined"
         )
     return proper
 
@@ -283,17 +288,3 @@ def _standard_form(small: Realization) -> Realization:
     weights = np.where(singular, 1, values) ** -0.5
     small = with_fewest_channels(small.project(left * weights, right.T * weights, True))
     return small.but(E=np.diag(1.0 * ~singular)) if singular.any() else small
-
-
-def _mirrored(small: Realization) -> Array:
-    """A with its eigenvalues reflected into the stable region."""
-    values, vectors = np.linalg.eig(small.A)
-    sizes, angles = np.abs(values), np.angle(values)
-    if small.discrete:
-        moved = np.where(sizes > 1, values / np.maximum(sizes, 1) ** 2, values)
-    else:
-        edge = small.power * np.pi / 2
-        reflected = np.minimum(2 * edge - np.abs(angles), (np.pi + edge) / 2)
-        turned = np.where(angles == 0, np.pi, np.sign(angles) * reflected)
-        moved = np.where(np.abs(angles) < edge, sizes * np.exp(1j * turned), values)
-    return small.A + (vectors * (moved - values) @ np.linalg.pinv(vectors)).real

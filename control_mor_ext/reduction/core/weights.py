@@ -13,10 +13,11 @@ from ...realization.dead_time import DeadTime, dead_time, delayed
 from ...realization.evaluation import response, rounding_at
 from ...realization.form import Band, Realization
 from ...realization.integrators import Integrating
-from ...realization.modes import visible_part
+from ...realization.minimal import visible_part
+from ...realization.peaks import local_maxima
 from ...realization.poles.stability import boundary_frequencies
 from ...realization.simplify import simplified
-from ...realization.sweeps import frequency_grid, local_maxima, natural_band, refine
+from ...realization.sweeps import frequency_grid, natural_band, refine
 from ...realization.wiring import cascade, side_by_side
 
 # A singular value below this share of the terms of the response is a zero of it.
