@@ -13,8 +13,9 @@ from ..realization.dead_time import dead_time
 from ..realization.form import Realization
 from ..realization.gramians import Limits, plain_factor, sampled_factor
 from ..realization.modes import in_schur_form
+from ..realization.poles.classification import boundary_frequencies
 from ..realization.poles.search import sharp_roots
-from ..realization.poles.stability import boundary_frequencies, stable
+from ..realization.poles.stability import stable
 from ..realization.simplify import simplified
 from ..realization.sweeps import pole_features
 from .dispatch import in_state_space

@@ -9,6 +9,11 @@ import numpy as np
 from ..errors import ReductionError
 from ..numerics.linalg.residuals import ResidualError
 from ..numerics.linalg.threads import one_thread_pool
+from ..realization.evaluation import evaluate, rounding_at
+from ..realization.form import Realization
+
+# A response is zero below this fraction of the terms that it sums.
+_ZERO = 1e-9
 
 
 @contextmanager
@@ -27,6 +32,19 @@ def guarded() -> Iterator[None]:
             f"a step of the computation failed in floating point ({cause_of(error)}); the model "
             "may be too ill-conditioned for this method, and interp_reduce asks least of it"
         ) from error
+
+
+def require_zero_response(system: Realization) -> None:
+    """Refuse a result of zero, unless direct solves of the model as given show only rounding."""
+    rates = np.abs(system.A.diagonal())
+    typical = 1.0 if system.discrete or not rates.any() else np.median(rates[rates > 0])
+    for point in np.array([1e-2, 1.3]) * typical * np.exp(1.1j) + system.discrete:
+        gain = np.abs(evaluate(system, np.array([point]))[0])
+        if gain.any() and (gain > _ZERO * np.sum(rounding_at(system, point), 0)).any():
+            raise ReductionError(
+                f"the result is zero, but the model's response is not zero ({gain.max():.3g} at "
+                f"{point:.3g}): rounding has hidden its states; rescale its states or its signals"
+            )
 
 
 def cause_of(error: Exception) -> str:

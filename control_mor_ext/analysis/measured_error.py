@@ -17,7 +17,7 @@ from ..realization.form import Band, Realization
 from ..realization.large.surrogate import Surrogate
 from ..realization.lifting import unlifted
 from ..realization.modes import split_modes
-from ..realization.poles.stability import boundary_frequencies
+from ..realization.poles.classification import boundary_frequencies
 from ..realization.retiming import with_plain_core
 from ..realization.simplify import connected_part, simplified
 from ..realization.wiring import add

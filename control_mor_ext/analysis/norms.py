@@ -24,7 +24,7 @@ from ..realization.poles.stability import stable
 from ..realization.simplify import connected_part, simplified
 from ..realization.sweeps import refine
 from .frequency_scan import Scan, sweepable
-from .guard import guarded
+from .guard import guarded, require_zero_response
 from .h2_integral import integrated_h2_norm
 
 # Direct paths that cancel to this share of their terms leave no feedthrough.
@@ -127,6 +127,8 @@ def norm(
         obstacle = _h2_obstacle if p == 2 else _peak_obstacle
         reason = "it is improper" if improper else obstacle(real)
         value = np.inf if reason else _h2_norm(real, tol) if p == 2 else peak_gain(real)[0]
+        if value == 0 and core.affordable:
+            require_zero_response(core)
     if value == np.inf and print_warning:
         warn(f"the norm is infinite, because {reason or 'the gain falls too slowly'}", UserWarning)
     return value

@@ -1,6 +1,7 @@
 """Realizations of python-control's own systems, of polynomial ratios and of gains."""
 
 from collections.abc import Callable, Iterator
+from itertools import takewhile
 from typing import Any
 
 import control as ct
@@ -109,9 +110,9 @@ def _by_input(num: Any, den: Any, discrete: bool) -> Realization:
 
 
 def _column(numerators: list[Array], denominator: Array, discrete: bool) -> Realization:
-    single = len(numerators) == 1 and len(numerators[0]) <= len(denominator)
-    if single and (chain := as_sections(numerators[0], denominator, discrete)):
-        return chain
+    chains = list(takewhile(bool, (as_sections(top, denominator, discrete) for top in numerators)))
+    if len(chains) == len(numerators):  # crowded poles: each output has its own sections
+        return side_by_side(list(filter(None, chains))).with_inputs(np.ones((len(chains), 1)))
     n = len(denominator) - 1
     excess = max(max(map(len, numerators)) - 1 - n, 0)
     rows = np.array([np.pad(num, (n + excess + 1 - len(num), 0)) for num in numerators])

@@ -1,7 +1,7 @@
 """The diagonal blocks of a realization. Its characteristic function is the product of theirs."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.sparse as sp
@@ -13,10 +13,14 @@ from .form import Realization, remembered
 
 @dataclass(frozen=True)
 class Block:
-    """A system without inputs or outputs, and how often it occurs."""
+    """A system without inputs or outputs, and how often it occurs.
+
+    A `damped` one is known to be stable, though rounding hides that in its eigenvalues.
+    """
 
     system: Realization
     copies: int = 1
+    damped: bool = False
 
 
 @remembered
@@ -92,7 +96,7 @@ def distinct_blocks(blocks: Iterable[Block]) -> list[Block]:
             _as_bytes(getattr(system, name)) for name in (*"AFGH", "mass", "lags", "orders")
         )
         first = found.get(key)
-        found[key] = Block(first.system, first.copies + block.copies) if first else block
+        found[key] = replace(first, copies=first.copies + block.copies) if first else block
     return list(found.values())
 
 

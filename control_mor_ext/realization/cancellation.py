@@ -17,15 +17,10 @@ from .evaluation import evaluate, may_be_poles, nearly_singular, response, round
 from .form import Realization, remembered
 from .fractional_limits import limit_at_zero, lowest_usable_frequency
 from .lifting import unlifted
+from .poles.classification import ON_BOUNDARY, boundary_frequencies
 from .poles.clusters import Cluster, roots_of
 from .poles.parts import feedback_part
-from .poles.stability import (
-    ON_BOUNDARY,
-    boundary_frequencies,
-    has_unstable_chains,
-    stable,
-    surely_stable,
-)
+from .poles.stability import has_unstable_chains, stable, surely_stable
 
 _POINTS, _DEEPEST = 64, 24
 _EXPONENTS = np.arange(_POINTS) - _DEEPEST

@@ -15,7 +15,8 @@ from .form import Realization
 from .from_roots import from_roots
 
 # A companion form that loses more than this fraction of the response gives way to sections.
-_LOST = 1e-8
+# Integrators magnify the loss, so beside them the second fraction holds.
+_LOST, _LOST_BESIDE_INTEGRATORS = 1e-8, 1e-11
 # The user is warned if the last bit of a coefficient moves the response by this fraction.
 _WORTH_A_WARNING = 0.01
 # Where rounding cannot part poles from the boundary, up to this many are meant to be on it, as
@@ -49,13 +50,41 @@ def _roots_if_crowded(
     bottom = np.array(denominator)
     rough = np.roots(bottom)
     points, moved = _sensitivity(bottom, rough, discrete)
-    if not (moved > _LOST).any() or _are_meant(bottom, rough, points[~(moved < _WORTH_A_WARNING)]):
+    if not (moved > _LOST).any():
         return None
-    zeros, poles = exact_roots(np.array(numerator)), exact_roots(bottom)
+    meant = _are_meant(bottom, rough, doubtful := points[~(moved < _WORTH_A_WARNING)])
+    if meant and not (discrete and _crowd_round_integrators(bottom, rough, doubtful)):
+        return None
+    top = np.array(numerator)
+    zeros, poles = exact_roots(top), exact_roots(bottom)
     if zeros is None or poles is None:
         return None
+    if meant:
+        return _with_roots_at_one(top, zeros), _with_roots_at_one(bottom, poles), 0.0
     moved = _sensitivity(bottom, poles, discrete)[1]
     return zeros, poles, float(moved[np.isfinite(moved)].max(initial=0))
+
+
+def _crowd_round_integrators(denominator: Array, poles: Array, doubtful: Array) -> bool:
+    """Whether only poles at z = 1 are on the boundary, and a companion form blurs those near it."""
+    distances = np.abs(_with_roots_at_one(denominator, poles) - 1)
+    if distances.all() or not distances.any():
+        return False
+    beside = distances[distances > 0].min() / 3
+    lost = EPS * cancellation(denominator, poles, np.array([1 + 1j * beside])).item()
+    return bool(lost > _LOST_BESIDE_INTEGRATORS and (np.abs(doubtful - 1) < beside).all())
+
+
+def _with_roots_at_one(coefficients: Array, roots: Array) -> Array:
+    """The roots, with the few that rounding cannot part from z = 1 put there."""
+    roots = roots[np.argsort(np.abs(roots - 1))]
+    distances = np.append(np.abs(roots - 1), np.inf)
+    for count in range(min(_MOST_ON_BOUNDARY, len(roots)), 0, -1):
+        edge = np.array([1 + 2j * distances[count - 1]])
+        covered = not EPS * cancellation(coefficients, roots, edge).item() < _WORTH_A_WARNING
+        if covered and distances[count] > _APART * distances[count - 1]:
+            return np.append(np.ones(count), roots[count:])
+    return roots
 
 
 def _are_meant(denominator: Array, poles: Array, points: Array) -> bool:

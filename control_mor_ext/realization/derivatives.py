@@ -82,7 +82,8 @@ def _separate(system: PolynomialSystem) -> None:
         system.divide()
         # An improper result may be large terms that cancel. Those are only used to say that it is.
         after = [] if system.improper().any() else [system.values(s)[0] for s in _PROBES]
-        typical = np.median([sizes for _, sizes in before], axis=0)
+        # Far down its own slope, an entry has the rounding of its typical size.
+        typical = np.max([sizes for _, sizes in before[1:-1]], axis=0)
         for (meant, sizes), found in zip(before, after, strict=False):
             # An entry that is zero has no terms but the rounding of its row and its column.
             beside = np.sqrt(np.outer(sizes.max(axis=1, initial=0), sizes.max(axis=0, initial=0)))

@@ -7,6 +7,7 @@ import numpy as np
 
 from ..numerics.functions.exact_polynomial import exact_roots
 from ..numerics.linalg.matrices import Array
+from ..numerics.linalg.polynomial_system import SAME_POWER
 from .crowded_roots import as_sections
 from .dead_time import delayed
 from .form import Realization
@@ -21,14 +22,14 @@ _SHORT = 6
 
 def cascade_of_factors(above: Sequence[Sum], below: Sequence[Sum]) -> Realization:
     """Each factor below the line is a section, but for those that the numerator needs with it."""
-    terms = [term for factor in (*above, *below) for term in factor]
-    if not above[0] or any(term.power % 1 for term in terms) or any(map(_is_advanced, below)):
+    short = _is_fractional(*above, *below) and len(below) <= _SHORT
+    if not above[0] or short or any(map(_is_advanced, below)):
         return _multiplied_out(above, below)
     # The section with the numerator stays strictly proper if the whole is.
     spare = sum(map(_degree, below)) - sum(map(_degree, above))
     kept, sections = list(below), list[Sum]()
     for factor in sorted(below, key=lambda factor: (not _has_delays(factor), len(factor) > 1)):
-        if _degree(factor) < spare and len(kept) > 1:
+        if _degree(factor) < spare - SAME_POWER and len(kept) > 1:
             kept.remove(factor)
             spare, sections = spare - _degree(factor), [*sections, factor]
     sections.sort(key=lambda factor: len(factor) == 1)  # integrators go last
@@ -38,7 +39,7 @@ def cascade_of_factors(above: Sequence[Sum], below: Sequence[Sum]) -> Realizatio
 
 def _section(above: Sequence[Sum], below: Sequence[Sum]) -> Realization:
     degree = sum(map(_degree, below))
-    rational = not any(map(_has_delays, (*above, *below)))
+    rational = not (any(map(_has_delays, (*above, *below))) or _is_fractional(*above, *below))
     if not rational or sum(map(_degree, above)) > degree:
         return _multiplied_out(above, below)
     chain = None
@@ -66,8 +67,12 @@ def _multiplied_out(above: Sequence[Sum], below: Sequence[Sum]) -> Realization:
     return ratio_of_sums(reduce(product, above), reduce(product, below, ONE))
 
 
-def _degree(factor: Sum) -> int:
-    return int(max(term.power for term in factor))
+def _degree(factor: Sum) -> float:
+    return max(term.power for term in factor)
+
+
+def _is_fractional(*factors: Sum) -> bool:
+    return any(term.power % 1 for factor in factors for term in factor)
 
 
 def _has_delays(factor: Sum) -> bool:

@@ -26,11 +26,12 @@ from ..numerics.linalg.pencil import proper_and_polynomial
 from ..numerics.linalg.sensitivity import desensitised
 from ..numerics.linalg.triangular_form import TriangularForm
 from .derivatives import Derivatives, polynomial, separated
+from .fine_sampling import with_triangular_blocks
 from .form import Realization, remembered
 from .lifting import unlifted
 from .origin import Origin
 from .stiffness import by_time_scale, fast_part, is_silent, support_factors, turns_too_fast
-from .units import in_natural_units
+from .units import in_natural_units, natural_units
 from .wiring import close_last
 
 _STRAINED = 1e6
@@ -42,12 +43,19 @@ _LARGEST_GROWTH = 100
 def well_scaled(real: Realization) -> Realization:
     """The same system with states and channels in units of similar size."""
     real = in_natural_units(real)
-    even = real.rescaled(*scaling_of(real))
+    even = real.rescaled(*_balancing(real))
     return even if real.sparse else _with_even_channels(even)
 
 
 def scaling_of(real: Realization) -> tuple[Array, Array]:
     """The factors for the equations and for the states that balance a system."""
+    if (odd := natural_units(real)) is None:
+        return _balancing(real)
+    rows, columns = _balancing(in_natural_units(real))
+    return rows * odd[0][: real.n], columns * odd[1][: real.n]
+
+
+def _balancing(real: Realization) -> tuple[Array, Array]:
     if (fast := fast_part(real)).any():
         d = _units_by_time_scale(real, fast)
         return 1 / d, d
@@ -246,7 +254,7 @@ def without_fast_modes(proper: Realization, step: float = 0.0) -> Realization:
 
 @remembered
 def _tidied(proper: Realization) -> Realization:
-    even = well_scaled(proper)
+    even = well_scaled(with_triangular_blocks(proper))
     return well_scaled(with_fewest_channels(even)) if even.k else even
 
 

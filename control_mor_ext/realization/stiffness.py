@@ -62,6 +62,20 @@ def turns_too_fast(fast: Realization, step: float) -> bool:
     return bool(blurred and modes.real.max() <= rounding)
 
 
+def is_damped(fast: Realization) -> bool:
+    """Whether a fast part is stable, also where its damping is below the rounding of its frequency.
+
+    The entries that rounding would lose are taken apart, and move the modes to first order.
+    """
+    rounding = _modes(fast)[1]
+    faint = np.where(np.abs(fast.A) < 1e3 * rounding, fast.A, 0)
+    modes, vectors = np.linalg.eig(fast.A - faint)
+    alike = np.abs(modes[:, None] - modes) <= np.sqrt(EPS) * np.abs(modes)
+    moves = solve_stack(vectors[None], (faint @ vectors)[None])[0] * alike
+    moves += np.diag(modes.real * (np.abs(modes.real) > rounding))
+    return bool(np.isfinite(moves).all() and np.linalg.eigvals(moves).real.max() < 0)
+
+
 def _modes(fast: Realization) -> tuple[Array, float]:
     """The eigenvalues, and how far rounding may have moved them."""
     modes = np.linalg.eigvals(fast.A)

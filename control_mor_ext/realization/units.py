@@ -36,9 +36,8 @@ def natural_units(system: Realization) -> tuple[Array, Array] | None:
     """Factors for the equations and for the unknowns, channels last; None if none are needed."""
     if system.n + system.k < 2 or _is_even(system):
         return None
-    K = _characteristic_matrix(system)
-    groups, rows = _groups(K), system.blocks.rows
-    if not groups.any():
+    K, rows = _characteristic_matrix(system), system.blocks.rows
+    if not (groups := _groups(K[rows])).any():
         return None
     with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
         x, y = _signal_sizes(K[rows], *_ends(system), groups)
@@ -77,7 +76,9 @@ def _groups(K: Matrix) -> Array:
         return np.arange(K.shape[0])
     sizes = abs(K)
     typical = np.median(sizes.data if sp.issparse(K) else sizes[sizes > 0])
-    return TriangularForm.of((sizes > typical / _ODD**2) > (sizes > typical * _ODD**2)).labels
+    usual = (sizes > typical / _ODD**2) > (sizes > typical * _ODD**2)
+    # A signal between two parts runs one way, where a physical coupling acts both ways.
+    return TriangularForm.of(usual + (sizes > 0) * (sizes.T > 0)).labels
 
 
 def _ends(system: Realization) -> tuple[Array, Array]:

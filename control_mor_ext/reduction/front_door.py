@@ -5,7 +5,7 @@ from typing import Literal, overload
 
 import control as ct
 
-from ..analysis.guard import guarded
+from ..analysis.guard import guarded, require_zero_response
 from ..models import checks
 from ..models.convert import realize
 from ..models.types import Orders, System
@@ -131,6 +131,8 @@ def hsvd(sys: System) -> Array:
     array([24.4269,  0.5731])
     """
     with guarded():
-        values = choose(realize(sys)).hsv
-    assert values is not None
+        values = choose(real := realize(sys)).hsv
+        assert values is not None
+        if not values.any() and real.k == 0 and real.E is None and real.affordable:
+            require_zero_response(real.but(D=0 * real.D))
     return values

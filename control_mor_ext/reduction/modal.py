@@ -111,6 +111,7 @@ def modal_reduce(
         inner = _Large(core, method, bands)
         # Where many modes are about equally dominant, the search settles on none of them.
         highest = max(orders, default=0) if isinstance(orders, Iterable) else orders
+        highest = inner.kept.n + inner.first_guess(tol) if tol else highest
         if highest is not None and core.n <= limits.DENSE and not inner.finds(int(highest)):
             return _Dense(core, method, bands)
         return beside(inner.kept, inner)

@@ -14,7 +14,7 @@ from scipy.signal import butter, sosfreqz
 from support import data_file, evaluated, gains
 
 import control_mor_ext as mor
-from control_mor_ext import exp, s
+from control_mor_ext import exp, limits, s
 
 
 @pytest.mark.parametrize("penalty", [1e12, 1e20, 1e28, 1e36])
@@ -196,3 +196,93 @@ def test_a_small_feedthrough_is_not_zero():
     omega = np.geomspace(1e-3, 1e10, 900)
     error = np.abs(evaluated(Gr, omega).ravel() / formula(1j * omega) - 1).max()
     assert 0.98 * info.bound < error <= info.bound < 0.1
+
+
+def mass_on_support(penalty):
+    """1 / (s^2 + 0.1 s + 1), as a finite-element program exports it."""
+    K = [[penalty, -1], [-1, 1]]
+    return mor.second_order_ss(np.eye(2), 0.1 * np.eye(2), K, [0, 1], [0, 1])
+
+
+@pytest.mark.parametrize("penalty", [1e12, 1e22, 1e29, 1e36])
+def test_a_support_in_a_delay_loop(penalty):
+    C, t = 0.02 * exp(-s) / (s + 1), np.linspace(0, 10, 21)
+    G, held = (mor.feedback(P * C) for P in (mass_on_support(penalty), 1 / (s**2 + 0.1 * s + 1)))
+    assert mor.is_stable(G) and len(G.poles(right_of=-0.5)) == 4
+    assert_allclose(mor.norm(G, "inf"), mor.norm(held, "inf"))
+    assert_allclose(mor.step_response(G, t).y, mor.step_response(held, t).y, atol=1e-8)
+
+
+@pytest.mark.parametrize("penalty", [1e12, 1e22, 1e29, 1e36])
+def test_a_support_in_time(penalty):
+    K, t = [[penalty, -1], [-1, 1]], np.arange(20) / 2
+    G = mor.second_order_ss(np.eye(2), 0.1 * np.eye(2), K, [1, 1], [1, 1])
+    expected = ct.step_response(ct.tf(1, [1, 0.1, 1]), t).y[0, 0]
+    for model in (G, G.sample(0.5)):
+        assert_allclose(mor.step_response(model, t).y[0, 0], expected, atol=1e-8)
+
+
+@pytest.mark.parametrize(("damping", "stable"), [(0.1, True), (0, False), (-0.1, False)])
+def test_the_damping_of_a_support_decides_its_stability(damping, stable):
+    K = [[1e36, -1], [-1, 1]]
+    G = mor.second_order_ss(np.eye(2), np.diag([damping, abs(damping)]), K, [0, 1], [0, 1])
+    assert mor.is_stable(G / (s + 1)) == stable
+
+
+@pytest.mark.parametrize("signals", ["everywhere", "shaken", "reaction"])
+@pytest.mark.parametrize("penalty", [pytest.param(1e20, marks=pytest.mark.slow), 1e36])
+def test_a_large_structure_with_signals_at_its_support(signals, penalty, monkeypatch):
+    monkeypatch.setattr(limits, "AFFORDABLE_SPARSE", 20)
+    monkeypatch.setattr(limits, "QUICKLY_SPLIT", 20)
+    n, points = 40, 1j * np.linspace(0, 10, 50)
+    K = n**2 * sp.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(n, n)).tolil()
+    M, D = sp.eye_array(n).tocsc(), 0.5 * np.eye(n) + np.pad(1e-2 * K[1:, 1:].toarray(), (1, 0))
+    K[0, 0], first, free = penalty, np.eye(n)[0], np.ones(n) - np.eye(n)[0]
+    pairs = {"everywhere": (first + free,) * 2, "shaken": (penalty * first, free)}
+    B, C = pairs.get(signals, (free, penalty * first))
+    G = mor.second_order_ss(M, D, K.tocsc(), B, C)
+    exact = [C @ np.linalg.solve(x**2 * M + x * D + K.toarray(), B) for x in points]
+    Gr, info = mor.balred(G, 14, return_info=True)
+    assert np.abs(Gr(points) - exact).max() <= 1.01 * info.error < 0.01 * np.abs(exact).max()
+    assert_allclose(mor.krylov_reduce(G, 8)(points[:4]), exact[:4], rtol=1e-8)
+
+
+@pytest.mark.parametrize("unit", [1e-40, 1e-12, 1e40])
+@pytest.mark.parametrize("looped", [False, True])
+def test_the_units_between_two_large_sparse_blocks(unit, looped):
+    def series(unit, n=310):
+        A = n**2 / 10 * sp.diags_array([1.0, -2.0, 1.0], offsets=[-1, 0, 1], shape=(n, n))
+        B, C = np.eye(n, 1, -n // 3) * n, np.eye(1, n, n // 2)
+        G = mor.descriptor_ss(A, B, C / unit, 0) * mor.descriptor_ss(A, B, C * unit, 0)
+        return mor.feedback(G) if looped else G
+
+    points = 1j * np.linspace(0, 30, 16)
+    Gr, info = mor.interp_reduce(series(unit), 8, return_info=True)
+    assert np.abs(Gr(points) - series(1)(points)).max() <= 1.01 * info.error < 1e-5
+
+
+def test_a_fractional_product_keeps_its_roots():
+    G = reduce(mul, [k / (s**1.5 + k) for k in range(1, 21)])
+    assert_allclose(np.sort(np.abs(G.poles()) ** 1.5), np.repeat(np.arange(1, 21), 2), rtol=1e-12)
+
+
+def test_coefficients_are_exact_where_entries_share_them():
+    (top, bottom), points = butter(6, 2e-3), np.exp(1j * np.linspace(0, 0.01, 20))
+    with pytest.warns(UserWarning, match="last bit"):
+        G = mor.with_delay(ct.tf([[top], [top[1:]]], [[bottom], [bottom]], 1))
+    exact = [[exact_value(p, z) / exact_value(bottom, z) for z in points] for p in (top, top[1:])]
+    assert_allclose(G(points)[:, 0], exact, rtol=1e-7)
+
+
+def test_five_poles_at_one():
+    dt, z = 0.01, np.exp(0.01j * np.geomspace(0.1, 300, 20))
+    double = ct.ss(ct.tf([1, -0.99], [1, -2, 1], dt))
+    lags = [
+        ct.ss(ct.tf(gain, [1, -pole], dt)) for gain, pole in [(dt, 1), (0.02, 0.98), (0.1, 0.9)]
+    ]
+    Gr, info = mor.balred(ct.series(double, double, *lags), 7, return_info=True)
+    exact = (z - 0.99) ** 2 * 2e-5 / (z - 1) ** 5 / (z - 0.98) / (z - 0.9)
+    assert (
+        np.abs(evaluated(Gr, np.angle(z) / dt).ravel() - exact) <= info.bound + 1e-8 * abs(exact)
+    ).all()
+    assert info.error <= info.bound

@@ -13,8 +13,9 @@ from ...numerics.linalg.threads import one_thread_pool
 from ..blocks import delayed_blocks, undelayed_part
 from ..characteristic import Resolvent
 from ..form import Realization
+from ..poles.classification import ON_BOUNDARY
 from ..poles.search import pole_list, poles
-from ..poles.stability import ON_BOUNDARY, all_stable, stable, unstable_roots
+from ..poles.stability import all_stable, stable, unstable_roots
 from ..second_order import with_plain_kinematics
 from .energy import stability_of_structure, stability_of_symmetric_network, telling_probes
 from .sampling import PoleAtZeroError, Sampling
@@ -57,10 +58,7 @@ def _has_listable_poles(block: Realization) -> bool:
 def any_stability(real: Realization) -> bool:
     """`stable`, which for a large sparse model raises if nothing decides it."""
     if not is_costly(real):
-        # The damping of a stiff support is lost in the rounding of its frequency, but not of D.
-        return stable(real) or (
-            real.E is not None and stability_of_structure(real.stored(True)) is True
-        )
+        return stable(real)
     if real.k and max(block.n for block in _large_blocks(real)) < real.n:
         return all_stable(any_stability, _large_blocks(real))
     with one_thread_pool():

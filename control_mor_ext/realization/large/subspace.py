@@ -80,11 +80,10 @@ class Subspace:
     ) -> None:
         self._with_states, self._moving_supports = with_states, False
         real = with_plain_kinematics(real.without_idle_channels())
+        odd, real = natural_units(real), in_natural_units(real)
         self.pairs = _plain_pairs(real) if keep_pairs else None
-        rows, self.units = as_stiff_as_structure(real) if self.pairs else scaling_of(real)
-        real = real.rescaled(rows, self.units)
-        if not self.pairs and (odd := natural_units(real)):
-            real, self.units = in_natural_units(real), self.units * odd[1][: real.n]
+        rows, units = as_stiff_as_structure(real) if self.pairs else scaling_of(real)
+        real, self.units = real.rescaled(rows, units), units * (odd[1][: real.n] if odd else 1)
         self._algebraic = None if self.pairs else Algebraic.of(real)
         self.full = self._algebraic.without_feedthrough() if self._algebraic else real
         self.eliminates = bool(self._algebraic and self._algebraic.is_separable)

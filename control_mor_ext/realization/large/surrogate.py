@@ -11,7 +11,8 @@ from ...numerics.linalg.matrices import Array
 from ..form import Band, Realization
 from ..minimal import minimal, without_hidden_chains
 from ..modes import split_modes
-from ..poles.stability import boundary_frequencies, surely_stable, unstable_roots
+from ..poles.classification import boundary_frequencies
+from ..poles.stability import surely_stable, unstable_roots
 from ..simplify import simplified
 from ..sweeps import sweep
 from ..wiring import add

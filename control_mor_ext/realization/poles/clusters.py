@@ -15,6 +15,7 @@ from ..characteristic import characteristic
 from ..derivatives import AdvancedError
 from ..form import Realization, remembered
 from ..simplify import well_scaled, with_channels_closed
+from .classification import classified_modes
 from .parts import looped
 from .search import has_few_roots, modes, poles
 
@@ -88,9 +89,8 @@ class Roots:
         count = next((m for m in counts if belong(nearest[:m])), 1)
         centre = complex(nearest[:count].mean())
         edge = np.exp(1j * np.angle(centre)) if self._real.discrete else 1j * centre.imag
-        if abs(centre - edge) <= OFF_BOUNDARY * self._scale(centre) and self._is_reachable(
-            centre, edge
-        ):
+        near = abs(centre - edge) <= OFF_BOUNDARY * self._scale(centre)
+        if near and self._are_on_boundary(nearest[:count], centre, edge):
             return [self._cluster(nearest, count, edge, BOUNDARY)]
         unstable = excess(np.asarray(centre), self._real.discrete) > 0
         return [self._cluster(nearest, count, centre, UNSTABLE)] * bool(unstable)
@@ -109,7 +109,16 @@ class Roots:
             abs((offsets**k).mean()) <= max(_REGULAR * radius**k, 1e3 * EPS * self.size**k)
             for k in range(1, min(len(roots), 3))
         )
+        if point == self.dc:
+            return regular and self._are_on_boundary(roots, roots[-1], point)
         return regular and self._is_reachable(roots[-1], point)
+
+    def _are_on_boundary(self, roots: Array, start: complex, edge: complex) -> bool:
+        """Eigenvalues have been classified. Other roots are, if rounding reaches the edge."""
+        if self._real.k or self._real.fractional:
+            return self._is_reachable(start, edge)
+        values, side = classified_modes(self._real)
+        return bool(np.isin(roots, values[side == BOUNDARY]).all())
 
     def _is_reachable(self, root: complex, point: complex) -> bool:
         """Whether K is singular to rounding all the way from a root to a point."""
@@ -143,7 +152,7 @@ def _root_values(real: Realization) -> tuple[Array, bool]:
         except UnsupportedError:
             return np.zeros(0, complex), False
     if real.k == 0:
-        return modes(real), True
+        return classified_modes(real)[0], True
     if real.discrete:
         fits = real.n + real.lags.sum() <= limits.EIGENPROBLEM
         plain = absorbed(real) if fits else with_channels_closed(real, real.lags > 0)

@@ -1,5 +1,7 @@
 """The small systems that the poles of a model come from."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from ... import limits
@@ -9,6 +11,7 @@ from ...numerics.linalg.matrices import zeros
 from ..blocks import Block, delayed_blocks, diagonal_blocks, distinct_blocks, undelayed_part
 from ..form import Realization, remembered
 from ..simplify import dynamics, simplified, with_all_modes, with_channels_closed
+from ..stiffness import is_damped
 
 # A mode slower than this fraction of its network would lose half its digits in decoupling.
 _TOO_SLOW = 1e-8
@@ -22,12 +25,20 @@ def parts(system: Realization) -> list[Block]:
     """
     plain, found = undelayed_part(system), list[Block]()
     if plain.n:
-        found += map(Block, [dynamics(plain)] if plain.fractional else with_all_modes(plain))
+        slow, *fast = _by_time_scale(plain)
+        found += [Block(slow), *map(_fast_block, fast)]
     for block in delayed_blocks(system):
-        found += [
-            Block(piece.system, piece.copies * block.copies) for piece in _pieces(block.system)
-        ]
+        found += [replace(one, copies=one.copies * block.copies) for one in _pieces(block.system)]
     return distinct_blocks(found)
+
+
+def doubtful_parts(system: Realization) -> list[Block]:
+    """The `parts` that are not already known to be stable."""
+    return [part for part in parts(system) if not part.damped]
+
+
+def _fast_block(fast: Realization) -> Block:
+    return Block(fast, damped=not fast.fractional and is_damped(fast))
 
 
 def delay_loops(system: Realization) -> list[Realization]:
@@ -53,11 +64,11 @@ def _pieces(block: Realization) -> list[Block]:
     simple, *fast = _by_time_scale(block)
     simple = _decoupled(simple) or simple
     if simple.blocks.count == 1:
-        return list(map(Block, [simple, *fast]))
+        return [Block(simple), *map(_fast_block, fast)]
     pieces = distinct_blocks(map(Block, diagonal_blocks(simple)))
     loops = [piece for piece in delayed_blocks(simple) if piece.system.n == 0]
     found = [Block(_simple(piece.system), piece.copies) for piece in pieces + loops]
-    return found + list(map(Block, fast))
+    return found + list(map(_fast_block, fast))
 
 
 def _decoupled(block: Realization) -> Realization | None:

@@ -5,19 +5,17 @@ from collections.abc import Callable
 import numpy as np
 
 from ...errors import UnsupportedError
-from ...numerics.linalg.matrices import Array, block_diagonal
-from ...numerics.linalg.spectrum import BOUNDARY, STABLE, excess, schur_eigenvalues, sides
-from ...numerics.linalg.triangular_form import schur
+from ...numerics.linalg.matrices import Array
+from ...numerics.linalg.spectrum import STABLE, excess
 from ..derivatives import AdvancedError
 from ..form import Realization, remembered
+from .classification import ON_BOUNDARY, classified_modes, has_eigenvalues
 from .count import count_beyond
 from .loop_gain import strong_band
 from .neutral import strong_gain
-from .parts import delay_loops, determinant, has_pole_at_dc, parts
+from .parts import delay_loops, doubtful_parts, has_pole_at_dc
 from .search import modes, part_roots, poles
 
-# A root this near the boundary, as a share of its modulus or as an angle, is on it.
-ON_BOUNDARY = 1e-12
 # A root that rounding cannot part from the boundary is on it, if it is known to this fraction of
 # the loop's speed. That covers a double root.
 _KNOWN = 1e-6
@@ -33,7 +31,7 @@ class UndecidableError(UnsupportedError):
 def stable(system: Realization) -> bool:
     """Whether every mode decays, at the model's own delays."""
     try:
-        return all_stable(_is_stable, [part.system for part in parts(system)])
+        return all_stable(_is_stable, [part.system for part in doubtful_parts(system)])
     except AdvancedError:
         return False
 
@@ -53,8 +51,8 @@ def all_stable(test: Callable[[Realization], bool], blocks: list[Realization]) -
 
 
 def _is_stable(part: Realization) -> bool:
-    if _has_eigenvalues(part):
-        return bool((_sides_of_modes(part)[1] == STABLE).all())
+    if has_eigenvalues(part):
+        return bool((classified_modes(part)[1] == STABLE).all())
     if has_pole_at_dc(part) or _chains_reach_the_axis(part):
         return False
     if not np.isnan(count := count_beyond(part)):
@@ -84,14 +82,14 @@ def unstable_count(system: Realization) -> float:
     if stable(system):
         return 0
     try:
-        return sum(part.copies * _unstable_count(part.system) for part in parts(system))
+        return sum(part.copies * _unstable_count(part.system) for part in doubtful_parts(system))
     except AdvancedError:
         return np.inf
 
 
 def _unstable_count(part: Realization) -> float:
-    if _has_eigenvalues(part):
-        return int((_sides_of_modes(part)[1] != STABLE).sum())
+    if has_eigenvalues(part):
+        return int((classified_modes(part)[1] != STABLE).sum())
     if part.k == 0:
         found = modes(part)
         return int((excess(found, part.discrete) >= -ON_BOUNDARY * np.abs(found)).sum())
@@ -122,54 +120,6 @@ def known_stability(system: Realization) -> bool | None:
         return stable(system) if system.affordable else None
     except UnsupportedError:
         return None
-
-
-def boundary_frequencies(system: Realization) -> Array:
-    """The frequencies of the poles that a simplified system has on the stability boundary."""
-    try:
-        return np.concatenate([[], *(_boundary_frequencies(one.system) for one in parts(system))])
-    except AdvancedError:
-        return np.zeros(int(has_pole_at_dc(system)))
-
-
-def _boundary_frequencies(part: Realization) -> Array:
-    known = [0.0] * has_pole_at_dc(part)
-    if _has_eigenvalues(part):
-        values, side = _sides_of_modes(part)
-        values = values[side == BOUNDARY]
-        omega = np.abs(np.angle(values)) if part.discrete else np.abs(values) ** (1 / part.power)
-        return np.append(known, omega / part.period)
-    try:
-        # The chains of a neutral system may tend to the axis.
-        known += [np.inf] * (abs(strong_gain(part) - 1) < ON_BOUNDARY)
-        clear = not known and not np.isnan(count_beyond(part))
-        found = np.zeros(0) if clear else part_roots(part).values
-    except UnsupportedError:
-        return np.array(known)
-    omega = np.abs(np.angle(found) if part.discrete else found.imag)
-    on_it = np.abs(excess(found, part.discrete)) <= ON_BOUNDARY * np.abs(found)
-    if part.k and not part.fractional:  # a scattered cluster may reach the boundary from afar
-        f = determinant(part)
-        on_it |= (f.at_log_z if part.discrete else f.at)(1j * omega).noise >= 1
-    return np.append(known, omega[on_it] / part.period)
-
-
-@remembered
-def _sides_of_modes(part: Realization) -> tuple[Array, Array]:
-    """The eigenvalues of a system of one order without delays, and their sides of the boundary."""
-    T = block_diagonal([schur(part.A[np.ix_(own, own)])[0] for own in part.blocks.members])
-    values = schur_eigenvalues(T)
-    if not part.fractional:
-        return values, sides(T, part.discrete)
-    beyond = part.power * np.pi / 2 - np.abs(np.angle(values))  # Matignon's criterion
-    found = np.where(np.abs(beyond) <= ON_BOUNDARY, BOUNDARY, np.sign(beyond))
-    if has_pole_at_dc(part):
-        values[slowest := np.abs(values).argmin()], found[slowest] = 0, BOUNDARY
-    return values, found
-
-
-def _has_eigenvalues(part: Realization) -> bool:
-    return part.k == 0 and not part.mixed
 
 
 def has_unstable_chains(system: Realization) -> bool:

@@ -15,7 +15,7 @@ from ...realization.form import Band, Realization
 from ...realization.integrators import Integrating
 from ...realization.minimal import visible_part
 from ...realization.peaks import local_maxima
-from ...realization.poles.stability import boundary_frequencies
+from ...realization.poles.classification import boundary_frequencies
 from ...realization.simplify import simplified
 from ...realization.sweeps import frequency_grid, natural_band, refine
 from ...realization.wiring import cascade, side_by_side
