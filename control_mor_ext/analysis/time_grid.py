@@ -26,7 +26,8 @@ from ..realization.poles.count import growth_rate
 from ..realization.poles.parts import has_pole_at_dc
 from ..realization.poles.search import modes, poles
 from ..realization.poles.stability import known_stability
-from ..realization.simplify import simplified, well_scaled, with_channels_closed
+from ..realization.scaling import well_scaled
+from ..realization.simplify import simplified, with_channels_closed
 from ..realization.sweeps import frequency_grid, natural_band, pole_features, refine
 from .frequency_scan import Scan
 

@@ -9,7 +9,8 @@ from ..numerics.linalg.matrices import Array
 from .form import Band, Realization
 from .fractional_approximation import default_band, of_integer_order, require_size
 from .lifting import unlifted
-from .simplify import scaling_of, with_channels_closed, with_fewest_channels, without_mass
+from .scaling import scaling_of
+from .simplify import with_channels_closed, with_fewest_channels, without_mass
 from .wiring import cascade, close_last, side_by_side
 
 _DEFAULT_PADE_ORDER = 8

@@ -49,8 +49,17 @@ class Characteristic:
 
     def matrix(self, s: Array) -> Matrix:
         """K at a point, or (if dense) stacked at several."""
+        if np.ndim(s) == 1 and not self.real.mixed:  # one product, and no temporary stacks
+            late = self.real.delay_factors(s, self.lags)
+            factors = np.column_stack([self.real.variable(s), np.ones(len(s)), late])
+            return (factors @ self._flat_terms).reshape(len(s), *self.A.shape)
         K = self._derivatives(s) - self.A
         return K - self._sum(self.real.delay_factors(s, self.lags), self.Ad) if self.Ad else K
+
+    @cached_property
+    def _flat_terms(self) -> Array:
+        terms = [self.E, -self.A, *(-Ad for Ad in self.Ad)]
+        return np.reshape(terms, (len(terms), self.A.size))
 
     def terms(self, s: Array) -> Array:
         """The sum of the magnitudes of the terms of a dense K at a point."""

@@ -19,7 +19,8 @@ from ..numerics.linalg.threads import one_thread_pool
 from .characteristic import Resolvent, characteristic
 from .form import Realization, remembered
 from .lifting import unlifted
-from .simplify import has_invertible_mass, simplified, well_scaled
+from .scaling import well_scaled
+from .simplify import has_invertible_mass, simplified
 
 # A long sweep of a larger model is searched for poles only within this fraction of an eigenvalue.
 _NEAR = 1e-3

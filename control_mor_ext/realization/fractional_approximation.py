@@ -12,7 +12,7 @@ from ..numerics.linalg.balancing import balance
 from ..numerics.linalg.matrices import Array, compact_factor, embedded, gains
 from .evaluation import response
 from .form import Band, Realization
-from .simplify import well_scaled
+from .scaling import well_scaled
 from .sweeps import natural_band, sweep
 
 _RELATIVE_ERROR = 2e-4

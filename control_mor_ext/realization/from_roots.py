@@ -10,7 +10,7 @@ from ..numerics.linalg.equilibration import power_of_two
 from ..numerics.linalg.matrices import Array
 from .derivatives import polynomial, with_derivatives
 from .form import Realization
-from .simplify import scaling_of
+from .scaling import scaling_of
 from .wiring import cascade
 
 # Two roots are conjugates, and one root is real, to within this share.

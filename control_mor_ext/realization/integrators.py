@@ -25,7 +25,7 @@ from .characteristic import taylor_series
 from .form import Realization
 from .large.integrating import null_spaces
 from .poles.parts import has_pole_at_dc
-from .simplify import well_scaled
+from .scaling import well_scaled
 from .wiring import cascade
 
 # A state that acts on the others by less than this share of their own action does not act.

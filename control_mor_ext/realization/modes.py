@@ -20,7 +20,8 @@ from ..numerics.linalg.spectrum import (
 from ..numerics.linalg.triangular_form import schur
 from .derivatives import with_derivatives
 from .form import Realization
-from .simplify import simplified, well_scaled
+from .scaling import well_scaled
+from .simplify import simplified
 from .stiffness import by_time_scale
 from .wiring import add
 

@@ -41,11 +41,17 @@ def by_time_scale(system: Realization) -> tuple[Realization, Realization] | None
     return system.reclosed(slow), quick.but(D=0 * quick.D).rescaled(1 / units, units)
 
 
-def is_silent(fast: Realization, slow: Realization) -> bool:
-    """Whether a fast part is not unstable, and shows in no output. Both must be well scaled."""
+def has_no_growth(fast: Realization) -> bool:
+    """Whether a fast part is not unstable, as far as its eigenvalues tell."""
     modes, rounding = _modes(fast)
-    if (modes.real > rounding).any() or not modes.all():
-        return False
+    return bool(modes.real.max() <= rounding and modes.all())
+
+
+def is_negligible(fast: Realization, slow: Realization) -> bool:
+    """Whether a fast part shows in no output beside the slow one. Both must be well scaled."""
+    if fast.n == 0:
+        return True
+    modes, rounding = _modes(fast)
     peak = norm2(fast.C) * norm2(fast.B) / max(-modes.real.max(), rounding)
     rates = np.abs(np.linalg.eigvals(slow.A))
     points = np.exp(1.1j) * np.array([np.median(rates), rates.max()])
@@ -57,9 +63,8 @@ def is_silent(fast: Realization, slow: Realization) -> bool:
 
 def turns_too_fast(fast: Realization, step: float) -> bool:
     """Whether a fast part is not unstable, and rounding blurs its phase within a time step."""
-    modes, rounding = _modes(fast)
-    blurred = step == np.inf or np.abs(modes.imag).max() * step > _LARGEST_TURN
-    return bool(blurred and modes.real.max() <= rounding)
+    turn = np.inf if step == np.inf else np.abs(_modes(fast)[0].imag).max() * step
+    return bool(turn > _LARGEST_TURN) and has_no_growth(fast)
 
 
 def is_damped(fast: Realization) -> bool:

@@ -14,7 +14,8 @@ from .characteristic import characteristic
 from .evaluation import response
 from .form import Band, Realization, remembered
 from .lifting import unlifted
-from .simplify import dynamics, well_scaled
+from .scaling import well_scaled
+from .simplify import dynamics
 
 Response = Callable[[Array], Array]
 

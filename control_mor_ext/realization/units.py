@@ -19,6 +19,8 @@ from .form import Realization, remembered
 
 # Units are odd if others make rounding this many times less harmful.
 _ODD = 1e4
+# An entry below this fraction of its neighbours may be rounding.
+_NOISE = 1e-13
 # Points on this ray stay away from the poles of most systems.
 _RAY = np.exp(1.1j)
 
@@ -63,11 +65,17 @@ def _is_even(system: Realization) -> bool:
 def _characteristic_matrix(system: Realization) -> Matrix:
     """K over the states and the channels, at a point near the typical rate of the states."""
     A, E = system.A - system.discrete * system.mass, system.mass
-    rates, masses = (np.abs(M[system.blocks.rows[: system.n]].diagonal()) for M in (A, E))
-    own = (rates > 0) & (masses > 0)
-    rate = np.median(rates[own] / masses[own]) if own.any() else 1.0
+    rate = _typical_rate(A[system.blocks.rows[: system.n]], E[system.blocks.rows[: system.n]])
     delays = _RAY * identity(system.k, system.sparse) - system.H
     return block([[rate * _RAY * E - A, -system.F], [-system.G, delays]], system.sparse)
+
+
+def _typical_rate(A: Matrix, E: Matrix) -> float:
+    """The median on the diagonal, where no unit has a say. Rounding in place of a zero has none."""
+    rates, masses, sizes = np.abs(A.diagonal()), np.abs(E.diagonal()), abs(A)
+    beside = np.ravel(sizes.sum(axis=0)) + np.ravel(sizes.sum(axis=1))
+    own = (rates > _NOISE * beside) & (masses > _NOISE * masses.max(initial=0))
+    return float(np.median(rates[own] / masses[own])) if own.any() else 1.0
 
 
 def _groups(K: Matrix) -> Array:

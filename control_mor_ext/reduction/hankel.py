@@ -15,7 +15,7 @@ from ..numerics.linalg.spectrum import schur_eigenvalues
 from ..realization.arithmetic import mirrored
 from ..realization.form import Realization
 from ..realization.modes import in_schur_form, separate, split_modes
-from ..realization.simplify import well_scaled
+from ..realization.scaling import well_scaled
 from .core.adapters import of_plain_core
 from .core.continuous_truncation import ContinuousTruncation
 from .core.plain_truncation import BalancedPart

@@ -14,7 +14,8 @@ from ..numerics.linalg.krylov import KrylovBasis
 from ..numerics.linalg.matrices import Array, norm2
 from ..realization.form import Realization
 from ..realization.retiming import with_plain_core
-from ..realization.simplify import scaling_of, with_channels_closed, without_mass
+from ..realization.scaling import scaling_of
+from ..realization.simplify import with_channels_closed, without_mass
 from .core.adapters import inside_dead_time
 from .core.graded_moments import GradedMoments
 from .core.moment_bound import MomentBound

@@ -10,13 +10,15 @@ import numpy as np
 from sympy import QQ, field
 
 import control_mor_ext as mor
+from control_mor_ext import limits
 
 FIELD, x, d = field("x,d", QQ)
 
 # The ways in which a model is given that must not change any result.
 FORMS = "plain", "odd units", "penalties", "sections", "tiny entries", "size at a switch"
-ODDS = 0.58, 0.14, 0.1, 0.07, 0.08, 0.03
-SWITCHES = 24, 30, 40, 60, 100
+ODDS = 0.58, 0.14, 0.1, 0.07, 0.09, 0.02
+# Models at the larger switches take too long here; test_routes.py moves those switches instead.
+SWITCHES = limits.SOLVED_POINTWISE, limits.TINY, limits.SMALL_SPARSE, limits.SMALL
 
 
 def exact(number):

@@ -30,8 +30,10 @@ def loses_gain(oracle):
     """Whether the part that can be reduced has a singular value near zero at some frequency."""
     if oracle.visible_stability != STABLE or is_improper(oracle):
         return True
-    sizes = np.linalg.svd(np.concatenate([oracle.values, oracle.ends]), compute_uv=False)
-    return sizes.min() <= 1e-3 * sizes.max()
+    least = np.linalg.svd(oracle.values, compute_uv=False)[:, -1].argmin()
+    around = oracle.response(np.linspace(*oracle.omega[max(least - 1, 0) :][:3][[0, -1]], 2001))
+    sizes = np.linalg.svd(np.concatenate([oracle.values, around, oracle.ends]), compute_uv=False)
+    return sizes.min() <= 1e-4 * sizes.max()
 
 
 def has_pole_at_dc(oracle):

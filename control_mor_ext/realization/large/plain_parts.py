@@ -6,7 +6,7 @@ from ...numerics.linalg.balancing import balance_stable, tail_bounds
 from ...numerics.linalg.spectrum import excess, schur_eigenvalues
 from ..form import Realization
 from ..modes import in_schur_form, separate
-from ..simplify import well_scaled
+from ..scaling import well_scaled
 
 
 class PlainParts:

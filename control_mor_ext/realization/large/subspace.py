@@ -17,8 +17,8 @@ from ...numerics.linalg.matrices import (
 )
 from ..constraints import as_stiff_as_structure, multipliers
 from ..form import Realization
+from ..scaling import scaling_of
 from ..second_order import kinematic_pairs, with_plain_kinematics
-from ..simplify import scaling_of
 from ..stiffness import supports
 from ..units import in_natural_units, natural_units
 from .algebraic import Algebraic

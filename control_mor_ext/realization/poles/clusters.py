@@ -14,7 +14,8 @@ from ..approximation import absorbed, stand_in
 from ..characteristic import characteristic
 from ..derivatives import AdvancedError
 from ..form import Realization, remembered
-from ..simplify import well_scaled, with_channels_closed
+from ..scaling import well_scaled
+from ..simplify import with_channels_closed
 from .classification import classified_modes
 from .parts import looped
 from .search import has_few_roots, modes, poles

@@ -6,7 +6,8 @@ import numpy as np
 
 from ...numerics.linalg.matrices import Array, count_nonzero
 from ...realization.form import Realization
-from ...realization.simplify import well_scaled, with_fewest_channels
+from ...realization.scaling import well_scaled
+from ...realization.simplify import with_fewest_channels
 
 # From this order on, A is kept in modal form if its eigenvectors have a condition below the second.
 _MODAL_FROM, _MODAL_CONDITION = 3, 1e3

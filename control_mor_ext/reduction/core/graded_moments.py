@@ -12,12 +12,8 @@ from ...numerics.linalg.matrices import EPS, Array, gains
 from ...realization.characteristic import characteristic
 from ...realization.evaluation import evaluate
 from ...realization.form import Realization
-from ...realization.simplify import (
-    has_invertible_mass,
-    well_scaled,
-    with_fewest_channels,
-    without_mass,
-)
+from ...realization.scaling import well_scaled
+from ...realization.simplify import has_invertible_mass, with_fewest_channels, without_mass
 from .moments import MomentReducer, factor, smallest_singular_value
 from .reducer import Reduced
 

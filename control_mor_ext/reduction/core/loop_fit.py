@@ -16,7 +16,7 @@ from ...realization.arithmetic import loop, times
 from ...realization.form import Realization
 from ...realization.poles.search import sharp_roots
 from ...realization.poles.stability import surely_stable
-from ...realization.simplify import well_scaled
+from ...realization.scaling import well_scaled
 from ...realization.sweeps import pole_features
 from .peak_fit import PeakFit
 
