@@ -9,6 +9,7 @@ import numpy as np
 
 from ..errors import StructureError, warn
 from ..models import checks
+from ..numerics.linalg.equilibration import power_of_two
 from ..numerics.linalg.matrices import Array
 from ..numerics.linalg.spectrum import excess
 from ..numerics.linalg.threads import one_thread_pool
@@ -63,7 +64,7 @@ def _by_states(real: Realization, experiment: Experiment) -> tuple[Array, Array]
     higher = {power: term.with_inputs(np.eye(m + 2, m)) for power, term in higher.items()}
     if plant.fractional and any(term.D.any() for term in higher.values()):
         return _by_transform(real, experiment)
-    observed = without_fast_modes(observed, experiment.times[1] - experiment.times[0])
+    observed = without_fast_modes(observed, experiment.times[1])
     slow = observed.with_inputs(np.eye(m + 2, m))
     signals = _proper_response(slow, experiment, *observed.B[:, m:].T)
     if (visible := _without_hidden_growth(slow, p, experiment, signals)) is not None:
@@ -131,6 +132,11 @@ def _lags(real: Realization, delay: Callable[[float], Any] | None) -> Callable[[
 
 
 def _continuous(plant: Realization, run: Experiment, x0: Array, past: Array) -> tuple[Array, Array]:
+    # A large B would set the steps of the matrix exponential, and cost A its digits.
+    rate = max(np.abs(plant.A).max(initial=0), 1 / run.times[1])
+    units = power_of_two(np.maximum(np.abs(plant.B).max(axis=0, initial=0) / rate, 1))
+    plant = plant.with_inputs(np.diag(1 / units))
+    run = replace(run, u=run.u * units, impulse=run.impulse * units)
     if plant.k == 0:
         none = np.zeros((len(run.times), 0))
         if plant.n == 0:

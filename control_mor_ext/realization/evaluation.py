@@ -123,8 +123,11 @@ def _evaluate_sparse(real: Realization, s: complex) -> Array:
 def _evaluate_dense(real: Realization, s: Array) -> Array:
     form = characteristic(well_scaled(real))
     values = np.empty((len(s), *real.D.shape), complex)
-    for part in chunks(len(s), form.A.size):
-        values[part] = form.C @ form.solve(s[part]) + real.D
+    # In real arithmetic, a large solve takes a quarter of the time.
+    on_axis = (s.imag == 0) & (real.n > limits.SMALL and not real.fractional)
+    for own, points in ((on_axis, s.real), (~on_axis, s)):
+        for part in chunks(len(at := np.flatnonzero(own)), form.A.size):
+            values[at[part]] = form.C @ form.solve(points[at[part]]) + real.D
     return values
 
 

@@ -126,7 +126,7 @@ def _probes(real: Realization, values: Array, side: Array) -> Array:
     modes = modes[inside | (np.abs(modes) > 1e-2 * np.abs(modes).max(initial=0))]
     if len(modes) == 0:
         return np.zeros(0)
-    sharp = sharp[np.argsort(np.abs(sharp.real))[:8]].imag
+    sharp = sharp[np.argsort(-np.abs(sharp.real))[-8:]].imag
     low, high = np.abs(modes).min() / 3, np.abs(modes).max()
     spread = np.geomspace(min(low, 0.3), 3, 16) if real.discrete else np.geomspace(low, high, 16)
     return (

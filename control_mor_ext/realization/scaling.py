@@ -86,7 +86,7 @@ def _with_even_channels(real: Realization) -> Realization:
     d = np.ones(real.k)
     fed, feeds = np.abs(real.G).max(axis=1, initial=0), np.abs(real.F).max(axis=0, initial=0)
     looped = (fed > 0) & (feeds > 0)
-    d[looped] = power_of_two(np.sqrt(fed[looped] / feeds[looped]))
+    d[looped] = power_of_two(np.sqrt(fed[looped]) / np.sqrt(feeds[looped]))
     # A channel that mainly feeds other channels must not be scaled by its rounding in F or G.
     strained = np.abs(scaled(real.H, 1 / d, d)) > _STRAINED * np.abs(real.H).max(initial=1)
     if strained.any():

@@ -6,7 +6,7 @@ from ..numerics.linalg.equilibration import balance_states, power_of_two
 from ..numerics.linalg.linear_systems import solve_stack
 from ..numerics.linalg.matrices import EPS, Array, norm2
 from ..numerics.linalg.time_scales import above_highest_gap, decoupled_time_scales, fast_states
-from .form import Realization
+from .form import Realization, remembered
 from .second_order import kinematic_pairs
 
 # A fast part is left out if even its sharpest possible peak is below the first fraction of the
@@ -18,6 +18,7 @@ _LARGEST_TURN = 1e7
 _PENALTY = 1e8
 
 
+@remembered
 def fast_part(system: Realization) -> Array:
     """A mask of the very fast states. Only dense, continuous systems without E have any."""
     if system.mixed or system.discrete or system.sparse or system.E is not None:

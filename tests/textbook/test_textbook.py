@@ -1,15 +1,31 @@
 """A seeded share of the textbook models. `python -m textbook` runs any number of them."""
 
+from pathlib import Path
+
 import pytest
 
+from . import checks
 from .checks import CHECKS, run
 from .models import textbook
 from .oracle import Oracle
+from .refusals import REFUSALS
 
 # Each of these shows a kind of fault that the first seeds do not.
 TELLING = [52, 61, 92, 139, 202, 311, 325, 366, 382, 395, 525, 583, 711]
 LATER = [59, 145, 897, 1334, 1516, 1780, 2906, 2951, 3368, 3753, 4254, 4716, 2075, 4911]
 LATER += [2348, 2365, 1062, 4326, 4468]
+SEEDS_OF_CHECK = {
+    "norms": [2763, 4063, 4739, 4798],
+    "margins": [1131, 3796],
+    "loop_verdicts": [787, 1913, 3349, 322],
+    "time_responses": [1155, 2716, 314, 61, 176],
+    "final_value": [2540, 551],
+    "sampling": [95, 376],
+    "equivalents": [194, 45, 4014],
+    "reductions": [41, 72, 175, 1854, 2276, 2560, 4250],
+    "classical_reductions": [399, 1598, 3867],
+}
+SINGLE_CHECKS = [(seed, name) for name, seeds in SEEDS_OF_CHECK.items() for seed in seeds]
 FURTHER = [
     pytest.param(seed, marks=pytest.mark.slow)
     for seed in [*range(15, 30), *LATER, 1903, 3076, 3976]
@@ -22,3 +38,14 @@ def test_every_function_agrees_with_the_formula(seed):
     oracle = Oracle(model)
     for check in CHECKS:
         run(check, model, oracle, seed)
+
+
+@pytest.mark.parametrize(("seed", "check"), SINGLE_CHECKS)
+def test_one_function_on_a_hard_model(seed, check):
+    model = textbook(seed)
+    run(getattr(checks, check), model, Oracle(model), seed)
+
+
+def test_the_manual_lists_each_refusal():
+    page = (Path(__file__).parents[2] / "docs" / "limits.md").read_text(encoding="utf-8")
+    assert [words for words in REFUSALS if f'"{words}"' not in page] == []

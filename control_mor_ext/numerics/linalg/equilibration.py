@@ -68,6 +68,9 @@ def balance_states(A: Matrix, B: Array, C: Array) -> Array:
     # Without it, states that A does not couple both ways would keep their arbitrary units.
     rate = np.abs(scaled(A, 1 / d, d)).max() or 1.0
     b, c = np.abs(B).max(axis=1, initial=0), np.abs(C).max(axis=0, initial=0)
+    # If no path leads from the inputs to the outputs, that node would pull the units apart.
+    if not _has_path(A, b, c):
+        return d * _dead_end_factors(scaled(A, 1 / d, d), b / d, c * d, rate)
     for _ in range(12):
         graph[:n, :n] = scaled(A, 1 / d, d)
         graph[:n, n] = b / d / ((b / d).max() or 1.0) * rate
@@ -83,6 +86,16 @@ def balance_states(A: Matrix, B: Array, C: Array) -> Array:
     if b.any() and c.any():
         d = d * power_of_two(np.sqrt((b / d).max()) / np.sqrt((c * d).max()))
     return d * _dead_end_factors(scaled(A, 1 / d, d), b / d, c * d, rate)
+
+
+def _has_path(A: Array, b: Array, c: Array) -> bool:
+    """Whether the inputs reach the outputs, or one of the two is missing."""
+    reached = b > 0
+    while b.any() and c.any() and not c[reached].any():
+        if ((further := reached | A[:, reached].any(axis=1)) == reached).all():
+            return False
+        reached = further
+    return True
 
 
 def _dead_end_factors(A: Array, b: Array, c: Array, rate: float) -> Array:

@@ -17,6 +17,7 @@ from .search import part_roots
 ON_BOUNDARY = 1e-12
 
 
+@remembered
 def boundary_frequencies(system: Realization) -> Array:
     """The frequencies of the poles that a simplified system has on the stability boundary."""
     try:

@@ -68,12 +68,15 @@ def with_error_of_at_least(result: Reduced, error: float) -> Reduced:
 
 
 def _frequencies(result: Reduced, full: Realization) -> Array:
-    """Those of the method, or else some across the modes of the result."""
+    """Those of the method, or else some across the modes of the result.
+
+    A large model gets the lowest, and the highest or that of the sharpest resonance.
+    """
     omega = result.allowance.probes.omega if result.allowance else np.zeros(0)
     if len(omega) == 0:
         low, high = natural_band(result.real, 0.5)
         omega = 0.987 * np.geomspace(low, high, 8)
-    return omega if full.n <= limits.SMALL else omega[[0, len(omega) // 2, -1]]
+    return omega if full.n <= limits.SMALL else omega[[0, -1]]
 
 
 def _deviations(result: Reduced, full: Realization) -> tuple[Array, Array]:
