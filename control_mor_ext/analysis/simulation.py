@@ -9,7 +9,6 @@ import numpy as np
 
 from ..errors import StructureError, warn
 from ..models import checks
-from ..numerics.linalg.equilibration import power_of_two
 from ..numerics.linalg.matrices import Array
 from ..numerics.linalg.spectrum import excess
 from ..numerics.linalg.threads import one_thread_pool
@@ -19,6 +18,7 @@ from ..realization.form import Realization
 from ..realization.large.subspace import is_costly
 from ..realization.lifting import unlifted
 from ..realization.minimal import visible_part
+from ..realization.scaling import input_units
 from ..realization.simplify import simplified, without_fast_modes
 from .experiment import Experiment
 from .fractional_simulation import of_any_orders, of_one_order
@@ -132,9 +132,7 @@ def _lags(real: Realization, delay: Callable[[float], Any] | None) -> Callable[[
 
 
 def _continuous(plant: Realization, run: Experiment, x0: Array, past: Array) -> tuple[Array, Array]:
-    # A large B would set the steps of the matrix exponential, and cost A its digits.
-    rate = max(np.abs(plant.A).max(initial=0), 1 / run.times[1])
-    units = power_of_two(np.maximum(np.abs(plant.B).max(axis=0, initial=0) / rate, 1))
+    units = input_units(plant, run.times[1])
     plant = plant.with_inputs(np.diag(1 / units))
     run = replace(run, u=run.u * units, impulse=run.impulse * units)
     if plant.k == 0:

@@ -14,6 +14,7 @@ from ..errors import StructureError
 from ..numerics.linalg.matrices import Array
 from .dead_time import delayed
 from .form import WHOLE_SAMPLE, Realization
+from .scaling import input_units, scaling_of
 from .unrolling import Unrolled
 
 # For each hold: how often an impulse is integrated, and the weight of that at each start time.
@@ -32,6 +33,10 @@ def held(paths: Unrolled, count: int, Ts: float, method: str) -> Realization:
         _split(paths.inputs / Ts + shared),
         _split(paths.outputs / Ts - shared),
     )
+    # The matrix exponential does not balance. Scaling by powers of two is undone exactly.
+    rows, columns = scaling_of(core)
+    units = input_units(core := core.rescaled(rows, columns), Ts)
+    core = core.with_inputs(np.diag(1 / units))
     if late.any() or lag.any():
         sampled = _Fractions(core, Ts, method, late).system(np.where(lag > 0, 1 - lag, 0))
     else:
@@ -39,6 +44,7 @@ def held(paths: Unrolled, count: int, Ts: float, method: str) -> Realization:
         sampled = Realization.of(
             *(cont2discrete(matrices, Ts, method)[:4] if core.n else matrices), dt=Ts
         )
+    sampled = sampled.rescaled(columns, rows).with_inputs(np.diag(units))
     return Unrolled(sampled, paths.sources, inputs, outputs).around(sampled, count)
 
 

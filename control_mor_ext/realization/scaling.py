@@ -42,6 +42,12 @@ def scaling_of(real: Realization) -> tuple[Array, Array]:
     return rows * odd[0][: real.n], columns * odd[1][: real.n]
 
 
+def input_units(real: Realization, step: float) -> Array:
+    """What the inputs are multiplied by, so that B does not set the steps of exp([A B] step)."""
+    rate = max(np.abs(real.A).max(initial=0), 1 / step)
+    return power_of_two(np.maximum(np.abs(real.B).max(axis=0, initial=0) / rate, 1))
+
+
 def _balancing(real: Realization) -> tuple[Array, Array]:
     if (fast := fast_part(real)).any():
         d = _units_by_time_scale(real, fast)

@@ -167,6 +167,10 @@ class Oracle:
     def neutral(self):
         return not self.dt and any(table(f)[-1, 1:].any() for f in _factors([self.modes.numer]))
 
+    def unstable_delay_roots(self):
+        factors = [] if self.dt else map(table, _factors([self.modes.numer]))
+        return sum(self._roots_beyond(one, 1e-3) for one in factors if one.shape[1] > 1)
+
     def _worst(self, polynomials, at_dc):
         verdicts = self._verdicts(polynomials, at_dc)
         return next((v for v in (UNSTABLE, BOUNDARY, UNCLEAR) if v in verdicts), STABLE)

@@ -46,6 +46,10 @@ def has_pole_on_boundary(oracle):
     return oracle.delayed and (oracle.visible_on_boundary in (True, UNCLEAR) or predicts)
 
 
+def has_many_unstable_roots(oracle):
+    return is_not_stable(oracle) and (oracle.neutral or oracle.unstable_delay_roots() > 20)
+
+
 def has_no_lags(oracle):
     return is_not_stable(oracle) or is_improper(oracle) or not oracle.dc.any()
 
@@ -66,7 +70,7 @@ REFUSALS = {
     "needs a discrete-time model": lambda oracle: not oracle.dt,
     "has a pole at z = 1": has_pole_at_dc,
     "so it has no moments there": has_pole_at_dc,
-    "too many roots that are not stable": lambda oracle: oracle.neutral and is_not_stable(oracle),
+    "too many roots that are not stable": has_many_unstable_roots,
     "a pole on the boundary that no plain system can match": has_pole_on_boundary,
     "not passive": is_not_passive,
     "not strictly passive": is_not_passive,

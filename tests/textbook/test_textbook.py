@@ -20,7 +20,7 @@ SEEDS_OF_CHECK = {
     "loop_verdicts": [787, 1913, 3349, 322],
     "time_responses": [1155, 2716, 314, 61, 176],
     "final_value": [2540, 551],
-    "sampling": [95, 376],
+    "sampling": [95, 376, 2755],
     "equivalents": [194, 45, 4014],
     "reductions": [41, 72, 175, 1854, 2276, 2560, 4250],
     "classical_reductions": [399, 1598, 3867],
