@@ -3,7 +3,7 @@
 An extension of python-control. The names in `__all__` are public; everything else is private.
 """
 
-from . import examples, released_pickles
+from . import examples, pickling
 from .analysis.gramians import gram
 from .analysis.margins import bandwidth, margin, stability_margins
 from .analysis.norms import is_stable, norm
@@ -51,7 +51,8 @@ from .reduction.separation import freqsep, stabsep
 from .reduction.unstable import unstable_balred
 from .reduction.weighted import weighted_balred
 
-released_pickles.register()
+pickling.provide_released_modules()
+_restore = pickling._restore  # every pickle refers to this name
 
 __version__ = "0.2.0"
 

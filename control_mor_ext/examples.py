@@ -1,5 +1,7 @@
 """The systems of the five papers, and test models of any size."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import control as ct

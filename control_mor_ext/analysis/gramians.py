@@ -1,5 +1,7 @@
 """The Gramians of any model."""
 
+from __future__ import annotations
+
 from dataclasses import replace
 
 import numpy as np

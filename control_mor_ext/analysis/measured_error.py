@@ -9,6 +9,7 @@ from ..errors import ReductionError, UnsupportedError
 from ..numerics.linalg.balancing import balance_stable
 from ..numerics.linalg.matrices import gains
 from ..numerics.linalg.threads import one_thread_pool
+from ..pickling import Picklable
 from ..realization.arithmetic import negated
 from ..realization.cancellation import is_bounded
 from ..realization.dead_time import dead_time
@@ -31,11 +32,8 @@ _SAME_MODES = 1e-8
 
 
 @dataclass(frozen=True, eq=False)
-class PeakError:
-    """The peak of full - small over a band, which is at least an error already `seen`.
-
-    Pickles refer to this class by name.
-    """
+class PeakError(Picklable):
+    """The peak of full - small over a band, which is at least an error already `seen`."""
 
     full: Realization
     small: Realization
@@ -126,8 +124,8 @@ def _without_shared_dead_time(
 
 
 @dataclass(frozen=True, eq=False)
-class NextSingularValue:
-    """The first Hankel singular value beyond an order. Pickles refer to this class by name."""
+class NextSingularValue(Picklable):
+    """The first Hankel singular value beyond an order."""
 
     full: Realization
     order: int
@@ -147,8 +145,8 @@ class NextSingularValue:
 
 
 @dataclass(frozen=True, eq=False)
-class WeightedError:
-    """The weighted peak of full - small, both dense and bounded. Pickles refer to it by name."""
+class WeightedError(Picklable):
+    """The weighted peak of full - small, both dense and bounded."""
 
     full: Realization
     small: Realization

@@ -12,6 +12,7 @@ import numpy as np
 from ..errors import UnsupportedError
 from ..numerics.linalg.linear_systems import solve_stack
 from ..numerics.linalg.matrices import Array, gains
+from ..pickling import Picklable
 from ..realization.cancellation import axis_response
 from ..realization.evaluation import response
 from ..realization.form import Band, Realization
@@ -29,7 +30,7 @@ _ZOOMS = (0.4, 0.1)
 
 
 @dataclass(frozen=True, eq=False)
-class Weighting:
+class Weighting(Picklable):
     """The error is `output` (G - Gr) `input` in `band`, and over `relative`, if it is set.
 
     Only methods that measure each of its `pieces` take `gaps` in the band.

@@ -1,5 +1,7 @@
 """Stability and system norms."""
 
+from __future__ import annotations
+
 from contextlib import suppress
 
 import numpy as np

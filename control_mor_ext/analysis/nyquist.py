@@ -1,5 +1,7 @@
 """The Nyquist curve, and how often it circles -1."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from functools import partial
 from typing import Any, cast

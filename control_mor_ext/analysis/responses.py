@@ -1,5 +1,7 @@
 """Time responses with the arguments and results of python-control."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any

@@ -1,5 +1,7 @@
 """How much a loop may change before it turns unstable: in delay, and in gain and phase at once."""
 
+from __future__ import annotations
+
 from typing import Any, cast
 
 import numpy as np

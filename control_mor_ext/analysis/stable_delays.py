@@ -1,5 +1,7 @@
 """The values of a delay for which a model is stable."""
 
+from __future__ import annotations
+
 from functools import reduce
 
 import numpy as np

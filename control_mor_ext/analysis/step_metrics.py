@@ -1,5 +1,7 @@
 """Rise time, overshoot and the like."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import control as ct

@@ -1,5 +1,7 @@
 """Replacing python-control's functions by ones that hand our models on, and putting them back."""
 
+from __future__ import annotations
+
 import inspect
 import sys
 import threading

@@ -1,5 +1,7 @@
 """`load` and `save`."""
 
+from __future__ import annotations
+
 import os
 import secrets
 import shutil

@@ -1,5 +1,7 @@
 """What the four model classes share: being a `StateSpace` that is right or refuses."""
 
+from __future__ import annotations
+
 import numbers
 import operator
 from collections.abc import Callable
@@ -12,6 +14,7 @@ from numpy.typing import ArrayLike
 
 from ..errors import StructureError, warn
 from ..numerics.linalg.matrices import Array, Matrix
+from ..pickling import Picklable
 from ..realization import arithmetic
 from ..realization.approximation import rational
 from ..realization.cancellation import limit_values
@@ -51,8 +54,8 @@ def _operator(
     combine: Callable[[Realization, Realization], Realization],
     on_paper: Callable[[Formula, Formula], Formula],
     reflected: bool = False,
-) -> Callable[["StructuredStateSpace", Operand], ct.StateSpace]:
-    def method(self: "StructuredStateSpace", other: Operand) -> ct.StateSpace:
+) -> Callable[[StructuredStateSpace, Operand], ct.StateSpace]:
+    def method(self: StructuredStateSpace, other: Operand) -> ct.StateSpace:
         if not isinstance(other, _OPERANDS):
             return NotImplemented
         return combined(combine, on_paper, (other, self) if reflected else (self, other))
@@ -64,14 +67,14 @@ def _minus(left: Realization, right: Realization) -> Realization:
     return arithmetic.plus(left, arithmetic.negated(right))
 
 
-class StructuredStateSpace(ct.StateSpace):
+class StructuredStateSpace(Picklable, ct.StateSpace):
     """A `StateSpace` with more structure than (A, B, C, D) can say.
 
     python-control reads `A` from any `StateSpace` and would drop that structure without a word,
     so the matrix is `A0` here and reading `A` raises `StructureError`.
     """
 
-    _classes: ClassVar[dict[str, type["StructuredStateSpace"]]] = {}
+    _classes: ClassVar[dict[str, type[StructuredStateSpace]]] = {}
     _kind: ClassVar[str]
     _equation: ClassVar[str]
     _formula: Formula | None = None
@@ -95,8 +98,13 @@ class StructuredStateSpace(ct.StateSpace):
             if (count := getattr(self, f"n{key}")) != size:
                 raise ValueError(f"{key} has {count} labels, but the model has {size} {key}")
 
+    def __getstate__(self) -> dict[str, Any]:
+        state = super().__getstate__()
+        return {name: value for name, value in state.items() if name not in ("updfcn", "outfcn")}
+
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__.update(state, _realization=repaired(state["_realization"]))
+        own = {"updfcn": self._rhs, "outfcn": self._out}
+        super().__setstate__(state | own | {"_realization": repaired(state["_realization"])})
 
     def __setattr__(self, name: str, value: Any) -> None:
         if remedy := remedy_for_setting(name):

@@ -1,5 +1,7 @@
 """Series, parallel and feedback connections and block matrices, for any mix of systems."""
 
+from __future__ import annotations
+
 import numbers
 import operator
 from collections.abc import Callable, Sequence

@@ -1,5 +1,7 @@
 """Descriptor models, and the improper models that are held as such."""
 
+from __future__ import annotations
+
 from typing import Any, NoReturn
 
 import numpy as np

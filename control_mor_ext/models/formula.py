@@ -2,11 +2,13 @@
 
 from dataclasses import dataclass
 from functools import reduce
+from typing import Any
 
 import numpy as np
 
 from ..errors import NotCausalError, StructureError
 from ..numerics.linalg.polynomial_system import snapped
+from ..pickling import Picklable
 from ..realization.factors import cascade_of_factors
 from ..realization.form import Realization
 from ..realization.poles.stability import surely_stable
@@ -47,7 +49,7 @@ def _without_shared(
 
 
 @dataclass(frozen=True)
-class Formula:
+class Formula(Picklable):
     """gain s^zeros exp(-delay s) times the factors `above`, over s^poles times those `below`.
 
     Factors are kept apart, so that a sum or a quotient finds those that its operands share. A
@@ -60,6 +62,18 @@ class Formula:
     delay: float = 0.0
     above: tuple[Sum, ...] = ()
     below: tuple[Sum, ...] = ()
+
+    def __getstate__(self) -> dict[str, Any]:
+        sides = {"above": self.above, "below": self.below}
+        plain = {name: [list(map(tuple, one)) for one in side] for name, side in sides.items()}
+        return super().__getstate__() | plain
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        sides = {
+            name: tuple(tuple(Term(*term) for term in factor) for factor in state[name])
+            for name in ("above", "below")
+        }
+        super().__setstate__(state | sides)
 
     @classmethod
     def of(cls, numerator: Sum, denominator: Sum = ONE) -> "Formula":

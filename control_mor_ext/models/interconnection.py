@@ -1,5 +1,7 @@
 """Block diagrams. python-control reads the signal names, and the loops are closed here."""
 
+from __future__ import annotations
+
 from collections import Counter
 from collections.abc import Sequence
 from copy import deepcopy

@@ -1,5 +1,7 @@
 """`s` and `exp`, with which a model is typed as on paper."""
 
+from __future__ import annotations
+
 import math
 
 import control as ct

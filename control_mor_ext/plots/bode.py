@@ -1,5 +1,7 @@
 """Bode plots. python-control lays them out; the grid, the phase and the margins are made here."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from typing import Any
 

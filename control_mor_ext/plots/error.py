@@ -1,5 +1,7 @@
 """The plot of a model, its reductions and their errors."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from typing import Any
 

@@ -1,5 +1,7 @@
 """The four closed-loop responses of a plant and its controller."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import control as ct

@@ -1,5 +1,7 @@
 """The plot of Hankel singular values."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from itertools import cycle
 from textwrap import fill

@@ -1,5 +1,7 @@
 """The Nyquist plot, which python-control draws from our contour."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from copy import deepcopy
 from typing import Any

@@ -23,6 +23,7 @@ from ..numerics.linalg.matrices import (
     zeros,
 )
 from ..numerics.linalg.triangular_form import TriangularForm, equations_of
+from ..pickling import Picklable
 from .origin import Map, Origin
 
 T = TypeVar("T")
@@ -33,7 +34,7 @@ WHOLE_SAMPLE = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
-class Realization:
+class Realization(Picklable):
     """A delay-free system closed through delay channels.
 
     ::
@@ -88,7 +89,7 @@ class Realization:
         return cls.of(zeros(0, 0), zeros(0, D.shape[1]), zeros(len(D), 0), D, dt=None)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "memo": {}, "origin": None}
+        return super().__getstate__() | {"memo": {}, "origin": None}
 
     @property
     def n(self) -> int:

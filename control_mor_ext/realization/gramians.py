@@ -15,6 +15,7 @@ from ..numerics.linalg.linear_systems import solve_shifted
 from ..numerics.linalg.lyapunov import gramian_factor
 from ..numerics.linalg.matrices import Array, compact_factor
 from ..numerics.linalg.spectrum import schur_eigenvalues
+from ..pickling import Picklable
 from .evaluation import response
 from .form import WHOLE_SAMPLE, Band, Realization
 from .sweeps import as_features, frequency_grid, natural_band
@@ -25,7 +26,7 @@ _NONE = np.zeros(0)
 
 
 @dataclass(frozen=True)
-class Limits:
+class Limits(Picklable):
     """Intervals of frequency in rad/s, or of time in seconds. Without any, a Gramian is whole."""
 
     bands: tuple[Band, ...] = ()

@@ -7,10 +7,12 @@ import numpy as np
 
 from ..numerics.linalg.matrices import Array
 from ..numerics.linalg.polynomial_system import SAME_POWER, chain_breaks, snapped
+from ..pickling import known_by_name
 from .dead_time import delayed
 from .form import Realization
 
 
+@known_by_name
 class Term(NamedTuple):
     """coefficient s^power exp(-delay s)."""
 

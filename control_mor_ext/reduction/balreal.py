@@ -1,5 +1,7 @@
 """The balanced realization, and its change of coordinates."""
 
+from __future__ import annotations
+
 import control as ct
 import numpy as np
 

@@ -1,5 +1,7 @@
 """Controller reduction in closed loop: from Enns' weights (1984), by direct optimisation."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace

@@ -1,5 +1,7 @@
 """`balred` and `hsvd`, which pick the method for a model."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from typing import Literal, overload
 

@@ -1,5 +1,7 @@
 """The smallest squared output error for a given input: Wilson (1970); Zhang and Bai."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Literal, overload

@@ -1,5 +1,7 @@
 """Optimal Hankel-norm approximation: Glover (1984)."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from typing import Literal, overload
 

@@ -1,5 +1,7 @@
 """The smallest peak error at a given order, by direct optimisation."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Literal, TypeAlias, overload

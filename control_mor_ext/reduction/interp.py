@@ -1,5 +1,7 @@
 """Reduction from frequency samples, by balancing sampled Gramians: after Wang et al. (2011)."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from typing import Literal, overload
 

@@ -1,5 +1,7 @@
 """Moment matching: Gao (2016)."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from typing import Literal, overload
 

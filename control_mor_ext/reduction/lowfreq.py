@@ -1,5 +1,7 @@
 """Low-frequency reduction of discrete delay models: Du and Ding (2015)."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from functools import cache, cached_property
 from typing import Any, Literal, overload

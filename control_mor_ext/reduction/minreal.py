@@ -1,5 +1,7 @@
 """The minimal realization."""
 
+from __future__ import annotations
+
 import control as ct
 
 from ..analysis.guard import guarded

@@ -1,5 +1,7 @@
 """Modal truncation: Davison (1966)."""
 
+from __future__ import annotations
+
 from collections.abc import Iterable, Sequence
 from functools import partial
 from typing import Literal, overload

@@ -1,5 +1,7 @@
 """Positive-real balancing: Desai and Pal (1984); Ober (1991)."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from typing import Literal, overload
 

@@ -1,5 +1,7 @@
 """One or two lags and a dead time: optimal, or by the half rule of Skogestad (2003)."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from typing import Literal, overload
 

@@ -1,5 +1,7 @@
 """Balanced stochastic truncation: Desai and Pal (1984); Green (1988); Wang and Safonov (1990)."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace

@@ -1,5 +1,7 @@
 """A system as the sum of two sets of its modes."""
 
+from __future__ import annotations
+
 import control as ct
 import numpy as np
 

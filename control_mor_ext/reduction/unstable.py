@@ -1,5 +1,7 @@
 """Balanced truncation of unstable models: Zhou, Salomon and Wu (1999); Yang et al. (2007)."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from typing import Literal, overload
 

@@ -1,5 +1,7 @@
 """Balanced truncation with weights, bands or a horizon: Enns (1984); Gawronski and Juang (1990)."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Literal, overload

@@ -23,13 +23,13 @@ PUBLIC = {
     **{name: getattr(mor.DelayStateSpace, name) for name in ("to_ss", "sample")},
 }
 LAYERS = [
-    {"errors", "limits", "progress"},
+    {"errors", "limits", "pickling", "progress"},
     {"numerics"},
     {"realization"},
     {"models"},
     {"analysis"},
     {"reduction", "examples"},
-    {"files", "plots", "demo", "released_pickles"},
+    {"files", "plots", "demo"},
     {"extension"},
     {"__init__", "__main__", "__version__"},
 ]

@@ -1,26 +1,46 @@
 """What the releases promised. Their files in `format_1` and `format_2` are never written again."""
 
 import inspect
+import io
 import json
 import pickle
 from operator import attrgetter
 from pathlib import Path
 
+import control as ct
+import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from released import behaviour, parameters, readable
+from released import behaviour, parameters, public_objects, readable
 
 import control_mor_ext as mor
 from control_mor_ext.__main__ import main
 
 FROZEN, SECOND = (Path(__file__).parents[1] / f"format_{version}" for version in (1, 2))
-PICKLES, API = (json.loads((FROZEN / f"{name}.json").read_text()) for name in ("pickles", "api"))
-
+# More of the release that brought format 2: its signatures, and the pickles of other reports.
+RELEASE = Path(__file__).parents[1] / "release_0_2"
+PICKLES = json.loads((FROZEN / "pickles.json").read_text())
+APIS = [json.loads((folder / "api.json").read_text()) for folder in (FROZEN, RELEASE)]
+SIGNATURES, CLASSES = (
+    [
+        pytest.param(name, api[name], id=f"{i}-{name}")
+        for i, api in enumerate(APIS)
+        for name in api
+        if key in api[name]
+    ]
+    for key in ("parameters", "bases")
+)
+REPORTS = json.loads((RELEASE / "records.json").read_text())
 RECORDS = json.loads((SECOND / "records.json").read_text())
 
 
 def unpickled(name):
     return pickle.loads((FROZEN / f"{name}.pickle").read_bytes())
+
+
+def released_items():
+    paths = (path for folder in (FROZEN, SECOND, RELEASE) for path in folder.glob("*.pickle"))
+    return [pickle.loads(path.read_bytes()) for path in paths]
 
 
 def assert_as_recorded(item, record):
@@ -45,9 +65,9 @@ def test_files_and_pickles_of_the_second_format_load_and_respond_as_before(name)
         assert getattr(item, field) == pytest.approx(value, rel=1e-4)
 
 
-@pytest.mark.parametrize("name", [name for name in API if "parameters" in API[name]])
-def test_released_signatures_only_grow(name):
-    old, new = API[name]["parameters"], parameters(attrgetter(name)(mor))
+@pytest.mark.parametrize(("name", "record"), SIGNATURES)
+def test_released_signatures_only_grow(name, record):
+    old, new = record["parameters"], parameters(attrgetter(name)(mor))
     positional = [p for p in old if p[1] == "POSITIONAL_OR_KEYWORD"]
     assert new[: len(positional)] == positional
     assert all(p in new for p in old)
@@ -55,18 +75,51 @@ def test_released_signatures_only_grow(name):
     assert all(default is not None or kind.startswith("VAR") for _, kind, default in added)
 
 
-@pytest.mark.parametrize("name", [name for name in API if "bases" in API[name]])
-def test_released_classes_keep_their_bases_and_attributes(name):
+@pytest.mark.parametrize(("name", "record"), CLASSES)
+def test_released_classes_keep_their_bases_and_attributes(name, record):
     cls = getattr(mor, name)
-    assert set(API[name]["bases"]) <= {base.__name__ for base in inspect.getmro(cls)}
-    instances = [item for item in map(unpickled, PICKLES) if type(item) is cls]
+    assert set(record["bases"]) <= {base.__name__ for base in inspect.getmro(cls)}
+    instances = [item for item in released_items() if type(item) is cls]
     found = {attribute for item in instances for attribute in readable(item)}
-    assert set(API[name].get("attributes", [])) <= found
+    assert set(record.get("attributes", [])) <= found
 
 
 def test_released_names_stay_public():
     names = {*mor.__all__, *(f"examples.{name}" for name in mor.examples.__all__)}
-    assert {name for name in API if "." not in name or name.startswith("examples.")} <= names
+    released = {name for api in APIS for name in api}
+    assert {name for name in released if "." not in name or name.startswith("examples.")} <= names
+
+
+@pytest.mark.parametrize("name", REPORTS)
+def test_released_reports_still_measure(name):
+    released = pickle.loads((RELEASE / f"{name}.pickle").read_bytes())
+    for Gr, info in (pickle.loads(pickle.dumps(released)), released):
+        assert_allclose(np.abs(Gr(1j)), REPORTS[name]["gain"])
+        if type(Gr) is ct.StateSpace:
+            assert_allclose(Gr.updfcn(0, np.zeros(Gr.nstates), [1], {}), Gr.B[:, 0])
+        found = [info.error, info.cost or 0, info.bound_at(1.0) if info.bound_at else 0]
+        assert_allclose(found, REPORTS[name]["measured"], rtol=1e-4)
+
+
+def test_a_pickle_names_one_function_of_the_package():
+    class Listing(pickle.Unpickler):
+        def find_class(self, module, name):
+            names.add(f"{module}.{name}")
+            return super().find_class(module, name)
+
+    names = set()
+    items = [item for item in released_items() if not isinstance(item, tuple)]
+    items += mor.weighted_balred(ct.tf(1, [1, 3, 3, 1]), 2, horizon=3, return_info=True)
+    Listing(io.BytesIO(pickle.dumps(items))).load()
+    assert {name for name in names if not name.startswith("numpy")} == {
+        "control_mor_ext._restore",
+        "control.statesp.StateSpace",
+    }
+
+
+def test_signatures_are_short():
+    functions = filter(inspect.isfunction, public_objects().values())
+    assert max(len(str(inspect.signature(function))) for function in functions) < 450
 
 
 @pytest.mark.parametrize(

@@ -18,9 +18,9 @@ from ...realization.minimal import TOLERANCE, minimal
 from ...realization.modes import split_modes
 from ...realization.poles.stability import known_stability
 from ...realization.simplify import simplified
-from ..coprime import CoprimeTruncation
 from .adapters import inside_dead_time, without_derivatives
 from .by_samples import interpolation
+from .coprime_truncation import CoprimeTruncation
 from .delay_truncation import DelayTruncation, proper_simplified
 from .plain_truncation import PlainTruncation
 from .reducer import Reducer

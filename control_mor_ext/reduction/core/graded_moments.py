@@ -9,6 +9,7 @@ from ...models import checks
 from ...numerics.linalg.graded_krylov import GradedBasis, Images
 from ...numerics.linalg.linear_systems import LU
 from ...numerics.linalg.matrices import EPS, Array, gains
+from ...pickling import Picklable
 from ...realization.characteristic import characteristic
 from ...realization.evaluation import evaluate
 from ...realization.form import Realization
@@ -106,7 +107,7 @@ def _leading(basis: GradedBasis, counts: Array) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class PointwiseError:
+class PointwiseError(Picklable):
     """The error itself, plus rounding. Like Gao's bound, it costs an LU a frequency."""
 
     full: Realization

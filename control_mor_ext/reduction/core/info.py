@@ -1,5 +1,7 @@
 """What a reduction reports."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, cast
@@ -9,6 +11,7 @@ import numpy as np
 from ...analysis.misfit import Weighting
 from ...models.display import as_html, as_text
 from ...numerics.linalg.matrices import Array
+from ...pickling import Picklable
 
 BOUND_MEANINGS = {
     "peak": "on the peak error",
@@ -37,7 +40,7 @@ class _OnDemand:
 
 
 @dataclass(frozen=True, eq=False)
-class ReductionInfo:
+class ReductionInfo(Picklable):
     """The account of one reduction, returned with ``return_info=True``.
 
     Attributes

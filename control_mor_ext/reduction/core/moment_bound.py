@@ -10,11 +10,12 @@ from ... import limits
 from ...models import checks
 from ...numerics.linalg.linear_systems import LU
 from ...numerics.linalg.matrices import EPS, Array, Matrix, dense, norm2
+from ...pickling import Picklable
 from ...realization.form import Realization
 
 
 @dataclass(frozen=True, eq=False)
-class MomentBound:
+class MomentBound(Picklable):
     """A bound on the error of the projection onto (W, V), as a function of frequency.
 
     With M = (A - z0 E)^-1 E and d = s^alpha - z0, the error is exactly

@@ -11,6 +11,7 @@ from ...analysis.measured_error import WeightedError
 from ...analysis.misfit import Weighting, weighted_peak
 from ...numerics.linalg.balancing import Balancing, balance, balance_stable
 from ...numerics.linalg.matrices import Array, compact_factor, norm2
+from ...pickling import Picklable
 from ...realization.arithmetic import negated
 from ...realization.form import Band, Realization
 from ...realization.gramians import Limits, plain_factor, schur_dual
@@ -132,8 +133,8 @@ class WeightedTruncation(Reducer):
 
 
 @dataclass(frozen=True)
-class CostOverTime:
-    """The energy of the error's impulse response over a horizon. Pickles refer to it by name."""
+class CostOverTime(Picklable):
+    """The energy of the error's impulse response over a horizon."""
 
     full: Realization
     small: Realization
