@@ -4,14 +4,19 @@ An extension of python-control. The names in `__all__` are public; everything el
 """
 
 from . import examples, pickling
+from .analysis.frequency.margins import bandwidth, margin, stability_margins
+from .analysis.frequency.norms import is_stable, norm
+from .analysis.frequency.nyquist import nyquist_response
+from .analysis.frequency.robustness import delay_margin, disk_margins
 from .analysis.gramians import gram
-from .analysis.margins import bandwidth, margin, stability_margins
-from .analysis.norms import is_stable, norm
-from .analysis.nyquist import nyquist_response
-from .analysis.responses import forced_response, impulse_response, initial_response, step_response
-from .analysis.robustness import delay_margin, disk_margins
 from .analysis.stable_delays import stable_delays
-from .analysis.step_metrics import step_info
+from .analysis.time.responses import (
+    forced_response,
+    impulse_response,
+    initial_response,
+    step_response,
+)
+from .analysis.time.step_metrics import step_info
 from .errors import ReductionError, ReductionWarning, StructureError
 from .extension.hook import extend_control
 from .files.storage import list_models, load, save
@@ -26,30 +31,30 @@ from .models.descriptor import (
 from .models.fractional import FractionalStateSpace, fractional_ss, fractional_tf
 from .models.interconnection import interconnect
 from .models.laplace import exp, s
-from .plots.bode import bode_plot
-from .plots.error import error_plot
+from .plots.bode_plot import bode_plot
+from .plots.error_plot import error_plot
 from .plots.gang_of_four import gangof4_plot, gangof4_response
-from .plots.hsv import hsv_plot
-from .plots.nyquist import nyquist_plot
-from .reduction.balreal import balreal
-from .reduction.controller import controller_reduce
-from .reduction.coprime import coprime_balred, coprime_factors
-from .reduction.core.info import ReductionInfo
-from .reduction.front_door import balred, hsvd
-from .reduction.h2 import h2_reduce
-from .reduction.hankel import hankel_reduce
-from .reduction.hinf import hinf_reduce
-from .reduction.interp import interp_reduce
-from .reduction.krylov import krylov_reduce
-from .reduction.lowfreq import lowfreq_balred
-from .reduction.minreal import minreal
-from .reduction.modal import modal_reduce
-from .reduction.passive import passive_balred
-from .reduction.process import process_reduce
-from .reduction.relative import relative_balred
-from .reduction.separation import freqsep, stabsep
-from .reduction.unstable import unstable_balred
-from .reduction.weighted import weighted_balred
+from .plots.hsv_plot import hsv_plot
+from .plots.nyquist_plot import nyquist_plot
+from .reduction.core.framework.info import ReductionInfo
+from .reduction.exact.balreal import balreal
+from .reduction.exact.minreal import minreal
+from .reduction.exact.separation import freqsep, stabsep
+from .reduction.fitting.h2 import h2_reduce
+from .reduction.fitting.hinf import hinf_reduce
+from .reduction.fitting.interp import interp_reduce
+from .reduction.fitting.krylov import krylov_reduce
+from .reduction.fitting.process import process_reduce
+from .reduction.truncating.balred import balred, hsvd
+from .reduction.truncating.controller import controller_reduce
+from .reduction.truncating.coprime import coprime_balred, coprime_factors
+from .reduction.truncating.hankel import hankel_reduce
+from .reduction.truncating.lowfreq import lowfreq_balred
+from .reduction.truncating.modal import modal_reduce
+from .reduction.truncating.passive import passive_balred
+from .reduction.truncating.relative import relative_balred
+from .reduction.truncating.unstable import unstable_balred
+from .reduction.truncating.weighted import weighted_balred
 
 pickling.provide_released_modules()
 _restore = pickling._restore  # every pickle refers to this name

@@ -15,27 +15,27 @@ from matplotlib.figure import Figure
 
 from . import __version__, demo
 from .errors import StructureError
-from .files.finding import ModelEntry
+from .files.recognition.finding import ModelEntry
 from .files.storage import list_models, load, replacing, save, source_files
-from .models.convert import realize
-from .plots.error import error_plot
-from .realization.large.modes import quick_stability
+from .models.input.convert import realize
+from .plots.error_plot import error_plot
+from .realization.large.nearest_poles import quick_stability
 from .realization.large.subspace import is_costly
 from .realization.poles.stability import known_stability
-from .reduction.coprime import coprime_balred
-from .reduction.front_door import balred
-from .reduction.h2 import h2_reduce
-from .reduction.hankel import hankel_reduce
-from .reduction.hinf import hinf_reduce
-from .reduction.interp import interp_reduce
-from .reduction.krylov import krylov_reduce
-from .reduction.lowfreq import lowfreq_balred
-from .reduction.modal import modal_reduce
-from .reduction.passive import passive_balred
-from .reduction.process import process_reduce
-from .reduction.relative import relative_balred
-from .reduction.unstable import unstable_balred
-from .reduction.weighted import weighted_balred
+from .reduction.fitting.h2 import h2_reduce
+from .reduction.fitting.hinf import hinf_reduce
+from .reduction.fitting.interp import interp_reduce
+from .reduction.fitting.krylov import krylov_reduce
+from .reduction.fitting.process import process_reduce
+from .reduction.truncating.balred import balred
+from .reduction.truncating.coprime import coprime_balred
+from .reduction.truncating.hankel import hankel_reduce
+from .reduction.truncating.lowfreq import lowfreq_balred
+from .reduction.truncating.modal import modal_reduce
+from .reduction.truncating.passive import passive_balred
+from .reduction.truncating.relative import relative_balred
+from .reduction.truncating.unstable import unstable_balred
+from .reduction.truncating.weighted import weighted_balred
 
 _METHODS: dict[str, Callable[..., Any]] = {
     "truncate": balred,

@@ -4,16 +4,16 @@ from collections.abc import Iterator
 from typing import Any
 
 from . import examples
-from .analysis.norms import norm
+from .analysis.frequency.norms import norm
 from .models.laplace import s
-from .reduction.coprime import coprime_balred
-from .reduction.front_door import balred
-from .reduction.h2 import h2_reduce
-from .reduction.hinf import hinf_reduce
-from .reduction.krylov import krylov_reduce
-from .reduction.lowfreq import lowfreq_balred
-from .reduction.process import process_reduce
-from .reduction.unstable import unstable_balred
+from .reduction.fitting.h2 import h2_reduce
+from .reduction.fitting.hinf import hinf_reduce
+from .reduction.fitting.krylov import krylov_reduce
+from .reduction.fitting.process import process_reduce
+from .reduction.truncating.balred import balred
+from .reduction.truncating.coprime import coprime_balred
+from .reduction.truncating.lowfreq import lowfreq_balred
+from .reduction.truncating.unstable import unstable_balred
 
 _LINE = "{:<12} {:<18} {:<16} {:>7} {:>10} {:>10}  {}"
 

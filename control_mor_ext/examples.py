@@ -8,16 +8,16 @@ import control as ct
 import numpy as np
 import scipy.sparse as sp
 
-from .models.convert import realize
 from .models.delay import DelayStateSpace, delay_ss
 from .models.fractional import FractionalStateSpace, fractional_ss
-from .models.plain import picklable
-from .models.types import System
+from .models.input.convert import realize
+from .models.input.types import System
+from .models.support.plain import picklable
 from .numerics.linalg.matrices import gains
-from .realization.evaluation import response
-from .realization.form import Realization
-from .realization.peaks import peaks
-from .realization.sweeps import sweep
+from .realization.base.form import Realization
+from .realization.frequency.evaluation import response
+from .realization.frequency.peaks import peaks
+from .realization.frequency.sweeps import sweep
 
 __all__ = [
     "delayed_loop",

@@ -1,10 +1,10 @@
 """Time responses, norms and margins."""
 
-from ..models.base import StructuredStateSpace
-from .frequency_data import frequency_response
-from .margins import bandwidth
-from .responses import forced_response, impulse_response, initial_response, step_response
-from .step_metrics import step_info
+from ..models.structured import StructuredStateSpace
+from .frequency.frequency_data import frequency_response
+from .frequency.margins import bandwidth
+from .time.responses import forced_response, impulse_response, initial_response, step_response
+from .time.step_metrics import step_info
 
 _METHODS = (
     bandwidth,

@@ -7,21 +7,21 @@ from dataclasses import replace
 import numpy as np
 
 from ..errors import ReductionError, UnsupportedError
-from ..models import checks
-from ..models.convert import realize
-from ..models.types import Horizon, Intervals, System
+from ..models.input import checks
+from ..models.input.convert import realize
+from ..models.input.types import Horizon, Intervals, System
 from ..numerics.linalg.matrices import Array, compact_factor
-from ..realization.dead_time import dead_time
-from ..realization.form import Realization
-from ..realization.gramians import Limits, plain_factor, sampled_factor
-from ..realization.modes import in_schur_form
+from ..realization.base.dead_time import dead_time
+from ..realization.base.form import Realization
+from ..realization.frequency.gramian_factors import Limits, plain_factor, sampled_factor
+from ..realization.frequency.sweeps import pole_features
 from ..realization.poles.classification import boundary_frequencies
 from ..realization.poles.search import sharp_roots
 from ..realization.poles.stability import stable
-from ..realization.simplify import simplified
-from ..realization.sweeps import pole_features
-from .dispatch import in_state_space
+from ..realization.standard.modal_split import in_schur_form
+from ..realization.standard.simplify import simplified
 from .guard import guarded
+from .time.dispatch import in_state_space
 
 
 def gram(sys: System, type: str, *, band: Intervals = None, horizon: Horizon = None) -> Array:

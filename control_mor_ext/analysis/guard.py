@@ -9,8 +9,8 @@ import numpy as np
 from ..errors import ReductionError
 from ..numerics.linalg.residuals import ResidualError
 from ..numerics.linalg.threads import one_thread_pool
-from ..realization.evaluation import evaluate, rounding_at
-from ..realization.form import Realization
+from ..realization.base.form import Realization
+from ..realization.frequency.evaluation import evaluate, rounding_at
 
 # A response is zero below this fraction of the terms that it sums.
 _ZERO = 1e-9

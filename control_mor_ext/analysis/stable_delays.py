@@ -7,13 +7,13 @@ from functools import reduce
 import numpy as np
 
 from ..errors import UnsupportedError, warn
-from ..models import checks
-from ..models.convert import realize
-from ..models.types import System
+from ..models.input import checks
+from ..models.input.convert import realize
+from ..models.input.types import System
 from ..numerics.linalg.matrices import Array, spectral_radius
-from ..realization.derivatives import AdvancedError
-from ..realization.evaluation import response
-from ..realization.form import Realization
+from ..realization.base.derivatives import AdvancedError
+from ..realization.base.form import Realization
+from ..realization.frequency.evaluation import response
 from ..realization.poles.crossings import Varying, crossings, cut_open
 from ..realization.poles.parts import determinant, has_pole_at_dc, parts
 from ..realization.poles.stability import has_unstable_chains, stable, unstable_count

@@ -12,7 +12,7 @@ from typing import Any
 
 import control as ct
 
-from ..models.base import is_structured
+from ..models.structured import is_structured
 from .table import METHODS, Handler, functions, systems_in
 
 _LOCK = threading.RLock()

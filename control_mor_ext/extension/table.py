@@ -8,18 +8,18 @@ from typing import Any, TypeAlias
 import control as ct
 import numpy as np
 
-from ..analysis.frequency_data import Curves, default_range, grids
-from ..analysis.frequency_scan import swept_form
-from ..analysis.norms import norm, peak_gain
-from ..analysis.responses import forced_response
+from ..analysis.frequency.frequency_data import Curves, default_range, grids
+from ..analysis.frequency.frequency_scan import swept_form
+from ..analysis.frequency.norms import norm, peak_gain
+from ..analysis.time.responses import forced_response
 from ..errors import StructureError
-from ..models import checks
-from ..models.base import is_structured, signal_labels, wrap
 from ..models.combining import append, feedback, lft
-from ..models.convert import is_model, realize
-from ..models.refusal import COUNTERPARTS, refusal
-from ..realization.lifting import unlifted
-from ..reduction.minreal import minreal
+from ..models.input import checks
+from ..models.input.convert import is_model, realize
+from ..models.structured import is_structured, signal_labels, wrap
+from ..models.support.refusal import COUNTERPARTS, refusal
+from ..realization.base.lifting import unlifted
+from ..reduction.exact.minreal import minreal
 
 # It takes python-control's own function, and then the arguments of the call.
 Handler: TypeAlias = Callable[..., Any]

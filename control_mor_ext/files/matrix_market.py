@@ -10,8 +10,8 @@ from typing import Any
 import scipy.io
 import scipy.sparse as sp
 
-from .limits import check_bytes, check_shape
-from .variables import KEYS
+from .formats.size_guards import check_bytes, check_shape
+from .recognition.variables import KEYS
 
 _MEMBER = re.compile(rf"(?:(.*)[._-])?({'|'.join(KEYS)})(\.mtx)?(\.gz)?", re.IGNORECASE)
 _ROLES = {key.lower(): key for key in KEYS}

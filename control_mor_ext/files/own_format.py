@@ -4,19 +4,19 @@ from typing import Any
 
 import numpy as np
 
-from ..models import checks
-from ..models.base import with_formula, wrap
-from ..models.convert import realize
 from ..models.delay import DelayStateSpace, delay_ss
 from ..models.descriptor import DescriptorStateSpace, ImproperStateSpace
-from ..models.formula import Formula
+from ..models.input import checks
+from ..models.input.convert import realize
+from ..models.structured import with_formula, wrap
+from ..models.symbolic.formula import Formula
 from ..numerics.linalg.matrices import Array, stored
-from ..realization.evaluation import evaluate
-from ..realization.form import Realization
-from ..realization.ratio_of_sums import Term
-from .labels import names_of
-from .transfer import cells
-from .variables import check_override, delay_matrices, sample_time
+from ..realization.base.form import Realization
+from ..realization.frequency.evaluation import evaluate
+from ..realization.rational.ratio_of_sums import Term
+from .recognition.labels import names_of
+from .recognition.transfer import cells
+from .recognition.variables import check_override, delay_matrices, sample_time
 
 MARKER, NEWEST_VERSION = "control_mor_format", 2
 _MOST_TERMS = 1000

@@ -13,13 +13,14 @@ from typing import IO, Any
 import control as ct
 import scipy.io
 
-from ..models import checks
-from ..models.types import System
-from . import mat_file, matrix_market, own_format
-from .finding import Found, ModelEntry, choose, find_models
-from .mat_layout import HEADER_BYTES
-from .mat_text import text_variable
-from .variables import model_from_variables
+from ..models.input import checks
+from ..models.input.types import System
+from . import matrix_market, own_format
+from .formats import mat_file
+from .formats.mat_layout import HEADER_BYTES
+from .formats.mat_text import text_variable
+from .recognition.finding import Found, ModelEntry, choose, find_models
+from .recognition.variables import model_from_variables
 
 
 def load(

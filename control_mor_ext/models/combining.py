@@ -10,15 +10,15 @@ from typing import Any
 import control as ct
 import numpy as np
 
-from ..realization import arithmetic
-from ..realization.entries import block_matrix
-from ..realization.form import Realization
-from ..realization.wiring import side_by_side
-from .base import closed_loop, combined, is_structured, star, wrap
-from .convert import operand
-from .formula import Formula
-from .plain import picklable
-from .types import Labels, Operand, System
+from ..realization.base.form import Realization
+from ..realization.base.wiring import side_by_side
+from ..realization.transform import arithmetic
+from ..realization.transform.entries import block_matrix
+from .input.convert import operand
+from .input.types import Labels, Operand, System
+from .structured import closed_loop, combined, is_structured, star, wrap
+from .support.plain import picklable
+from .symbolic.formula import Formula
 
 
 def _combined(

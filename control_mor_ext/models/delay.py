@@ -10,16 +10,17 @@ import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
 from ..numerics.linalg.matrices import Array, Matrix, block, count_nonzero, identity, stored, zeros
-from ..realization.dead_time import dead_time, delayed
-from ..realization.entries import with_io_delays
-from ..realization.form import Realization
-from . import checks, display
-from .base import StructuredStateSpace, signal_labels, with_formula, wrap
-from .convert import realize
-from .entry_formulas import entry_formulas
-from .formula import Formula
+from ..realization.base.dead_time import dead_time, delayed
+from ..realization.base.form import Realization
+from ..realization.transform.entries import with_io_delays
 from .fractional import FractionalStateSpace
-from .types import Labels, MatrixLike, System
+from .input import checks
+from .input.convert import realize
+from .input.types import Labels, MatrixLike, System
+from .structured import StructuredStateSpace, signal_labels, with_formula, wrap
+from .support import display
+from .symbolic.entry_formulas import entry_formulas
+from .symbolic.formula import Formula
 
 _CHANNEL_FORM = "A0 x + F w + B u,  y = C x + L w + D u,  w = (G x + H w + J u) delayed"
 

@@ -7,12 +7,12 @@ from typing import Any, NoReturn
 import numpy as np
 
 from ..numerics.linalg.matrices import Array, Matrix, dense, zeros
-from ..realization.derivatives import polynomial, with_derivatives
-from ..realization.form import Realization
-from ..realization.second_order import first_order
-from . import checks
-from .base import StructuredStateSpace
-from .types import Labels, MatrixLike
+from ..realization.base.derivatives import polynomial, with_derivatives
+from ..realization.base.form import Realization
+from ..realization.base.second_order import first_order
+from .input import checks
+from .input.types import Labels, MatrixLike
+from .structured import StructuredStateSpace
 
 
 class DescriptorStateSpace(StructuredStateSpace):

@@ -8,11 +8,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..numerics.linalg.matrices import Array
-from ..realization.form import Realization
-from . import checks
-from .base import StructuredStateSpace
-from .convert import ratio_matrix
-from .types import Labels, MatrixLike
+from ..realization.base.form import Realization
+from .input import checks
+from .input.convert import ratio_matrix
+from .input.types import Labels, MatrixLike
+from .structured import StructuredStateSpace
 
 
 class FractionalStateSpace(StructuredStateSpace):

@@ -13,13 +13,13 @@ import numpy as np
 from ..errors import StructureError
 from ..numerics.linalg.matrices import Array
 from ..numerics.linalg.triangular_form import TriangularForm
-from ..realization.arithmetic import well_posed
-from ..realization.form import Realization
-from ..realization.wiring import close, is_ill_posed, side_by_side
-from . import checks
-from .base import is_structured, signal_labels, wrap
-from .convert import is_model, realize
-from .types import System
+from ..realization.base.form import Realization
+from ..realization.base.wiring import close, is_ill_posed, side_by_side
+from ..realization.transform.arithmetic import well_posed
+from .input import checks
+from .input.convert import is_model, realize
+from .input.types import System
+from .structured import is_structured, signal_labels, wrap
 
 
 def interconnect(

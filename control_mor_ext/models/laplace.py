@@ -6,10 +6,9 @@ import math
 
 import control as ct
 
-from ..realization.ratio_of_sums import Term
-from .base import StructuredStateSpace, formula_of, from_formula
-from .formula import Formula
-from .rational import RationalStateSpace  # noqa: F401  (defining it registers it)
+from ..realization.rational.ratio_of_sums import Term
+from .structured import StructuredStateSpace, formula_of, from_formula
+from .symbolic.formula import Formula
 
 s: StructuredStateSpace = from_formula(Formula(1.0, zeros=1.0), name="s")
 s.__doc__ = """The Laplace variable, with ``+``, ``-``, ``*``, ``/`` and ``**`` to any real power.

@@ -5,8 +5,8 @@ from typing import Any
 import control as ct
 
 from ..numerics.linalg.matrices import Array
-from .base import StructuredStateSpace
-from .plain import output_equation, state_equation
+from .structured import StructuredStateSpace
+from .support.plain import output_equation, state_equation
 
 
 class RationalStateSpace(StructuredStateSpace):

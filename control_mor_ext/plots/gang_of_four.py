@@ -8,10 +8,10 @@ import control as ct
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..analysis.frequency_data import Curves, grids
-from ..models.base import closed_loop, wrap
-from ..models.types import System
-from ..realization.arithmetic import times
+from ..analysis.frequency.frequency_data import Curves, grids
+from ..models.input.types import System
+from ..models.structured import closed_loop, wrap
+from ..realization.transform.arithmetic import times
 
 
 def gangof4_response(

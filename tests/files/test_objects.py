@@ -9,8 +9,8 @@ from numpy.testing import assert_allclose
 from support import assert_same_response, evaluated
 
 import control_mor_ext as mor
-from control_mor_ext.files.transfer import from_zpk
-from control_mor_ext.models.base import wrap
+from control_mor_ext.files.recognition.transfer import from_zpk
+from control_mor_ext.models.structured import wrap
 
 matio = pytest.importorskip("matio")
 Opaque = pytest.importorskip("matio.utils").MatlabOpaque

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components, minimum_spanning_tree
 
 from ..linalg.matrices import Array
-from ..linalg.spectrum import WAY
+from ..linalg.spectral.spectrum import WAY
 from .winding import Function
 
 _ITERATIONS, _CIRCLE = 40, np.exp(2j * np.pi * (np.arange(32) + 0.5) / 32)

@@ -9,9 +9,9 @@ import scipy.linalg as la
 
 from ... import limits
 from ...errors import UnsupportedError
-from ..linalg.equilibration import equilibrate, is_invertible
 from ..linalg.linear_systems import chunks
 from ..linalg.matrices import Array, scaled
+from ..linalg.scaling.equilibration import equilibrate, is_invertible
 from ..linalg.triangular_form import TriangularForm
 from .approximants import pade, pade_orders
 from .determinant import Determinant

@@ -6,7 +6,7 @@ from math import gamma
 import numpy as np
 
 from ..linalg.matrices import Array
-from ..linalg.polynomial_system import CANCELS, SAME_POWER, snapped
+from ..linalg.pencils.polynomial_system import CANCELS, SAME_POWER, snapped
 
 _MOST_TERMS = 2000
 

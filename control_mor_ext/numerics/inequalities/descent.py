@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..linalg.lyapunov import Lyapunov
+from ..linalg.equations.lyapunov import Lyapunov
 from ..linalg.matrices import Array, symmetric
 from .channels import equalizer
 from .inequality import Inequality, Solution, solve_riccati

@@ -14,7 +14,7 @@ from functools import cached_property
 import numpy as np
 
 from ... import limits
-from ..linalg.lyapunov import Lyapunov
+from ..linalg.equations.lyapunov import Lyapunov
 from ..linalg.matrices import EPS, Array, is_positive_definite, symmetric
 
 # Below this, a step of Newton's method that no longer shrinks is rounding.

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ..linalg.lyapunov import Lyapunov
+from ..linalg.equations.lyapunov import Lyapunov
 from ..linalg.matrices import Array, psd_factor, symmetric
 from .descent import Tick
 from .inequality import Inequality, Solution, solve_riccati

@@ -5,7 +5,7 @@ import scipy.linalg as la
 from scipy.optimize import minimize
 
 from ..linalg.matrices import Array
-from ..linalg.spectrum import excess
+from ..linalg.spectral.spectrum import excess
 
 _RESTARTS, _STEPS = 4, 150
 

@@ -13,7 +13,7 @@ import scipy.linalg as la
 from ..functions.power_series import initial_value, markov_terms
 from ..linalg.linear_systems import chunks, complex_schur, solve_shifted
 from ..linalg.matrices import Array
-from ..linalg.spectrum import decoupling
+from ..linalg.spectral.spectrum import decoupling
 
 # The contour s = (1 + sin(j x - angle)) size / t, for t from a tenth of its last time to all of it.
 _ANGLE, _SIZE, _STEP, _NODES = 0.55, 8.0, 0.055, 92

@@ -7,7 +7,7 @@ import numpy as np
 
 from ...numerics.linalg.linear_systems import LU
 from ...numerics.linalg.matrices import Array, count_nonzero, embedded
-from ..form import Realization
+from ..base.form import Realization
 
 # Equations that magnify the inputs by more than this are singular but for rounding.
 _SINGULAR = 1e10

@@ -13,8 +13,8 @@ from ...numerics.linalg.matrices import (
     is_symmetric,
     unit_columns,
 )
-from ..form import Realization
-from ..second_order import kinematic_pairs
+from ..base.form import Realization
+from ..base.second_order import kinematic_pairs
 
 _MOST_PROBES = 16
 # A matrix is symmetric if its skew part is below this share of it.

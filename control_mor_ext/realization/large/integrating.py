@@ -9,8 +9,8 @@ from numpy.linalg import norm
 
 from ...numerics.linalg.linear_systems import LU
 from ...numerics.linalg.matrices import EPS, Array, Matrix, embedded, stored
-from ..form import Realization
-from ..modes import with_exact_integrators, without_hidden_modes
+from ..base.form import Realization
+from ..standard.modal_split import with_exact_integrators, without_hidden_modes
 
 _MOST_MODES = 96
 # A vector is in the null space if the matrix leaves less than this share of its terms.

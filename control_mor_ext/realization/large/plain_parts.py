@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from ...numerics.linalg.balancing import balance_stable, tail_bounds
-from ...numerics.linalg.spectrum import excess, schur_eigenvalues
-from ..form import Realization
-from ..modes import in_schur_form, separate
-from ..scaling import well_scaled
+from ...numerics.linalg.projection.balancing import balance_stable, tail_bounds
+from ...numerics.linalg.spectral.spectrum import excess, schur_eigenvalues
+from ..base.form import Realization
+from ..standard.modal_split import in_schur_form, separate
+from ..standard.scaling import well_scaled
 
 
 class PlainParts:

@@ -5,8 +5,6 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.linalg as la
 
-from ...numerics.linalg.equilibration import is_invertible, solve_equilibrated
-from ...numerics.linalg.index_reduction import solve_constrained
 from ...numerics.linalg.matrices import (
     Array,
     block_diagonal,
@@ -14,9 +12,11 @@ from ...numerics.linalg.matrices import (
     is_positive_definite,
     is_symmetric,
 )
-from ..form import Realization
-from ..origin import Map
-from ..simplify import without_fast_modes
+from ...numerics.linalg.pencils.index_reduction import solve_constrained
+from ...numerics.linalg.scaling.equilibration import is_invertible, solve_equilibrated
+from ..base.form import Realization
+from ..base.origin import Map
+from ..standard.simplify import without_fast_modes
 
 # A projected E is symmetric if its skew part is below this share of it.
 _SYMMETRIC = 1e-12

@@ -15,12 +15,12 @@ from ...numerics.linalg.matrices import (
     new_directions,
     unit_columns,
 )
-from ..constraints import as_stiff_as_structure, multipliers
-from ..form import Realization
-from ..scaling import scaling_of
-from ..second_order import kinematic_pairs, with_plain_kinematics
-from ..stiffness import supports
-from ..units import in_natural_units, natural_units
+from ..base.constraints import as_stiff_as_structure, multipliers
+from ..base.form import Realization
+from ..base.second_order import kinematic_pairs, with_plain_kinematics
+from ..standard.scaling import scaling_of
+from ..standard.stiffness import supports
+from ..standard.units import in_natural_units, natural_units
 from .algebraic import Algebraic
 from .projection import Projection, explicit
 

@@ -8,17 +8,17 @@ import numpy as np
 from ... import limits
 from ...errors import ReductionError, UnsupportedError
 from ...numerics.linalg.matrices import Array
-from ..form import Band, Realization
-from ..minimal import minimal, without_hidden_chains
-from ..modes import split_modes
+from ..base.form import Band, Realization
+from ..base.wiring import add
+from ..frequency.sweeps import sweep
+from ..hidden.minimal import minimal, without_hidden_chains
 from ..poles.classification import boundary_frequencies
 from ..poles.stability import surely_stable, unstable_roots
-from ..simplify import simplified
-from ..sweeps import sweep
-from ..wiring import add
+from ..standard.modal_split import split_modes
+from ..standard.simplify import simplified
 from .integrating import integrating
 from .plain_parts import PlainParts
-from .sampling import PoleAtZeroError, Sampling, pole_error
+from .sample_points import PoleAtZeroError, Sampling, pole_error
 from .subspace import Subspace
 
 _MOST_CHECKED = 6

@@ -4,10 +4,10 @@ import numpy as np
 
 from ...errors import UnsupportedError
 from ...numerics.linalg.matrices import Array, block_diagonal
-from ...numerics.linalg.spectrum import BOUNDARY, excess, schur_eigenvalues, sides
+from ...numerics.linalg.spectral.spectrum import BOUNDARY, excess, schur_eigenvalues, sides
 from ...numerics.linalg.triangular_form import schur
-from ..derivatives import AdvancedError
-from ..form import Realization, remembered
+from ..base.derivatives import AdvancedError
+from ..base.form import Realization, remembered
 from .count import count_beyond
 from .neutral import strong_gain
 from .parts import determinant, doubtful_parts, has_pole_at_dc

@@ -9,13 +9,13 @@ import scipy.linalg as la
 from ... import limits
 from ...errors import UnsupportedError
 from ...numerics.linalg.matrices import EPS, Array
-from ...numerics.linalg.spectrum import BOUNDARY, OFF_BOUNDARY, UNSTABLE, WAY, excess
-from ..approximation import absorbed, stand_in
-from ..characteristic import characteristic
-from ..derivatives import AdvancedError
-from ..form import Realization, remembered
-from ..scaling import well_scaled
-from ..simplify import with_channels_closed
+from ...numerics.linalg.spectral.spectrum import BOUNDARY, OFF_BOUNDARY, UNSTABLE, WAY, excess
+from ..base.characteristic import characteristic
+from ..base.derivatives import AdvancedError
+from ..base.form import Realization, remembered
+from ..rational.approximation import absorbed, stand_in
+from ..standard.scaling import well_scaled
+from ..standard.simplify import with_channels_closed
 from .classification import classified_modes
 from .parts import looped
 from .search import has_few_roots, modes, poles

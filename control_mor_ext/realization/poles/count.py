@@ -11,8 +11,8 @@ from ...numerics.functions.power_determinant import principal_roots
 from ...numerics.functions.winding import Function, Values, turn
 from ...numerics.linalg.matrices import Array, spectral_radius
 from ...numerics.linalg.threads import one_thread_pool
-from ..characteristic import characteristic
-from ..form import Realization
+from ..base.characteristic import characteristic
+from ..base.form import Realization
 from .loop_gain import loop_matrices, strong_band, weak_from
 from .parts import determinant, parts
 

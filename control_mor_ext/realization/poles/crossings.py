@@ -15,10 +15,10 @@ from ...errors import UnsupportedError
 from ...numerics.functions.sign_changes import sign_changes
 from ...numerics.linalg.linear_systems import chunks, solve_stack
 from ...numerics.linalg.matrices import Array
-from ...numerics.linalg.spectrum import gathered_eigenvalues
-from ..evaluation import response
-from ..form import Realization
-from ..sweeps import frequency_grid
+from ...numerics.linalg.spectral.spectrum import gathered_eigenvalues
+from ..base.form import Realization
+from ..frequency.evaluation import response
+from ..frequency.sweeps import frequency_grid
 from .loop_gain import strong_band
 from .neutral import with_one_delay
 from .search import sharp_roots

@@ -5,9 +5,9 @@ import numpy as np
 from ... import limits
 from ...numerics.linalg.linear_systems import chunks, solve_stack
 from ...numerics.linalg.matrices import EPS, Array, spectral_radius
-from ..evaluation import evaluate
-from ..form import Realization, remembered
-from ..sweeps import frequency_grid, pole_features
+from ..base.form import Realization, remembered
+from ..frequency.evaluation import evaluate
+from ..frequency.sweeps import frequency_grid, pole_features
 from .neutral import is_neutral, phase_grid
 from .parts import delay_loops
 

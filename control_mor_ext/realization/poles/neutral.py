@@ -14,8 +14,8 @@ from scipy.optimize import brentq, minimize
 
 from ...errors import ReductionError, UnsupportedError
 from ...numerics.linalg.matrices import Array, count_nonzero, spectral_radius
-from ..blocks import delayed_blocks
-from ..form import Realization, remembered
+from ..base.blocks import delayed_blocks
+from ..base.form import Realization, remembered
 from .parts import delay_loops
 
 # With a spectral radius below this, the direct paths between channels form no loop.

@@ -6,12 +6,12 @@ import numpy as np
 
 from ... import limits
 from ...numerics.functions.determinant import Determinant
-from ...numerics.linalg.decoupling import decoupled
 from ...numerics.linalg.matrices import zeros
-from ..blocks import Block, delayed_blocks, diagonal_blocks, distinct_blocks, undelayed_part
-from ..form import Realization, remembered
-from ..simplify import dynamics, simplified, with_all_modes, with_channels_closed
-from ..stiffness import is_damped
+from ...numerics.linalg.spectral.decoupling import decoupled
+from ..base.blocks import Block, delayed_blocks, diagonal_blocks, distinct_blocks, undelayed_part
+from ..base.form import Realization, remembered
+from ..standard.simplify import dynamics, simplified, with_all_modes, with_channels_closed
+from ..standard.stiffness import is_damped
 
 # A mode slower than this fraction of its network would lose half its digits in decoupling.
 _TOO_SLOW = 1e-8

@@ -13,10 +13,10 @@ from ...numerics.functions.root_search import Rectangle, UnaccountedError, accou
 from ...numerics.functions.winding import Function, Values
 from ...numerics.linalg.matrices import Array, block_diagonal
 from ...numerics.linalg.threads import one_thread_pool
-from ..approximation import absorbed, stand_in
-from ..form import Realization, remembered
-from ..simplify import simplified
-from ..sweeps import as_features
+from ..base.form import Realization, remembered
+from ..frequency.sweeps import as_features
+from ..rational.approximation import absorbed, stand_in
+from ..standard.simplify import simplified
 from .count import count_beyond
 from .loop_gain import LEAST_PHASE, small_radius, strong_band
 from .neutral import chain_limits, is_neutral, with_one_delay

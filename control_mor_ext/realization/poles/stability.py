@@ -6,9 +6,9 @@ import numpy as np
 
 from ...errors import UnsupportedError
 from ...numerics.linalg.matrices import Array
-from ...numerics.linalg.spectrum import STABLE, excess
-from ..derivatives import AdvancedError
-from ..form import Realization, remembered
+from ...numerics.linalg.spectral.spectrum import STABLE, excess
+from ..base.derivatives import AdvancedError
+from ..base.form import Realization, remembered
 from .classification import ON_BOUNDARY, classified_modes, has_eigenvalues
 from .count import count_beyond
 from .loop_gain import strong_band

@@ -6,19 +6,19 @@ import scipy.linalg as la
 from ...errors import ReductionError, UnsupportedError, warn
 from ...numerics.functions.approximants import pade_orders
 from ...numerics.functions.power_determinant import on_principal_sheet
-from ...numerics.linalg.equilibration import equilibrate
 from ...numerics.linalg.linear_systems import solve_stack
 from ...numerics.linalg.matrices import Array, scaled
+from ...numerics.linalg.scaling.equilibration import equilibrate
 from ...numerics.linalg.slicot import invariant_zeros
 from ...numerics.linalg.threads import one_thread_pool
-from ..approximation import absorbed, stand_in
-from ..blocks import delayed_blocks, undelayed_part
-from ..dead_time import dead_time
-from ..derivatives import Derivatives, with_derivatives
-from ..evaluation import evaluate
-from ..form import Realization
-from ..lifting import unlifted
-from ..simplify import dynamics, simplified
+from ..base.blocks import delayed_blocks, undelayed_part
+from ..base.dead_time import dead_time
+from ..base.derivatives import Derivatives, with_derivatives
+from ..base.form import Realization
+from ..base.lifting import unlifted
+from ..frequency.evaluation import evaluate
+from ..rational.approximation import absorbed, stand_in
+from ..standard.simplify import dynamics, simplified
 from .loop_gain import LEAST_PHASE
 from .parts import determinant
 from .search import counted_roots, merged_in_z, modes, require_eigenproblem

@@ -11,20 +11,20 @@ from ...analysis.guard import cause_of
 from ...errors import DelayDependentError, InfeasibleError, ReductionError, UnsupportedError, warn
 from ...numerics.linalg.linear_systems import LU
 from ...numerics.linalg.residuals import ResidualError
-from ...realization.form import Realization
-from ...realization.large.modes import quick_stability
+from ...realization.base.form import Realization
+from ...realization.hidden.minimal import TOLERANCE, minimal
+from ...realization.large.nearest_poles import quick_stability
 from ...realization.large.subspace import is_costly
-from ...realization.minimal import TOLERANCE, minimal
-from ...realization.modes import split_modes
 from ...realization.poles.stability import known_stability
-from ...realization.simplify import simplified
-from .adapters import inside_dead_time, without_derivatives
-from .by_samples import interpolation
-from .coprime_truncation import CoprimeTruncation
-from .delay_truncation import DelayTruncation, proper_simplified
-from .plain_truncation import PlainTruncation
-from .reducer import Reducer
-from .truncation import Unchanged
+from ...realization.standard.modal_split import split_modes
+from ...realization.standard.simplify import simplified
+from .balanced.plain_truncation import PlainTruncation
+from .balanced.truncation import Unchanged
+from .delay.coprime_truncation import CoprimeTruncation
+from .delay.delay_truncation import DelayTruncation, proper_simplified
+from .framework.adapters import inside_dead_time, without_derivatives
+from .framework.reducer import Reducer
+from .sampled.by_samples import interpolation
 
 Fallback = Callable[[Realization, str], Reducer]
 

@@ -1,0 +1,1 @@
+"""The error between a model and its reduction."""

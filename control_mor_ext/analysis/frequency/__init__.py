@@ -1,0 +1,1 @@
+"""Results from the frequency response: norms, margins and the Nyquist curve."""

@@ -1,0 +1,181 @@
+"""Sweeps fine enough to find every crossing and peak that matters."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cached_property
+
+import numpy as np
+from scipy.optimize.elementwise import find_root
+
+from ... import limits
+from ...errors import UnsupportedError
+from ...numerics.linalg.matrices import EPS, Array, gains
+from ...realization.base.dead_time import dead_time
+from ...realization.base.derivatives import with_derivatives
+from ...realization.base.form import Realization
+from ...realization.base.lifting import unlifted
+from ...realization.frequency.evaluation import rounding_at
+from ...realization.frequency.sweeps import (
+    NEGLIGIBLE_BEND,
+    as_features,
+    frequency_grid,
+    natural_band,
+    pole_features,
+    refine,
+)
+from ...realization.hidden.cancellation import Expansion, axis_response, expansions
+from ...realization.large.surrogate import Surrogate
+from ...realization.poles.loop_gain import active_frequency
+from ...realization.poles.zeros import zero_dynamics, zero_values
+from ...realization.rational.approximation import stand_in
+from ...realization.standard.simplify import connected_part, simplified, with_channels_closed
+
+_MOST_RIPPLES = 20_000
+# A measure of order one that stays below this is zero: the response runs along the level.
+_FLAT = 1e-11
+# A gain below this share of that at the slowest pole is what rounding leaves of a zero.
+_LOST_ZERO = 1e-13
+# That of the stand-in for a large sparse model, as a share of its peak gain.
+_SURROGATE_ERROR = 1e-9
+# A measure that changes sign but stays above this has jumped across a pole.
+_CROSSED = 1e-3
+
+
+def sweepable(real: Realization) -> Realization:
+    """The model or, if it is large and sparse, a small one that matches it to nine digits."""
+    if real.affordable or not real.sparse:
+        return real
+    surrogate = Surrogate(real, None, None)
+    surrogate.refine(_SURROGATE_ERROR * gains(surrogate.sweep[1]).max())
+    return surrogate.whole
+
+
+def swept_form(real: Realization) -> Realization:
+    """A dense form of a model's transfer function that can be evaluated at any frequency."""
+    split = dead_time(connected_part(unlifted(real).but(rate=0.0)))
+    core = sweepable(split.core)
+    with suppress(UnsupportedError):
+        proper, higher = simplified(core, "a frequency sweep")
+        # The long division of fractional powers leaves large terms that cancel.
+        core = core if higher and core.fractional else with_derivatives(proper, higher)
+    return split.around(core)
+
+
+class Scan:
+    """The frequency response of a dense model, and grids that follow all that shapes it."""
+
+    def __init__(self, real: Realization) -> None:
+        self.real, self.longest = real, real.total_lag * real.period
+
+    def __call__(self, omega: Array) -> Array:
+        """The response, stacked along the first axis."""
+        return axis_response(self.real, omega)
+
+    @cached_property
+    def marks(self) -> Array:
+        """The poles and zeros, as points of the s-plane."""
+        return np.append(self.pole_marks, _zero_features(self.real))
+
+    @cached_property
+    def pole_marks(self) -> Array:
+        """The poles alone."""
+        poles = pole_features(self.real)
+        for series in self._series_at_dc:  # rounding scatters its roots
+            poles = poles[
+                np.abs(poles) * self.real.period > min(series.cluster.clearance, 1) * 1e-3
+            ]
+        return poles
+
+    @property
+    def _series_at_dc(self) -> list[Expansion]:
+        return [one for one in expansions(self.real) if one.cluster.centre == self.real.discrete]
+
+    def sweep(
+        self,
+        level: Callable[[float], float],
+        more: Array | None = None,
+        most_ripples: int = _MOST_RIPPLES,
+    ) -> tuple[Array, Array, float]:
+        """A sweep that follows the delays' ripple wherever the gain exceeds `level(peak gain)`.
+
+        It also covers the frequencies `more`. Returns the grid, the response, and the frequency
+        up to which the ripple is resolved.
+        """
+        marks = self.marks if more is None else np.append(self.marks, -more)
+        omega, values = self._refined(frequency_grid(self.real, ripples=4, marks=marks), level, 0)
+        if not self.longest:
+            return omega, values, np.inf
+        gain = gains(values)
+        top = omega[gain >= level(gain.max())].max(initial=0)
+        if top == omega[-1] < self.real.nyquist:  # it ripples for ever, and in the end evenly
+            top = 30 * natural_band(self.real, 0, marks)[1]
+        with suppress(UnsupportedError):  # a strong loop has peaks too sharp for the first grid
+            top = max(top, 0 if self.real.discrete else active_frequency(self.real))
+        ripples = int(np.clip(1.2 * top * self.longest / (2 * np.pi) + 10, 10, most_ripples))
+        grid = np.union1d(omega, frequency_grid(self.real, ripples=ripples, marks=marks))
+        return *self._refined(grid, level, ripples), 2 * np.pi * ripples / self.longest
+
+    def _refined(
+        self, grid: Array, level: Callable[[float], float], ripples: int
+    ) -> tuple[Array, Array]:
+        return refine(
+            self, grid, lambda top: NEGLIGIBLE_BEND * level(top), budget=4000 + 16 * ripples
+        )
+
+    def with_far_ends(self, omega: Array, values: Array) -> tuple[Array, Array]:
+        """Extend a sweep by one point a decade, to find where a plain slope crosses a level."""
+        decades = 10.0 ** (np.arange(1, 25) / np.clip(self.real.lowest_order, 0.3, 1))
+        low, high = omega[omega > 0][0] / decades, [] if self.real.discrete else omega[-1] * decades
+        far = np.append(low, high)
+        omega, values = np.append(omega, far), np.concatenate([values, self(far)])
+        order = np.argsort(omega)
+        order = order[np.isfinite(values[order]).all(axis=(1, 2))]
+        return omega[order], values[order]
+
+    def noise(self, omega: Array) -> Array:
+        """About how far rounding moves a SISO response, from a solve in each decade."""
+        # Inside the circle of a series at zero, that is as good as on the circle.
+        radii = [series.radius / self.real.period for series in self._series_at_dc]
+        low, high = np.log(np.maximum(omega[omega > 0][[0, -1]], max(radii, default=0)))
+        logs = np.linspace(low, high, min(int((high - low) / 2), 40) + 2) - 0.0123
+        with np.errstate(all="ignore"):
+            sizes = [np.sum(rounding_at(self.real, s)) for s in self.real.points(np.exp(logs))]
+            known = np.log(np.nan_to_num(sizes, nan=1e300) + 1e-300)
+            noise = 8 * EPS * np.exp(np.interp(np.log(omega), logs, known))
+        # Rounding in the given matrices moves zeros off the origin, as far as the slowest pole.
+        slowest = 0.987 * natural_band(self.real, 0, self.pole_marks)[0]
+        return noise + (omega < slowest) * _LOST_ZERO * abs(self(np.array([slowest])).item())
+
+    def crossings(self, measure: Callable[[Array], Array], omega: Array, values: Array) -> Array:
+        """Where `measure` of a SISO response, a number of order one, changes sign."""
+        signed = measure(values[:, 0, 0])
+        omega, signed = omega[np.abs(signed) > _FLAT], signed[np.abs(signed) > _FLAT]
+        before = np.flatnonzero(np.diff(np.sign(signed)))
+        if len(before) == 0:
+            return np.zeros(0)
+
+        def function(w: Array) -> Array:
+            return measure(self(w.ravel())[:, 0, 0]).reshape(w.shape)
+
+        with np.errstate(all="ignore"):
+            brackets = omega[before], omega[before + 1]
+            found = find_root(function, brackets, tolerances={"xrtol": 1e-13})
+        return found.x[np.abs(found.f_x) < _CROSSED]
+
+
+def _zero_features(real: Realization) -> Array:
+    """Where the zeros of a SISO model, with its delays approximated, shape its response."""
+    if real.D.shape != (1, 1) or real.n + real.k > limits.QUICK_EIGENPROBLEM:
+        return np.zeros(0, complex)
+    core = dead_time(real.stored(sparse=False)).core
+    try:
+        if core.k and (core.discrete or core.k > 10):
+            core = with_channels_closed(core, core.lags > 0)
+        core = unlifted(stand_in(core, np.full(core.k, 3)) if core.k else core)
+        return (
+            pole_features(zero_dynamics(core))
+            if core.mixed
+            else as_features(core, zero_values(core))
+        )
+    except (ValueError, UnsupportedError):  # the stand-in may be ill-posed
+        return np.zeros(0, complex)

@@ -1,0 +1,186 @@
+"""Stability and system norms."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+
+import numpy as np
+
+from ... import limits
+from ...errors import ReductionError, UnsupportedError, warn
+from ...models.input import checks
+from ...models.input.convert import realize
+from ...models.input.types import System
+from ...numerics.linalg.equations.lyapunov import gramian_factor
+from ...numerics.linalg.threads import one_thread_pool
+from ...realization.base.dead_time import dead_time
+from ...realization.base.form import Realization
+from ...realization.base.lifting import unlifted
+from ...realization.frequency.peaks import peaks
+from ...realization.frequency.sweeps import refine
+from ...realization.hidden.cancellation import decays, is_bounded
+from ...realization.hidden.minimal import without_hidden_chains
+from ...realization.large.nearest_poles import any_stability
+from ...realization.poles.neutral import chain_limits, neutral_loops, strong_gain
+from ...realization.poles.stability import stable
+from ...realization.standard.modal_split import in_schur_form
+from ...realization.standard.simplify import connected_part, simplified
+from ..guard import guarded, require_zero_response
+from .frequency_scan import Scan, sweepable
+from .h2_integral import integrated_h2_norm
+
+# Direct paths that cancel to this share of their terms leave no feedthrough.
+_NO_FEEDTHROUGH = 1e-13
+
+
+def is_stable(sys: System) -> bool:
+    """Whether a system is asymptotically stable, at its own delays.
+
+    Every mode counts, also one that the inputs do not reach. A pole on the boundary is not stable.
+
+    Parameters
+    ----------
+    sys : system
+        Any model of this package, a `StateSpace` or a `TransferFunction`.
+
+    Returns
+    -------
+    bool
+
+    Raises
+    ------
+    StructureError
+        If the question cannot be decided: above 5,000 states unless the model loses energy in all
+        but a few directions, and where rounding could move a cluster of roots across the boundary.
+
+    Warns
+    -----
+    UserWarning
+        If a neutral system is not stable because the smallest change of its delays destabilises it.
+
+    Examples
+    --------
+    >>> [mor.is_stable(mor.delay_ss(0, -1, 1, 1, 0, tau)) for tau in (1.57, 1.58)]
+    [True, False]
+    """
+    core = dead_time(realize(sys)).core
+    with guarded():
+        if not (verdict := any_stability(core)):
+            _explain_fragile_chains(core)
+    return verdict
+
+
+def _explain_fragile_chains(real: Realization) -> None:
+    with suppress(UnsupportedError):
+        for loop in neutral_loops(real):
+            if strong_gain(loop) >= 1 and (limits := chain_limits(loop))[0] < 0:
+                warn(
+                    "the model is neutral, and counts as not stable: its chains of roots tend to "
+                    f"Re s = {limits[0]:.4g} or less at exactly these delays, but the smallest "
+                    f"change in their ratio moves them to Re s = {limits[1]:.4g}",
+                    UserWarning,
+                )
+                return
+
+
+def norm(
+    system: System,
+    p: float | str = 2,
+    tol: float = 1e-6,
+    print_warning: bool = True,
+    method: str | None = None,
+) -> float:
+    """The H2 norm or the peak gain of a system's transfer function.
+
+    A pole that cancels does not count, though `is_stable` counts it.
+
+    Parameters
+    ----------
+    system : system
+        Any model of this package, a `StateSpace` or a `TransferFunction`.
+    p : {2, 'inf'}, optional
+        As in python-control, 'inf' is the peak gain over frequency, which is finite for an
+        unstable system too.
+    tol : float, optional
+        The relative accuracy aimed for.
+    print_warning : bool, optional
+        Whether to warn when the norm is infinite.
+    method : str, optional
+        Accepted as in python-control. It changes nothing.
+
+    Returns
+    -------
+    float
+
+    Examples
+    --------
+    >>> G = mor.delay_ss(0, -1, 1, 1, 0, tau=1)
+    >>> round(mor.norm(G) ** 2, 5), round(float(np.cos(1) / (2 - 2 * np.sin(1))), 5)
+    (1.70411, 1.70411)
+    """
+    if p not in (2, "inf", np.inf):
+        raise ValueError(f"p must be 2 or 'inf', not {p!r}")
+    if method is not None:
+        checks.choice("method", method, ("slycot", "scipy"))
+    core = connected_part(unlifted(dead_time(realize(system)).core).but(rate=0.0))
+    with one_thread_pool():
+        real, improper = simplified(_for_h2(core) if p == 2 else sweepable(core), "a norm")
+        real = real if improper else without_hidden_chains(real)
+        obstacle = _h2_obstacle if p == 2 else _peak_obstacle
+        reason = "it is improper" if improper else obstacle(real)
+        value = np.inf if reason else _h2_norm(real, tol) if p == 2 else peak_gain(real)[0]
+        if value == 0 and core.affordable:
+            require_zero_response(core)
+    if value == np.inf and print_warning:
+        warn(f"the norm is infinite, because {reason or 'the gain falls too slowly'}", UserWarning)
+    return value
+
+
+def _for_h2(real: Realization) -> Realization:
+    """The model, or its surrogate where no Lyapunov equation gives the norm."""
+    if real.n > limits.DENSE:
+        return sweepable(real)
+    with suppress(ReductionError):  # a pole on the boundary leaves no surrogate, but may cancel
+        return sweepable(real) if real.k else real
+    return real
+
+
+def _h2_obstacle(real: Realization) -> str:
+    if not decays(real):
+        return "the system is not stable"
+    if real.discrete:
+        return ""
+    theta = np.exp(1j * np.sqrt(2) * np.unique(real.lags, return_inverse=True)[1] + 1j)[:, None]
+    delayed = real.L @ np.linalg.solve(np.eye(real.k) - theta * real.H, theta * real.J)
+    terms = np.abs(real.L) @ np.abs(real.J)
+    direct = (np.abs(real.D + delayed) > _NO_FEEDTHROUGH * terms).any()
+    return "the system has a direct feedthrough" if direct else ""
+
+
+def _peak_obstacle(real: Realization) -> str:
+    return "" if is_bounded(real) else "a pole lies on the stability boundary"
+
+
+def peak_gain(real: Realization) -> tuple[float, float]:
+    """The peak of a simplified, bounded system, and its frequency."""
+    scan = Scan(real)
+    omega, values, _ = scan.sweep(lambda top: top / 2)
+    at, heights = peaks(scan, omega, values, rounds=14)
+    highest = float(heights[0]), float(at[0])
+    if real.discrete:
+        return highest
+    # The gain may approach its supremum at infinity, where delays make it ripple without end.
+    through = Scan(real.at_infinity())
+    period = 2 * np.pi / through.real.lags.min(initial=np.inf)
+    omega, values = refine(through, np.linspace(0, 20 * period, 401 if period else 1))
+    far = float(peaks(through, omega, values, rounds=8)[1][0])
+    return (far, np.inf) if far > highest[0] else highest
+
+
+def _h2_norm(real: Realization, tol: float) -> float:
+    if real.k == 0 and not real.fractional and stable(real):
+        with suppress(np.linalg.LinAlgError):
+            plain = in_schur_form(real)
+            reached = plain.C @ gramian_factor(plain.A, plain.B, real.discrete)
+            return float(np.linalg.norm(np.hstack([reached, real.D])))
+    return integrated_h2_norm(Scan(real), tol)

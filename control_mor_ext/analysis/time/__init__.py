@@ -1,0 +1,1 @@
+"""Time responses, with python-control's calling conventions."""

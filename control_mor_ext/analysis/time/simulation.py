@@ -1,0 +1,196 @@
+"""One trajectory of any model."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import control as ct
+import numpy as np
+
+from ...errors import StructureError, warn
+from ...models.input import checks
+from ...numerics.linalg.matrices import Array
+from ...numerics.linalg.spectral.spectrum import excess
+from ...numerics.linalg.threads import one_thread_pool
+from ...numerics.simulation import delay_integrator
+from ...realization.base.derivatives import Derivatives
+from ...realization.base.form import Realization
+from ...realization.base.lifting import unlifted
+from ...realization.hidden.minimal import visible_part
+from ...realization.large.subspace import is_costly
+from ...realization.standard.scaling import input_units
+from ...realization.standard.simplify import simplified, without_fast_modes
+from .experiment import Experiment
+from .fractional_simulation import of_any_orders, of_one_order
+from .large_simulation import by_projection
+
+
+def trajectory(real: Realization, experiment: Experiment) -> tuple[Array, Array]:
+    """The outputs and the states, each with time along the last axis."""
+    with one_thread_pool(), np.errstate(over="ignore", invalid="ignore"):
+        y, x = (
+            by_projection(real, experiment, _dense) if is_costly(real) else _dense(real, experiment)
+        )
+    if not np.isfinite(y[1:]).all():
+        warn("the response grows beyond the range of floating point; shorten timepts", UserWarning)
+    return y.T, x.T
+
+
+def _dense(real: Realization, experiment: Experiment) -> tuple[Array, Array]:
+    real.require_dense_size("a time response")
+    simulate = _by_transform if _needs_transform(real) else _by_states
+    return simulate(real.stored(sparse=False), experiment)
+
+
+def _needs_transform(real: Realization) -> bool:
+    """Whether a system is fractional, and more than one order without delays."""
+    if not real.fractional:
+        return False
+    return bool(real.mixed or real.k or unlifted(real).n < real.n)
+
+
+def _by_transform(real: Realization, experiment: Experiment) -> tuple[Array, Array]:
+    plant, higher = simplified(unlifted(real), "a time response")
+    _warn_of_pulses(
+        plant, {p: term for p, term in higher.items() if p % 1 == 0}, experiment, len(real.D)
+    )
+    return of_any_orders(real, experiment)
+
+
+def _by_states(real: Realization, experiment: Experiment) -> tuple[Array, Array]:
+    p, m = real.D.shape
+    observed, higher = simplified(_observed(real, experiment), "a time response")
+    plant = observed.with_inputs(np.eye(m + 2, m))
+    higher = {power: term.with_inputs(np.eye(m + 2, m)) for power, term in higher.items()}
+    if plant.fractional and any(term.D.any() for term in higher.values()):
+        return _by_transform(real, experiment)
+    observed = without_fast_modes(observed, experiment.times[1])
+    slow = observed.with_inputs(np.eye(m + 2, m))
+    signals = _proper_response(slow, experiment, *observed.B[:, m:].T)
+    if (visible := _without_hidden_growth(slow, p, experiment, signals)) is not None:
+        signals[:, :p] = _proper_response(visible, experiment)
+    signals += _derivative_terms(plant, higher, experiment)
+    _warn_of_pulses(plant, higher, experiment, p)
+    return signals[:, :p], signals[:, p:]
+
+
+def _proper_response(
+    plant: Realization, run: Experiment, x0: Array | None = None, past_state: Array | None = None
+) -> Array:
+    x0, past_state = (np.zeros(plant.n) if x is None else x for x in (x0, past_state))
+    if plant.fractional:
+        return of_one_order(plant, run, x0) + run.u @ plant.D.T
+    past = np.linalg.lstsq(np.eye(plant.k) - plant.H, plant.G @ past_state)[0]
+    x, w = (_discrete if plant.discrete else _continuous)(plant, run, x0, past)
+    return x @ plant.C.T + w @ plant.L.T + run.u @ plant.D.T
+
+
+def _without_hidden_growth(
+    plant: Realization, p: int, run: Experiment, signals: Array
+) -> Realization | None:
+    """The model without cancelled modes, if their rounding may have grown into its p outputs."""
+    if run.x0.any() or run.history.any() or plant.fractional:
+        return None
+    growth = excess(np.linalg.eigvals(plant.A), plant.discrete).max(initial=0)
+    if (
+        growth * (len(run.times) if plant.discrete else run.times[-1]) < 1
+        and np.isfinite(signals).all()
+    ):
+        return None
+    visible = visible_part(plant.with_outputs(np.eye(p, len(plant.D))))
+    return visible if visible.n + visible.k < plant.n + plant.k else None
+
+
+def _observed(real: Realization, experiment: Experiment) -> Realization:
+    """The model with its states as more outputs, and its initial and past state as more inputs.
+
+    That carries all three through every change of coordinates, the removal of a singular E too.
+    """
+    starts = real.mass @ np.column_stack([experiment.x0, experiment.history])
+    return real.but(
+        B=np.hstack([real.B, starts]),
+        C=np.vstack([real.C, np.eye(real.n)]),
+        D=np.pad(real.D, ((0, real.n), (0, 2))),
+        J=np.pad(real.J, ((0, 0), (0, 2))),
+        L=np.pad(real.L, ((0, real.n), (0, 0))),
+        rate=0.5 * bool(experiment.delay),  # a varying delay stays a delay even if tau is zero
+    )
+
+
+def _lags(real: Realization, delay: Callable[[float], Any] | None) -> Callable[[Array], Array]:
+    if delay is None:
+        return lambda times: real.lags[None]
+    positions = [list(real.tau).index(lag) for lag in real.lags]
+
+    def lags(times: Array) -> Array:
+        values = checks.delays("delay(t)", [delay(t) for t in times], real.discrete)
+        if values.size != len(times) * len(real.tau):
+            raise ValueError(f"delay(t) must return one delay for each of tau = {real.tau}")
+        return values.reshape(len(times), -1)[:, positions]
+
+    return lags
+
+
+def _continuous(plant: Realization, run: Experiment, x0: Array, past: Array) -> tuple[Array, Array]:
+    units = input_units(plant, run.times[1])
+    plant = plant.with_inputs(np.diag(1 / units))
+    run = replace(run, u=run.u * units, impulse=run.impulse * units)
+    if plant.k == 0:
+        none = np.zeros((len(run.times), 0))
+        if plant.n == 0:
+            return none, none
+        plain = ct.StateSpace(plant.A, plant.B, plant.C[:1], 0, 0, remove_useless_states=False)
+        return ct.forced_response(plain, run.times, run.u.T, x0 + plant.B @ run.impulse).x.T, none
+    fixed = None if run.delay else plant.lags
+    matrices = plant.A, plant.B, plant.F, plant.G, plant.H, plant.J
+    system = delay_integrator.DelaySystem(*matrices, _lags(plant, run.delay), fixed)
+    return delay_integrator.simulate(system, run.times, run.u, x0, past, run.impulse)
+
+
+def _discrete(plant: Realization, run: Experiment, x0: Array, past: Array) -> tuple[Array, Array]:
+    count, n, channels = len(run.times), plant.n, np.arange(plant.k)
+    lags = _lags(plant, run.delay)(run.times).astype(int)
+    if (lags < 1).any():
+        raise ValueError("in discrete time delay(t) must be at least one sample")
+    # Row k holds x(k), z(k - 1) and w(k). Row 0 of z is the past, so no delay needs a buffer.
+    sources = np.maximum(np.arange(1, count + 1)[:, None] - lags, 0)
+    advance = np.block([[plant.A, plant.F], [plant.G, plant.H]])
+    driven = run.u @ np.vstack([plant.B, plant.J]).T
+    signals, w = np.empty((count + 1, n + plant.k)), np.empty((count, plant.k))
+    signals[0] = np.append(x0, past)
+    for k in range(count):
+        w[k] = signals[sources[k], n + channels]
+        signals[k + 1] = advance @ np.concatenate([signals[k, :n], w[k]]) + driven[k]
+    return signals[:-1, :n], w
+
+
+def _derivative_terms(plant: Realization, higher: Derivatives, run: Experiment) -> Array:
+    """The improper part. Derivatives of the sampled input are central differences."""
+    if plant.discrete and any(term.opened().D.any() for term in higher.values()):
+        raise StructureError("the model is not causal (it is improper), so it cannot be simulated")
+    total, derivative = np.zeros((len(run.u), len(plant.C))), run.u
+    for power in range(1, int(max(higher, default=0)) + 1):
+        derivative = np.gradient(
+            derivative, run.times[1], axis=0, edge_order=2 if len(run.u) > 2 else 1
+        )
+        if power in higher:
+            total += _proper_response(higher[power], replace(run, u=derivative))
+    return total
+
+
+def _warn_of_pulses(plant: Realization, higher: Derivatives, run: Experiment, p: int) -> None:
+    jumps = [(term, np.abs(run.u[0]) + run.impulse) for term in higher.values()]
+    if any(_passes(part, u)[:p].any() for part, u in [*jumps, (plant, run.impulse)]):
+        warn(
+            "the response contains Dirac pulses (from a direct feedthrough or a derivative), which "
+            "do not appear in the output",
+            UserWarning,
+        )
+
+
+def _passes(real: Realization, u: Array) -> Array:
+    """A mask of the outputs that an input reaches without passing a state."""
+    reached = real.J @ u != 0
+    for _ in range(real.k * bool(real.H.any())):
+        reached |= np.abs(real.H) @ reached > 0
+    return (real.D @ u != 0) | (np.abs(real.L) @ reached > 0)

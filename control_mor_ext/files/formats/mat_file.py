@@ -1,0 +1,87 @@
+"""The variables of a MAT file of any version, or of an Octave text file."""
+
+import io
+import threading
+import warnings
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.io
+import scipy.sparse as sp
+
+from .mat_layout import (
+    HEADER_BYTES,
+    check_version_4,
+    check_version_5,
+    check_version_73,
+    version_4_order,
+)
+from .octave_binary import with_true_sizes
+from .octave_text import is_octave_text, read_text
+from .size_guards import check_bytes, check_shape
+
+# `catch_warnings` restores the wrong filters if two threads overlap in it.
+_READING = threading.Lock()
+
+
+def is_mat_file(head: bytes) -> bool:
+    """Whether the first bytes of a file are those of one that `read_variables` takes."""
+    return _has_header(head) or is_octave_text(head) or version_4_order(head) is not None
+
+
+def _has_header(head: bytes) -> bool:
+    return head[124:HEADER_BYTES] in (b"\0\1IM", b"\1\0MI", b"\0\2IM", b"\2\0MI")
+
+
+def read_variables(path: Path, head: bytes) -> dict[str, Any]:
+    """All variables. MATLAB's objects and version 7.3 need mat-io; SciPy reads the rest."""
+    if _has_header(head) and 2 in head[124:126]:
+        _require_matio("it is a MAT file of version 7.3")
+        check_version_73(path)
+        return _read(path)
+    check_bytes(path.stat().st_size)
+    content = path.read_bytes()
+    if is_octave_text(head):
+        return read_text(content)
+    if not _has_header(head):
+        check_version_4(content)
+    elif check_version_5(content := with_true_sizes(content) if b"Octave" in head else content):
+        _require_matio("it holds MATLAB objects")
+        return _read(path)
+    variables = _read(content)
+    for value in filter(sp.issparse, variables.values()):  # version 4 has their sizes in the data
+        check_shape(value.shape, sparse=True)
+    return variables
+
+
+def _read(source: Path | bytes) -> dict[str, Any]:
+    try:
+        with _READING, warnings.catch_warnings():
+            # The readers warn of variables that may be no part of the model.
+            warnings.filterwarnings("ignore", module=r"matio|scipy\.io|control_mor_ext")
+            if isinstance(source, Path):
+                from matio import load_from_mat
+
+                variables = load_from_mat(str(source))
+            else:
+                variables = scipy.io.loadmat(io.BytesIO(source))
+    except Exception as error:  # the readers raise all kinds of errors on damaged files
+        raise ValueError(f"it is damaged, or holds something unreadable ({error})") from error
+    return {name: value for name, value in variables.items() if not name.startswith("__")}
+
+
+def _require_matio(reason: str) -> None:
+    if find_spec("matio") is None:
+        raise ImportError(
+            f"cannot load the file: {reason}, which needs the extra 'matlab' (pip install mat-io, "
+            "on Python 3.11 or later); or save the plain matrices with save(..., '-v7')"
+        )
+
+
+def fields(value: Any) -> dict[str, Any] | None:
+    """The fields of a single struct, or None for anything else."""
+    if isinstance(value, np.ndarray) and value.dtype.names and value.size == 1:
+        return {name: value.flat[0][name] for name in value.dtype.names}
+    return None

@@ -1,0 +1,1 @@
+"""Finding the models among the variables of a file."""

@@ -1,0 +1,124 @@
+"""Realizations of python-control's own systems, of polynomial ratios and of gains."""
+
+from collections.abc import Callable, Iterator
+from itertools import takewhile
+from typing import Any
+
+import control as ct
+import numpy as np
+
+from ...numerics.functions.approximants import companion
+from ...numerics.linalg.matrices import Array, dense
+from ...realization.base.derivatives import polynomial, with_derivatives
+from ...realization.base.form import Realization
+from ...realization.base.noise import repaired
+from ...realization.base.wiring import side_by_side
+from ...realization.rational.crowded_roots import as_sections
+from . import checks
+
+
+def is_model(sys: Any) -> bool:
+    """Whether `realize` takes `sys`: it is linear, has inputs and outputs, and is not mere data."""
+    return isinstance(sys, ct.StateSpace | ct.TransferFunction) and 0 not in sys.shape
+
+
+def realize(sys: Any) -> Realization:
+    """The realization of a structured model, a `StateSpace` or a `TransferFunction`."""
+    if isinstance(real := getattr(sys, "_realization", None), Realization):
+        return real
+    if isinstance(sys, ct.StateSpace):
+        matrices = checks.system_matrices(sys.A, sys.B, sys.C, sys.D)
+        return repaired(Realization.of(*matrices, dt=sys.dt))
+    if isinstance(sys, ct.TransferFunction):
+        return ratio_matrix(sys.num_list, sys.den_list, dt=sys.dt)
+    raise TypeError(
+        "sys must be a StateSpace, a TransferFunction or a model of control_mor_ext, "
+        f"not {type(sys).__name__}"
+    )
+
+
+def operand(value: Any) -> Realization:
+    """The realization of a system, a scalar or an array."""
+    if isinstance(value, ct.InputOutputSystem):
+        return realize(value)
+    return Realization.gain(dense(checks.matrix("the gain", value)))
+
+
+def ratio_matrix(
+    numerators: Any,
+    denominators: Any,
+    check: Callable[[int], None] = lambda states: None,
+    dt: float | None = None,
+) -> Realization:
+    """A matrix of polynomial ratios, given as lists of rows.
+
+    python-control's own conversion drops states that it takes for non-minimal, which it does to
+    true ones when the coefficients span many decades. This one only shares equal denominators.
+    `check` is told the number of states before any matrix is made.
+    """
+    num = [[_polynomial("num", entry) for entry in row] for row in numerators]
+    den = [[_polynomial("den", entry) for entry in row] for row in denominators]
+    if not all(entry.any() for row in den for entry in row):
+        raise ValueError("den must not be zero")
+    turned = list(zip(*num, strict=True)), list(zip(*den, strict=True))
+    by_input, by_output = (
+        _state_count(num, den),
+        _state_count(*turned) if len(num[0]) > 1 else np.inf,
+    )
+    check(int(min(by_input, by_output)))
+    if by_input <= by_output:
+        return _by_input(num, den, bool(dt)).but(dt=dt)
+    return _by_input(*turned, bool(dt)).dual().but(dt=dt)
+
+
+def _polynomial(name: str, coefficients: Any) -> Array:
+    values = np.atleast_1d(np.squeeze(checks.real_array(name, coefficients)))
+    if values.ndim != 1 or values.size == 0:
+        raise ValueError(f"{name} must be a list of coefficients, highest power first")
+    return np.trim_zeros(values, "f") if values.any() else np.zeros(1)
+
+
+def _sharing(num: Any, den: Any) -> Iterator[tuple[int, list[int]]]:
+    """Each input, with each set of outputs that has one denominator."""
+    for j in range(len(num[0])):
+        groups: dict[bytes, list[int]] = {}
+        for i in (i for i in range(len(num)) if num[i][j].any()):
+            groups.setdefault((den[i][j] / den[i][j][0]).tobytes(), []).append(i)
+        yield from ((j, rows) for rows in groups.values())
+
+
+def _state_count(num: Any, den: Any) -> int:
+    """An improper column has a state for each power of its numerator."""
+    return sum(
+        max(
+            len(den[rows[0]][j]) - 1,
+            *(len(num[i][j]) * (len(num[i][j]) > len(den[i][j])) for i in rows),
+        )
+        for j, rows in _sharing(num, den)
+    )
+
+
+def _by_input(num: Any, den: Any, discrete: bool) -> Realization:
+    p, m = len(num), len(num[0])
+    parts = [Realization.gain(np.zeros((p, m)))]
+    inputs, outputs = list(range(m)), list(range(p))
+    for j, rows in _sharing(num, den):
+        lead = den[rows[0]][j]
+        parts.append(_column([num[i][j] * (lead[0] / den[i][j][0]) for i in rows], lead, discrete))
+        inputs, outputs = [*inputs, j], outputs + rows
+    return side_by_side(parts).with_inputs(np.eye(m)[inputs]).with_outputs(np.eye(p)[:, outputs])
+
+
+def _column(numerators: list[Array], denominator: Array, discrete: bool) -> Realization:
+    chains = list(takewhile(bool, (as_sections(top, denominator, discrete) for top in numerators)))
+    if len(chains) == len(numerators):  # crowded poles: each output has its own sections
+        return side_by_side(list(filter(None, chains))).with_inputs(np.ones((len(chains), 1)))
+    n = len(denominator) - 1
+    excess = max(max(map(len, numerators)) - 1 - n, 0)
+    rows = np.array([np.pad(num, (n + excess + 1 - len(num), 0)) for num in numerators])
+    terms = []
+    for i in range(excess):  # long division, down to a proper remainder
+        terms.append(rows[:, i : i + 1] / denominator[0])
+        rows[:, i : i + n + 1] -= terms[-1] * denominator
+    proper = Realization.of(*companion(list(rows[:, excess:]), denominator), dt=None)
+    return with_derivatives(proper, polynomial(terms[::-1]))

@@ -1,0 +1,1 @@
+"""What the classes need beside their mathematics: printing, refusals and pickling."""

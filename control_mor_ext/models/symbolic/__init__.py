@@ -1,0 +1,1 @@
+"""Transfer functions as they are written on paper."""

@@ -1,0 +1,1 @@
+"""Matrix equations: Lyapunov, Riccati, and what is built on them."""

@@ -1,0 +1,158 @@
+"""Lyapunov and Riccati equations, through SLICOT.
+
+Slycot merely warns of a singular equation. Catching that would change the warning filters, which
+all threads share, so such equations are refused before the call and solutions are checked after it.
+"""
+
+from contextlib import suppress
+
+import numpy as np
+import scipy.linalg as la
+
+from .... import limits
+from ..matrices import EPS, Array, compact_factor, symmetric
+from ..residuals import check_gramian_factor, check_lyapunov
+from ..slicot import own_copy, slicot
+from ..spectral.maps import cayley
+from ..spectral.spectrum import excess, schur_eigenvalues
+from ..triangular_form import schur
+from .blocked_lyapunov import solve_lyapunov
+
+# Kleinman's iteration has converged at this relative change of the gain.
+_CONVERGED = 1e-11
+# Below this, a change that no longer falls is rounding.
+_STALLED = 1e-5
+
+
+def _require_regular(T: Array) -> None:
+    """Refuse a Schur form that is not stable by more than the pivots that SLICOT accepts."""
+    if not np.diag(T).max() < -EPS * np.abs(T).max():
+        raise np.linalg.LinAlgError("the equation is singular to rounding")
+
+
+def _continuous_form(T: Array) -> tuple[Array, Array]:
+    """The continuous Schur form with the Gramians of a discrete one, and the factor for its B."""
+    moved, inverse = cayley(T)
+    for i in np.flatnonzero(np.diag(T, -1)):  # LAPACK needs equal diagonals in a 2-by-2 block
+        moved[i, i] = moved[i + 1, i + 1] = (moved[i, i] + moved[i + 1, i + 1]) / 2
+    return moved, np.sqrt(2) * inverse
+
+
+def gramian_factor(T: Array, B: Array, discrete: bool, transposed: bool = False) -> Array:
+    """S with S S' the Gramian of (T, B), or of (T', B), for a stable real Schur form T."""
+    if not B.any():
+        return np.zeros_like(T)
+    size = np.abs(B).max()
+    B = compact_factor(B / size) if B.shape[1] > len(T) else B / size  # sb03od needs m <= n
+    if discrete:  # sb03od's own discrete mode is wrong if a complex pair is exactly unreachable
+        moved, into = _continuous_form(T)
+        S = _continuous_factor(moved, (into.T if transposed else into) @ B, transposed)
+    else:
+        S = _continuous_factor(T, B, transposed)
+    check_gramian_factor(T.T if transposed else T, B, S, discrete)
+    return S * size
+
+
+def _continuous_factor(T: Array, B: Array, transposed: bool) -> Array:
+    _require_regular(T)
+    n, m = B.shape
+    padded = np.pad(B, ((0, 0), (0, n - m)))
+    matrices = map(own_copy, (T, np.eye(n), padded.T if transposed else padded))
+    with slicot() as slycot:
+        factor, scale, _ = slycot.sb03od(
+            n, m, *matrices, "C", fact="F", trans="N" if transposed else "T"
+        )
+    return (np.triu(factor).T if transposed else np.triu(factor)) / scale
+
+
+class Lyapunov:
+    """The Lyapunov (or Stein) equations of one matrix A, from one Schur form."""
+
+    def __init__(self, A: Array, discrete: bool) -> None:
+        self.discrete = discrete
+        self.T, self.U = schur(A)
+        self.eigenvalues = schur_eigenvalues(self.T)
+        self.stable = bool((excess(self.eigenvalues, discrete) < 0).all())
+
+    def observability(self, W: Array) -> Array:
+        """X with A'X + XA + W = 0, or A'XA - X + W = 0."""
+        return self._solve(W, "N")
+
+    def controllability(self, W: Array) -> Array:
+        """X with AX + XA' + W = 0, or AXA' - X + W = 0."""
+        return self._solve(W, "T")
+
+    def _solve(self, W: Array, trana: str) -> Array:
+        if not W.any():
+            return np.zeros_like(W)
+        if len(W) > limits.UNBLOCKED_LYAPUNOV:
+            return self._solve_blocked(W, trana == "N")
+        size = np.abs(self.T).max()
+        if excess(self.eigenvalues, self.discrete).max() >= -EPS * size * size**self.discrete:
+            raise np.linalg.LinAlgError("the equation is singular to rounding")
+        dico = "D" if self.discrete else "C"
+        with slicot() as slycot:
+            _, _, X, scale, *_ = slycot.sb03md57(
+                own_copy(self.T), own_copy(self.U), own_copy(-W), dico=dico, fact="F", trana=trana
+            )
+        return symmetric(X) / scale
+
+    def _solve_blocked(self, W: Array, transposed: bool) -> Array:
+        T, U = self.T, self.U
+        if transposed:  # in reverse order, T' is upper triangular again
+            T, U = T.T[::-1, ::-1].copy(), U[:, ::-1].copy()
+        into = U.T
+        if self.discrete:
+            T, factor = _continuous_form(T)
+            into = factor @ into
+        X = -into @ W @ into.T
+        solve_lyapunov(T, X)
+        return symmetric(U @ X @ U.T)
+
+
+def regulator(A: Array, B: Array, C: Array, D: Array, discrete: bool) -> tuple[Array, Array]:
+    """The stabilising gain K for the cost |Cx + Du|^2 + |u|^2, and the weight of u - K x.
+
+    A direct solver loses digits on stiff models, so it only starts Kleinman's iteration. If both
+    fail, a stable A needs none.
+    """
+
+    def policy(X: Array) -> tuple[Array, Array]:
+        W = np.eye(B.shape[1]) + D.T @ D + discrete * B.T @ X @ B
+        return -np.linalg.solve(W, (B.T @ X @ A if discrete else B.T @ X) + D.T @ C), W
+
+    for start in (_direct_riccati, _pencil_riccati, None):
+        with suppress(ValueError), np.errstate(all="ignore"):  # LinAlgError is a ValueError
+            K = policy(start(A, B, C, D, discrete))[0] if start else np.zeros_like(B.T)
+            previous = np.inf
+            for _ in range(100):
+                if not (loop := Lyapunov(A + B @ K, discrete)).stable:
+                    break
+                cost = (C + D @ K).T @ (C + D @ K) + K.T @ K
+                X = loop.observability(cost)
+                check_lyapunov((A + B @ K).T, cost, X, discrete)
+                before, (K, W) = K, policy(X)
+                change = np.linalg.norm(K - before) / (np.linalg.norm(K) or 1)
+                if change < _CONVERGED or previous <= change < _STALLED:
+                    return K, W
+                previous = float(change)
+    raise np.linalg.LinAlgError("there is no stabilising solution")
+
+
+def _direct_riccati(A: Array, B: Array, C: Array, D: Array, discrete: bool) -> Array:
+    R = np.eye(B.shape[1]) + D.T @ D
+    cross = np.linalg.solve(R, D.T @ C)
+    G, Q = symmetric(B @ np.linalg.solve(R, B.T)), symmetric(C.T @ C - C.T @ D @ cross)
+    if len(A) == 0:
+        return Q
+    with slicot() as slycot:
+        matrices = map(own_copy, (A - B @ cross, G, Q))
+        # In discrete time sb02md works on the inverse, whose stabilising half is the unstable one.
+        dico, half = "DU" if discrete else "CS"
+        return slycot.sb02md(len(A), *matrices, dico, scal="G", sort=half)[0]
+
+
+def _pencil_riccati(A: Array, B: Array, C: Array, D: Array, discrete: bool) -> Array:
+    """For what sb02md cannot take, such as a discrete A that is singular."""
+    solve = la.solve_discrete_are if discrete else la.solve_continuous_are
+    return solve(A, B, C.T @ C, np.eye(B.shape[1]) + D.T @ D, s=C.T @ D)

@@ -1,0 +1,1 @@
+"""Descriptor equations: parting their finite poles from their derivatives."""

@@ -1,0 +1,1 @@
+"""Bases to project on: balanced ones and Krylov spaces."""

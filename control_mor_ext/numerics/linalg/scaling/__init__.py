@@ -1,0 +1,1 @@
+"""Diagonal scalings, and other ways to keep rounding away from what matters in a matrix."""

@@ -1,0 +1,92 @@
+"""Chains of integrators that hold rounding errors in place of zeros, as `control.ss` makes them.
+
+Balanced as they are, those errors would pass for slow poles. The same matrix could also be a slow
+system in odd units, so the errors are removed only if the zeros or the trace give them away.
+"""
+
+import numpy as np
+
+from ..matrices import EPS, Array, paths, spectral_radius
+from ..triangular_form import TriangularForm
+
+ROUNDING = 16 * EPS
+# The eigenvalues that a multiple one splits into add up to less than this share of their size.
+TRACELESS = 1e-4
+# The powers of a larger matrix cost too much, and may overflow.
+_SHORT = 30
+# Two responses are the same to this fraction of their terms.
+_SAME = 1e-6
+
+
+def without_noise(A: Array, B: Array, C: Array) -> Array:
+    """A, with exact zeros in each irreducible block that is such a chain, or on its diagonal."""
+    if not ((A != 0) & (np.abs(A) <= ROUNDING * np.abs(A).max(initial=0))).any():
+        return A
+    labels, clean = TriangularForm.of(A != 0).labels, A.copy()
+    for label in np.flatnonzero(np.bincount(labels) > 1):
+        own = labels == label
+        block = A[np.ix_(own, own)]
+        links = strong_links(block)
+        if np.diag(links).any() or TriangularForm.of(links).count < len(block):
+            continue
+        into, out_of = np.hstack([B[own], A[own][:, ~own]]), np.vstack([C[:, own], A[~own][:, own]])
+        if links_are_whole(links, block, into, out_of) and _is_split_root(block, into, out_of):
+            clean[np.ix_(own, own)] = block * links
+    clean = _without_noisy_diagonal(clean, B, C)
+    return A if np.array_equal(clean, A) or not _same_response(A, clean, B, C) else clean
+
+
+def _same_response(A: Array, clean: Array, B: Array, C: Array) -> bool:
+    """Whether two matrices give the same response at the rate of the chain's links."""
+    point = np.exp(1.1j) * np.abs(A).max()
+    x, z = (np.linalg.solve(point * np.eye(len(A)) - M, B) for M in (A, clean))
+    return bool((np.abs(C @ (x - z)) <= _SAME * np.abs(C) @ np.abs(x)).all())
+
+
+def strong_links(A: Array) -> Array:
+    """A mask of the entries that are more than the rounding of the largest."""
+    return np.asarray(np.abs(A) > ROUNDING * np.abs(A).max(initial=0))
+
+
+def links_are_whole(links: Array, A: Array, B: Array, C: Array) -> bool:
+    """Whether some entries of A alone tie its states to the inputs and outputs as all of them do.
+
+    Rounding from `control.ss` is never needed for that. Beside a huge entry, such as a stiff
+    support, the true ones look like rounding too, but the states fall apart without them.
+    """
+    if paths(links | links.T).sum() < paths((A != 0) | (A.T != 0)).sum():
+        return False
+    driven, seen = B.any(axis=1), C.any(axis=0)
+    if not (driven.any() and seen.any()):
+        return True
+    few, every = paths(links), paths(A != 0)
+    return bool((few @ driven == every @ driven).all() and (seen @ few == seen @ every).all())
+
+
+def _without_noisy_diagonal(A: Array, B: Array, C: Array) -> Array:
+    """A short chain with nothing but rounding on its diagonal has only its zeros for a scale."""
+    size, largest = np.abs(A).max(), np.abs(np.diag(A)).max()
+    if len(A) > _SHORT or not 0 < largest <= ROUNDING * size:
+        return A
+    if TriangularForm.of(A != 0).count < len(A):  # the damping of a stiff spring is no rounding
+        return A
+    is_noise = largest < 100 * ROUNDING * size * _rate_of_zeros(A / size, B, C)
+    return A - np.diag(np.diag(A)) if is_noise else A
+
+
+def _is_split_root(A: Array, B: Array, C: Array) -> bool:
+    size = np.abs(A).max()
+    radius = spectral_radius(A / size)
+    traceless = np.diag(A).any() and abs(np.trace(A)) / size < TRACELESS * radius
+    return bool(
+        traceless or radius < (100 * ROUNDING) ** (1 / len(A)) * _rate_of_zeros(A / size, B, C)
+    )
+
+
+def _rate_of_zeros(A: Array, B: Array, C: Array) -> float:
+    """How fast the Markov parameters grow, up to a rate of one."""
+    markov = np.zeros(len(A))
+    for i in range(len(A)):
+        markov[i], B = np.abs(C @ B).max(initial=0), A @ B
+    first, *later = np.flatnonzero(markov) if markov.any() else [0]
+    return min(max(((markov[i] / markov[first]) ** (1 / (i - first)) for i in later), default=0), 1)

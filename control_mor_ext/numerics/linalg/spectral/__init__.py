@@ -1,0 +1,1 @@
+"""Eigenvalues: their side of the stability boundary, and forms that part them."""

@@ -1,0 +1,184 @@
+"""Bode plots. python-control lays them out; the grid, the phase and the margins are made here."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import control as ct
+import matplotlib.pyplot as plt
+import numpy as np
+from matplotlib.ticker import MultipleLocator
+from numpy.typing import ArrayLike
+
+from ..analysis.frequency.frequency_data import Curves, grids
+from ..models.input.convert import is_model
+from ..models.input.types import System
+from ..numerics.linalg.matrices import Array
+from .figure import as_list
+from .margin_marks import Units, draw_margins
+
+
+def bode_plot(
+    data: System | ct.FrequencyResponseData | Sequence[System | ct.FrequencyResponseData],
+    omega: ArrayLike | None = None,
+    *fmt: Any,
+    omega_limits: ArrayLike | None = None,
+    omega_num: int | None = None,
+    display_margins: bool | str | None = None,
+    **kwargs: Any,
+) -> ct.ControlPlot:
+    """Plot gain and phase against frequency, with the arguments of `control.bode_plot`.
+
+    The default grid covers the poles, zeros, delays and crossovers. The phase is continuous from
+    low frequency through any delay, however coarse the grid is.
+
+    Parameters
+    ----------
+    data : system, FrequencyResponseData, or a list of them
+        What to plot. Frequency data is drawn as python-control draws it.
+    omega, omega_limits, omega_num : optional
+        The frequencies in rad/s, their range, or their number.
+    *fmt
+        Matplotlib's format of the lines.
+    display_margins : bool or 'overlay', optional
+        Mark the margins of `margin`, and give their values in the title or in the axes.
+    **kwargs
+        All other options of `control.bode_plot`, such as `dB`, `Hz`, `label` and `ax`.
+
+    Returns
+    -------
+    control.ControlPlot
+
+    Examples
+    --------
+    >>> L = 40 * mor.exp(-0.5 * mor.s) / (10 * mor.s + 1)
+    >>> mor.bode_plot(L, display_margins=True).axes[0, 0].get_title().partition(": ")[2]
+    'Gm = 0.80 (at 3.2 rad/s), Pm = -23.12 deg (at 4 rad/s)'
+    """
+    items, units = as_list(data), Units.of(kwargs)
+    display_margins = kwargs.pop("margins", display_margins)
+    curves = {i: Curves(item) for i, item in enumerate(items) if is_model(item)}
+    if not curves:
+        return ct.bode_plot(
+            data,
+            omega,
+            *fmt,
+            omega_limits=omega_limits,
+            omega_num=omega_num,
+            display_margins=display_margins,
+            **kwargs,
+        )
+    if display_margins and not all(item.issiso() for item in items):
+        raise ct.ControlMIMONotImplemented("margins need a SISO loop; index it, as in sys[0, 0]")
+    points = dict(
+        zip(
+            curves,
+            grids(list(curves.values()), omega, omega_limits, omega_num, units.hertz),
+            strict=True,
+        )
+    )
+    responses = [curves[i].data(points[i]) if i in curves else item for i, item in enumerate(items)]
+    phases = {i: _phases(one, responses[i], units, kwargs) for i, one in curves.items()}
+    if (legacy := kwargs.pop("plot", None)) is not False:
+        plot = ct.bode_plot(
+            responses, None, *fmt, **({"grid": False} if display_margins else {}) | kwargs
+        )
+        with plt.rc_context(kwargs.get("rcParams") or ct.rcParams):
+            _correct(plot, responses, phases, units, kwargs)
+            for i, response in enumerate(responses) if display_margins else ():
+                margins = curves[i].margins if i in curves else ct.margin(response)
+                phase = (
+                    phases[i][0, 0] if i in curves else np.unwrap(np.angle(response.frdata[0, 0]))
+                )
+                draw_margins(
+                    _siso_axes(plot, kwargs),
+                    response,
+                    phase,
+                    margins,
+                    units,
+                    display_margins == "overlay",
+                )
+            _set_phase_ticks(plot, units, kwargs)
+    return plot if legacy is None else _numbers(responses, phases)
+
+
+def _phases(
+    curves: Curves, response: ct.FrequencyResponseData, units: Units, options: dict[str, Any]
+) -> Array:
+    """In radians, as an array (outputs, inputs, frequencies)."""
+    wrap = options.get("wrap_phase", ct.config.defaults["freqplot.wrap_phase"])
+    if wrap is True:
+        return np.angle(response.frdata)
+    phases = curves.phases(response.omega, response.frdata.transpose(2, 0, 1)).transpose(1, 2, 0)
+    if (start := options.get("initial_phase")) is not None:
+        phases = phases - 2 * np.pi * np.round(
+            (phases[..., :1] - start / units.angle) / (2 * np.pi)
+        )
+    if wrap is not False:
+        phases = phases + 2 * np.pi * np.maximum(
+            np.ceil((wrap / units.angle - phases) / (2 * np.pi)), 0
+        )
+    return phases
+
+
+def _shown(options: dict[str, Any]) -> tuple[bool, bool]:
+    return bool(options.get("plot_magnitude", True)), options.get("plot_phase") in (None, True)
+
+
+def _correct(
+    plot: ct.ControlPlot,
+    responses: list[Any],
+    phases: dict[int, Array],
+    units: Units,
+    options: dict[str, Any],
+) -> None:
+    """Give the lines of the phase their true values. Each axes has its lines in the order drawn."""
+    with_gain, with_phase = _shown(options)
+    lines = {cell: list(plot.lines[cell]) for cell in np.ndindex(plot.lines.shape)}
+    for index, response in enumerate(responses) if with_phase else ():
+        for i, j in np.ndindex(response.noutputs, response.ninputs):
+            row = 0 if options.get("overlay_outputs") else i
+            cell = (row * 2 + 1 if with_gain else row), 0 if options.get("overlay_inputs") else j
+            if (line := lines[cell].pop(0)) and index in phases:
+                line.set_ydata(phases[index][i, j] * units.angle)
+    for axes in _phase_axes(plot, options):
+        axes.relim()
+    for axes in _phase_axes(plot, options):
+        axes.autoscale(axis="y")
+
+
+def _phase_axes(plot: ct.ControlPlot, options: dict[str, Any]) -> list[Any]:
+    with_gain, with_phase = _shown(options)
+    return list(plot.axes[int(with_gain) :: 1 + with_gain].flat) if with_phase else []
+
+
+def _set_phase_ticks(plot: ct.ControlPlot, units: Units, options: dict[str, Any]) -> None:
+    for axes in _phase_axes(plot, options):
+        steps = np.ptp(axes.get_ylim()) / units.angle / (np.pi / 4) / max(12 / len(plot.axes), 3)
+        axes.yaxis.set_major_locator(MultipleLocator(_tick(steps) * np.pi / 4 * units.angle))
+        axes.set_yticks([], minor=True)
+
+
+def _tick(steps: float) -> float:
+    """A spacing of at least so many eighths of a turn that gives round numbers of turns."""
+    turns = np.outer(10.0 ** np.arange(15), [1, 2, 5]).ravel()
+    return float(next((one for one in [1, 2, 4, *(8 * turns)] if one >= steps), steps))
+
+
+def _siso_axes(plot: ct.ControlPlot, options: dict[str, Any]) -> tuple[Any, Any]:
+    with_gain, with_phase = _shown(options)
+    return plot.axes[0, 0] if with_gain else None, plot.axes[-1, 0] if with_phase else None
+
+
+def _numbers(responses: list[Any], phases: dict[int, Array]) -> Any:
+    """Gain, phase and frequency, as `control.matlab.bode` returns them."""
+    found = [
+        (
+            one.magnitude,
+            phases.get(i, np.unwrap(np.angle(one.frdata))).reshape(one.magnitude.shape),
+            one.omega,
+        )
+        for i, one in enumerate(responses)
+    ]
+    return found[0] if len(found) == 1 else tuple(map(list, zip(*found, strict=True)))

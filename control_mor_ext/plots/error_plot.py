@@ -1,0 +1,202 @@
+"""The plot of a model, its reductions and their errors."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import control as ct
+import matplotlib.pyplot as plt
+import numpy as np
+from matplotlib.axes import Axes
+from numpy.typing import ArrayLike
+
+from ..analysis.error.misfit import Weighting
+from ..models.input import checks
+from ..models.input.convert import realize
+from ..models.input.types import System, Systems
+from ..numerics.linalg.matrices import Array, gains
+from ..realization.base.form import Realization
+from ..realization.frequency.evaluation import response
+from ..realization.frequency.sweeps import natural_band, sweep
+from ..reduction.core.framework.info import ReductionInfo
+from ..reduction.core.hinf.peak_of_samples import checked_samples
+from .figure import as_list, axes_for, finish, legend_names
+
+
+def error_plot(
+    sys: System | ct.FrequencyResponseData,
+    reduced: Systems,
+    info: ReductionInfo | Sequence[ReductionInfo] | None = None,
+    *,
+    omega: ArrayLike | None = None,
+    ax: Sequence[Axes] | None = None,
+    label: str | Sequence[str] | None = None,
+    title: str | None = None,
+) -> ct.ControlPlot:
+    """Plot the gains of a model and its reductions, and below them the errors with their bounds.
+
+    A peak bound is a dashed line, and a bound at zero frequency a marker on the left edge. A bound
+    on coprime factors is drawn with the error of those factors, which is what it bounds. A dot
+    marks the measured peak, and a thin line the lower bound. If the error was weighted, relative or
+    within a band, that error is drawn as well, and the marks belong to it.
+
+    Parameters
+    ----------
+    sys : system or FrequencyResponseData
+        The full model, or the samples that were fitted.
+    reduced : system or list of systems
+        Its reductions.
+    info : ReductionInfo or list of them, optional
+        What ``return_info=True`` gave for them.
+    omega : array_like, optional
+        The frequencies in rad/s. Samples are drawn at their own.
+    ax : pair of matplotlib.axes.Axes, optional
+        Where to draw the gains and the errors. By default a new figure, or the current one if it
+        is empty.
+    label : str or list of str, optional
+        The name of each reduced model in the legend, optionally preceded by the full model's.
+    title : str, optional
+        The title.
+
+    Returns
+    -------
+    control.ControlPlot
+
+    Examples
+    --------
+    >>> G = mor.examples.du_ding()
+    >>> mor.error_plot(G, *mor.balred(G, [1, 3], return_info=True)).axes.shape
+    (2, 1)
+    """
+    models = as_list(reduced)
+    reals = [realize(model) for model in models]
+    infos = [None] * len(models) if info is None else as_list(info)
+    if len(infos) != len(models):
+        raise ValueError(f"info has {len(infos)} entries for {len(models)} reduced models")
+    if any(real.D.shape != sys.shape or real.discrete != bool(sys.dt) for real in reals):
+        raise ValueError(
+            "a reduced model must have the inputs, outputs and timebase of the full one"
+        )
+    names = _curve_names(label, [sys, *models])
+    with plt.rc_context(ct.rcParams), np.errstate(invalid="ignore"):
+        omega, exact = _full_response(sys, reals, omega)
+        top, bottom = axes_for(ax, 2)
+        upper, lower = top.loglog(omega, gains(exact), "k", linewidth=2, label=names[0]), []
+        for real, facts, name in zip(reals, infos, names[1:], strict=True):
+            values = response(real, omega)
+            upper += top.loglog(omega, gains(values), "--", label=name)
+            color = upper[-1].get_color()
+            lower += bottom.loglog(omega, gains(exact - values), color=color, label=name)
+            if facts:
+                lower += _draw_peak(bottom, facts, omega, exact - values, color)
+                lower += _draw_bound(bottom, facts, omega, exact - values, color)
+        for axes in (top, bottom):
+            _hide_nulls(axes)
+        top.set(ylabel="Gain")
+        bottom.set(xlabel="Frequency [rad/s]", ylabel="Error", xlim=omega[[0, -1]])
+        default = f"Reduction of {sys.name}"
+        return finish(
+            [top, bottom], [upper, lower], default if title is None else title, ax is None
+        )
+
+
+def _full_response(sys: Any, reduced: list[Realization], omega: Any) -> tuple[Array, Array]:
+    if isinstance(sys, ct.FrequencyResponseData):
+        omega, values = checked_samples(sys)
+        return omega[omega > 0], values[omega > 0]
+    full = realize(sys)
+    omega = _frequencies(full, reduced) if omega is None else checks.real_array("omega", omega)
+    return (omega := np.sort(omega.ravel())), response(full, omega)
+
+
+def _curve_names(label: Any, systems: list[Any]) -> list[str]:
+    """The legend entries of the full model and its reductions; `label` may leave out the first."""
+    if label is not None and len(as_list(label)) == len(systems):
+        return as_list(label)
+    full, *others = (
+        "samples"
+        if isinstance(sys, ct.FrequencyResponseData)
+        else f"order {sys.nstates or realize(sys).n}"
+        for sys in systems
+    )
+    return [f"full, {full}", *legend_names(label, others)]
+
+
+def _draw_peak(
+    axes: Any, info: ReductionInfo, omega: Array, errors: Array, color: Any
+) -> list[Any]:
+    """The error that was measured, a dot at its peak, and the lower bound."""
+    weighting, lines = info._weighting or Weighting(), []
+    inside = weighting.covers(omega) & np.isfinite(errors).all(axis=(1, 2))
+    if not inside.any():
+        return []
+    sizes = gains(weighting.applied(omega[inside], errors[inside]))
+    if weighting:
+        style = {"color": color, "linewidth": 5, "alpha": 0.3}
+        with_gaps = np.full(len(omega), np.nan)
+        with_gaps[inside] = sizes
+        lines += axes.plot(omega, with_gaps, label=f"  {weighting.adjective} error", **style)
+    if 0 < (error := info.error or 0) < np.inf:
+        at, label = omega[inside][sizes.argmax()], f"  its peak, {error:.3g}"
+        lines += axes.plot([at], [error], "o", color=color, clip_on=False, label=label)
+    if least := info.lower_bound:
+        style = {"color": color, "linewidth": 0.7, "label": f"  lower bound, {least:.3g}"}
+        lines += axes.plot(omega[[0, -1]], [least] * 2, "-.", **style)
+    return lines
+
+
+def _draw_bound(
+    axes: Any, info: ReductionInfo, omega: Array, errors: Array, color: Any
+) -> list[Any]:
+    def level(value: float | None, style: str, text: str) -> list[Any]:
+        return axes.plot(omega[[0, -1]], [value] * 2, style, color=color, label=text)
+
+    if info.bound_on == "peak":
+        return level(info.bound, "--", "  its peak bound")
+    if info.bound_on in ("weighted", "relative"):
+        return level(info.bound, "--", f"  bound on the {info.bound_on} error")
+    if info.bound_on == "dc":
+        style = {"color": color, "clip_on": False, "label": "  its bound at zero frequency only"}
+        return axes.plot(omega[:1], [info.bound], "<", **style)
+    if info.bound_on == "coprime" and info.factors:
+        full, small = (response(realize(factors), omega) for factors in info.factors)
+        lines = axes.plot(
+            omega, gains(full - small), ":", color=color, label="  coprime factor error"
+        )
+        return lines + level(info.bound, "-.", "  bound on the coprime factor error")
+    if info.bound_at is not None:
+        few = np.geomspace(omega[0], omega[-1], 25)
+        bounds = info.bound_at(few)
+        # It grows without limit away from the expansion point, and would flatten the picture.
+        useful = bounds <= 1e3 * gains(errors).max()
+        return axes.plot(
+            few[useful], bounds[useful], "--", color=color, label="  its pointwise bound"
+        )
+    measured = info.estimate in (None, info.error)
+    return [] if measured else level(info.estimate, ":", "  its estimated peak")
+
+
+def _hide_nulls(axes: Any) -> None:
+    """Keep a single frequency at which a curve is zero to rounding from stretching the axis."""
+    curves = [
+        y[np.isfinite(y) & (y > 0)] for y in (np.asarray(line.get_ydata()) for line in axes.lines)
+    ]
+    if curves := [y for y in curves if len(y)]:
+        floor, top = min(np.quantile(y, 0.03) for y in curves) / 10, max(y.max() for y in curves)
+        if axes.get_ylim()[0] < floor:
+            axes.set_ylim(floor, top * (top / floor) ** 0.05)
+
+
+def _frequencies(full: Realization, reduced: list[Realization]) -> Array:
+    """A grid that shows every resonance. For a large model each point costs an LU, so few."""
+    guides = [full, *reduced] if full.affordable else reduced
+    lows, highs = zip(
+        *(natural_band(real, 1.5 * min(real.lowest_order, 1)) for real in guides), strict=True
+    )
+    band = min(lows), max(highs)
+    if not full.affordable:
+        omega = sweep(reduced[-1], band, ripples=3)[0]
+        return np.append(omega[: -1 : 1 + len(omega) // 120], omega[-1])
+    grids = [sweep(real, band, ripples=10)[0] for real in guides]
+    return np.unique(np.concatenate([np.geomspace(*band, 300), *grids]))

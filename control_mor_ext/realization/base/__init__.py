@@ -1,0 +1,1 @@
+"""The `Realization`, its structure, and the exact ways to connect several."""

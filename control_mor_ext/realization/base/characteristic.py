@@ -1,0 +1,200 @@
+"""The characteristic matrix K(s) of a realization, and solves with it."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.special import binom, factorial
+
+from ...numerics.linalg.linear_systems import LU, solve_refined, solve_stack
+from ...numerics.linalg.matrices import (
+    Array,
+    Matrix,
+    block,
+    block_diagonal,
+    count_nonzero,
+    identity,
+    scaled,
+    stored,
+    zeros,
+)
+from ...numerics.linalg.triangular_form import TriangularForm, equations_of
+from .form import Realization, remembered
+from .second_order import kinematic_pairs
+
+# Blocks are solved in runs of about this many states, which is as fast as one by one.
+_PANEL = 8
+
+
+@dataclass(frozen=True)
+class Characteristic:
+    """K(s) = E s^alpha - A - sum(theta_i Ad_i) and B(s) = B + sum(theta_i Bd_i).
+
+    The unknowns are the states, followed by the w of every channel that cannot be written as a
+    term Ad_i: those with feedthrough, and those that would fill a sparse matrix.
+    """
+
+    real: Realization
+    E: Matrix
+    A: Matrix
+    B: Array
+    C: Array
+    lags: Array
+    Ad: list[Matrix]
+    Bd: list[Array]
+
+    def matrix(self, s: Array) -> Matrix:
+        """K at a point, or (if dense) stacked at several."""
+        if np.ndim(s) == 1 and not self.real.mixed:  # one product, and no temporary stacks
+            late = self.real.delay_factors(s, self.lags)
+            factors = np.column_stack([self.real.variable(s), np.ones(len(s)), late])
+            return (factors @ self._flat_terms).reshape(len(s), *self.A.shape)
+        K = self._derivatives(s) - self.A
+        return K - self._sum(self.real.delay_factors(s, self.lags), self.Ad) if self.Ad else K
+
+    @cached_property
+    def _flat_terms(self) -> Array:
+        terms = [self.E, -self.A, *(-Ad for Ad in self.Ad)]
+        return np.reshape(terms, (len(terms), self.A.size))
+
+    def terms(self, s: Array) -> Array:
+        """The sum of the magnitudes of the terms of a dense K at a point."""
+        sizes = np.abs(self.real.delay_factors(s, self.lags))
+        late = self._sum(sizes, [np.abs(Ad) for Ad in self.Ad])
+        return np.abs(self._derivatives(s)) + np.abs(self.A) + late
+
+    def slope(self, s: Array) -> Matrix:
+        """dK/ds of a dense continuous system, stacked at several points."""
+        late = self._sum(self.lags * self.real.delay_factors(s, self.lags), self.Ad)
+        if not self.real.fractional:
+            return self.E + late
+        return self._derivatives(s) * self._orders / s[:, None, None] + late
+
+    @property
+    def _orders(self) -> Array:
+        return np.pad(self.real.orders, (0, self.E.shape[0] - self.real.n))
+
+    def _derivatives(self, s: Array) -> Matrix:
+        if not self.real.mixed:
+            return self._times(self.real.variable(s), self.E)
+        powers = np.asarray(s)[..., None] ** self._orders
+        return (
+            scaled(self.E, np.ones(len(powers)), powers)
+            if powers.ndim == 1
+            else self.E * powers[:, None]
+        )
+
+    def drive(self, s: Array) -> Array:
+        """B at a point, or stacked at several."""
+        steady = self._times(np.ones_like(s), self.B)
+        if not any(Bd.any() for Bd in self.Bd):
+            return steady
+        return steady + self._sum(self.real.delay_factors(s, self.lags), self.Bd)
+
+    def solve(self, s: Array) -> Array:
+        """K^-1 B of a dense system, stacked at several points.
+
+        It goes from the start of a chain to its end, so that rounding never feeds back.
+        """
+        (rows, unknowns, panels), drive = self._panels, self.drive(s)
+        if panels is None:
+            return solve_refined(self.matrix(s), drive)
+        x, theta = np.zeros(drive.shape, complex), self.real.delay_factors(s, self.lags)
+        powers = s[:, None] ** self._orders if self.real.mixed else self.real.variable(s)[:, None]
+        powers = np.broadcast_to(powers, x.shape[:2])
+        for own in panels:
+            equations, later = rows[own], unknowns[own.stop :]
+            feeding = later[self._pattern[np.ix_(equations, later)].any(axis=0)]
+            columns = np.append(unknowns[own], feeding)
+            at, size = np.ix_(equations, columns), len(equations)
+            K = self.E[at] * powers[:, None, columns] - self.A[at]
+            K = K - self._sum(theta, [Ad[at] for Ad in self.Ad])
+            known = K[:, :, size:] @ x[:, feeding]
+            x[:, unknowns[own]] = solve_stack(K[:, :, :size], drive[:, equations] - known)
+        return x
+
+    @cached_property
+    def _pattern(self) -> Array:
+        return np.logical_or.reduce([M != 0 for M in (self.E, self.A, *self.Ad)])
+
+    @cached_property
+    def _panels(self) -> tuple[Array, Array, list[slice] | None]:
+        """The equations and unknowns in upper triangular order, and runs of whole blocks in it."""
+        rows = equations_of(self._pattern)
+        form = TriangularForm.of(self._pattern[rows], rows)
+        order = form.upper_order
+        return rows[order], order, form.panels(_PANEL)[::-1] if form.count > 1 else None
+
+    def _sum(self, factors: Array, terms: list[Matrix]) -> Matrix:
+        return sum(self._times(factors[..., i], M) for i, M in enumerate(terms))
+
+    @staticmethod
+    def _times(factor: Array, M: Matrix) -> Matrix:
+        return M * np.asarray(factor).item() if np.ndim(factor) == 0 else factor[:, None, None] * M
+
+
+@remembered
+def characteristic(real: Realization) -> Characteristic:
+    """The matrices of K(s) and B(s)."""
+    inner, sparse, n = real.state_channels(), real.sparse, real.n
+    if sparse:
+        inner &= count_nonzero(real.F, 0) * count_nonzero(real.G, 1) <= 1000
+    border = real.only_channels(np.flatnonzero(~inner))
+    k, lags = border.k, np.unique(real.lags)
+    Ad, Bd = [], []
+    for lag in lags:
+        own, rows = np.flatnonzero(inner & (real.lags == lag)), 1.0 * (border.lags == lag)
+        late = scaled(block([[border.G, border.H]], sparse), rows, np.ones(n + k))
+        early = block([[real.F[:, own] @ real.G[own], zeros(n, k, sparse)]], sparse)
+        Ad.append(block([[early], [late]], sparse))
+        Bd.append(np.vstack([np.zeros_like(real.B), rows[:, None] * border.J]))
+    E = block_diagonal([real.mass, zeros(k, k, sparse)], sparse)
+    A = block([[real.A, border.F], [zeros(k, n, sparse), -identity(k, sparse)]], sparse)
+    B, C = np.pad(real.B, ((0, k), (0, 0))), np.hstack([real.C, border.L])
+    return Characteristic(real, E, stored(A, sparse), B, C, lags, Ad, Bd)
+
+
+class Resolvent:
+    """One factorisation of K(s). Raises LinAlgError if s is a pole."""
+
+    def __init__(self, real: Realization, s: complex) -> None:
+        self._form = characteristic(real)
+        on_real_axis = s.imag == 0 and (s.real >= 0 or not real.fractional)
+        self._s = np.asarray(s.real if on_real_axis else s)
+        self._lu = LU(self._form.matrix(self._s), kinematic_pairs(real))
+        self._right = self._lu.solve(self._form.drive(self._s))
+
+    def value(self) -> Array:
+        """G(s)."""
+        return self._form.C @ self._right + self._form.real.D
+
+    def solve(self, right: Array, transposed: bool = False) -> Array:
+        """The response of the states to terms in their equations, or the dual of that."""
+        padded = np.pad(right, ((0, len(self._form.B) - len(right)), (0, 0)))
+        return self._lu.solve(padded, transposed)[: len(right)]
+
+    def right(self) -> Array:
+        """The response of the states to the inputs."""
+        return self._right[: self._form.real.n]
+
+    def left(self) -> Array:
+        """The transposed response of the outputs to the state equations."""
+        return self._lu.solve(self._form.C.T, transposed=True)[: self._form.real.n]
+
+
+def taylor_series(real: Realization, count: int) -> Array:
+    """The first coefficients of G in powers of s, or of z - 1. The orders must be whole."""
+    form, j = characteristic(real), np.arange(count)[:, None]
+    theta = (-form.lags) ** j / factorial(j)
+    if real.discrete:
+        theta = (-1.0) ** j * binom(form.lags + j - 1, j)
+    lu, states = LU(form.matrix(np.asarray(1.0 * real.discrete))), list[Array]()
+    for power in range(count):
+        right = form.B * (power == 0) + sum(map(np.multiply, theta[power], form.Bd))
+        right = right - form.E @ states[-1] if states else right
+        for earlier, x in enumerate(states):
+            right = right + sum(
+                c * (Ad @ x) for c, Ad in zip(theta[power - earlier], form.Ad, strict=True)
+            )
+        states.append(lu.solve(right))
+    return np.array([form.C @ x + real.D * (power == 0) for power, x in enumerate(states)])

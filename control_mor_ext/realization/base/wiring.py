@@ -1,0 +1,183 @@
+"""Exact interconnection of realizations."""
+
+from collections.abc import Sequence
+from functools import reduce
+
+import control as ct
+import numpy as np
+
+from ...numerics.linalg.matrices import (
+    Array,
+    Matrix,
+    block,
+    block_diagonal,
+    count_nonzero,
+    distinct,
+    paths,
+    stored,
+    zeros,
+)
+from ...numerics.linalg.scaling.equilibration import is_invertible
+from .form import Realization
+from .lifting import with_joint_orders
+from .origin import joint_origin
+
+# An entry of I - D2 D1 below this share of the product is what rounding left of a zero.
+_CANCELS = 1e-14
+
+
+def side_by_side(parts: Sequence[Realization]) -> Realization:
+    """The block-diagonal system, with a common timebase."""
+    dt = _common_timebase(parts)
+    parts, alpha = with_joint_orders(parts)
+    sparse = any(part.sparse for part in parts)
+
+    def stack(name: str) -> Matrix:
+        large = name in ("A", "mass", "F", "G", "H")
+        return block_diagonal([getattr(part, name) for part in parts], sparse and large)
+
+    tau = distinct(np.concatenate([part.tau for part in parts]))
+    return Realization(
+        **{name: stack(name) for name in "ABCDFGHJL"},
+        E=None if all(part.E is None for part in parts) else stack("mass"),
+        lags=np.concatenate([part.lags for part in parts]),
+        tau=tau,
+        dt=dt,
+        alpha=alpha,
+        rate=max(part.rate for part in parts),
+        origin=joint_origin([part.origin for part in parts], [part.n for part in parts]),
+    )
+
+
+def _common_timebase(parts: Sequence[Realization]) -> float | None:
+    # A delay with dt=None is in seconds, so it must not be read as samples.
+    steps = [0 if part.dt is None and part.k else part.dt for part in parts]
+    try:
+        return reduce(ct.common_timebase, steps)
+    except ValueError as error:
+        raise ValueError(
+            f"the systems have incompatible timebases (dt = {steps}); sample the continuous ones "
+            "with ct.c2d so that all share one dt"
+        ) from error
+
+
+def close(real: Realization, gain: Array) -> Realization:
+    """The loop u = gain y + v, from v to y."""
+    loop = np.eye(len(gain)) - gain @ real.D
+    if is_ill_posed(gain @ real.D):
+        if not count_nonzero(real.mass, 1).all():  # then the feedthrough is not in D alone
+            return _close_algebraically(real, gain)
+        raise ValueError(
+            "the loop is ill-posed: I - sign * D2 * D1 is singular, so its algebraic equation has "
+            "no unique solution; change the gain, or add a lag or a delay"
+        )
+    # Pivoting leaves rounding where no path leads, which would feed a series connection back.
+    through = np.linalg.inv(loop) * paths(loop != 0)
+    from_x, from_w = through @ gain @ real.C, through @ gain @ real.L
+    if real.sparse and _fill(real.B, from_x) > 3 * real.A.nnz + 10_000:
+        return _close_algebraically(real, gain)
+
+    def plus(M: Matrix, left: Array, right: Array) -> Matrix:
+        return stored(M + stored(left, real.sparse) @ stored(right, real.sparse), real.sparse)
+
+    return real.but(
+        A=plus(real.A, real.B, from_x),
+        F=plus(real.F, real.B, from_w),
+        G=plus(real.G, real.J, from_x),
+        H=plus(real.H, real.J, from_w),
+        C=real.C + real.D @ from_x,
+        L=real.L + real.D @ from_w,
+        origin=real.origin,
+    ).with_inputs(through)
+
+
+def is_ill_posed(product: Array) -> bool:
+    """Whether I - `product` is singular, counting what the subtraction rounds away."""
+    if not product.any():
+        return False
+    loop = np.eye(len(product)) - product
+    return not is_invertible(np.where(np.abs(loop) <= _CANCELS * np.abs(product), 0, loop))
+
+
+def _fill(left: Array, right: Array) -> int:
+    return int(np.count_nonzero(left, axis=0) @ np.count_nonzero(right, axis=1))
+
+
+def _close_algebraically(real: Realization, gain: Array) -> Realization:
+    """Close a loop with u as extra, algebraic states. That inverts nothing, and fills no matrix."""
+    m, sparse = len(gain), real.sparse
+    return real.but(
+        alpha=np.pad(real.orders, (0, m), "edge") if real.order_by_state else real.alpha,
+        A=block([[real.A, real.B], [gain @ real.C, gain @ real.D - np.eye(m)]], sparse),
+        E=block_diagonal([real.mass, zeros(m, m, sparse)], sparse),
+        B=np.eye(real.n + m, m, -real.n),
+        C=np.hstack([real.C, real.D]),
+        D=np.zeros_like(real.D),
+        F=block([[real.F], [gain @ real.L]], sparse),
+        G=block([[real.G, real.J]], sparse),
+        J=np.zeros_like(real.J),
+    )
+
+
+def cascade(first: Realization, second: Realization) -> Realization:
+    """The output of `first` drives `second`."""
+    (p1, m1), (p2, m2) = first.D.shape, second.D.shape
+    if p1 != m2:
+        raise ValueError(
+            f"incompatible sizes for a series connection: {p1} outputs cannot drive {m2} inputs"
+        )
+    gain = np.zeros((m1 + m2, p1 + p2))
+    gain[m1:, :p1] = np.eye(p1)
+    closed = close(side_by_side([first, second]), gain)
+    return closed.with_inputs(np.eye(m1 + m2, m1)).with_outputs(np.eye(p2, p1 + p2, p1))
+
+
+def add(first: Realization, second: Realization) -> Realization:
+    """The sum of two systems."""
+    if first.D.shape != second.D.shape:
+        raise ValueError(
+            "incompatible sizes for a sum: the (outputs, inputs) are "
+            f"{first.D.shape} and {second.D.shape}"
+        )
+    p, m = first.D.shape
+    both = side_by_side([first, second])
+    return both.with_inputs(np.tile(np.eye(m), (2, 1))).with_outputs(np.tile(np.eye(p), 2))
+
+
+def feed_back(forward: Realization, back: Realization, sign: float) -> Realization:
+    """The loop u = v + sign back(y) round `forward`."""
+    p, m = forward.D.shape
+    if back.D.shape != (m, p):
+        raise ValueError(
+            f"incompatible sizes for feedback: a system with {m} inputs and {p} outputs needs one "
+            f"with {p} inputs and {m} outputs, not {back.D.shape[1]} and {back.D.shape[0]}"
+        )
+    gain = np.block([[zeros(m, p), sign * np.eye(m)], [np.eye(p), zeros(p, m)]])
+    closed = close(side_by_side([forward, back]), gain)
+    return closed.with_inputs(np.eye(m + p, m)).with_outputs(np.eye(p, p + m))
+
+
+def close_last(real: Realization, count: int) -> Realization:
+    """Connect the last `count` outputs to the last `count` inputs, and hide both."""
+    p, m = real.D.shape
+    gain = block_diagonal([zeros(m - count, p - count), np.eye(count)])
+    return close(real, gain).with_inputs(np.eye(m, m - count)).with_outputs(np.eye(p - count, p))
+
+
+def star_product(first: Realization, second: Realization, nu: int, ny: int) -> Realization:
+    """The last `ny` outputs of `first` drive the first inputs of `second`, and so back for `nu`."""
+    (p1, m1), (p2, m2) = first.D.shape, second.D.shape
+    gain = np.zeros((m1 + m2, p1 + p2))
+    gain[m1 - nu : m1, p1 : p1 + nu], gain[m1 : m1 + ny, p1 - ny : p1] = np.eye(nu), np.eye(ny)
+    closed = close(side_by_side([first, second]), gain)
+    inputs, outputs = np.eye(m1 + m2)[:, ~gain.any(axis=1)], np.eye(p1 + p2)[~gain.any(axis=0)]
+    return closed.with_inputs(inputs).with_outputs(outputs)
+
+
+def solve_for_input(real: Realization) -> Realization:
+    """For a system with outputs (y, u) and as many inputs as u: the system from u to y."""
+    p, m = len(real.D) - real.D.shape[1], real.D.shape[1]
+    inverse = np.linalg.inv(real.D[p:])
+    lagging = real.but(D=np.vstack([real.D[:p], zeros(m, m)]))
+    closed = close(lagging, np.hstack([zeros(m, p), -inverse]))
+    return closed.with_inputs(inverse).with_outputs(np.eye(p, p + m))

@@ -1,0 +1,1 @@
+"""The frequency response: its values, grids that resolve it, its peaks and its integrals."""

@@ -1,0 +1,1 @@
+"""Modes that cancel: removing them, and the response at and near them."""

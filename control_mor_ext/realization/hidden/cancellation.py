@@ -1,0 +1,194 @@
+"""The transfer function at and near poles that may cancel.
+
+There the equations are singular, and solving them gives infinity or noise. But on a circle round
+the pole they are not, and the values on it give the Laurent series. Its leading terms say whether
+the pole cancels, and its sum is the response inside.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ...errors import UnsupportedError
+from ...numerics.linalg.matrices import EPS, Array, spectral_radius
+from ...numerics.linalg.spectral.spectrum import BOUNDARY
+from ..base.form import Realization, remembered
+from ..base.lifting import unlifted
+from ..frequency.evaluation import evaluate, may_be_poles, nearly_singular, response, rounding_at
+from ..poles.classification import ON_BOUNDARY, boundary_frequencies
+from ..poles.clusters import Cluster, roots_of
+from ..poles.parts import feedback_part
+from ..poles.stability import has_unstable_chains, stable, surely_stable
+from .fractional_limits import limit_at_zero, lowest_usable_frequency
+
+_POINTS, _DEEPEST = 64, 24
+_EXPONENTS = np.arange(_POINTS) - _DEEPEST
+# A pole cancels if its term is below this share of the parts that G sums, as in G - Gr.
+_CANCELS = 1e-12
+# A value that rounding and cancelled poles move by less than this share needs no series.
+_ACCURATE = 1e-10
+# The series is summed round at most so many points of one call.
+_MOST_POINTS = 30
+# A term above this share of the largest is real, whatever the estimate of rounding says.
+_LARGEST_NOISE = 1e-2
+
+
+@dataclass(frozen=True)
+class Expansion:
+    """The Laurent series of a system round a cluster of its roots."""
+
+    real: Realization
+    cluster: Cluster
+
+    @cached_property
+    def radius(self) -> float:
+        """That of the circle: clear of the next root, and short against the delays."""
+        real, centre = self.real, self.cluster.centre
+        reach = 1 / real.total_lag if real.total_lag else np.inf
+        reach = reach * (abs(centre) or np.inf) / 3 if real.discrete else reach
+        radius = min(self.cluster.clearance / 3, reach)
+        return radius if radius < np.inf else (roots_of(real).size or 1.0) / 3
+
+    @cached_property
+    def coefficients(self) -> Array:
+        """Those of ((s - centre) / radius) ** _EXPONENTS, with leading noise set to zero."""
+        turns = np.exp(2j * np.pi * (np.arange(_POINTS) + 0.5) / _POINTS)
+        circle = self.cluster.centre + self.radius * turns
+        weights = turns ** -_EXPONENTS[:, None] / _POINTS
+        series: Array = np.tensordot(weights, evaluate(self.real, circle), 1)
+        series = series.real + 0j if self.cluster.centre.imag == 0 else series
+        parts, sensitivity = np.max([rounding_at(self.real, s) for s in circle[[5, 27]]], axis=0)
+        noise = _CANCELS * parts + 4 * EPS * sensitivity
+        sizes, possible = np.abs(series), _EXPONENTS + self.cluster.count >= 0
+        # The estimate can exceed a true value. The terms that must vanish show the real noise.
+        noise = np.minimum(noise, _LARGEST_NOISE * sizes.max(axis=0))
+        significant = (sizes > np.maximum(noise, 10 * sizes[:8].max(axis=0))) & possible[
+            :, None, None
+        ]
+        significant &= sizes.max(axis=0) > _CANCELS * parts + EPS * parts.max()
+        return series * (np.cumsum(significant, axis=0) > 0)
+
+    @property
+    def poles(self) -> Array:
+        """The coefficients of the powers -1, -2, ..., as far as any is not zero."""
+        falling = self.coefficients[:_DEEPEST][::-1]
+        return falling[: falling.any(axis=(1, 2)).sum()]
+
+    @property
+    def cancels(self) -> bool:
+        """Whether every entry of G is finite at the centre."""
+        return not self.coefficients[:_DEEPEST].any()
+
+    def patch(self, s: Array, values: Array) -> None:
+        """Replace the values at the points that lie well inside the circle, or its mirror image."""
+        mirrored = s.imag * self.cluster.centre.imag < 0
+        offsets = (np.where(mirrored, s.conj(), s) - self.cluster.centre) / self.radius
+        if (inside := np.abs(offsets) < 0.5).any():
+            sums = self._sum(offsets[inside])
+            values[inside] = np.where(mirrored[inside, None, None], sums.conj(), sums)
+
+    def _sum(self, offsets: Array) -> Array:
+        at_centre = np.abs(offsets) * self.radius <= 4 * EPS * abs(self.cluster.centre)
+        offsets = np.where(at_centre, 0, offsets)[:, None, None]
+        poles, rest = self.coefficients[:_DEEPEST], self.coefficients[_DEEPEST:]
+        finite, infinite = 0 * offsets, 0 * offsets
+        with np.errstate(all="ignore"):
+            for term in rest[::-1]:
+                finite = finite * offsets + term
+            for term in poles:
+                infinite = (infinite + term) / offsets
+        sums = finite + np.where(poles.any(axis=0), infinite, 0)
+        return np.where(np.isfinite(sums), sums, complex(np.inf, np.nan))
+
+
+@remembered
+def expansions(real: Realization) -> list[Expansion]:
+    """The series round all roots that are not stable."""
+    if not real.affordable or surely_stable(real):
+        return []
+    try:
+        return [Expansion(real, cluster) for cluster in roots_of(real).not_stable()]
+    except UnsupportedError:
+        return []
+
+
+def decays(real: Realization) -> bool:
+    """Whether every pole of a dense system that is not stable cancels."""
+    if stable(real):
+        return True
+    found = expansions(real)
+    if real.fractional and (limit := limit_at_zero(real)) is not None and np.isinf(limit).any():
+        return False
+    known = (
+        (bool(found) or real.fractional)
+        and roots_of(real).complete
+        and not has_unstable_chains(real)
+    )
+    return known and all(series.cancels for series in found)
+
+
+def is_bounded(real: Realization) -> bool:
+    """Whether every pole of a simplified system on the stability boundary cancels."""
+    if not real.affordable:
+        return boundary_frequencies(real).size == 0
+    if real.fractional and np.isinf(limit_at_dc(real)).any():
+        return False
+    if abs(spectral_radius(feedback_part(real).H) - 1) < ON_BOUNDARY and not real.discrete:
+        return False  # the roots of this neutral system approach the axis
+    return all(series.cancels for series in expansions(real) if series.cluster.side == BOUNDARY)
+
+
+def axis_response(real: Realization, omega: Array) -> Array:
+    """`response`, right also near poles on the boundary that cancel or that rounding has split."""
+    values = response(real, omega)
+    if real.fractional and real.affordable and (lowest := lowest_usable_frequency(real)):
+        values[omega < lowest] = limit_at_zero(real)
+    for expansion in expansions(real):
+        if expansion.cluster.side == BOUNDARY:
+            expansion.patch(real.points(omega), values)
+    return values
+
+
+def limit_values(real: Realization, s: Array) -> Array:
+    """`evaluate`, with the limit where a pole cancels and infinity where it does not."""
+    real = unlifted(real)
+    values = evaluate(real, s)
+    doubtful = ~np.isfinite(values).all(axis=(1, 2)) & np.isfinite(s)
+    values[doubtful] = complex(np.inf, np.nan)
+    if not real.affordable:
+        return values
+    if real.fractional and (s == 0).any() and (limit := limit_at_zero(real)) is not None:
+        values[s == 0] = np.where(np.isinf(limit), complex(np.inf, np.nan), limit)
+    checked = np.isfinite(s) & (may_be_poles(real, s) | (s == real.discrete))
+    for i in np.flatnonzero(checked)[nearly_singular(real, s[checked])] if checked.any() else ():
+        doubtful[i] |= s[i] == real.discrete or not _is_accurate(real, s[i], values[i])
+    doubtful &= (s != 0) | (not real.fractional)
+    if doubtful.any():
+        found = values[doubtful]
+        for expansion in _expansions_near(real, s[doubtful]):
+            expansion.patch(s[doubtful], found)
+        values[doubtful] = found
+    return values
+
+
+def _is_accurate(real: Realization, s: complex, value: Array) -> bool:
+    """Whether a direct solve is good, although K looks singular in the model's units."""
+    with np.errstate(all="ignore"):
+        parts, sensitivity = rounding_at(real, s)
+        return bool((_CANCELS * parts + EPS * sensitivity <= _ACCURATE * np.abs(value)).all())
+
+
+def _expansions_near(real: Realization, points: Array) -> list[Expansion]:
+    try:
+        roots = roots_of(real)
+    except UnsupportedError:
+        return []
+    clusters = [roots.around(point) for point in {roots.dc, *points[:_MOST_POINTS]}]
+    own = [Expansion(real, cluster) for cluster in clusters if cluster]
+    return own + (expansions(real) if (points != roots.dc).any() else [])
+
+
+def limit_at_dc(real: Realization) -> Array:
+    """The DC gain: finite in the entries in which the poles there cancel."""
+    return limit_values(real, np.array([1.0 * real.discrete + 0j]))[0].real

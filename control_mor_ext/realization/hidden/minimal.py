@@ -1,0 +1,189 @@
+"""Removing the states and delay channels that no input reaches, or that no output sees."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cached_property
+
+import numpy as np
+import scipy.linalg as la
+
+from ...errors import ReductionError
+from ...numerics.linalg.matrices import EPS, Array, embedded, new_directions, norm2
+from ...numerics.linalg.spectral.modal_groups import ModalGroups
+from ...numerics.linalg.spectral.spectrum import reachable
+from ...numerics.linalg.triangular_form import schur
+from ..base.derivatives import with_derivatives
+from ..base.form import Realization
+from ..frequency.evaluation import evaluate, rounding_at
+from ..frequency.sweeps import natural_band
+from ..poles.neutral import with_one_delay
+from ..poles.stability import has_unstable_chains, surely_stable
+from ..standard.modal_split import with_exact_integrators
+from ..standard.simplify import connected_part, simplified, with_fewest_channels
+
+Step = Callable[[Realization, float], Realization]
+
+# A coupling below this share of its scale is none, unless the user says otherwise.
+TOLERANCE = 1e-10
+# Where the user has not asked for any removal, only a coupling below this fraction is none.
+_ROUNDING = 1e-12
+# If a removal changes the response, these shares of the tolerance are tried.
+_STRICTER = 1, 1e-2, 1e-4
+# The response may change by so many times the tolerance, and so many times its own rounding.
+_ALLOWED, _ROUNDINGS = 100, 1e4
+# Modes that a larger change of coordinates would part are tested together.
+_LARGEST_STEP = 1e3
+_MOST_PROBES = 10
+
+
+def minimal(real: Realization, tol: float = TOLERANCE) -> Realization:
+    """The same transfer function without hidden states. If there are none, in the same states."""
+    real = connected_part(real.without_idle_channels())
+    simple, higher = simplified(real, "minreal")
+    small, check, size = connected_part(simple), _SameResponse(simple, tol), np.inf
+    while small.n + small.k < size:
+        size = small.n + small.k
+        for step in (_by_modes, _by_staircase) if small.k or small.mixed else (_by_modes,):
+            small = _checked(step, small, tol, check)
+            small = _checked(step, small.dual(), tol, lambda dual: check(dual.dual())).dual()
+    whole = min(
+        with_derivatives(small, higher),
+        with_derivatives(
+            small.dual(), {power: term.dual() for power, term in higher.items()}
+        ).dual(),
+        key=lambda one: one.n,
+    )
+    best = whole if (whole.n, whole.k) < (real.n, real.k) else real
+    return best.with_delays_in_use().but(dt=real.dt).with_one_order()
+
+
+def visible_part(real: Realization) -> Realization:
+    """A simplified proper system, without the hidden modes if any mode is not stable.
+
+    Rounding would excite those, and let them grow into the outputs.
+    """
+    real = simplified(connected_part(real), "removing hidden modes")[0]
+    if real.fractional or surely_stable(real):
+        return real
+    with suppress(ReductionError, np.linalg.LinAlgError):  # its modes cannot be told apart
+        real = simplified(minimal(real, _ROUNDING), "removing hidden modes")[0]
+    return real
+
+
+def without_hidden_chains(real: Realization) -> Realization:
+    """A simplified system without the chains of roots on the axis that cancel, all at once."""
+    if real.discrete or not has_unstable_chains(real):
+        return real
+    return simplified(minimal(with_one_delay(real) or real), "removing hidden modes")[0]
+
+
+def _checked(
+    step: Step, real: Realization, tol: float, check: Callable[[Realization], bool]
+) -> Realization:
+    for share in _STRICTER:
+        if (smaller := step(real, share * tol)) is real or check(smaller):
+            return smaller
+    return real
+
+
+class _SameResponse:
+    """A test of each entry, in each decade. A weak coupling may be all there is far up a slope."""
+
+    def __init__(self, real: Realization, tol: float) -> None:
+        self._real, self._tol = real, tol
+
+    @cached_property
+    def _known(self) -> tuple[Array, Array, Array]:
+        real = self._real
+        low, high = natural_band(real, 0)
+        count = int(np.clip(np.log10(high / low) + 2, 3, _MOST_PROBES))
+        # Off the axis, no point falls on an undamped pole.
+        rates = np.geomspace(0.93 * low, 1.07 * high, count) * np.exp(1.23j)
+        points = np.exp(rates * real.period * 0.7) if real.discrete else rates
+        return points, evaluate(real, points), _rounding(real, points)
+
+    def __call__(self, other: Realization) -> bool:
+        points, values, rounding = self._known
+        allowed = _ALLOWED * self._tol * np.abs(values) + rounding
+        changes = np.abs(evaluate(other, points) - values)
+        if (changes <= allowed).all():
+            return True
+        return bool((changes <= allowed + _rounding(other, points, blurred=True)).all())
+
+
+def _rounding(real: Realization, points: Array, blurred: bool = False) -> Array:
+    """That of each entry. In a `blurred` system, each signal may have a share of the others'."""
+    sizes = np.array([np.sum(rounding_at(real, s), axis=0) for s in points])
+    shared = 1e-2 * sizes.max(axis=(1, 2), keepdims=True) * blurred
+    return _ROUNDINGS * EPS * (sizes + shared)
+
+
+def _by_modes(real: Realization, tol: float) -> Realization:
+    """Drop what neither inputs nor channels reach, mode by mode. That keeps Krylov spaces short."""
+    if real.mixed or real.n == 0:
+        return real
+    T, U = schur(real.A)
+    modes, B = (
+        ModalGroups.of(T, _LARGEST_STEP, real.discrete),
+        U.T @ _unit_signals(np.hstack([real.B, real.F])),
+    )
+    hidden, floor = [np.zeros((real.n, 0))], 100 * EPS * np.linalg.norm(T, 1)
+    for own in modes.groups:
+        W = np.linalg.qr(modes.W[:, own])[0]
+        A = W.T @ T @ W - real.discrete * np.eye(len(own))
+        size, centred = norm2(A), A - np.trace(A) / len(A) * np.eye(len(A))
+        reached = reachable(centred, W.T @ B, max(tol * size, floor), tol)
+        hidden.append(W @ _complement(reached))
+    if not (hidden_modes := np.hstack(hidden)).size:
+        return real
+    return _restricted(real, _complement(U @ hidden_modes), tol)
+
+
+def _by_staircase(real: Realization, tol: float) -> Realization:
+    """Keep the smallest invariant space that has a part for each order and for each delay."""
+    parts = [*real.order_groups, *(real.n + group for group in real.groups)]
+    M = np.block([[real.A, real.F], [real.G, real.H]])
+    bases = [np.zeros((len(own), 0)) for own in parts]
+    fresh, sizes = _unit_signals(np.vstack([real.B, real.J])), np.ones(len(parts))
+    while fresh.size:
+        new = [
+            new_directions(basis, fresh[own], tol * size)
+            for basis, own, size in zip(bases, parts, sizes, strict=True)
+        ]
+        bases = [np.hstack(pair) for pair in zip(bases, new, strict=True)]
+        fresh = np.hstack(
+            [M[:, own] @ directions for own, directions in zip(parts, new, strict=True)]
+        )
+        sizes = np.array([np.abs(M[own]).max(initial=0) for own in parts])
+    if sum(basis.shape[1] for basis in bases) == len(M):
+        return real
+    whole = np.hstack(
+        [embedded(basis, own, len(M)) for basis, own in zip(bases, parts, strict=True)]
+    )
+    V, Z = (part[:, part.any(axis=0)] for part in np.vsplit(whole, [real.n]))
+    lags = real.lags[np.abs(Z).argmax(axis=0)] if real.k else real.lags
+    return _restricted(
+        real.but(L=_unless_blind(real.L, Z, tol)).with_channels(Z.T, Z, lags), V, tol
+    )
+
+
+def _restricted(real: Realization, V: Array, tol: float) -> Realization:
+    """The system on a reachable space, with exact zeros for the signals that do not see it."""
+    blind = {name: _unless_blind(getattr(real, name), V, tol) for name in "CG"}
+    small = real.but(**blind).project(V, V, biorthogonal=True)
+    if not small.mixed:
+        small = with_exact_integrators(small, small.discrete, float(np.linalg.norm(real.A)))
+    return with_fewest_channels(small)
+
+
+def _unless_blind(M: Array, V: Array, tol: float) -> Array:
+    return M * (np.linalg.norm(M @ V, axis=1) > tol * np.linalg.norm(M, axis=1))[:, None]
+
+
+def _unit_signals(B: Array) -> Array:
+    sizes = np.linalg.norm(B, axis=0)
+    return B / np.where(sizes > 0, sizes, 1)
+
+
+def _complement(basis: Array) -> Array:
+    return la.qr(basis)[0][:, basis.shape[1] :] if basis.size else np.eye(len(basis))

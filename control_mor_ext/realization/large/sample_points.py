@@ -1,0 +1,268 @@
+"""Where to sample a large model, and when its projection is accurate enough."""
+
+from collections.abc import Callable
+from contextlib import suppress
+
+import numpy as np
+
+from ... import limits
+from ...errors import ReductionError, warn
+from ...numerics.linalg.matrices import Array, gains, norm2, unit_columns
+from ...numerics.linalg.spectral.maps import mirror_images, with_moved_eigenvalues
+from ...numerics.linalg.spectral.spectrum import excess
+from ...progress import progress_bar
+from ..base.characteristic import Resolvent
+from ..base.form import Band, Realization
+from ..frequency.evaluation import evaluate
+from ..frequency.modal_sum import modal_form, suits_modal_form
+from ..frequency.sweeps import as_features, frequency_grid, natural_band, pole_features
+from .subspace import Subspace
+
+_MOST_SAMPLES, _IN_VAIN = 300, 3
+# Unless more is asked for, a projection has the first accuracy, as a share of the peak gain. Above
+# a modest size each digit costs many states, and it falls to the rough one.
+_FIRST_ACCURACY, _ROUGH_ACCURACY, _BEST_ACCURACY, _MODEST = 1e-6, 1e-4, 1e-11, 100
+# Over a band, errors are relative to the gain down to this share of its peak.
+SMALLEST_GAIN = 1e-6
+# In a sweep, gains below this share of the largest need only the accuracy of that size.
+_FLOOR = 1e-3
+# A matrix that magnifies a random vector by more than this is singular but for rounding.
+_SINGULAR = 1e14
+# A pole is spurious if mirroring it moves the response by less than so many times the error.
+_SPURIOUS = 30.0
+# A projection is spoiled if it misses one of its samples by this share of the peak gain.
+_SPOILED = 1e-3
+# A root is confirmed if, this share away from it, the two responses jump alike to the second.
+_NEAR, _ALIKE = 1e-3, 0.3
+
+
+class PoleAtZeroError(ReductionError):
+    """The model has an integrator."""
+
+
+def pole_error(omega: float) -> ReductionError:
+    """The refusal of a pole on the frequency axis."""
+    return (ReductionError if omega else PoleAtZeroError)(
+        f"the model has a pole on the stability boundary, at {omega:g} rad/s (an integrator, an "
+        "undamped mode, or a cluster that rounding scatters that far), so its peak error has no "
+        "meaning; use interp_reduce or hinf_reduce with a band that leaves that frequency out"
+    )
+
+
+class Sampling:
+    """The `projection` onto samples of both resolvents, on the axis or `shift` to the right of it.
+
+    It interpolates the model and its slope at every sample. New samples go where the last ones
+    changed the projection most, and show how wrong it was there. `error` is the largest of the last
+    few such misses. `flaw` is what it misses of the samples themselves, if that is much.
+    """
+
+    def __init__(
+        self,
+        space: Subspace,
+        band: Band | None,
+        progress: bool | None,
+        shift: float = 0.0,
+        clear_of_zero: bool = False,
+        accuracy: float = _FIRST_ACCURACY,
+    ) -> None:
+        self._space, self._band, self._progress, self._shift = space, band, progress, shift
+        self._sampled: list[float] = []
+        self._answers: list[Array] = []
+        self._misses: list[tuple[float, float]] = []
+        self._stalled, self._recent, self.error, self.flaw = 0, 2, 0.0, 0.0
+        self._accuracy = self._first = accuracy
+        self._at_limit = False
+        self.projection = self._previous = space.projection()
+        self._projected = space.size
+        with progress_bar("Sampling", "LU", progress) as bar:
+            self._start(bar.update, clear_of_zero)
+
+    @property
+    def peak(self) -> float:
+        """The largest gain that was sampled."""
+        return max(gain for _, gain in self._misses)
+
+    @property
+    def is_exhausted(self) -> bool:
+        """Whether samples have stopped adding anything, so that it is exact to rounding."""
+        return self._stalled >= _IN_VAIN
+
+    def _points(self, omega: Array) -> Array:
+        full = self._space.full
+        on_axis = full.points(omega)
+        return (
+            on_axis * np.exp(self._shift * full.period) if full.discrete else on_axis + self._shift
+        )
+
+    def _values(self, real: Realization, omega: Array) -> Array:
+        allowed = self._accuracy / 100 * (SMALLEST_GAIN if self._band else 1)
+        if suits_modal_form(real) and modal_form(real).inaccuracy <= allowed:
+            return modal_form(real)(self._points(omega))
+        return evaluate(real, self._points(omega), _FLOOR)
+
+    def _start(self, tick: Callable[[], object], clear_of_zero: bool) -> None:
+        """Sample the low end, then every other decade up to the fastest rate of the model."""
+        full = self._space.full
+        low, high = self._band or (0.0, full.nyquist)
+        if high == np.inf:
+            high = max(self._space.fastest_rate() ** (1 / full.lowest_order), 10 * low)
+        if clear_of_zero:  # the first of the other modes is not known yet
+            self._sample([1e-4 * high], tick)
+            low = natural_band(self.projection.real, 1)[0]
+        self._sample([low], tick)
+        low = min(max(natural_band(self.projection.real, 0)[0], low), high / 10)
+        count = int(np.clip(np.log10(high / low) * full.lowest_order / 2, 1, 6))
+        for omega in np.geomspace(low, high, count + 1)[1:]:
+            self._sample([omega], tick)
+        self._lowest = min(self._sampled)
+
+    def refine(self, target: float, states: int = 0) -> bool:
+        """Sample until the error is below `target` with `states` states. True if that took any."""
+        before = len(self._sampled)
+        with progress_bar("Sampling", "LU", self._progress) as bar:
+            while frequencies := self._next_frequencies(target, states):
+                self._sample(frequencies, bar.update)
+        self._recheck()
+        return len(self._sampled) > before
+
+    def _recheck(self) -> None:
+        """Rounding can keep a projection from matching even its own samples."""
+        found = self._values(self.projection.real, np.array(self._sampled))
+        missed = float(np.nan_to_num(gains(found - self._answers), nan=self.peak).max())
+        spoiled = missed > max(_SPOILED * self.peak, 10 * self.error)
+        if spoiled and not self.flaw:
+            warn(
+                f"rounding changes this model's response by {missed / self.peak:.0e} of its peak "
+                "gain or more; it is too stiff, or some equations nearly depend on others"
+            )
+        self.flaw = missed * spoiled
+
+    def _grid(self) -> Array:
+        real = self.projection.real
+        plain = real.k == 0 and suits_modal_form(real)
+        marks = as_features(real, modal_form(real).values + 0j) if plain else pole_features(real)
+        return frequency_grid(real, self._band, 8, 12, marks - self._shift)
+
+    def _next_frequencies(self, target: float, states: int) -> list[float]:
+        real, omega = self.projection.real, self._grid()
+        usual = np.clip(self._first * (real.n / _MODEST) ** 6, self._first, _ROUGH_ACCURACY)
+        usual = self._first if self._band else usual
+        self._accuracy = float(np.clip(target / (self.peak or 1), _BEST_ACCURACY, usual))
+        now, then = (self._values(one.real, omega) for one in (self.projection, self._previous))
+        with np.errstate(invalid="ignore"):
+            change, gain = gains(now - then), gains(now)
+        usable = np.isfinite(change) & ~np.isin(omega, self._sampled) & (omega >= self._lowest)
+        misses, true_gains = np.array(self._misses[-self._recent :]).T
+        if (top := self.peak) == 0 or not usable.any():
+            return []
+
+        def allowed(gain: Array) -> Array | float:
+            # Over a band the gain may span many decades, and the small values matter too.
+            scale = np.clip(gain, SMALLEST_GAIN * top, top) if self._band else top
+            return self._accuracy * scale
+
+        doubt = np.where(usable, change, 0) / allowed(gain)
+        confirmed, self.error = (misses / allowed(true_gains)).max() <= 1, float(misses.max())
+        if confirmed and doubt.max() <= 1 and real.n >= states:
+            return []
+        if self.is_exhausted or self._at_limit:
+            return []
+        if real.n > limits.SURROGATE or len(self._sampled) > _MOST_SAMPLES:
+            warn("sampling stopped at its limit, so info.estimate is rough; pass a narrower band")
+            self._at_limit = True
+            return []
+        # A sweep of a large projection costs more than a sample, so each one places several.
+        tops = np.flatnonzero(usable & (doubt >= np.roll(doubt, 1)) & (doubt >= np.roll(doubt, -1)))
+        count = (
+            1 + real.n // (40 if self._band else max(30, 4 * sum(real.D.shape)))
+            if doubt.max() > 1
+            else 1 + (real.n > limits.TINY)
+        )
+        return list(omega[tops[np.argsort(-doubt[tops])][:count]])
+
+    def _sample(self, frequencies: list[float], tick: Callable[[], object]) -> None:
+        omega, sparingly = np.array(frequencies), not self._band and self._space.size > _MODEST
+        for one, point, known in zip(
+            omega, self._points(omega), self._values(self.projection.real, omega), strict=True
+        ):
+            resolvent = self._resolvent(one, complex(point))
+            value = resolvent.value()
+            self._misses.append((float(gains((value - known)[None])[0]), norm2(value)))
+            self._sampled.append(one)
+            self._answers.append(value)
+            grew = self._space.add(resolvent.right(), resolvent.left(), sparingly)
+            self._stalled = 0 if grew else self._stalled + 1
+            tick()
+        self._previous, self._recent = self.projection, max(len(omega), 2)
+        self._project()
+
+    def _project(self) -> None:
+        if self._space.size > self._projected:
+            self.projection, self._projected = self._space.projection(), self._space.size
+
+    def _resolvent(self, omega: float, point: complex) -> Resolvent:
+        full = self._space.full
+        try:
+            resolvent = Resolvent(full, point)
+        except np.linalg.LinAlgError:
+            raise pole_error(omega) from None
+        if omega == self._shift == 0:
+            sizes = np.ravel(abs(full.A).sum(axis=1) + abs(full.F) @ abs(full.G).sum(axis=1))[
+                :, None
+            ]
+            probe = sizes * np.random.default_rng(0).standard_normal((full.n, 1))
+            if np.abs(resolvent.solve(probe)).max() > _SINGULAR:
+                raise pole_error(omega)
+        return resolvent
+
+    def without_spurious_poles(self) -> tuple[Realization, float]:
+        """A plain projection with its faint unstable poles mirrored, and what that costs.
+
+        By Nehari's theorem, no other poles can be unstable if the model is stable.
+        """
+        real = self.projection.real
+        form, edge = modal_form(real), self._points(np.zeros(1)).real.item()
+        values, vectors = form.values, form.vectors
+        beyond = (np.abs(values) if real.discrete else values.real) - edge
+        if not (beyond > 0).any():
+            return real, 0.0
+        mirrored = mirror_images(values, real.discrete, edge=edge)
+        s, limit = (
+            self._points(self._grid()),
+            _SPURIOUS * max(self.error, _BEST_ACCURACY * self.peak),
+        )
+        residues = np.linalg.norm(form.C, axis=0) * np.linalg.norm(form.B, axis=1)
+        for chosen in (beyond > 0, (beyond > 0) & (residues <= limit * beyond)):
+            terms = 1 / (s[:, None] - values[chosen]) - 1 / (s[:, None] - mirrored[chosen])
+            if (moved := gains(form.C[:, chosen] * terms[:, None] @ form.B[chosen]).max()) <= limit:
+                A = with_moved_eigenvalues(real.A, vectors, (mirrored - values) * chosen)
+                return real.but(A=A, origin=real.origin), float(moved)
+        return real, 0.0
+
+    def pin(self, poles: Array) -> None:
+        """Take in the modes of some poles, which later samples then leave as they are."""
+        for pole in poles[poles.imag >= 0]:
+            with suppress(np.linalg.LinAlgError):
+                resolvent, E = Resolvent(self._space.full, complex(pole)), self._space.full.mass
+                right, left = resolvent.right(), resolvent.left()
+                for _ in range(2):
+                    right = resolvent.solve(unit_columns(E @ right))
+                    left = resolvent.solve(unit_columns(E.T @ left), transposed=True)
+                self._space.add(right, left)
+        self._project()
+
+    def confirms(self, root: complex) -> bool:
+        """Whether the model has a root of the projection too, and it shows in the response."""
+        real = self.projection.real
+        step = _NEAR * max(float(excess(np.array(root), real.discrete)), _NEAR * abs(root))
+
+        def jump(one: Realization, step: float) -> Array:
+            return Resolvent(one, root + step).value() - Resolvent(one, root - step).value()
+
+        # Across a pole the jump grows as the step shrinks. A spurious one hardly shows.
+        small = jump(real, step)
+        if norm2(small) <= norm2(jump(real, 4 * step)):
+            return False
+        large = jump(self._space.full, step)
+        return norm2(large - small) <= _ALIKE * norm2(large)

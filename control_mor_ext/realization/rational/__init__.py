@@ -1,0 +1,1 @@
+"""Realizations from coefficients, roots and factors, and rational approximations of others."""

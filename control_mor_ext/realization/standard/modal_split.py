@@ -1,0 +1,144 @@
+"""A delay-free model as the sum of its stable, unstable and boundary modes."""
+
+from dataclasses import dataclass, field
+from functools import reduce
+
+import numpy as np
+
+from ...numerics.linalg.matrices import EPS, Array
+from ...numerics.linalg.spectral.spectrum import (
+    BOUNDARY,
+    STABLE,
+    Triple,
+    decoupling,
+    exact_integrators,
+    excess,
+    schur_eigenvalues,
+    sides,
+    visible_basis,
+)
+from ...numerics.linalg.triangular_form import schur
+from ..base.derivatives import with_derivatives
+from ..base.form import Realization
+from ..base.wiring import add
+from .scaling import well_scaled
+from .simplify import simplified
+from .stiffness import by_time_scale
+
+# Slow poles that were taken for integrators show at these fractions of the slowest other one.
+_SLOWER = np.array([1e-1, 1e-2, 1e-4])
+
+
+@dataclass(frozen=True)
+class Probes:
+    """The frequencies at which a result is checked: among the modes, and near kept poles at DC."""
+
+    omega: Array
+    near_kept: Array = field(default_factory=lambda: np.zeros(0))
+
+
+@dataclass(frozen=True)
+class Modes:
+    """`stable` and `unstable` are in real Schur form. `fixed` has no Gramians and holds D.
+
+    `reference` is `stable` to measure errors against: without a Schur form's rounding, if it can.
+    """
+
+    stable: Realization
+    unstable: Realization
+    fixed: Realization
+    probes: Probes
+    reference: Realization
+
+    @property
+    def kept(self) -> Realization:
+        """All that is not stable, with D."""
+        return add(self.unstable, self.fixed)
+
+    def unstable_rounding(self) -> float:
+        """How far rounding may have moved the response of the unstable part."""
+        A, B, C = self.unstable.A, self.unstable.B, self.unstable.C
+        nearest = np.abs(excess(schur_eigenvalues(A), self.stable.discrete)).min(initial=np.inf)
+        size = np.linalg.norm(A) + np.linalg.norm(self.stable.A)
+        return float(8 * EPS * size * np.linalg.norm(B) * np.linalg.norm(C) / nearest**2)
+
+
+def split_modes(real: Realization, purpose: str, limit: float | None = None) -> Modes:
+    """Split a system. Stable modes beyond `limit` (SLICOT's alpha) count as unstable."""
+    simple, higher = simplified(real, purpose)
+    forms = _schur_forms(simple)
+    whole, side = reduce(add, forms), np.concatenate([sides(one.A, real.discrete) for one in forms])
+    values = schur_eigenvalues(whole.A)
+    reducible = side == STABLE
+    if limit is not None:
+        reducible &= excess(values, real.discrete) < limit - real.discrete
+    boundary, others = separate(whole, side == BOUNDARY)
+    unstable, stable = separate(others, ~reducible[side != BOUNDARY])
+    visible = without_hidden_modes(boundary, (whole.A, whole.B, whole.C))
+    exact = with_exact_integrators(visible, 1.0 * real.discrete, float(np.linalg.norm(whole.A)))
+    fixed = with_derivatives(exact.but(D=simple.D), higher)
+    reference = simple.but(D=stable.D) if stable.n == simple.n else stable
+    probes = _probes(real, values, side)
+    slow = _slow_probes(simple, probes, values[side == BOUNDARY])
+    return Modes(stable, unstable, fixed, Probes(probes, slow), reference.untraced())
+
+
+def in_schur_form(real: Realization) -> Realization:
+    """A dense system without E, turned so that A is in real Schur form."""
+    return reduce(add, _schur_forms(real))
+
+
+def _schur_forms(real: Realization) -> list[Realization]:
+    """One for each time scale, since each has its own rounding."""
+    if scales := by_time_scale(real):
+        return [form for part in scales for form in _schur_forms(well_scaled(part))]
+    T, U = schur(real.A)
+    return [real.project(U, U, True, T)]
+
+
+def separate(real: Realization, chosen: Array) -> tuple[Realization, Realization]:
+    """The chosen modes of a system in real Schur form, and the others. Neither has D."""
+    (W, V, T), k, real = decoupling(real.A, chosen), chosen.sum(), real.but(D=0 * real.D)
+    first, second = (
+        real.project(W[:, own], V[:, own], True, T[own, own]) for own in (slice(k), slice(k, None))
+    )
+    return first, second
+
+
+def without_hidden_modes(part: Realization, whole: Triple) -> Realization:
+    """Drop the states of `part` that only rounding, at the scale of `whole`, reaches or sees."""
+    V = visible_basis((part.A, part.B, part.C), whole)
+    return part.project(V, V, biorthogonal=True)
+
+
+def with_exact_integrators(part: Realization, point: float, size: float) -> Realization:
+    """`part` with the eigenvalues that rounding, at the given size, moved off `point` put back."""
+    A, U = exact_integrators(part.A, point, size)
+    return part.project(U, U, True, A)
+
+
+def _probes(real: Realization, values: Array, side: Array) -> Array:
+    """A few frequencies among the modes and at the sharpest, where a result can be checked."""
+    modes = np.log(values[values != 0]) if real.discrete else values[values != 0]
+    inside = side[values != 0] != BOUNDARY
+    sharp = modes[inside & (modes.imag > 5 * np.abs(modes.real))]
+    # Rounding scatters a chain of integrators round the origin, where nothing can be compared.
+    modes = modes[inside | (np.abs(modes) > 1e-2 * np.abs(modes).max(initial=0))]
+    if len(modes) == 0:
+        return np.zeros(0)
+    sharp = sharp[np.argsort(-np.abs(sharp.real))[-8:]].imag
+    low, high = np.abs(modes).min() / 3, np.abs(modes).max()
+    spread = np.geomspace(min(low, 0.3), 3, 16) if real.discrete else np.geomspace(low, high, 16)
+    return (
+        np.concatenate([np.zeros(int(inside.all())), 0.987 * spread, sharp])
+        ** min(1 / real.power, 10)
+        / real.period
+    )
+
+
+def _slow_probes(real: Realization, probes: Array, kept: Array) -> Array:
+    """Frequencies that show whether the modes on the boundary are only slow."""
+    if len(kept) == 0 or real.fractional:
+        return np.zeros(0)
+    own = np.sort(np.abs(kept - real.discrete)[kept != real.discrete])[:4] / real.period
+    return np.append(np.outer(probes[probes > 0][:1], _SLOWER), 3 * own[3 * own < real.nyquist])

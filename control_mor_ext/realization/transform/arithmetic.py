@@ -1,0 +1,102 @@
+"""Sums, products and loops, with python-control's rules for scalars and SISO operands."""
+
+import numpy as np
+
+from ... import limits
+from ...errors import NotCausalError, ReductionError, StructureError
+from ...numerics.linalg.scaling.equilibration import is_invertible
+from ..base.dead_time import dead_time, delayed
+from ..base.form import Realization
+from ..base.wiring import add, cascade, feed_back, side_by_side, solve_for_input
+from ..standard.simplify import without_mass
+
+
+def plus(left: Realization, right: Realization) -> Realization:
+    """Left + right. A SISO operand is added to every entry of the other."""
+    return add(_to_every_entry(left, right), _to_every_entry(right, left))
+
+
+def times(left: Realization, right: Realization) -> Realization:
+    """Left * right. A SISO operand acts on every signal between the two."""
+    first, second = to_every_signal(right, left.D.shape[1]), to_every_signal(left, len(right.D))
+    product = cascade(first, second)
+    if product.E is None or product.k == 0 or product.rate:
+        return product
+    # An ideal PID would differentiate a dead time next to it. One that commutes is moved outside.
+    inner, outer = dead_time(first), dead_time(second)
+    between = inner.outputs + outer.inputs
+    if not between.any() or np.ptp(between):
+        return product
+    cores = cascade(inner.core, outer.core).but(
+        tau=np.unique(np.append(inner.core.lags, outer.core.lags))
+    )
+    if cores.k == 0 and not (cores.sparse or cores.fractional):
+        proper, higher = without_mass(cores)
+        cores = cores if higher else proper
+    return delayed(cores.but(dt=product.dt), inner.inputs, outer.outputs + between[0])
+
+
+def negated(real: Realization) -> Realization:
+    """-real."""
+    return real.with_outputs(-np.eye(len(real.D)))
+
+
+def mirrored(real: Realization) -> Realization:
+    """G(-s), for a plain continuous system."""
+    return real.but(A=-real.A, C=-real.C, origin=real.origin)
+
+
+def loop(forward: Realization, back: Realization, sign: float) -> Realization:
+    """The feedback loop. A SISO operand acts on every signal of a square other one."""
+    forward, back = to_every_signal(forward, len(back.D)), to_every_signal(back, len(forward.D))
+    return well_posed(feed_back(forward, back, sign))
+
+
+def well_posed(closed: Realization) -> Realization:
+    """A closed loop, unless a singular E hides an algebraic loop that has no solution."""
+    if closed.E is not None and closed.k == 0 and closed.n <= limits.QUICK_EIGENPROBLEM:
+        try:  # with a singular E the feedthrough is not in D alone
+            without_mass(
+                (closed.without_signals() if closed.fractional else closed).stored(sparse=False)
+            )
+        except ReductionError as error:
+            raise ValueError(f"the loop is ill-posed: {error}") from error
+    return closed
+
+
+def power(real: Realization, exponent: int) -> Realization:
+    """Real ** exponent."""
+    p, m = real.D.shape
+    if p != m:
+        raise ValueError(f"a power needs a square system, not {p} outputs and {m} inputs")
+    if exponent < 0:
+        real = _inverse(real)
+    result = Realization.gain(np.eye(m)).but(dt=real.dt)
+    for _ in range(abs(exponent)):
+        result = cascade(result, real)
+    return result
+
+
+def _inverse(real: Realization) -> Realization:
+    m = len(real.D)
+    if not is_invertible(real.D):
+        if dead_time(real).stages:
+            raise NotCausalError("the inverse of a dead time is not causal: it is a negative delay")
+        raise StructureError(
+            "only a model with an invertible, undelayed feedthrough D takes a negative power; "
+            "divide by it, as in 1 / sys, or use mor.feedback to form a closed loop"
+        )
+    both = side_by_side([Realization.gain(np.eye(m)), real])
+    return solve_for_input(both.with_inputs(np.tile(np.eye(m), (2, 1))))
+
+
+def _to_every_entry(real: Realization, other: Realization) -> Realization:
+    if real.D.shape != (1, 1):
+        return real
+    p, m = other.D.shape
+    return real.with_outputs(np.ones((p, 1))).with_inputs(np.ones((1, m)))
+
+
+def to_every_signal(real: Realization, count: int) -> Realization:
+    """A SISO system as one for so many signals; any other as it is."""
+    return side_by_side([real] * count) if real.D.shape == (1, 1) and count > 1 else real

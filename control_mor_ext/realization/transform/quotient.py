@@ -1,0 +1,116 @@
+"""Dividing by a system that has dead time, or no feedthrough."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ... import limits
+from ...errors import NotCausalError, ReductionError, StructureError, UnsupportedError
+from ...numerics.functions.approximants import shift_register
+from ...numerics.linalg.matrices import Array
+from ...numerics.linalg.scaling.equilibration import is_invertible
+from ..base.dead_time import dead_time, delayed
+from ..base.form import Realization
+from ..frequency.evaluation import response
+from ..hidden.minimal import minimal
+from ..rational.approximation import absorbed
+from ..rational.ratio_of_sums import delay_sum
+from ..standard.simplify import simplified
+from .arithmetic import power, times, to_every_signal
+from .retiming import retimed
+from .unrolling import unrolled
+
+
+def over(left: Realization, right: Realization) -> Realization:
+    """Left / right, which is left times the inverse of right."""
+    if len(right.D) != right.D.shape[1] or (right.E is None and is_invertible(right.D)):
+        return times(left, power(right, -1))
+    split = retimed(to_every_signal(right, left.D.shape[1]))
+    if np.ptp(split.outputs):
+        raise NotCausalError(
+            "the inverse of unequal output delays is not causal; divide entry by entry, and join "
+            "the results with mor.combine"
+        )
+    if (left := to_every_signal(left, len(split.inputs))).D.shape[1] != len(split.inputs):
+        raise ValueError(f"incompatible sizes for a quotient: {left.D.shape} and {right.D.shape}")
+    top = dead_time(_earlier(left, split.inputs + split.outputs[0]))
+    return delayed(*_quotient(top.core, split.core, top.inputs), top.outputs)
+
+
+def _earlier(real: Realization, lags: Array) -> Realization:
+    """The system with so much less dead time on each input."""
+    split, m = dead_time(real), len(lags)
+    if (_differences(split.inputs + split.outputs.min(), lags) < 0).any():
+        split = retimed(real)
+    shared = split.outputs.min()
+    if (rest := _differences(split.inputs + shared, lags)).min() >= 0:
+        return delayed(split.core.with_delays_in_use(), rest, split.outputs - shared)
+    if split.core.k and real.affordable and (paths := unrolled(real.stored(sparse=False))):
+        rest = _differences(paths.inputs + shared, lags[paths.sources])
+        if rest.min(initial=0) >= 0:
+            return replace(paths, inputs=rest, outputs=paths.outputs - shared).around(paths.core, m)
+    raise NotCausalError(
+        f"the quotient is not causal: it needs a negative delay of {-rest.min():g}; give the "
+        "numerator at least the dead time of the denominator"
+    )
+
+
+def _differences(first: Array, second: Array) -> Array:
+    return np.array([delay_sum(a, -b) for a, b in zip(first, second, strict=True)])
+
+
+def _quotient(left: Realization, right: Realization, lags: Array) -> tuple[Realization, Array]:
+    """The quotient of two cores, and the delays that stand on its inputs."""
+    right.require_dense_size("dividing by a model")
+    right = right.stored(sparse=False).with_delays_in_use()
+    if right.discrete and right.k and right.lags.sum() <= limits.SMALL:
+        right = absorbed(simplified(right, "dividing by a model")[0])
+    if np.ptp(lags) and not _is_diagonal(right):  # these delays do not commute with the inverse
+        left, lags = delayed(left, lags - lags.min(), np.zeros(1)), np.full(len(lags), lags.min())
+    whole = times(left.with_delays_in_use(), _inverse(right))
+    try:
+        # In discrete time, samples of dead time make up for an inverse that looks ahead.
+        while (
+            whole.discrete
+            and lags.min() >= 1
+            and whole.affordable
+            and simplified(whole, "a quotient")[1]
+        ):
+            whole, lags = times(whole, Realization.of(*shift_register(1), dt=whole.dt)), lags - 1
+        return minimal(whole) if whole.affordable else whole, lags
+    except ReductionError:
+        raise ZeroDivisionError("the divisor is singular for every s") from None
+    except UnsupportedError:
+        raise StructureError(
+            "the divisor's delays leave it without a causal inverse; use mor.feedback to form a "
+            "closed loop"
+        ) from None
+
+
+def _is_diagonal(real: Realization) -> bool:
+    values = response(real, np.array([0.37, 1.9]) / real.period)
+    return not (values * (1 - np.eye(len(real.D)))).any()
+
+
+def _inverse(real: Realization) -> Realization:
+    """The input becomes a state, and the output an equation."""
+    (n, m), orders = real.B.shape, real.orders
+    alpha = (
+        np.pad(orders, (0, m), "edge")
+        if real.order_by_state and n
+        else None
+        if real.order_by_state
+        else real.alpha
+    )
+    return real.but(
+        A=np.block([[real.A, real.B], [real.C, real.D]]),
+        E=np.pad(real.mass, (0, m)),
+        B=-np.eye(n + m, m, -n),
+        C=np.eye(m, n + m, n),
+        D=np.zeros((m, m)),
+        F=np.vstack([real.F, real.L]),
+        G=np.hstack([real.G, real.J]),
+        J=0 * real.J,
+        L=0 * real.L,
+        alpha=alpha,
+    )

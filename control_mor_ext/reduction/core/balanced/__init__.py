@@ -1,0 +1,1 @@
+"""Balanced truncation, and its variants for models without delays."""

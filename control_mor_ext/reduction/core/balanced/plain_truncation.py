@@ -1,0 +1,94 @@
+"""Balanced truncation and singular perturbation of delay-free models."""
+
+import numpy as np
+
+from ....numerics.linalg.matrices import Array
+from ....numerics.linalg.projection.balancing import Balancing, balance_stable
+from ....numerics.linalg.spectral.spectrum import excess
+from ....realization.base.form import Realization
+from ....realization.base.wiring import add
+from ....realization.poles.stability import surely_stable
+from ....realization.standard.modal_split import Modes
+from ..framework.reducer import Reduced
+from .truncation import Truncation, padded
+
+# Singular values that agree to this share may be equal, and parting them may cost stability.
+_TIE = 1e-7
+
+
+class BalancedPart:
+    """A stable system in real Schur form, balanced: by its Gramians, unless told otherwise."""
+
+    def __init__(self, part: Realization, balancing: Balancing | None = None) -> None:
+        self.rounding = 0.0
+        if balancing is None:
+            balancing, self.rounding = balance_stable(part.A, part.B, part.C, part.discrete)
+        self.hsv = balancing.hsv
+        self.real = part.project(*balancing.bases(balancing.rank), biorthogonal=True)
+
+    def cut(self, order: int, method: str) -> Realization:
+        """The first `order` states. For 'matchdc' the others are held at their steady state."""
+        return (
+            residualised(self.real, order)
+            if method == "matchdc"
+            else self.real.only_states(np.arange(order))
+        )
+
+    def sound_order(self, order: int, method: str) -> int:
+        """The highest order up to this one whose cut is stable."""
+        return next(lower for lower in range(order, -1, -1) if self.is_sound(lower, method))
+
+    def is_sound(self, order: int, method: str) -> bool:
+        """Whether the cut is stable. Theory promises that unless it parts equal values."""
+        if order in (0, self.real.n) or self.hsv[order] < (1 - _TIE) * self.hsv[order - 1]:
+            return True
+        size = np.linalg.norm(self.real.A, 1)
+        if method == "matchdc" and np.linalg.svd(_settling(self.real, order))[1][-1] < _TIE * size:
+            return False
+        values = np.linalg.eigvals(self.cut(order, method).A)
+        return bool((excess(values, self.real.discrete) < -_TIE * size).all())
+
+
+def residualised(real: Realization, order: int) -> Realization:
+    """The singular perturbation: the states after the first `order` are at their steady state."""
+    A, B, C, D = real.A, real.B, real.C, real.D
+    kept, rest = slice(order), slice(order, None)
+    steady = np.linalg.solve(_settling(real, order), np.hstack([A[rest, kept], B[rest]]))
+    system = np.block([[A[kept, kept], B[kept]], [C[:, kept], D]])
+    system += np.vstack([A[kept, rest], C[:, rest]]) @ steady
+    small = real.with_dynamics(
+        system[kept, kept], system[kept, rest], system[rest, kept], system[rest, rest]
+    )
+    W, V = np.eye(real.n, order), np.vstack([np.eye(order), steady[:, kept]])
+    return small.but(origin=real.origin_through(W, V))
+
+
+def _settling(real: Realization, order: int) -> Array:
+    return real.discrete * np.eye(real.n - order) - real.A[order:, order:]
+
+
+class PlainTruncation(Truncation):
+    """Reduce the stable modes, and keep the others."""
+
+    def __init__(self, real: Realization, modes: Modes, method: str) -> None:
+        self.hankel = not real.fractional
+        self._kept, self._method = modes.kept, method
+        self.part = BalancedPart(modes.stable)
+        self.name = "balanced truncation" if method == "truncate" else "singular perturbation"
+        self.lowest, self.highest = self._kept.n, self._kept.n + self.part.real.n
+        self.hsv = padded(np.append([np.inf] * self.lowest, self.part.hsv), real.n)
+        foreseen = self.part.rounding + modes.unstable_rounding()
+        self.allow_for_rounding(real, modes.probes, foreseen)
+
+    def truncate(self, order: int) -> Realization:
+        """The kept modes, and the first balanced states of the others."""
+        return add(self._kept, self.part.cut(order - self.lowest, self._method))
+
+    def reduce(self, order: int) -> Reduced:
+        """The highest sound order up to `order`."""
+        order = self.lowest + self.part.sound_order(order - self.lowest, self._method)
+        return super().reduce(order)
+
+    def model_is_stable(self) -> bool:
+        """Whether the kept modes are stable too."""
+        return surely_stable(self._kept)

@@ -1,0 +1,1 @@
+"""Truncation by generalised Gramians, whose bounds hold for every delay."""

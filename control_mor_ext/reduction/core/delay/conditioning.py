@@ -1,0 +1,139 @@
+"""Coordinates for a delay model in which its Gramian inequalities are well scaled.
+
+The channels are balanced on frequency samples, and the states as those of the system with its
+delays cut open. The result depends on neither the coordinates nor the units of the model. States
+that only rounding reaches are dropped, which shrinks most large models many times over.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ....errors import DelayDependentError, InfeasibleError
+from ....numerics.inequalities.channels import balance_channels, channel_responses, lower_peak
+from ....numerics.linalg.matrices import EPS, Array, block_diagonal, gains, spectral_radius
+from ....numerics.linalg.projection.balancing import balance_stable, tail_bounds
+from ....numerics.linalg.spectral.spectrum import STABLE, excess, schur_eigenvalues, sides
+from ....numerics.linalg.triangular_form import schur
+from ....realization.base.form import Realization
+from ....realization.frequency.evaluation import response
+
+# States with a singular value below this share of the largest are dropped before the iteration.
+_NEGLIGIBLE = 1e-13
+_COMFORTABLE_GAIN = 0.9
+# How far above its minimum the search for the smallest loop gain may stop.
+_UNCONVERGED = 0.02
+
+
+@dataclass(frozen=True)
+class Conditioned:
+    """The model divided by `gain`, in the new coordinates.
+
+    `states` is the model's own order, and `coupling` the gain between the channels and the inputs
+    or outputs. `rounding` estimates how far the change may have moved the response, at this scale.
+    """
+
+    real: Realization
+    states: int
+    gain: float
+    coupling: float
+    rounding: float
+
+
+def conditioned(real: Realization, stabilized: Realization | None = None) -> Conditioned:
+    """Condition a simplified model.
+
+    An unstable one is represented by `stabilized`: a stable system with the same states and
+    channels. Its gain is then left alone, because coprime factors depend on it.
+    """
+    guide = stabilized or real
+    if real.n == 0:
+        raise InfeasibleError("it has only delays, and no states")
+    T, U = schur(guide.A)
+    if (sides(T, real.discrete) != STABLE).any():
+        raise DelayDependentError("it is not stable with its delays cut open (A0 is not stable)")
+    (p, m), omega = guide.D.shape, _frequencies(schur_eigenvalues(T), guide)
+    samples = response(guide.opened(), omega)
+    into, loop_gain = _channel_coordinates(guide, samples, must_contract=stabilized is None)
+    out_of = np.linalg.inv(into)
+    seen, driven, _ = channel_responses(samples, (p, m))
+    ends = samples[:, :p, :m], seen @ out_of, into @ driven
+    gain, coupling, scale = _signal_scales([gains(M).max() for M in ends], stabilized is None)
+
+    def recast(system: Realization) -> Realization:
+        channels = system.with_channels(scale * into, out_of / scale, system.lags)
+        return channels.with_outputs(np.eye(len(system.D)) / gain)
+
+    opened = recast(guide).opened()
+    balancing = balance_stable(T, U.T @ opened.B, opened.C @ U, real.discrete, _NEGLIGIBLE)[0]
+    W, V = (U @ basis for basis in balancing.bases(balancing.rank))
+    shift = response(opened.project(W, V, True), omega) - response(opened, omega)
+    stiffness = np.linalg.norm(T, 1) / -excess(schur_eigenvalues(T), real.discrete).max()
+    moved = (
+        10 * np.linalg.norm(shift, axis=(1, 2)).max()
+        + 4 * EPS * (stiffness + real.n) * balancing.hsv[0]
+    )
+    moved += tail_bounds(balancing.hsv)[balancing.rank]
+    amplification = (1 + coupling / (1 - min(loop_gain, 0.999))) ** 2
+    balanced = real.reclosed(recast(real).opened().project(W, V, biorthogonal=True))
+    return Conditioned(balanced, real.n, gain, coupling, moved * amplification)
+
+
+def _signal_scales(ends: list[float], may_scale_gain: bool) -> tuple[float, float, float]:
+    """From the gains u to y, w to y and u to z: the model's gain, its coupling, and a scale for z.
+
+    The gain is divided out of the outputs, and the channels then sit midway between the two ends.
+    """
+    direct, seen, driven = ends
+    size = max(direct, seen * driven) or 1.0
+    gain = size if may_scale_gain else 1.0
+    coupling = np.sqrt(max(seen * driven, 1e-8 * size) / gain)
+    return gain, coupling, coupling / driven if driven else seen / gain / coupling or 1.0
+
+
+def _frequencies(modes: Array, real: Realization) -> Array:
+    """Zero, frequencies spread over the modes, and the sharpest resonances. Fewer if k is large."""
+    count = int(np.clip(3e5 / (real.k + 50) ** 2, 3, 48))
+    if real.discrete:
+        modes = np.log(modes[np.abs(modes) > 1e-3])
+    sharp = modes[modes.imag > 2 * np.abs(modes.real)]
+    sharp = sharp[np.argsort(-sharp.real)][: 3 * count - 8].imag
+    rates = np.abs(modes) if len(modes) else np.ones(1)
+    if real.discrete:
+        slow = np.geomspace(min(rates.min(), 1) / 3, 1, count // 2)
+        spread = np.append(slow, np.linspace(np.pi, 1, count - len(slow), endpoint=False))
+    else:
+        spread = np.geomspace(rates.min() / 3, rates.max() * 3, count + 1)[:-1]
+    return np.concatenate([[0], spread, sharp]) / real.period
+
+
+def _channel_coordinates(
+    real: Realization, samples: Array, must_contract: bool
+) -> tuple[Array, float]:
+    """The change of channel coordinates, and the sampled gain of the delays' loop after it."""
+    (p, m), limit = real.D.shape, np.sqrt(1 - real.rate)
+    if must_contract and (steady := spectral_radius(samples[0, p:, m:].real) / limit) >= 1:
+        raise _too_strong(
+            steady, steady * limit
+        )  # no scaling lowers this, and finding one takes long
+    into = balance_channels(samples, real.groups, (p, m))
+    loop = into @ channel_responses(samples, (p, m))[2] @ np.linalg.inv(into)
+    sizes = gains(loop) / limit
+    if not must_contract or sizes.max() <= _COMFORTABLE_GAIN:
+        return into, float(min(sizes.max(), _COMFORTABLE_GAIN))
+    radius = spectral_radius(loop[sizes > _COMFORTABLE_GAIN]).max()  # no scaling lowers this
+    if (gain := radius / limit) < 1:
+        outer, inner = block_diagonal([np.eye(p), into]), block_diagonal([np.eye(m), into])
+        balanced = outer @ samples @ np.linalg.inv(inner)
+        further = lower_peak(balanced, real.groups, (p, m), _COMFORTABLE_GAIN * limit)
+        into, gain = further @ into, gains(further @ loop @ np.linalg.inv(further)).max() / limit
+    if gain >= 1 + _UNCONVERGED or spectral_radius(loop[np.argmax(sizes)]) >= limit:
+        raise _too_strong(gain, radius)
+    return into, float(gain)
+
+
+def _too_strong(gain: Array | float, radius: Array | float) -> InfeasibleError:
+    """With a spectral radius above one, some delay gives the loop the phase for a root."""
+    return (DelayDependentError if radius > 1 else InfeasibleError)(
+        f"the loop through its delays has a gain of {gain:.3g}, which must be below 1"
+    )

@@ -1,0 +1,103 @@
+"""The two generalised Gramians of a delay model, by Riccati iteration or by LMIs."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from .... import limits
+from ....errors import InfeasibleError, ReductionError
+from ....numerics.inequalities import objectives
+from ....numerics.inequalities.descent import Tick, Weight, find_start, minimise
+from ....numerics.inequalities.inequality import Inequality, Solution, certify
+from ....numerics.inequalities.lmi import solve_by_turns
+from ....numerics.linalg.equations.lyapunov import regulator
+from ....numerics.linalg.matrices import Array
+from ....progress import progress_bar
+from ....realization.base.form import Realization
+from .conditioning import Conditioned
+
+SOLVERS = "auto", "riccati", "lmi"
+
+_MARGIN = 1e-14
+
+
+def require_solvable_size(real: Realization, solver: str) -> None:
+    """Refuse LMIs that would run for hours."""
+    if solver == "lmi" and real.n + real.k > limits.LMI:
+        raise ReductionError(
+            f"solver='lmi' would run for hours: {real.n} states and {real.k} delay channels are "
+            f"too large (the limit is {limits.LMI} in all); use solver='riccati'"
+        )
+
+
+def inequality(real: Realization, controlled: bool) -> Inequality:
+    """The inequality of the observability Gramian or, if `controlled`, of the coprime factors."""
+    n, k, m = real.n, real.k, real.D.shape[1] * controlled
+    outputs = np.hstack([real.C, real.L, real.D[:, :m]])
+    Y = np.vstack([outputs, np.eye(m, n + k + m, n + k)])
+    B, Z = np.hstack([real.F, real.B[:, :m]]), np.hstack([real.G, real.H, real.J[:, :m]])
+    # Just enough to make the Gramians definite, in proportion to each state's own rate.
+    rates = np.linalg.norm(real.A - real.discrete * np.eye(n), axis=0) + (B**2).sum(axis=1)
+    margin = _MARGIN * np.append(rates, np.ones(k))
+    return Inequality(real.A, B, Y, Z, real.groups, 1 - real.rate, real.discrete, margin)
+
+
+def gramians(model: Conditioned, controlled: bool, solver: str) -> tuple[Solution, Solution]:
+    """Checked solutions of the inequality of a model and of its dual."""
+    problems = [inequality(system, controlled) for system in (model.real, model.real.dual())]
+    with progress_bar("Gramians", "steps") as bar:
+        found = None if solver == "lmi" else _iterate(model, problems, bar.update)
+        small = model.real.n + model.real.k <= limits.TINY
+        if found is None and (solver == "lmi" or (solver == "auto" and small)):
+            pair = solve_by_turns(problems[0], problems[1], bar.update)
+            found = pair and [(solution, 2 * solution.R) for solution in pair]
+        if not found:
+            raise InfeasibleError("no scaling of its delay channels was found that satisfies them")
+        first, second = (certify(problems[side], *found[side]) for side in (0, 1))
+    if first is None or second is None:
+        raise InfeasibleError("the solution found does not satisfy them in floating point")
+    return first, second
+
+
+def _objectives(model: Conditioned, controlled: bool, enough: float) -> list[tuple[Weight, float]]:
+    """The objectives to minimise one after the other, and the gain per round at which to stop."""
+    if model.states > limits.PAPER_OBJECTIVE:
+        return [(partial(objectives.mean_log_bound, coprime=controlled), enough)]
+    if controlled:
+        stages = (1e-2, 1e-3), (1e-4, 1e-4), (1e-7, 0)
+        return [
+            (partial(objectives.coprime_sum_of_squares, barrier=barrier), max(stop, enough))
+            for barrier, stop in stages
+        ]
+    return [(objectives.sum_of_squares, enough)]
+
+
+def _iterate(
+    model: Conditioned, problems: list[Inequality], tick: Tick
+) -> list[tuple[Solution, Array]] | None:
+    """For each inequality, the best solution and the scaling that it started from."""
+    # Small problems are solved to the digit. Large ones stop where the bound barely moves.
+    enough = float(np.clip(1e-8 * ((model.real.n + model.real.k) / 9) ** 4, 1e-8, 0.85))
+    descents = []
+    for system, problem in zip((model.real, model.real.dual()), problems, strict=True):
+        gain = np.zeros_like(problem.B.T)
+        if problem.controlled:
+            matrices = system.A, system.B, system.C, system.D
+            try:
+                gain[problem.k :] = regulator(*matrices, system.discrete)[0]
+            except np.linalg.LinAlgError:
+                raise InfeasibleError(
+                    "with the delays cut open, a mode that is not stable is hidden"
+                ) from None
+        # The iterates are inexact, so they keep clear of the edge by more than their error.
+        cautious = replace(problem, slack=problem.slack * (1 - min(enough / 2, 0.01)))
+        size = 4 * model.coupling**2 / problem.slack
+        descent = find_start(cautious, gain, size, min(enough / 10, 5e-3), tick)
+        if descent is None:
+            return None
+        descents.append(descent)
+    starts = [descent.solution.R for descent in descents]
+    for weight, stop in _objectives(model, problems[0].controlled, enough):
+        minimise(descents[0], descents[1], weight, stop, tick)
+    return [(descent.solution, R) for descent, R in zip(descents, starts, strict=True)]

@@ -1,0 +1,148 @@
+"""What all methods share: checking the request, choosing orders, and reporting."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cache, partial
+from typing import Any, TypeAlias
+
+import control as ct
+import numpy as np
+
+from ....analysis.error.measured_error import NextSingularValue, PeakError
+from ....analysis.error.misfit import Weighting
+from ....analysis.guard import guarded
+from ....errors import warn
+from ....models.descriptor import ImproperStateSpace
+from ....models.input import checks
+from ....models.input.convert import realize
+from ....models.structured import signal_labels, with_formula, wrap
+from ....numerics.linalg.matrices import distinct
+from ....realization.base.derivatives import polynomial, with_derivatives
+from ....realization.base.form import Realization
+from ....realization.poles.stability import surely_stable
+from .adapters import Adapted
+from .info import ReductionInfo
+from .reducer import Reduced, Reducer
+from .verification import missed_by, verified, with_error_of_at_least
+
+Reported: TypeAlias = tuple[ct.StateSpace, ReductionInfo]
+AllReported: TypeAlias = tuple[list[ct.StateSpace], list[ReductionInfo]]
+Result: TypeAlias = ct.StateSpace | list[ct.StateSpace] | Reported | AllReported
+
+
+def run(
+    sys: Any,
+    prepare: Callable[[Realization], Reducer],
+    orders: Any,
+    tol: float | None,
+    return_info: bool,
+    own_form: bool = False,
+    projects: bool = True,
+    needs_order: bool = True,
+) -> Any:
+    """Reduce `sys` with the method that `prepare` builds, and shape the answer.
+
+    With `own_form`, a result has the method's delays and orders, and any number of states. Unless
+    the method `projects`, they have no relation to those of `sys`. Unless it `needs_order`,
+    giving neither `orders` nor `tol` asks for the highest.
+    """
+    real = realize(sys).with_one_order()
+    if (orders is None) == (tol is None) and (needs_order or tol is not None):
+        raise ValueError("give exactly one of orders and tol, not both or neither")
+    wanted = None if orders is None else _checked_orders(orders, np.inf if own_form else real.n)
+    tol = None if tol is None else checks.positive("tol", tol)
+    with guarded():
+        traced = return_info and projects and sys.nstates == real.n
+        given = real.traced() if traced else real
+        reducer = Adapted(prepare(given), partial(verified, full=given))
+        if tol is not None:
+            results = [_meet(reducer, tol)]
+        elif wanted is not None:
+            reducer.expect(max(wanted))
+            found = {order: _at_order(reducer, order, given) for order in sorted(set(wanted))}
+            results = [found[order] for order in wanted]
+        else:
+            reducer.expect(reducer.highest)
+            results = [reducer.reduce(reducer.highest)]
+        if not own_form:
+            results = [replace(result, real=_like(real, result.real)) for result in results]
+        infos = [_report(reducer, result, real) for result in results]
+    models = [_model(result, sys) for result in results]
+    if len(models) == 1:
+        return (models[0], infos[0]) if return_info else models[0]
+    return (models, infos) if return_info else models
+
+
+def _checked_orders(orders: Any, n: float) -> list[int]:
+    listed = np.iterable(orders) and not isinstance(orders, str)
+    wanted = [checks.count("the order", order) for order in (orders if listed else [orders])]
+    if not wanted:
+        raise ValueError("orders is empty; give at least one order")
+    if max(wanted) > n:
+        raise ValueError(f"the order {max(wanted)} is above the model's {n} states")
+    return wanted
+
+
+def _at_order(reducer: Reducer, order: int, full: Realization) -> Reduced:
+    result = reducer.reduce(int(np.clip(order, reducer.lowest, reducer.highest)))
+    reached = result.real.n
+    if reached > order:
+        warn(
+            f"order {order} is below the {reached} {reducer.why_lowest}, so the order is {reached}"
+        )
+    elif reached < order:
+        reason = reducer.why_highest if reached == reducer.highest else reducer.why_fewer
+        if reason == Reducer.why_highest and (error := missed_by(result, full, reducer.band)):
+            reason = f"needs states that rounding hides from this method (the error is {error:.3g})"
+            result = with_error_of_at_least(result, error)
+        warn(f"order {order} {reason}, so the order is {reached}")
+    return result
+
+
+def _meet(reducer: Reducer, tol: float) -> Reduced:
+    """The smallest order whose error is at most `tol`, or the best one with a warning."""
+    reduce = cache(reducer.reduce)
+    first = order = int(np.clip(reducer.first_guess(tol), reducer.lowest, reducer.highest))
+    while not reduce(order).error <= tol and order < reducer.highest:
+        order += 1 + (order - first) // 4
+        order = min(order, reducer.highest)
+    if not reduce(order).error <= tol:
+        best = min(reduce(order), reduce(first), key=lambda result: result.error)
+        warn(f"tol = {tol:g} was not reached: the best is {best.error:.3g}, at order {best.real.n}")
+        return best
+    while order > reducer.lowest and reduce(order - 1).error <= tol:
+        order -= 1
+    return reduce(order)
+
+
+def _report(reducer: Reducer, result: Reduced, full: Realization) -> ReductionInfo:
+    hsv = None if reducer.hsv is None else reducer.hsv.copy()
+    facts: dict[str, Any] = {"method": reducer.name, "order": result.real.n, "hsv": hsv}
+    if maps := result.real.state_maps(full):
+        facts["left"], facts["right"] = maps
+    whole, band = result.real.untraced(), reducer.band
+    if result.derivative is not None:
+        whole = with_derivatives(whole, polynomial([result.derivative]))
+    facts |= {"error": PeakError(full, whole, band, result.seen_error)}
+    facts["_weighting"] = Weighting(band=band)
+    facts["lower_bound"] = None if band else NextSingularValue(full, whole.n)
+    facts |= {"_why_no_bound": reducer.why_no_bound} | result.facts
+    if "stable" not in facts:
+        facts["stable"] = surely_stable(result.real)
+    info = ReductionInfo(**facts)
+    reducer.review(info)
+    return info
+
+
+def _like(full: Realization, small: Realization) -> Realization:
+    alpha = small.alpha if full.mixed else full.alpha
+    sums = distinct(small.lags[~np.isin(small.lags, full.tau)])  # of dead times that were gathered
+    return small.but(dt=full.dt, tau=np.append(full.tau, sums), alpha=alpha, rate=full.rate)
+
+
+def _model(result: Reduced, sys: Any) -> Any:
+    if result.derivative is not None:
+        return ImproperStateSpace(result.real, result.derivative, **signal_labels(sys))
+    if result.formula is not None:
+        return with_formula(result.real, result.formula, **signal_labels(sys))
+    return wrap(result.real, **signal_labels(sys))

@@ -1,0 +1,1 @@
+"""Optimising a small model for the lowest peak error."""

@@ -1,0 +1,108 @@
+"""The smallest peak error that a plain system has against a delay or fractional model."""
+
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from .... import limits
+from ....analysis.error.misfit import Misfit
+from ....analysis.frequency.frequency_scan import Scan
+from ....errors import ReductionError, StructureError
+from ....realization.base.dead_time import dead_time
+from ....realization.base.derivatives import with_derivatives
+from ....realization.base.form import Realization
+from ....realization.base.lifting import unlifted
+from ....realization.base.wiring import add
+from ....realization.hidden.cancellation import is_bounded
+from ....realization.hidden.principal_parts import unstable_part
+from ....realization.large.surrogate import Surrogate
+from ....realization.rational.approximation import rational
+from ....realization.standard.simplify import simplified
+from ....realization.transform.arithmetic import negated
+from ..balanced.plain_starts import Interpolants, Truncations
+from ..framework.adapters import beside
+from ..framework.reducer import Reducer
+from .smallest_peak import Options, SmallestPeak
+
+_HIGHEST_ORDER, _LARGEST_PADE = 200, 900
+
+
+def as_plain_system(real: Realization, options: Options) -> Reducer:
+    """The reducer for the best rational model. Poles that are not stable are kept."""
+    inner = _Rational(real, options)
+    return beside(inner.kept, inner) if inner.kept.n else inner
+
+
+class _Rational(SmallestPeak):
+    """Fit all but the poles `kept`, which are not stable."""
+
+    name = "minimisation of the peak error by a plain system"
+    highest = _HIGHEST_ORDER
+
+    def __init__(self, real: Realization, options: Options) -> None:
+        self._split, self.options, self._surrogate = dead_time(unlifted(real)), options, None
+        core = self._split.core
+        if not core.affordable or core.k > max(core.n / 4, limits.FEW_CHANNELS):
+            self._surrogate = Surrogate(core, options.weighting.band, options.progress)
+        self.kept = unstable_part(self._dense_form()[0])
+        self._aim()
+        if options.keep_d and self._improper:
+            raise ReductionError("keep_d needs a feedthrough, but the model is improper")
+        like = Realization.gain(self._rest.D).but(dt=real.dt)
+        super().__init__(options.rules(like, self._rest), options)
+
+    def _dense_form(self) -> tuple[Realization, Any]:
+        core = self._surrogate.whole if self._surrogate else self._split.core
+        return simplified(self._split.around(core), "hinf_reduce")
+
+    def _aim(self) -> None:
+        (self._whole, higher), band = self._dense_form(), self.options.weighting.band
+        self._improper, (low, high) = bool(higher), band or (0, np.inf)
+        if higher and high == np.inf:
+            raise ReductionError(
+                "an improper model has no plain approximation at all frequencies; pass a band, or "
+                "give it a low-pass filter"
+            )
+        rest = self._whole.but(alpha=self._whole.orders) if self._whole.fractional else self._whole
+        rest = simplified(add(rest, negated(self.kept)), "hinf_reduce")[0]
+        if low == 0 and not is_bounded(rest):
+            raise ReductionError(
+                "the model has a pole on the boundary that no plain system can match, such as a "
+                "fractional integrator; pass a band that leaves it out"
+            )
+        self._rest = with_derivatives(rest, higher)
+        self.target = Misfit(self._rest, self.options.weighting, Scan(self._rest))
+
+    def sharpen(self, error: float) -> bool:
+        """Sample on, until the surrogate's error is far below this one."""
+        needed = self.needed_accuracy(error, self._rest)
+        if sampled := self._surrogate is not None and self._surrogate.refine(needed):
+            self._aim()
+        return sampled
+
+    def starts(self, order: int) -> list[Realization]:
+        """Truncations of an approximant of high order, and of interpolants of the response."""
+        like, keep_d, found = self.rules.like, self.options.keep_d, []
+        with suppress(np.linalg.LinAlgError, StructureError):
+            if not self._improper:
+                found = Truncations(self._approximant(order), keep_d).at(order)
+        if self._whole.fractional or self.options.weighting or not found:
+            omega = self.target.coarse_grid(self._rest)
+            omega = omega[np.isfinite(self.target.values(omega)).all(axis=(1, 2))]
+            interpolants = Interpolants(omega, self.target.values(omega), like, keep_d)
+            found += [real for _, one in interpolants.for_order(order) for real in one.at(order)]
+        return self.best_few([real.but(D=like.D) if keep_d else real for real in found])
+
+    def _approximant(self, order: int) -> Realization:
+        """A plain system that is far more accurate than any of the given order."""
+        whole = self._whole
+        if whole.fractional:
+            return rational(whole, None, self.options.weighting.band)
+        return rational(
+            whole, int(np.clip(_LARGEST_PADE // (whole.k or 1), 3, 2 * order + 8)), None
+        )
+
+    def model_is_stable(self) -> bool:
+        """What is fitted is the stable part."""
+        return True

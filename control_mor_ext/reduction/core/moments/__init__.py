@@ -1,0 +1,1 @@
+"""Moment matching, and its error bound."""

@@ -1,0 +1,1 @@
+"""Projection by Gramians that are summed over frequency samples. It takes any model."""

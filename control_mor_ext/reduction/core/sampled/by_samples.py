@@ -1,0 +1,75 @@
+"""The route through sampled Gramians: what is kept exactly, and what is interpolated."""
+
+import numpy as np
+
+from .... import limits
+from ....analysis.error.misfit import Weighting
+from ....models.input import checks
+from ....realization.base.form import Realization
+from ....realization.standard.modal_split import split_modes
+from ....realization.standard.simplify import simplified
+from ....realization.transform.integrators import Integrating, integrators_outside
+from ..framework.adapters import Adapted, beside, without_derivatives
+from ..framework.reducer import Reduced, Reducer
+from ..framework.weights import around_integrators, through_integrators
+from .interpolation import Interpolation
+from .weighted_interpolation import WeightedInterpolation
+
+
+def interpolation(
+    real: Realization,
+    method: str,
+    band: checks.Band | None = None,
+    progress: bool | None = None,
+    weighting: Weighting | None = None,
+) -> Reducer:
+    """The reducer. Without a band, what has no finite peak gain is kept exactly where it can be."""
+
+    def interpolated(model: Realization) -> Interpolation:
+        if weighting:
+            return WeightedInterpolation(model, method, band, weighting)
+        return Interpolation(model, method, band, progress)
+
+    def sampled(model: Realization) -> Reducer:
+        if band is None and (model.k or model.mixed) and (split := _integrators_of(model)):
+            return _around_integrators(split, progress, weighting)
+        inner = interpolated(model)
+        return beside(kept, inner) if (kept := inner.surrogate.kept).n else inner
+
+    def of_proper(proper: Realization) -> Reducer:
+        # Below order one, an eigenvalue in the right half-plane may be a stable mode.
+        if proper.k == 0 and not proper.mixed and proper.power >= 1:
+            modes = split_modes(proper, "interp_reduce")
+            if modes.stable.n < simplified(proper, "interp_reduce")[0].n or modes.fixed.n:
+                kept = modes.kept
+                return beside(kept, interpolated(modes.stable))
+        return sampled(proper)
+
+    if band is None and real.n <= limits.QUICKLY_SPLIT:
+        return without_derivatives(real, of_proper)
+    return sampled(real)
+
+
+def _integrators_of(real: Realization) -> Integrating | None:
+    if real.sparse or real.n <= limits.QUICKLY_SPLIT:
+        return integrators_outside(real if real.sparse else simplified(real, "interp_reduce")[0])
+    return None
+
+
+def _around_integrators(
+    split: Integrating, progress: bool | None, weighting: Weighting | None
+) -> Reducer:
+    """Reduce what feeds the integrators. Its exact DC gain keeps their slopes."""
+    through = through_integrators(split, weighting or Weighting())
+    method = "matchdc" if through.covers(np.zeros(1)) else "truncate"
+    inner = WeightedInterpolation(split.core, method, None, through, progress)
+    inner.name = inner.name if weighting else Interpolation.name
+
+    def restored(result: Reduced) -> Reduced:
+        whole, error = around_integrators(
+            split, weighting or Weighting(), inner.surrogate.whole, result.real
+        )
+        facts = result.facts | {"estimate": error, "error": error, "stable": False}
+        return Reduced(whole, error, facts)
+
+    return Adapted(inner, restored, more=split.count)

@@ -1,0 +1,135 @@
+"""Reduction by sampled Gramians, for `interp_reduce` and the methods that build on it."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from ....analysis.error.misfit import Weighting
+from ....errors import UnsupportedError, warn
+from ....models.input import checks
+from ....numerics.linalg.projection.balancing import tail_bounds
+from ....realization.base.form import Realization
+from ....realization.frequency.evaluation import dc_gain
+from ....realization.frequency.peaks import peak_error
+from ....realization.large.surrogate import Surrogate
+from ....realization.poles.stability import known_stability, surely_stable
+from ....realization.standard.simplify import simplified
+from ..balanced.plain_starts import Truncations
+from ..balanced.truncation import with_dc_gain
+from ..framework.info import ReductionInfo
+from ..framework.reducer import Reduced, Reducer
+from .sampled_gramians import SampledGramians
+
+# An error of this share of the peak gain is a fair price for a stable result.
+_BEARABLE = 1e-4
+
+
+class Interpolation(Reducer):
+    """Balance the Gramians of a surrogate, summed over a grid."""
+
+    name = "interpolation with sampled Gramians"
+    should_stay_unstable = True
+    weighting: Weighting | None = None
+
+    def __init__(
+        self, real: Realization, method: str, band: checks.Band | None, progress: bool | None
+    ) -> None:
+        self._full, self.surrogate = real, Surrogate(real, band, progress)
+        self.band = band
+        whole = self.surrogate.real if self.surrogate.kept.n else real
+        self._dc = dc_gain(whole) if method == "matchdc" else None
+        self._resample()
+
+    def _resample(self) -> None:
+        self.samples = SampledGramians(self.surrogate, self.weighting)
+        self.hsv, self.highest = self.samples.hsv, self.samples.rank
+
+    def expect(self, order: int) -> None:
+        """Sample until the surrogate is comfortably larger than the result."""
+        if self.surrogate.refine(np.inf, order + order // 2):
+            self._resample()
+
+    def first_guess(self, tol: float) -> int:
+        """The order at which the discarded values come to about `tol`."""
+        if self.surrogate.refine(tol / 30 / self.samples.strength.max()):
+            self._resample()
+        return int(np.count_nonzero(tail_bounds(self.samples.hsv) > 10 * tol))
+
+    def reduce(self, order: int) -> Reduced:
+        """The best candidate, measured against a surrogate that is much more accurate."""
+        result = self._best(order)
+        if self.surrogate.refine(result.error / 30 / self.samples.strength.max()):
+            self._resample()
+            result = self._best(min(order, self.highest))
+        error = result.error + self.surrogate.error * float(self.samples.strength.max())
+        return replace(result, error=error, facts=result.facts | {"estimate": error})
+
+    def _best(self, order: int) -> Reduced:
+        """The most accurate projection; a stable one, if the model may be stable."""
+        ranked = self._ranked(self.samples.two_sided(order))
+        best = ranked[0]
+        if not surely_stable(best) and self.model_is_stable() is not False:
+            repaired = next(self._repairs(order, ranked), best)
+            best = best if self._is_truly_unstable(best, repaired) else repaired
+        return self._measured(best, repaired=best is not ranked[0])
+
+    def _measured(self, small: Realization, repaired: bool) -> Reduced:
+        known = self.surrogate
+        error = peak_error(known.real, small, known.band, known.sweep)
+        return Reduced(small, error, {"stable": surely_stable(small)})
+
+    def _is_truly_unstable(self, unstable: Realization, repaired: Realization) -> bool:
+        """Whether an untested model needs its unstable poles. Spurious ones cost little to move."""
+        if self.model_is_stable() or surely_stable(self.surrogate.real):
+            return False
+        bearable = max(10 * self.samples.errors(unstable).max(), _BEARABLE * self.samples.peak)
+        return bool(self.samples.errors(repaired).max() > bearable)
+
+    def _repairs(self, order: int, tried: list[Realization]) -> Iterator[Realization]:
+        """Stable results from other weights, mirrored poles, one-sided bases or lower orders."""
+        for lower in range(order, max(order - 4, -1), -1):
+            others = tried if lower == order else self.samples.two_sided(lower)
+            others = [
+                *self._truncated(lower),
+                *others,
+                *map(self.samples.refitted, others[:2]),
+                *map(self.samples.shifted, others[:2]),
+                *self.samples.one_sided(lower),
+            ]
+            yield from filter(surely_stable, self._ranked(others))
+
+    def _truncated(self, order: int) -> list[Realization]:
+        """The balanced truncation of a stable plain surrogate, which is stable."""
+        real = self.surrogate.real
+        if real.k or real.fractional or real.E is not None or not surely_stable(real):
+            return []
+        return Truncations(real, keep_d=True).at(order)
+
+    def _ranked(self, candidates: list[Realization]) -> list[Realization]:
+        """The candidates, with their DC gain corrected if that is asked for, best first."""
+        if self._dc is not None:
+            finite = [small for small in candidates if np.isfinite(dc_gain(small)).all()]
+            corrected = [with_dc_gain(Reduced(small, 0.0), self._dc).real for small in finite]
+            candidates = corrected or candidates
+        return sorted(candidates, key=self.samples.badness)
+
+    def model_is_stable(self) -> bool | None:
+        """A test of the model if it is small. Of a large one, only instability can show."""
+        if self.surrogate.small is not None:
+            return known_stability(self.surrogate.small)
+        return False if self.surrogate.has_unstable_root() else None
+
+    def review(self, info: ReductionInfo) -> None:
+        """Warn of an improper part too, which a model of this size does not keep."""
+        super().review(info)
+        real = self.surrogate.real
+        if self.band or self.weighting or real.E is None or real.discrete:
+            return
+        with suppress(UnsupportedError):
+            if simplified(real, "interp_reduce")[1]:
+                warn(
+                    "the gain grows without limit at high frequency, so the peak error is infinite "
+                    "whatever info.estimate says; pass a band to interp_reduce or hinf_reduce"
+                )

@@ -1,0 +1,1 @@
+"""The public functions that keep the response exactly."""

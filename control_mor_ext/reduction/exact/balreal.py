@@ -1,0 +1,84 @@
+"""The balanced realization, and its change of coordinates."""
+
+from __future__ import annotations
+
+import control as ct
+import numpy as np
+
+from ...analysis.gramians import reach_factor
+from ...analysis.guard import guarded
+from ...analysis.time.dispatch import in_state_space
+from ...errors import ReductionError
+from ...models.input.convert import realize
+from ...models.input.types import System
+from ...models.structured import signal_labels, wrap
+from ...numerics.linalg.matrices import Array, embedded
+from ...numerics.linalg.projection.balancing import balance
+from ...realization.base.dead_time import dead_time
+from ...realization.base.form import Realization
+from ...realization.frequency.gramian_factors import Limits
+from ...realization.standard.modal_split import split_modes
+from ..core.balanced.plain_truncation import PlainTruncation
+from ..core.delay.delay_truncation import proper_simplified
+
+
+def balreal(sys: System) -> tuple[ct.StateSpace, Array, Array, Array]:
+    """The same system in states whose two Gramians are equal and diagonal.
+
+    The Gramians are those of `gram`. Modes that are not stable come first, with the value inf.
+    States that rounding cannot tell from hidden ones cannot be balanced, and are left out.
+
+    Parameters
+    ----------
+    sys : system
+        A proper model. One with delays inside it, or fractional orders, must be stable. A
+        `TransferFunction` has the states that `control.ss` gives it.
+
+    Returns
+    -------
+    balanced : system
+    hsv : ndarray
+        The diagonal of the Gramians, largest first.
+    left, right : ndarray
+        ``x_balanced = left @ x`` and ``x = right @ x_balanced``.
+
+    Raises
+    ------
+    ReductionError
+        If the model is improper, or its Gramians are infinite.
+
+    Examples
+    --------
+    >>> G = ct.ss([[1, -2], [3, -4]], [5, 7], [6, 8], 0)
+    >>> balanced, hsv, left, right = mor.balreal(G)
+    >>> hsv.round(4), np.allclose(left @ G.A @ right, balanced.A)
+    (array([24.4269,  0.5731]), True)
+    """
+    real = realize(in_state_space(sys)).with_one_order()
+    with guarded():
+        split = dead_time(real.traced())
+        core = proper_simplified(split.core, "balreal")
+        balanced, hsv = _structured(core) if core.k or core.fractional else _plain(core)
+        if (maps := balanced.state_maps(real)) is None:
+            raise ReductionError(
+                "the states of this model cannot be followed through its singular E; balance "
+                "mor.minreal(sys)"
+            )
+    return wrap(split.around(balanced).but(dt=real.dt), **signal_labels(sys)), hsv, *maps
+
+
+def _plain(real: Realization) -> tuple[Realization, Array]:
+    truncation = PlainTruncation(real, split_modes(real, "balreal"), "truncate")
+    return truncation.truncate(truncation.highest), truncation.hsv[: truncation.highest]
+
+
+def _structured(real: Realization) -> tuple[Realization, Array]:
+    """The states of each order are balanced among themselves."""
+    S, R = (reach_factor(one.traced(), Limits()) for one in (real, real.dual()))
+    W, V, hsv = [S[:, :0]], [S[:, :0]], [np.zeros(0)]
+    for own in real.order_groups:
+        part = balance(S[own], R[own])
+        left, right = (embedded(basis, own, real.n) for basis in part.bases(part.rank))
+        W, V, hsv = [*W, left], [*V, right], [*hsv, part.hsv[: part.rank]]
+    order = np.argsort(-(values := np.concatenate(hsv)), kind="stable")
+    return real.project(np.hstack(W)[:, order], np.hstack(V)[:, order], True), values[order]

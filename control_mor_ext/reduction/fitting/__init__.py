@@ -1,0 +1,1 @@
+"""The public methods that match or fit the response. One file for each."""

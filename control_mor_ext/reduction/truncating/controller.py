@@ -1,0 +1,284 @@
+"""Controller reduction in closed loop: from Enns' weights (1984), by direct optimisation."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import replace
+from typing import Literal, overload
+
+import control as ct
+import numpy as np
+
+from ...analysis.error.misfit import Weighting
+from ...analysis.frequency.frequency_scan import sweepable
+from ...errors import ReductionError, StructureError, warn
+from ...models.input import checks
+from ...models.input.convert import realize
+from ...models.input.types import Orders, System
+from ...models.structured import minimal_model
+from ...realization.base.dead_time import dead_time, delayed
+from ...realization.base.derivatives import with_derivatives
+from ...realization.base.form import Realization
+from ...realization.base.wiring import add
+from ...realization.poles.parts import has_pole_at_dc
+from ...realization.poles.stability import stable, surely_stable
+from ...realization.standard.modal_split import split_modes
+from ...realization.standard.simplify import simplified
+from ...realization.transform.arithmetic import loop
+from ..core.balanced.truncation import METHODS
+from ..core.balanced.weighted_truncation import WeightedTruncation
+from ..core.framework.adapters import inside_dead_time, reported_with
+from ..core.framework.info import ReductionInfo
+from ..core.framework.reducer import Reduced, Reducer
+from ..core.framework.request import AllReported, Reported, Result, run
+from ..core.framework.weights import clear_of_zero, plain_weights
+from ..core.hinf.loop_fit import LoopDescent, LoopMisfit, enns_weights
+from ..core.hinf.peak_fit import Rules
+from ..core.hinf.smallest_peak import NoModelError, Options, SmallestPeak
+from ..core.sampled.weighted_interpolation import WeightedInterpolation
+
+_MOST_RESCUES = 4
+_QUICKER = 100
+
+
+# fmt: off
+@overload
+def controller_reduce(controller: System, orders: int | None = ..., *, plant: System,
+    sign: float = ..., tol: float | None = ...,
+    return_info: Literal[False] = ...) -> ct.StateSpace: ...
+@overload
+def controller_reduce(controller: System, orders: int | None = ..., *, plant: System,
+    sign: float = ..., tol: float | None = ..., return_info: Literal[True]) -> Reported: ...
+@overload
+def controller_reduce(controller: System, orders: Sequence[int], *, plant: System,
+    sign: float = ..., tol: float | None = ...,
+    return_info: Literal[False] = ...) -> list[ct.StateSpace]: ...
+@overload
+def controller_reduce(controller: System, orders: Sequence[int], *, plant: System,
+    sign: float = ..., tol: float | None = ..., return_info: Literal[True]) -> AllReported: ...
+@overload
+def controller_reduce(controller: System, orders: Orders = ..., *, plant: System, sign: float = ...,
+    tol: float | None = ..., return_info: bool) -> Result: ...
+# fmt: on
+def controller_reduce(
+    controller: System,
+    orders: Orders = None,
+    *,
+    plant: System,
+    sign: float = -1,
+    tol: float | None = None,
+    return_info: bool = False,
+) -> Result:
+    """Reduce a controller so that its loop stays stable, and changes as little as possible.
+
+    The peak change of ``T = feedback(plant * controller)`` is minimised, from truncations with
+    Enns' closed-loop weights. `info.error` is that change, and `info.stable` is about the loop. The
+    controller's integrators and unstable modes are kept, and a strictly proper one stays so.
+
+    Parameters
+    ----------
+    controller : system
+        From the plant's outputs to its inputs. It must stabilise the plant.
+    orders : int or list of int, optional
+        The order of the result, or several orders.
+    plant : system
+        Any model of this package, a `StateSpace` or a `TransferFunction`.
+    sign : {-1, 1}, optional
+        As in `feedback`: -1 for ``u = -K y``, and 1 for ``u = K y``, as `control.hinfsyn` gives it.
+    tol : float, optional
+        Instead of `orders`: use the smallest order whose loop changes by at most this.
+    return_info : bool, optional
+        Also return a `ReductionInfo`.
+
+    Returns
+    -------
+    reduced : system or list of systems
+    info : ReductionInfo or list of them
+        Only with `return_info`.
+
+    Raises
+    ------
+    ValueError
+        If the sizes or the timebases of the two do not fit.
+    ReductionError
+        If the controller does not stabilise the plant.
+
+    Warns
+    -----
+    ReductionWarning
+        If no stabilising controller of the order was found, the order had to be changed, or `tol`
+        was not reached.
+
+    Examples
+    --------
+    >>> G, K = mor.examples.four_disks()
+    >>> Kr, info = mor.controller_reduce(K, 4, plant=G, return_info=True)
+    >>> info.stable, info.error < 0.111
+    (True, True)
+    """
+    if checks.number("sign", sign) not in (-1, 1):
+        raise ValueError(f"sign must be -1 for negative feedback or 1 for positive, not {sign}")
+
+    def prepare(real: Realization) -> Reducer:
+        G, split = _checked_plant(plant, real, sign), dead_time(real)
+        late = delayed(G, split.outputs, split.inputs)
+        inner = inside_dead_time(real, lambda core: _InLoop(core, late))
+        return reported_with(enns_weights(G, real), inner)
+
+    return run(_without_false_modes(controller), prepare, orders, tol, return_info, projects=False)
+
+
+def _without_false_modes(sys: System) -> System:
+    """A matrix of transfer functions may realise a pole twice, and no loop could move its twin."""
+    return (
+        minimal_model(sys, None)
+        if isinstance(sys, ct.TransferFunction) and not sys.issiso()
+        else sys
+    )
+
+
+def _checked_plant(plant: System, controller: Realization, sign: float) -> Realization:
+    """The dense plant for negative feedback, or the stand-in for a large one."""
+    try:
+        real = realize(_without_false_modes(plant))
+    except TypeError as error:
+        raise TypeError(str(error).replace("sys", "plant", 1)) from None
+    if (shape := real.D.shape) != controller.D.shape[::-1]:
+        raise ValueError(
+            f"the controller has the wrong size: a plant with {shape[0]} outputs and {shape[1]} "
+            f"inputs needs one with {shape[0]} inputs and {shape[1]} outputs, not "
+            f"{controller.D.shape[1]} and {len(controller.D)}; pass only the signals of the loop"
+        )
+    split = dead_time(real.with_one_order().but(rate=0.0))
+    real = split.around(sweepable(split.core).stored(sparse=False))
+    real = real.with_outputs(-sign * np.eye(len(real.D)))
+    if not stable(loop(real, controller, -1)):
+        other = (
+            f"; it does with sign={-sign:g}" * surely_stable(loop(real, controller, 1))
+            if not (real.D @ controller.D).any()
+            else ""
+        )
+        raise ReductionError(
+            f"the controller does not stabilise the plant with sign={sign:g}, so there is no loop "
+            f"to keep{other or '; check the design, or use balred to reduce it in open loop'}"
+        )
+    return real
+
+
+class _InLoop(SmallestPeak):
+    """The modes that are kept close their own loop round the plant, and the rest is fitted."""
+
+    name = "minimisation of the closed-loop error"
+    descent = LoopDescent
+    target: LoopMisfit
+
+    def __init__(self, real: Realization, plant: Realization) -> None:
+        weights = enns_weights(plant, real)
+        self._kept, self._real = _kept_and_rest(real)
+        self.target = LoopMisfit(self._real, loop(plant, self._kept, -1), weights)
+        self._truncations = _truncations(self._real, weights)
+        keep_d = not self.target.has_feedthrough
+        super().__init__(Rules(self._real, keep_d=keep_d), Options(weights, False, keep_d, None))
+        self.lowest, self.highest = self._kept.n, self._kept.n + self._real.n
+        self.hsv = np.append([np.inf] * self.lowest, np.asarray(self._truncations[0].hsv))
+
+    def first_guess(self, tol: float) -> int:
+        """The first order whose next weighted value is below `tol`."""
+        return int((np.asarray(self.hsv) > tol).sum())
+
+    def _projections(self, order: int) -> list[Realization]:
+        found = [self._real] * (order == self._real.n)
+        for truncation in self._truncations:
+            with suppress(np.linalg.LinAlgError):
+                small = truncation.projected(order)
+                found.append(
+                    small.but(D=self._real.D + small.D)
+                    if isinstance(truncation, WeightedTruncation)
+                    else small
+                )
+        return found
+
+    def _stabilising(self, order: int) -> list[Realization]:
+        """The truncations that stabilise; without any, those that a search makes do so."""
+        if found := list(filter(self.target.stabilises, tried := self._projections(order))):
+            return found
+        for starts in (tried[:_MOST_RESCUES], map(_quickened, tried[:1])):
+            for small in starts:
+                with suppress(np.linalg.LinAlgError, ValueError, StructureError):
+                    found.append(self.target.stabilised(small))
+            if found := list(filter(self.target.stabilises, found)):
+                break
+        return found
+
+    def starts(self, order: int) -> list[Realization]:
+        """Those of one order less count too: a truncation that splits a resonance is poor."""
+        known = [best.real for lower, best in self._found.items() if lower < order][-1:]
+        fewer = known or self.best_few(self._stabilising(order - 1) if order else [])[:1]
+        return self.best_few(self._stabilising(order) + fewer)
+
+    def reduce(self, order: int) -> Reduced:
+        """The best stabilising controller; if there is none, Enns' truncation."""
+        try:
+            result = super().reduce(order - self.lowest)
+        except NoModelError:
+            result = Reduced(
+                self._projections(order - self.lowest)[0],
+                np.inf,
+                {"error": np.inf, "method": self._truncations[0].name},
+            )
+        whole = add(self._kept, result.real) if self._kept.n else result.real
+        return replace(result, real=whole, facts=result.facts | {"stable": result.error < np.inf})
+
+    def model_is_stable(self) -> bool:
+        """The full loop is."""
+        return True
+
+    def review(self, info: ReductionInfo) -> None:
+        """Warn of a loop that is not stable."""
+        if not info.stable:
+            warn(
+                f"no stabilising controller of order {info.order} was found, so the loop with this "
+                "one is not stable; raise the order"
+            )
+
+
+def _quickened(small: Realization) -> Realization:
+    """A controller with the same DC gain and far less lag, which is what often costs stability."""
+    if small.discrete:
+        return small.but(A=0 * small.A, B=np.linalg.lstsq(np.eye(small.n) - small.A, small.B)[0])
+    return small.but(A=_QUICKER * small.A, B=_QUICKER * small.B)
+
+
+def _kept_and_rest(real: Realization) -> tuple[Realization, Realization]:
+    """Of a plain controller, the modes that are not stable are kept. The rest has D."""
+    simple, higher = simplified(real, "controller_reduce")
+    nothing = Realization.gain(0 * real.D).but(dt=real.dt)
+    if simple.k or simple.fractional:
+        return with_derivatives(nothing, higher), simple
+    modes = split_modes(real, "controller_reduce")
+    return modes.kept.but(D=0 * real.D), modes.stable.but(D=modes.fixed.D)
+
+
+def _truncations(
+    real: Realization, weights: Weighting
+) -> list[WeightedTruncation | WeightedInterpolation]:
+    """By Enns' two weights, and by the one that guards stability, on either side."""
+    sides = [
+        Weighting(weights.output, weights.input),
+        Weighting(weights.output),
+        Weighting(None, weights.output),
+    ]
+    if real.k or real.fractional or (plain := [plain_weights(side) for side in sides]).count(None):
+        band = clear_of_zero(Weighting(), real).band if has_pole_at_dc(real) else None
+        return [
+            WeightedInterpolation(real, "truncate", band, replace(side, band=band))
+            for side in sides
+        ]
+    modes = split_modes(real, "controller_reduce")
+    return [
+        WeightedTruncation(modes, method, side)
+        for method in METHODS[: 1 + bool(real.D.any())]
+        for side in plain
+        if side
+    ]

@@ -1,0 +1,139 @@
+"""Optimal Hankel-norm approximation: Glover (1984)."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Literal, overload
+
+import control as ct
+import numpy as np
+
+from ...models.input import checks
+from ...models.input.types import Orders, System
+from ...numerics.linalg.equations.all_pass import best_constant, dilation
+from ...numerics.linalg.matrices import Array
+from ...numerics.linalg.projection.balancing import tail_bounds
+from ...numerics.linalg.spectral.spectrum import schur_eigenvalues
+from ...realization.base.form import Realization
+from ...realization.standard.modal_split import in_schur_form, separate, split_modes
+from ...realization.standard.scaling import well_scaled
+from ...realization.transform.arithmetic import mirrored
+from ..core.balanced.continuous_truncation import ContinuousTruncation
+from ..core.balanced.plain_truncation import BalancedPart
+from ..core.framework.adapters import of_plain_core
+from ..core.framework.reducer import Reducer
+from ..core.framework.request import AllReported, Reported, Result, run
+
+# Values that agree to this share are one repeated value. Parting them would cost more in rounding
+# than taking them for equal does.
+_TIE = 1e-8
+
+
+# fmt: off
+@overload
+def hankel_reduce(sys: System, orders: int | None = ..., alpha: float | None = ..., *,
+    tol: float | None = ..., return_info: Literal[False] = ...) -> ct.StateSpace: ...
+@overload
+def hankel_reduce(sys: System, orders: int | None = ..., alpha: float | None = ..., *,
+    tol: float | None = ..., return_info: Literal[True]) -> Reported: ...
+@overload
+def hankel_reduce(sys: System, orders: Sequence[int], alpha: float | None = ..., *,
+    tol: float | None = ..., return_info: Literal[False] = ...) -> list[ct.StateSpace]: ...
+@overload
+def hankel_reduce(sys: System, orders: Sequence[int], alpha: float | None = ..., *,
+    tol: float | None = ..., return_info: Literal[True]) -> AllReported: ...
+@overload
+def hankel_reduce(sys: System, orders: Orders = ..., alpha: float | None = ..., *,
+    tol: float | None = ..., return_info: bool) -> Result: ...
+# fmt: on
+def hankel_reduce(
+    sys: System,
+    orders: Orders = None,
+    alpha: float | None = None,
+    *,
+    tol: float | None = None,
+    return_info: bool = False,
+) -> Result:
+    """Reduce a system to the smallest error in the Hankel norm.
+
+    That norm of the error is the next singular value. The feedthrough is Glover's, so the peak
+    error is at most the sum of the discarded values: half the bound of `balred`. Modes that are not
+    stable are kept.
+
+    Parameters
+    ----------
+    sys : StateSpace, TransferFunction or DescriptorStateSpace
+        A continuous or discrete system, with or without dead time.
+    orders : int or list of int, optional
+        The order of the result, or several orders.
+    alpha : float, optional
+        As in `balred`: modes with a real part (in discrete time, a modulus) of at least this are
+        kept.
+    tol : float, optional
+        Instead of `orders`: use the smallest order whose bound is at most this.
+    return_info : bool, optional
+        Also return a `ReductionInfo`.
+
+    Returns
+    -------
+    reduced : system or list of systems
+    info : ReductionInfo or list of them
+        Only with `return_info`.
+
+    Raises
+    ------
+    ReductionError
+        For a fractional model, or one with delays inside it.
+
+    Warns
+    -----
+    ReductionWarning
+        If the order had to be changed, or `tol` was not reached.
+
+    Examples
+    --------
+    >>> G = ct.ss([[1, -2], [3, -4]], [5, 7], [6, 8], 0)
+    >>> Gr, info = mor.hankel_reduce(G, 1, return_info=True)
+    >>> round(info.error, 4), round(info.bound, 4)
+    (0.5731, 0.5731)
+    """
+
+    def prepare(core: Realization) -> Reducer:
+        return _HankelNorm(core, checks.boundary(alpha, core.discrete))
+
+    return run(
+        sys,
+        lambda real: of_plain_core(real, "hankel_reduce", prepare),
+        orders,
+        tol,
+        return_info,
+        projects=False,
+    )
+
+
+class _HankelNorm(ContinuousTruncation):
+    name = "optimal Hankel-norm approximation"
+    why_fewer = "would split equal singular values"
+
+    def __init__(self, real: Realization, limit: float | None) -> None:
+        super().__init__(real, split_modes(real, "hankel_reduce", limit), 0 * real.D)
+
+    def bounds(self) -> Array:
+        """The sum of the discarded values."""
+        return (1 + 10 * _TIE) * tail_bounds(self.hsv) / 2 + self.rounding
+
+    def cut(self, order: int) -> Realization:
+        """The stable part of the all-pass dilation, and a constant in place of the unstable."""
+        full, hsv = self.continuous, self.ordinary.part.hsv[: self.continuous.n]
+        if order == full.n:
+            return full
+        tied = np.abs(hsv - hsv[order]) <= _TIE * hsv[order]
+        A, B, C, D = dilation(full.A, full.B, full.C, hsv, tied)
+        both = in_schur_form(well_scaled(full.with_dynamics(A, B, C, D)))
+        stable, unstable = separate(both, schur_eigenvalues(both.A).real < 0)
+        if stable.n > order:
+            raise np.linalg.LinAlgError("rounding has moved a mode across the axis")
+        rest = BalancedPart(in_schur_form(mirrored(unstable)))
+        return stable.but(
+            D=full.D + D + best_constant(rest.real.B, rest.real.C, rest.hsv[: rest.real.n])
+        )
