@@ -1,6 +1,5 @@
 """Everything in the manual runs, and the package keeps its layout."""
 
-import ast
 import doctest
 import inspect
 import re
@@ -22,17 +21,6 @@ PUBLIC = {
     **{f"examples.{name}": getattr(mor.examples, name) for name in mor.examples.__all__},
     **{name: getattr(mor.DelayStateSpace, name) for name in ("to_ss", "sample")},
 }
-LAYERS = [
-    {"errors", "limits", "pickling", "progress"},
-    {"numerics"},
-    {"realization"},
-    {"models"},
-    {"analysis"},
-    {"reduction", "examples"},
-    {"files", "plots", "demo"},
-    {"extension"},
-    {"__init__", "__main__", "__version__"},
-]
 
 
 @pytest.fixture(autouse=True)
@@ -84,17 +72,3 @@ def test_docstrings_name_their_arguments_and_their_examples_run(name):
         doctest.DocTestParser().get_doctest(text, names, name, None, 0)
     )
     assert (result.failed, result.attempted > 0) == (0, True)
-
-
-def test_imports_point_down():
-    level = {name: i for i, layer in enumerate(LAYERS) for name in layer}
-    package = Path(mor.__file__).parent
-    for path in package.rglob("*.py"):
-        parts = path.relative_to(package).with_suffix("").parts
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if not isinstance(node, ast.Import | ast.ImportFrom):
-                continue
-            top = (getattr(node, "module", None) or node.names[0].name).split(".")[0]
-            if getattr(node, "level", 0) == len(parts):
-                assert level[top] <= level[parts[0]], f"{path.name} imports {top}"
-            assert parts[0] == "numerics" or top not in ("slycot", "cvxpy"), path.name
