@@ -111,18 +111,22 @@ def _info(options: argparse.Namespace) -> None:
         low, high = model.omega.min(), model.omega.max()
         print(f"class: FrequencyResponseData\ninputs: {model.ninputs}\noutputs: {model.noutputs}")
         return print(f"frequencies: {len(model.omega)}, from {low:g} to {high:g} rad/s")
-    real = realize(model)
-    timebase = "discrete" if real.dt is True else f"discrete, dt = {real.dt}"
+    system = realize(model)
+    timebase = "discrete" if system.dt is True else f"discrete, dt = {system.dt}"
     verdicts = {True: "yes", False: "no", None: "not checked (too large, or undecidable)"}
     facts = {
-        "class": type(model).__name__ + (" (sparse)" if real.sparse else ""),
+        "class": type(model).__name__ + (" (sparse)" if system.sparse else ""),
         "states": model.nstates,
         "inputs": model.ninputs,
         "outputs": model.noutputs,
-        "time": timebase if real.discrete else "continuous",
-        "delays": real.tau.tolist() or None,
-        "alpha": np.unique(real.orders).tolist() if real.mixed else getattr(model, "alpha", None),
-        "stable": verdicts[quick_stability(real) if is_costly(real) else known_stability(real)],
+        "time": timebase if system.discrete else "continuous",
+        "delays": system.tau.tolist() or None,
+        "alpha": np.unique(system.orders).tolist()
+        if system.mixed
+        else getattr(model, "alpha", None),
+        "stable": verdicts[
+            quick_stability(system) if is_costly(system) else known_stability(system)
+        ],
     }
     print("\n".join(f"{name}: {value}" for name, value in facts.items() if value is not None))
 

@@ -186,10 +186,10 @@ def delayed_loop(sys: System, tau: float) -> DelayStateSpace:
     >>> mor.examples.delayed_loop(ct.ss(-1, 1, 1, 0), 2.0).Ad
     (array([[-0.5]]),)
     """
-    real = realize(sys).stored(sparse=False)
-    gain = peaks(lambda omega: response(real, omega), *sweep(real), rounds=12)[1][0]
-    Ad = -0.5 * real.B @ real.C / gain
-    return delay_ss(real.A, Ad, real.B, real.C, real.D, tau, real.dt, E=real.E)
+    system = realize(sys).stored(sparse=False)
+    gain = peaks(lambda omega: response(system, omega), *sweep(system), rounds=12)[1][0]
+    Ad = -0.5 * system.B @ system.C / gain
+    return delay_ss(system.A, Ad, system.B, system.C, system.D, tau, system.dt, E=system.E)
 
 
 def rod(n: int) -> DelayStateSpace:

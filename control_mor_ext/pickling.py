@@ -22,6 +22,8 @@ _RELEASED_MODULES = """
     reduction.core.moment_bound reduction.core.weighted_truncation reduction.info
     reduction.moment_bound
 """
+# For a class and a field in released pickles, the name of that field now.
+_RENAMED = {("Realization", "lags"): "delays", ("MomentBound", "real"): "system"}
 _SPARSE = "sparse matrix"
 
 
@@ -42,7 +44,8 @@ class Picklable:
         return {name: _as_plain(value) for name, value in vars(self).items()}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__.update({name: _from_plain(value) for name, value in state.items()})
+        for name, value in state.items():
+            self.__dict__[_RENAMED.get((type(self).__name__, name), name)] = _from_plain(value)
 
 
 def known_by_name(item: T) -> T:

@@ -14,7 +14,7 @@ from ..numerics.linalg.matrices import Array, compact_factor
 from ..realization.base.dead_time import dead_time
 from ..realization.base.form import Realization
 from ..realization.frequency.gramian_factors import Limits, plain_factor, sampled_factor
-from ..realization.frequency.sweeps import pole_features
+from ..realization.frequency.sweeps import pole_break_points
 from ..realization.poles.classification import boundary_frequencies
 from ..realization.poles.search import sharp_roots
 from ..realization.poles.stability import stable
@@ -62,22 +62,24 @@ def gram(sys: System, type: str, *, band: Intervals = None, horizon: Horizon = N
     [0.5, 0.25]
     """
     type = checks.choice("type", type, ("c", "o", "cf", "of"))
-    real = realize(in_state_space(sys)).with_one_order()
+    system = realize(in_state_space(sys)).with_one_order()
     with guarded():
-        S = reach_factor(
-            real.traced() if type[0] == "c" else real.dual().traced(),
-            checks.limits(band, horizon, real.nyquist),
+        S = controllability_factor(
+            system.traced() if type[0] == "c" else system.dual().traced(),
+            checks.limits(band, horizon, system.nyquist),
         )
-    S = (S if type[0] == "c" else real.mass.T @ S)[: sys.nstates]
+    S = (S if type[0] == "c" else system.mass.T @ S)[: sys.nstates]
     if len(type) == 1:
         return S @ S.T
     R = compact_factor(np.pad(S, ((0, 0), (0, len(S))))).T
     return R * np.where(np.diag(R) < 0, -1, 1)[:, None]
 
 
-def reach_factor(real: Realization, limits: Limits) -> Array:
+def controllability_factor(system: Realization, limits: Limits) -> Array:
     """S with S S' the controllability Gramian of a traced system, in the states of its origin."""
-    silent = real.with_outputs(np.zeros((0, len(real.D)))).but(rate=0.0).without_idle_channels()
+    silent = (
+        system.with_outputs(np.zeros((0, len(system.D)))).replace(rate=0.0).without_idle_channels()
+    )
     split = dead_time(silent)
     simple = simplified(split.core, "gram")[0]
     if simple.origin is None:
@@ -87,13 +89,13 @@ def reach_factor(real: Realization, limits: Limits) -> Array:
         )
     _require_finite(simple, limits)
     if simple.k or simple.fractional:
-        marks = np.append(pole_features(simple), sharp_roots(simple))
+        break_points = np.append(pole_break_points(simple), sharp_roots(simple))
         return simple.origin.states(
-            sampled_factor(simple, limits.bands, marks) if simple.n else simple.B
+            sampled_factor(simple, limits.bands, break_points) if simple.n else simple.B
         )
     plain = in_schur_form(simple)
     assert plain.origin is not None
-    return plain.origin.states(_after_dead_time(plain, split.inputs * real.period, limits))
+    return plain.origin.states(_after_dead_time(plain, split.inputs * system.period, limits))
 
 
 def _after_dead_time(plain: Realization, delays: Array, limits: Limits) -> Array:
@@ -110,18 +112,22 @@ def _after_dead_time(plain: Realization, delays: Array, limits: Limits) -> Array
     return np.hstack(parts)
 
 
-def _require_finite(real: Realization, limits: Limits) -> None:
-    if limits.times and (real.k or real.fractional):
+def _require_finite(system: Realization, limits: Limits) -> None:
+    if limits.times and (system.k or system.fractional):
         raise ReductionError(
             "horizon needs a model of integer order without delays inside it; use band, or take "
             "the Gramian of sys.to_ss()"
         )
-    if real.n and real.lowest_order <= 0.5 and (not limits.bands or limits.bands[-1][1] == np.inf):
+    if (
+        system.n
+        and system.lowest_order <= 0.5
+        and (not limits.bands or limits.bands[-1][1] == np.inf)
+    ):
         raise ReductionError(
             "for a fractional order of 0.5 or less the Gramians are infinite, because the states "
             "fall too slowly with frequency; pass a band with a finite end"
         )
-    for omega in boundary_frequencies(real) if limits.bands else ():
+    for omega in boundary_frequencies(system) if limits.bands else ():
         if any(low <= omega <= high for low, high in limits.bands):
             raise ReductionError(
                 f"the model has a pole on the stability boundary at {omega:g} rad/s, which makes "
@@ -130,7 +136,7 @@ def _require_finite(real: Realization, limits: Limits) -> None:
     if (
         not limits.bands
         and (not limits.times or limits.times[-1][1] == np.inf)
-        and not stable(real)
+        and not stable(system)
     ):
         raise ReductionError(
             "the model is not stable, so its Gramians are infinite; pass a band or a finite "

@@ -67,13 +67,13 @@ def stable_delays(sys: System, up_to: float, *, which: int | None = None) -> Arr
     >>> mor.stable_delays(G, 10).round(4)
     array([[0.1002, 1.7179]])
     """
-    system, up_to = realize(sys).but(rate=0.0), checks.positive("up_to", up_to)
+    system, up_to = realize(sys).replace(rate=0.0), checks.positive("up_to", up_to)
     if system.discrete and up_to % 1:
         raise ValueError(f"up_to counts samples in discrete time, so it cannot be {up_to:g}")
     system, value = _with_varying_delay(system, which)
 
     def ratios(part: Realization) -> Array:
-        return part.lags / value if which is None else 1.0 * (part.lags == value)
+        return part.delays / value if which is None else 1.0 * (part.delays == value)
 
     with guarded():
         try:
@@ -97,7 +97,7 @@ def _with_varying_delay(system: Realization, which: int | None) -> tuple[Realiza
     if (value := system.tau.max() if which is None else system.tau[which]) > 0:
         return system, float(value)
     value = system.tau.max() + 1
-    return system.but(lags=np.where(system.lags == 0, value, system.lags)), float(value)
+    return system.replace(delays=np.where(system.delays == 0, value, system.delays)), float(value)
 
 
 def _is_never_stable(family: Varying) -> bool:
@@ -128,7 +128,7 @@ def _intervals(family: Varying, up_to: float) -> Array:
 def _count_between(family: Varying, low: float, high: float) -> float:
     """The unstable roots between two crossings; NaN if they are those of one multiple root."""
     # Any value between them will do, and a short delay is counted sooner.
-    value = min((low + high) / 2, 2 * low or family.part.lags.max(initial=0))
+    value = min((low + high) / 2, 2 * low or family.part.delays.max(initial=0))
     try:
         return unstable_count(family.at(value))
     except UnsupportedError:
@@ -169,7 +169,7 @@ def _stable_samples(
 ) -> Array:
     """Runs of the values at which every delay is a whole number of samples."""
     samples = np.arange(up_to + 1)
-    delays = np.outer(samples, ratios[system.looped_channels])
+    delays = np.outer(samples, ratios[system.feedback_channels])
     samples = samples[np.isclose(delays, np.round(delays), rtol=0, atol=1e-9).all(axis=1)]
     step = samples[1] if len(samples) > 1 else 1
     samples = reduce(_stable_among, families, samples)

@@ -74,8 +74,8 @@ def _if_exact(original: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
 def _exactly_plain(call: str, value: Any) -> Any:
     if not is_structured(value):
         return value
-    real = unlifted(realize(value))
-    if real.fractional or (real.without_idle_channels().lags.any() and not real.discrete):
+    system = unlifted(realize(value))
+    if system.fractional or (system.without_idle_channels().delays.any() and not system.discrete):
         raise StructureError(refusal(call, type(value).__name__, call))
     plain = value.to_ss()
     plain.name = value.name
@@ -160,12 +160,12 @@ def _split(transfer_function: Any) -> Any:
 def _similarity_transform(
     original: Callable[..., Any], xsys: Any, T: Any, timescale: float = 1, inverse: bool = False
 ) -> Any:
-    real = realize(xsys)
-    if timescale != 1 or real.mixed or real.n != xsys.nstates:
+    system = realize(xsys)
+    if timescale != 1 or system.mixed or system.n != xsys.nstates:
         return _if_exact(original, xsys, T, timescale, inverse)
-    T = checks.matrix("T", T, real.n, real.n)
+    T = checks.matrix("T", T, system.n, system.n)
     into, out_of = (np.linalg.inv(T), T) if inverse else (T, np.linalg.inv(T))
-    return wrap(real.project(into.T, out_of, real.E is None), **signal_labels(xsys))
+    return wrap(system.project(into.T, out_of, system.E is None), **signal_labels(xsys))
 
 
 def _reflected(name: str) -> Handler:

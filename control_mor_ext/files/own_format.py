@@ -20,35 +20,35 @@ from .recognition.variables import check_override, delay_matrices, sample_time
 
 MARKER, NEWEST_VERSION = "control_mor_format", 2
 _MOST_TERMS = 1000
-# A formula and the matrices beside it are one model if their responses agree to this share.
+# A formula and the matrices beside it are one model if their responses agree to this fraction.
 _UNCHANGED = 1e-9
 
 
 def to_variables(sys: Any) -> dict[str, Any]:
     """The numbers that define a model, as plain arrays."""
-    real, improper = realize(sys), isinstance(sys, ImproperStateSpace)
+    system, improper = realize(sys), isinstance(sys, ImproperStateSpace)
     if improper:
         variables = {"A": sys.A0, "B": sys.B, "C": sys.C, "D": sys.D0, "D1": sys.D1}
     else:
-        variables = {key: M for key in "ABCDE" if (M := getattr(real, key)) is not None}
+        variables = {key: M for key in "ABCDE" if (M := getattr(system, key)) is not None}
     # Version 1 is written wherever it holds the model, so that earlier releases can read the file.
-    version = 2.0 if real.mixed or (real.fractional and real.tau.size) else 1.0
-    variables |= {MARKER: version, "Ts": -1.0 if real.dt is True else float(real.dt or 0)}
+    version = 2.0 if system.mixed or (system.fractional and system.tau.size) else 1.0
+    variables |= {MARKER: version, "Ts": -1.0 if system.dt is True else float(system.dt or 0)}
     optional = {
         "alpha": getattr(sys, "alpha", None),
         "formula": _formula_table(formula) if (formula := getattr(sys, "_formula", None)) else None,
-        "Ts_unspecified": 1.0 if real.dt is None else None,
+        "Ts_unspecified": 1.0 if system.dt is None else None,
         "descriptor": 1.0 if isinstance(sys, DescriptorStateSpace) else None,
     }
     variables |= {key: value for key, value in optional.items() if value is not None}
-    return variables | (_delay_variables(sys) if real.tau.size else {})
+    return variables | (_delay_variables(sys) if system.tau.size else {})
 
 
 def _delay_variables(sys: DelayStateSpace) -> dict[str, Any]:
-    real = realize(sys)
-    common = {"tau": real.tau, "rate": real.rate}
-    if not real.is_state_delay():
-        return common | {key: getattr(real, key) for key in ("F", "G", "H", "J", "L", "lags")}
+    system = realize(sys)
+    common = {"tau": system.tau, "rate": system.rate}
+    if not system.is_state_delay():
+        return common | {key: getattr(system, key) for key in "FGHJL"} | {"lags": system.delays}
     return common | {"Ad": sys.Ad[0] if len(sys.Ad) == 1 else cells(*sys.Ad)}
 
 
@@ -82,7 +82,9 @@ def _with_formula(model: Any, table: Any, names: dict[str, Any]) -> Any:
     if model.dt or len(table) > _MOST_TERMS or not model.issiso():
         return model
     with np.errstate(all="ignore"):
-        found, meant = (evaluate(real, points) for real in (realize(model), formula.realization()))
+        found, meant = (
+            evaluate(system, points) for system in (realize(model), formula.realization())
+        )
         if not np.allclose(found, meant, rtol=_UNCHANGED, atol=0):
             return model
     return with_formula(realize(model), formula, **names)
@@ -107,37 +109,41 @@ def from_variables(saved: dict[str, Any], dt: Any) -> Any:
         check_override(sample_time("Ts", saved["Ts"]), dt, "tau" in saved)
         if dt is None and "Ts_unspecified" not in saved:
             dt = sample_time("Ts", saved["Ts"])
-        real = Realization.of(*checks.system_matrices(*map(saved.get, "ABCDE")), dt=dt)
-        model = _of_class(real, saved, names := names_of(saved, real.n, real.D.shape))
+        system = Realization.of(*checks.system_matrices(*map(saved.get, "ABCDE")), dt=dt)
+        model = _of_class(system, saved, names := names_of(saved, system.n, system.D.shape))
         return _with_formula(model, saved["formula"], names) if "formula" in saved else model
     except KeyError as error:
         raise ValueError(f"it is incomplete: the variable {error} is missing") from error
 
 
-def _of_class(real: Realization, saved: dict[str, Any], names: dict[str, Any]) -> Any:
-    if real.discrete and ("alpha" in saved or "D1" in saved):
+def _of_class(system: Realization, saved: dict[str, Any], names: dict[str, Any]) -> Any:
+    if system.discrete and ("alpha" in saved or "D1" in saved):
         raise ValueError("a fractional or improper model cannot have a sample time")
     if "alpha" in saved:
-        real = real.but(alpha=checks.orders(saved["alpha"], real.n), dt=0)
+        system = system.replace(alpha=checks.orders(saved["alpha"], system.n), dt=0)
     if "D1" in saved:
-        return ImproperStateSpace(real, checks.matrix("D1", saved["D1"], *real.D.shape), **names)
+        return ImproperStateSpace(
+            system, checks.matrix("D1", saved["D1"], *system.D.shape), **names
+        )
     if "Ad" in saved:
-        A, Ad = real.A, delay_matrices(saved["Ad"], real.n)
-        options: dict[str, Any] = {"E": real.E, "rate": saved["rate"], "alpha": real.alpha}
-        return delay_ss(A, Ad, real.B, real.C, real.D, saved["tau"], real.dt, **options, **names)
+        A, Ad = system.A, delay_matrices(saved["Ad"], system.n)
+        options: dict[str, Any] = {"E": system.E, "rate": saved["rate"], "alpha": system.alpha}
+        return delay_ss(
+            A, Ad, system.B, system.C, system.D, saved["tau"], system.dt, **options, **names
+        )
     if "tau" in saved:
-        return wrap(_with_channels(real, saved), **names)
-    return DescriptorStateSpace(real, **names) if "descriptor" in saved else wrap(real, **names)
+        return wrap(_with_channels(system, saved), **names)
+    return DescriptorStateSpace(system, **names) if "descriptor" in saved else wrap(system, **names)
 
 
-def _with_channels(real: Realization, saved: dict[str, Any]) -> Realization:
-    lags, tau = (checks.delays(key, saved[key], real.discrete) for key in ("lags", "tau"))
-    n, k, (p, m) = real.n, len(lags), real.D.shape
+def _with_channels(system: Realization, saved: dict[str, Any]) -> Realization:
+    delays, tau = (checks.delays(key, saved[key], system.discrete) for key in ("lags", "tau"))
+    n, k, (p, m) = system.n, len(delays), system.D.shape
     shapes = {"F": (n, k), "G": (k, n), "H": (k, k), "J": (k, m), "L": (p, k)}
     matrices = {
-        key: stored(checks.matrix(key, saved[key], *shape), real.sparse and key in "FGH")
+        key: stored(checks.matrix(key, saved[key], *shape), system.sparse and key in "FGH")
         for key, shape in shapes.items()
     }
-    if not np.isin(lags, tau).all():
+    if not np.isin(delays, tau).all():
         raise ValueError("it is damaged: lags holds a delay that tau does not")
-    return real.but(**matrices, lags=lags, tau=tau, rate=checks.rate(saved["rate"]))
+    return system.replace(**matrices, delays=delays, tau=tau, rate=checks.rate(saved["rate"]))

@@ -49,9 +49,9 @@ class DelayStateSpace(StructuredStateSpace):
     @property
     def Ad(self) -> tuple[Matrix, ...]:
         """For each entry of `tau`, the matrix of the state delayed by it."""
-        real = self._realization
-        groups = (np.flatnonzero(real.lags == lag) for lag in real.tau)
-        return tuple(real.F[:, group] @ real.G[group] for group in groups)
+        system = self._realization
+        groups = (np.flatnonzero(system.delays == delay) for delay in system.tau)
+        return tuple(system.F[:, group] @ system.G[group] for group in groups)
 
     @property
     def rate(self) -> float:
@@ -82,14 +82,14 @@ class DelayStateSpace(StructuredStateSpace):
                     self._fractions(formulas),
                 )
             facts["G(z)" if self.dt else "G(s)"] = display.as_line(formulas[0][0], bool(self.dt))
-        for side, lags in (("Input", self.input_delay), ("Output", self.output_delay)):
-            facts |= {f"{side} delay (part of the form)": lags.tolist()} if lags.any() else {}
-        real, derivative = self._realization, facts["Form"].split(" = ")[0]
-        if count_nonzero(real.H, 0).any() or (real.sparse and not real.is_state_delay()):
+        for side, delays in (("Input", self.input_delay), ("Output", self.output_delay)):
+            facts |= {f"{side} delay (part of the form)": delays.tolist()} if delays.any() else {}
+        system, derivative = self._realization, facts["Form"].split(" = ")[0]
+        if count_nonzero(system.H, 0).any() or (system.sparse and not system.is_state_delay()):
             facts["Form"] = f"{derivative} = {_CHANNEL_FORM}"
-            facts["Delay of each w"] = np.array2string(real.lags, threshold=12)
-            return title, facts, matrices | {name: getattr(real, name) for name in "FGHJL"}
-        terms = _delayed_terms(real)
+            facts["Delay of each w"] = np.array2string(system.delays, threshold=12)
+            return title, facts, matrices | {name: getattr(system, name) for name in "FGHJL"}
+        terms = _delayed_terms(system)
         late = {
             letter: f" + sum {letter}d[i] {signal}(t - tau[i])" * any(n[0] == letter for n in terms)
             for letter, signal in zip("ABCD", "xuxu", strict=True)
@@ -119,13 +119,13 @@ class FractionalDelayStateSpace(DelayStateSpace, FractionalStateSpace):
     _equation = DelayStateSpace._equation.replace("x'", "D^alpha x")
 
 
-def _delayed_terms(real: Realization) -> dict[str, Matrix]:
+def _delayed_terms(system: Realization) -> dict[str, Matrix]:
     """The matrices of the delayed states and inputs that are not zero, where H is zero."""
     factors = {"A": ("F", "G"), "B": ("F", "J"), "C": ("L", "G"), "D": ("L", "J")}
     terms = {
-        f"{letter}d[{i}]": getattr(real, left)[:, group] @ getattr(real, right)[group]
+        f"{letter}d[{i}]": getattr(system, left)[:, group] @ getattr(system, right)[group]
         for letter, (left, right) in factors.items()
-        for i, group in enumerate(np.flatnonzero(real.lags == lag) for lag in real.tau)
+        for i, group in enumerate(np.flatnonzero(system.delays == delay) for delay in system.tau)
     }
     return {name: M for name, M in terms.items() if count_nonzero(M, 0).any()}
 
@@ -183,18 +183,18 @@ def delay_ss(
     >>> round(mor.norm(G, "inf"), 4)
     0.2364
     """
-    real = Realization.of(*checks.system_matrices(A, B, C, D, E), dt=checks.timebase(dt))
-    lags = checks.delays("tau", tau, real.discrete)
+    system = Realization.of(*checks.system_matrices(A, B, C, D, E), dt=checks.timebase(dt))
+    delays = checks.delays("tau", tau, system.discrete)
     terms: dict[float, Matrix] = {}
-    for lag, term in zip(lags, _one_for_each_delay(Ad, len(lags), real.n), strict=True):
-        matrix = checks.matrix("Ad", term, real.n, real.n)
-        terms[lag] = terms[lag] + matrix if lag in terms else matrix
-    real = _with_state_delays(real.but(rate=checks.rate(rate)), terms)
-    if alpha is not None and real.discrete:
+    for delay, term in zip(delays, _one_for_each_delay(Ad, len(delays), system.n), strict=True):
+        matrix = checks.matrix("Ad", term, system.n, system.n)
+        terms[delay] = terms[delay] + matrix if delay in terms else matrix
+    system = _with_state_delays(system.replace(rate=checks.rate(rate)), terms)
+    if alpha is not None and system.discrete:
         raise ValueError("alpha needs a continuous-time model, but dt is set")
-    if alpha is not None and np.any((orders := checks.orders(alpha, real.n)) != 1):
-        real = real.but(alpha=orders, dt=0)
-    return wrap(real, name=name, inputs=inputs, outputs=outputs, states=states)
+    if alpha is not None and np.any((orders := checks.orders(alpha, system.n)) != 1):
+        system = system.replace(alpha=orders, dt=0)
+    return wrap(system, name=name, inputs=inputs, outputs=outputs, states=states)
 
 
 def _one_for_each_delay(Ad: Any, count: int, n: int) -> list[Any]:
@@ -215,19 +215,19 @@ def _dimensions(value: Any) -> int:
     )
 
 
-def _with_state_delays(real: Realization, terms: dict[float, Matrix]) -> Realization:
+def _with_state_delays(system: Realization, terms: dict[float, Matrix]) -> Realization:
     """One channel for each state that a delay uses, so that F G gives Ad back exactly."""
-    sparse = real.sparse or any(map(sp.issparse, terms.values()))
-    used = {lag: np.flatnonzero(count_nonzero(Ad, 0)) for lag, Ad in terms.items()}
-    lags = np.concatenate([np.full(len(columns), lag) for lag, columns in used.items()])
-    k, (p, m) = len(lags), real.D.shape
-    return real.stored(sparse).but(
-        F=block([[stored(terms[lag], sparse)[:, used[lag]] for lag in terms]], sparse),
-        G=block([[identity(real.n, sparse)[used[lag]]] for lag in terms], sparse),
+    sparse = system.sparse or any(map(sp.issparse, terms.values()))
+    used = {delay: np.flatnonzero(count_nonzero(Ad, 0)) for delay, Ad in terms.items()}
+    delays = np.concatenate([np.full(len(columns), delay) for delay, columns in used.items()])
+    k, (p, m) = len(delays), system.D.shape
+    return system.stored(sparse).replace(
+        F=block([[stored(terms[delay], sparse)[:, used[delay]] for delay in terms]], sparse),
+        G=block([[identity(system.n, sparse)[used[delay]]] for delay in terms], sparse),
         H=zeros(k, k, sparse),
         J=zeros(k, m),
         L=zeros(p, k),
-        lags=lags,
+        delays=delays,
         tau=np.array(list(terms)),
     )
 
@@ -272,38 +272,40 @@ def with_delay(
     >>> mor.is_stable(mor.feedback(G)), mor.is_stable(mor.feedback(0.5 * G))
     (False, True)
     """
-    real = realize(sys)
-    before = _for_each_channel("input_delay", input_delay, sys.ninputs, real.discrete)
-    after = _for_each_channel("output_delay", output_delay, sys.noutputs, real.discrete)
-    dt = real.dt if real.n or real.dt else 0  # a static gain has dt=None unless told otherwise
-    each = _for_each_entry(io_delay, sys.shape, real.discrete)
-    real = (real if real.fractional else real.but(alpha=None)).but(dt=dt)
-    late = with_io_delays(real, each) if each.any() else real
+    system = realize(sys)
+    before = _for_each_channel("input_delay", input_delay, sys.ninputs, system.discrete)
+    after = _for_each_channel("output_delay", output_delay, sys.noutputs, system.discrete)
+    dt = (
+        system.dt if system.n or system.dt else 0
+    )  # a static gain has dt=None unless told otherwise
+    each = _for_each_entry(io_delay, sys.shape, system.discrete)
+    system = (system if system.fractional else system.replace(alpha=None)).replace(dt=dt)
+    late = with_io_delays(system, each) if each.any() else system
     same = sys.nstates == late.n and np.array_equal(
-        late.C + late.L @ late.G, real.C + real.L @ real.G
+        late.C + late.L @ late.G, system.C + system.L @ system.G
     )
-    real = delayed(late, before, after).but(dt=dt)
+    system = delayed(late, before, after).replace(dt=dt)
     own = signal_labels(sys) | {"states": sys.state_labels if same else None}
     given = {"inputs": inputs, "outputs": outputs, "states": states}
     names = {key: own[key] if value is None else value for key, value in given.items()}
-    real = real if real.tau.size else real.but(tau=np.zeros(1))
+    system = system if system.tau.size else system.replace(tau=np.zeros(1))
     if formula := getattr(sys, "_formula", None):
         formula *= Formula(1.0, delay=float(before[0] + after[0] + each[0, 0]))
-        return with_formula(real, formula, name=name, **names)
-    return wrap(real, name=name, **names)
+        return with_formula(system, formula, name=name, **names)
+    return wrap(system, name=name, **names)
 
 
 def _for_each_channel(name: str, value: Any, count: int, discrete: bool) -> Array:
-    lags = checks.delays(name, value, discrete)
-    if len(lags) not in (1, count):
-        raise ValueError(f"{name} has {len(lags)} entries; give one, or one for each of {count}")
-    return np.broadcast_to(lags, count)
+    delays = checks.delays(name, value, discrete)
+    if len(delays) not in (1, count):
+        raise ValueError(f"{name} has {len(delays)} entries; give one, or one for each of {count}")
+    return np.broadcast_to(delays, count)
 
 
 def _for_each_entry(value: Any, shape: tuple[int, int], discrete: bool) -> Array:
-    lags = checks.delays("io_delay", value, discrete)
+    delays = checks.delays("io_delay", value, discrete)
     fits = (
-        lags.size == 1
+        delays.size == 1
         or np.shape(value) == shape
         or (np.shape(value), 1) == ((max(shape),), min(shape))
     )
@@ -312,4 +314,4 @@ def _for_each_entry(value: Any, shape: tuple[int, int], discrete: bool) -> Array
             f"io_delay has shape {np.shape(value)}; give one delay, or a matrix of shape {shape} "
             "with a row for each output"
         )
-    return np.resize(lags, shape)
+    return np.resize(delays, shape)

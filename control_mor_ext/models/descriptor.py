@@ -73,8 +73,8 @@ def descriptor_ss(
     >>> round(float(G.dcgain()), 4)
     0.618
     """
-    real = Realization.of(*checks.system_matrices(A, B, C, D, E), dt=checks.timebase(dt))
-    return DescriptorStateSpace(real, name=name, inputs=inputs, outputs=outputs, states=states)
+    system = Realization.of(*checks.system_matrices(A, B, C, D, E), dt=checks.timebase(dt))
+    return DescriptorStateSpace(system, name=name, inputs=inputs, outputs=outputs, states=states)
 
 
 def second_order_ss(
@@ -99,9 +99,9 @@ def second_order_ss(
     M, D, K : array_like or sparse matrix
         The mass, the damping and the stiffness. ``D=0`` means none.
     B, C : array_like or sparse matrix
-        The forces of the inputs, and the outputs' share of the positions. ``C=0`` means none.
+        The forces of the inputs, and the outputs' weights on the positions. ``C=0`` means none.
     Cv : array_like or sparse matrix, optional
-        The outputs' share of the velocities.
+        The outputs' weights on the velocities.
     name, inputs, outputs : optional
         The name and labels, as in python-control.
 
@@ -133,8 +133,8 @@ def second_order_ss(
     if len(sizes := {len(value) for value in given.values()}) != 1:
         raise ValueError("C and Cv must have the same number of rows, and one must not be zero")
     sensors = (given.get(key, np.zeros((max(sizes), n))) for key in ("C", "Cv"))
-    real = first_order(mass, damping, stiffness, forces, *sensors)
-    return DescriptorStateSpace(real, name=name, inputs=inputs, outputs=outputs)
+    system = first_order(mass, damping, stiffness, forces, *sensors)
+    return DescriptorStateSpace(system, name=name, inputs=inputs, outputs=outputs)
 
 
 def _is_zero(value: MatrixLike) -> bool:

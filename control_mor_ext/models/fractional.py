@@ -32,8 +32,8 @@ class FractionalStateSpace(StructuredStateSpace):
     @property
     def alpha(self) -> float | Array:
         """The order of the Caputo derivative: one number, or one for each state if they differ."""
-        real = self._realization
-        return real.orders.copy() if real.mixed else real.power
+        system = self._realization
+        return system.orders.copy() if system.mixed else system.power
 
     def _structure(self) -> dict[str, Any]:
         alpha = self.alpha
@@ -86,9 +86,9 @@ def fractional_ss(
     >>> complex(G(9))
     (0.25+0j)
     """
-    real = Realization.of(*checks.system_matrices(A, B, C, D, E))
-    real = real.but(alpha=checks.orders(alpha, real.n))
-    return FractionalStateSpace(real, name=name, inputs=inputs, outputs=outputs, states=states)
+    system = Realization.of(*checks.system_matrices(A, B, C, D, E))
+    system = system.replace(alpha=checks.orders(alpha, system.n))
+    return FractionalStateSpace(system, name=name, inputs=inputs, outputs=outputs, states=states)
 
 
 def fractional_tf(
@@ -122,7 +122,7 @@ def fractional_tf(
     >>> complex(G(1))
     (0.25+0j)
     """
-    real = ratio_matrix([[num]], [[den]]).but(
+    system = ratio_matrix([[num]], [[den]]).replace(
         dt=0, alpha=checks.orders(checks.number("alpha", alpha), 0)
     )
-    return FractionalStateSpace(real, name=name, inputs=inputs, outputs=outputs, states=states)
+    return FractionalStateSpace(system, name=name, inputs=inputs, outputs=outputs, states=states)

@@ -105,12 +105,12 @@ def interconnect(
         )
     if check_unused and connections is not False and not add_unused:
         _require_connected(blocks, wiring, ignored)
-    timebase = Realization.gain(np.zeros((0, 0))).but(dt=dt)
-    real = _closed(side_by_side([*map(realize, blocks), timebase]), blocks, wiring)
+    timebase = Realization.gain(np.zeros((0, 0))).replace(dt=dt)
+    system = _closed(side_by_side([*map(realize, blocks), timebase]), blocks, wiring)
     return wrap(
-        real,
+        system,
         name=wiring.name,
-        states=states or _state_labels(blocks, real.n),
+        states=states or _state_labels(blocks, system.n),
         **signal_labels(wiring),
     )
 
@@ -172,13 +172,13 @@ def _require_connected(blocks: list[System], wiring: Any, ignored: dict[str, Any
     wiring.check_unused_signals(**ignored)
 
 
-def _closed(real: Realization, blocks: list[System], wiring: Any) -> Realization:
+def _closed(system: Realization, blocks: list[System], wiring: Any) -> Realization:
     """The outputs of a diagram may be inputs of its blocks too."""
-    gain, (p, m) = wiring.connect_map, real.D.shape
-    if is_ill_posed(gain @ real.D):
-        raise _algebraic_loop(gain @ real.D, blocks)
-    both = real.with_outputs(np.eye(p + m, p))
-    closed = close(both.but(D=np.vstack([real.D, np.eye(m)])), np.pad(gain, ((0, 0), (0, m))))
+    gain, (p, m) = wiring.connect_map, system.D.shape
+    if is_ill_posed(gain @ system.D):
+        raise _algebraic_loop(gain @ system.D, blocks)
+    both = system.with_outputs(np.eye(p + m, p))
+    closed = close(both.replace(D=np.vstack([system.D, np.eye(m)])), np.pad(gain, ((0, 0), (0, m))))
     return well_posed(closed.with_inputs(wiring.input_map).with_outputs(wiring.output_map))
 
 

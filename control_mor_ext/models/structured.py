@@ -84,17 +84,17 @@ class StructuredStateSpace(Picklable, ct.StateSpace):
         super().__init_subclass__()
         cls._classes.setdefault(cls._kind, cls)
 
-    def __init__(self, real: Realization, **names: Any) -> None:
-        if not isinstance(real, Realization):
+    def __init__(self, system: Realization, **names: Any) -> None:
+        if not isinstance(system, Realization):
             raise TypeError(
                 f"{type(self).__name__} is not built directly; use delay_ss, with_delay, "
                 "fractional_ss, fractional_tf, descriptor_ss, mor.s or h2_reduce"
             )
-        self._realization = repaired(real.untraced())
-        sizes = {"inputs": real.D.shape[1], "outputs": len(real.D), "states": self._visible().n}
+        self._realization = repaired(system.untraced())
+        sizes = {"inputs": system.D.shape[1], "outputs": len(system.D), "states": self._visible().n}
         given = {key: value for key, value in names.items() if value is not None}
         # StateSpace.__init__ would read A and make the matrices dense.
-        ct.NonlinearIOSystem.__init__(self, self._rhs, self._out, dt=real.dt, **(sizes | given))
+        ct.NonlinearIOSystem.__init__(self, self._rhs, self._out, dt=system.dt, **(sizes | given))
         for key, size in sizes.items():
             if (count := getattr(self, f"n{key}")) != size:
                 raise ValueError(f"{key} has {count} labels, but the model has {size} {key}")
@@ -161,7 +161,7 @@ class StructuredStateSpace(Picklable, ct.StateSpace):
     def dt(self, value: float | None) -> None:
         if bool(value) != self._realization.discrete:
             raise StructureError("dt cannot switch between continuous and discrete; use sample()")
-        self._realization = self._realization.but(dt=checks.timebase(value))
+        self._realization = self._realization.replace(dt=checks.timebase(value))
 
     def _rhs(self, *args: Any, **kwargs: Any) -> NoReturn:
         self._refuse("Simulating or linearising with python-control")
@@ -294,14 +294,14 @@ class StructuredStateSpace(Picklable, ct.StateSpace):
             warped = 2 * np.tan(prewarp_frequency * Ts / 2) / prewarp_frequency
         elif prewarp_frequency:
             warn("prewarp_frequency ignored: incompatible conversion", UserWarning)
-        real = sampled(self._realization, Ts, method, alpha, warped)
-        copied = self._names_for(real) | {"name": f"{self.name}$sampled"} if copy_names else {}
-        return wrap(real, **copied | ({"name": name} if name else {}) | kwargs)
+        system = sampled(self._realization, Ts, method, alpha, warped)
+        copied = self._names_for(system) | {"name": f"{self.name}$sampled"} if copy_names else {}
+        return wrap(system, **copied | ({"name": name} if name else {}) | kwargs)
 
-    def _names_for(self, real: Realization) -> dict[str, Any]:
+    def _names_for(self, system: Realization) -> dict[str, Any]:
         """The labels for another form of this model, which has its states if it has as many."""
         return signal_labels(self) | (
-            {"states": self.state_labels} if real.n == self.nstates else {}
+            {"states": self.state_labels} if system.n == self.nstates else {}
         )
 
     def feedback(self, other: Operand = 1, sign: float = -1, **names: Labels) -> System:
@@ -363,9 +363,9 @@ class StructuredStateSpace(Picklable, ct.StateSpace):
         return {}
 
     def _matrices(self) -> dict[str, Matrix]:
-        real = self._realization
-        mass = {} if real.E is None else {"E": real.E}
-        return mass | {"A0": real.A, "B": real.B, "C": real.C, "D": real.D}
+        system = self._realization
+        mass = {} if system.E is None else {"E": system.E}
+        return mass | {"A0": system.A, "B": system.B, "C": system.C, "D": system.D}
 
     def _heading(self) -> tuple[str, dict[str, Any]]:
         return f"<{type(self).__name__}>: {self.name}", {
@@ -398,8 +398,8 @@ class StructuredStateSpace(Picklable, ct.StateSpace):
         return display.as_html(*self._heading(), {"G(s)": display.as_fraction(self._formula)})
 
 
-def _neutral_facts(real: Realization) -> dict[str, str]:
-    limit = chain_line(real)
+def _neutral_facts(system: Realization) -> dict[str, str]:
+    limit = chain_line(system)
     return {} if limit is None else {"Neutral": f"a chain of roots tends to Re s = {limit:.6g}"}
 
 
@@ -424,21 +424,21 @@ def signal_labels(sys: Any) -> dict[str, list[str]]:
     return {"inputs": sys.input_labels, "outputs": sys.output_labels}
 
 
-def wrap(real: Realization, **names: Any) -> Any:
+def wrap(system: Realization, **names: Any) -> Any:
     """The simplest class that holds a realization."""
-    if real.order_by_state and not real.fractional:
-        real = real.but(alpha=None)
-    if real.tau.size:
-        kind = "fractional delay" if real.fractional else "delay"
-    elif real.alpha is not None:
+    if system.order_by_state and not system.fractional:
+        system = system.replace(alpha=None)
+    if system.tau.size:
+        kind = "fractional delay" if system.fractional else "delay"
+    elif system.alpha is not None:
         kind = "fractional"
-    elif real.E is not None or real.sparse:
+    elif system.E is not None or system.sparse:
         kind = "descriptor"
     else:
         given = {key: value for key, value in names.items() if value is not None}
-        matrices = real.A, real.B, real.C, real.D
-        return picklable(ct.StateSpace(*matrices, real.dt, remove_useless_states=False, **given))
-    return StructuredStateSpace._classes[kind](real, **names)
+        matrices = system.A, system.B, system.C, system.D
+        return picklable(ct.StateSpace(*matrices, system.dt, remove_useless_states=False, **given))
+    return StructuredStateSpace._classes[kind](system, **names)
 
 
 def from_formula(formula: Formula, **names: Any) -> Any:
@@ -446,10 +446,10 @@ def from_formula(formula: Formula, **names: Any) -> Any:
     return with_formula(formula.realization(), formula, **names)
 
 
-def with_formula(real: Realization, formula: Formula, **names: Any) -> Any:
+def with_formula(system: Realization, formula: Formula, **names: Any) -> Any:
     """The model of a realization, which remembers its formula."""
-    if not is_structured(model := wrap(real, **names)):
-        model = StructuredStateSpace._classes["rational"](real, **names)
+    if not is_structured(model := wrap(system, **names)):
+        model = StructuredStateSpace._classes["rational"](system, **names)
     model._formula = formula
     return model
 
@@ -491,11 +491,13 @@ def closed_loop(forward: Any, back: Any, sign: float, names: dict[str, Any]) -> 
 
 def minimal_model(sys: Any, tol: float | None) -> Any:
     """The minimal form of a system, with its labels."""
-    real = realize(sys)
+    system = realize(sys)
     if tol is not None and not 0 <= (tol := checks.number("tol", tol)) < 1:
-        raise ValueError(f"tol is a share of the couplings and must lie in [0, 1), but is {tol:g}")
-    small = minimal(real, tol or TOLERANCE)
-    same = small.n == real.n == sys.nstates and np.array_equal(small.B, real.B)
+        raise ValueError(
+            f"tol is a fraction of the couplings and must lie in [0, 1), but is {tol:g}"
+        )
+    small = minimal(system, tol or TOLERANCE)
+    same = small.n == system.n == sys.nstates and np.array_equal(small.B, system.B)
     return wrap(small, **signal_labels(sys), states=sys.state_labels if same else None)
 
 

@@ -70,21 +70,23 @@ def error_plot(
     (2, 1)
     """
     models = as_list(reduced)
-    reals = [realize(model) for model in models]
+    realizations = [realize(model) for model in models]
     infos = [None] * len(models) if info is None else as_list(info)
     if len(infos) != len(models):
         raise ValueError(f"info has {len(infos)} entries for {len(models)} reduced models")
-    if any(real.D.shape != sys.shape or real.discrete != bool(sys.dt) for real in reals):
+    if any(
+        system.D.shape != sys.shape or system.discrete != bool(sys.dt) for system in realizations
+    ):
         raise ValueError(
             "a reduced model must have the inputs, outputs and timebase of the full one"
         )
     names = _curve_names(label, [sys, *models])
     with plt.rc_context(ct.rcParams), np.errstate(invalid="ignore"):
-        omega, exact = _full_response(sys, reals, omega)
+        omega, exact = _full_response(sys, realizations, omega)
         top, bottom = axes_for(ax, 2)
         upper, lower = top.loglog(omega, gains(exact), "k", linewidth=2, label=names[0]), []
-        for real, facts, name in zip(reals, infos, names[1:], strict=True):
-            values = response(real, omega)
+        for system, facts, name in zip(realizations, infos, names[1:], strict=True):
+            values = response(system, omega)
             upper += top.loglog(omega, gains(values), "--", label=name)
             color = upper[-1].get_color()
             lower += bottom.loglog(omega, gains(exact - values), color=color, label=name)
@@ -192,11 +194,11 @@ def _frequencies(full: Realization, reduced: list[Realization]) -> Array:
     """A grid that shows every resonance. For a large model each point costs an LU, so few."""
     guides = [full, *reduced] if full.affordable else reduced
     lows, highs = zip(
-        *(natural_band(real, 1.5 * min(real.lowest_order, 1)) for real in guides), strict=True
+        *(natural_band(system, 1.5 * min(system.lowest_order, 1)) for system in guides), strict=True
     )
     band = min(lows), max(highs)
     if not full.affordable:
         omega = sweep(reduced[-1], band, ripples=3)[0]
         return np.append(omega[: -1 : 1 + len(omega) // 120], omega[-1])
-    grids = [sweep(real, band, ripples=10)[0] for real in guides]
+    grids = [sweep(system, band, ripples=10)[0] for system in guides]
     return np.unique(np.concatenate([np.geomspace(*band, 300), *grids]))

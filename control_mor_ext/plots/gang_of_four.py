@@ -45,7 +45,7 @@ def gangof4_response(
     parts = [Curves(P), Curves(C)]
     if not (P.issiso() and C.issiso()):
         raise ct.ControlMIMONotImplemented("the gang of four needs a SISO plant and controller")
-    L = wrap(times(*(one.scan.real for one in parts)))
+    L = wrap(times(*(one.scan.system for one in parts)))
     loops = [Curves(L), Curves(closed_loop(1, L, -1, {}))]
     grid = grids([*parts, *loops], omega, omega_limits, omega_num, Hz)[-1]
     grid = grid[np.isfinite(loops[0].values(grid)).ravel()]

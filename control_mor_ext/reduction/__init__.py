@@ -1,1 +1,1 @@
-"""The front door, and one file for each public method."""
+"""The reduction methods: one file for each public function, and `core` for what they share."""

@@ -25,7 +25,7 @@ from ...realization.transform.retiming import with_plain_core
 from ..frequency.frequency_scan import Scan
 from .misfit import Misfit, Weighting, weighted_peak
 
-# The stand-in for a large model is this many times more accurate than the error that it measures.
+# The surrogate for a large model is this many times more accurate than the error that it measures.
 FINER = 300
 # The modes on the boundary of two models are the same if their responses agree to this fraction.
 _SAME_MODES = 1e-8
@@ -72,23 +72,23 @@ class PeakError(Picklable):
 
     def _together(self, full: Realization, small: Realization) -> float:
         full, small = (
-            one.but(alpha=one.orders) if one.fractional else one for one in (full, small)
+            one.replace(alpha=one.orders) if one.fractional else one for one in (full, small)
         )
         difference = add(full.stored(sparse=False), negated(small))
         if self.band is None:
             with suppress(UnsupportedError):
-                difference, higher = simplified(difference, "measuring the error")
-                if (higher and not full.discrete) or not is_bounded(difference):
+                difference, polynomial_part = simplified(difference, "measuring the error")
+                if (polynomial_part and not full.discrete) or not is_bounded(difference):
                     return np.inf
         misfit = Misfit(difference, Weighting(band=self.band), Scan(difference))
-        return float(misfit.peaks(Realization.gain(0 * full.D).but(dt=full.dt))[1][0])
+        return float(misfit.peaks(Realization.gain(0 * full.D).replace(dt=full.dt))[1][0])
 
 
-def _if_bounded(real: Realization) -> Realization | None:
+def _if_bounded(system: Realization) -> Realization | None:
     """The simplified model, if it is proper and has no root on the boundary."""
     with suppress(UnsupportedError):
-        simple, higher = simplified(real, "measuring the error")
-        return None if higher or boundary_frequencies(simple).size else simple
+        simple, polynomial_part = simplified(system, "measuring the error")
+        return None if polynomial_part or boundary_frequencies(simple).size else simple
     return None
 
 
@@ -104,10 +104,12 @@ def _without_shared_boundary_modes(
     with suppress(ReductionError, UnsupportedError, np.linalg.LinAlgError):
         first, second = (split_modes(one, "measuring the error") for one in (full, small))
         omega = np.append(first.probes.omega, first.probes.near_kept)
-        ours, theirs = (response(one.fixed.but(D=0 * full.D), omega) for one in (first, second))
+        ours, theirs = (response(one.fixed.replace(D=0 * full.D), omega) for one in (first, second))
         finite = np.isfinite(ours).all() and np.isfinite(theirs).all()
         if omega.size and finite and (gains(ours - theirs) <= _SAME_MODES * gains(ours)).all():
-            rests = [add(one.stable, one.unstable).but(D=one.fixed.D) for one in (first, second)]
+            rests = [
+                add(one.stable, one.unstable).replace(D=one.fixed.D) for one in (first, second)
+            ]
             return rests[0], rests[1]
     return None
 
@@ -115,7 +117,7 @@ def _without_shared_boundary_modes(
 def _without_shared_dead_time(
     full: Realization, small: Realization
 ) -> tuple[Realization, Realization]:
-    full, small = (connected_part(unlifted(real).but(rate=0.0)) for real in (full, small))
+    full, small = (connected_part(unlifted(system).replace(rate=0.0)) for system in (full, small))
     first, second = (dead_time(with_plain_core(one)) for one in (full, small))
     same = np.array_equal(first.inputs, second.inputs) and np.array_equal(
         first.outputs, second.outputs

@@ -16,7 +16,7 @@ from ...pickling import Picklable
 from ...realization.base.form import Band, Realization
 from ...realization.frequency.evaluation import response
 from ...realization.frequency.peaks import CONTENDER, by_height, peaks
-from ...realization.frequency.sweeps import frequency_grid, natural_band, pole_features, refine
+from ...realization.frequency.sweeps import frequency_grid, natural_band, pole_break_points, refine
 from ...realization.hidden.cancellation import axis_response
 from ...realization.poles.loop_gain import active_frequency
 from ...realization.poles.search import sharp_roots
@@ -25,7 +25,7 @@ from ...realization.poles.search import sharp_roots
 _FEW_RIPPLES, _MOST_RIPPLES = 24, 3000
 # Beyond this phase of a delay, in radians, rounding leaves too few of its digits.
 _LARGEST_PHASE = 1e10
-# The envelope of the ripple is searched within these shares of the best frequency, in turn.
+# The envelope of the ripple is searched within these fractions of the best frequency, in turn.
 _ZOOMS = (0.4, 0.1)
 
 
@@ -85,12 +85,13 @@ class Weighting(Picklable):
     @property
     def systems(self) -> list[Realization]:
         """The weights that are set."""
-        return [real for real in (self.output, self.input, self.relative) if real is not None]
+        return [system for system in (self.output, self.input, self.relative) if system is not None]
 
     def at(self, omega: Array) -> tuple[Array | None, Array | None]:
         """The left and the right weight at some frequencies; None for one."""
         left, right = (
-            None if real is None else response(real, omega) for real in (self.output, self.input)
+            None if system is None else response(system, omega)
+            for system in (self.output, self.input)
         )
         if self.relative is None:
             return left, right
@@ -145,13 +146,13 @@ class InClosedLoop(Weighting):
 
 
 def weighted_peak(
-    real: Realization,
+    system: Realization,
     small: Realization,
     weighting: Weighting,
     values: Callable[[Array], Array] | None = None,
 ) -> float:
     """The peak of the error of `small` against a dense model."""
-    return max(float(Misfit(real, one, values).peaks(small)[1][0]) for one in weighting.pieces)
+    return max(float(Misfit(system, one, values).peaks(small)[1][0]) for one in weighting.pieces)
 
 
 class Misfit:
@@ -159,15 +160,19 @@ class Misfit:
 
     def __init__(
         self,
-        real: Realization,
+        system: Realization,
         weighting: Weighting,
         values: Callable[[Array], Array] | None = None,
     ) -> None:
-        self.real, self.weighting = real, weighting
-        self.values = values or (lambda omega: response(real, omega))
-        self._marks = np.concatenate([_marks(one) for one in (real, *weighting.systems)])
-        self._lags = np.unique(np.concatenate([one.lags for one in (real, *weighting.systems)]))
-        self._omega = self.grid(real, self._marks, 12, _FEW_RIPPLES, windows=True)
+        self.system, self.weighting = system, weighting
+        self.values = values or (lambda omega: response(system, omega))
+        self._break_points = np.concatenate(
+            [_break_points(one) for one in (system, *weighting.systems)]
+        )
+        self._known_delays = np.unique(
+            np.concatenate([one.delays for one in (system, *weighting.systems)])
+        )
+        self._omega = self.grid(system, self._break_points, 12, _FEW_RIPPLES, windows=True)
         self._known = self.values(self._omega)
 
     def errors(self, small: Realization, omega: Array) -> Array:
@@ -181,14 +186,21 @@ class Misfit:
 
     def coarse_grid(self, small: Realization) -> Array:
         """Enough frequencies to start a fit on."""
-        return self.grid(small, np.append(self._marks, pole_features(small)), 8, 6, windows=False)
+        return self.grid(
+            small, np.append(self._break_points, pole_break_points(small)), 8, 6, windows=False
+        )
 
     def own_points(self, small: Realization) -> Array:
         """Those round a model's sharp poles, and at poles that lie beyond all others."""
-        marks, (low, high) = pole_features(small), self.weighting.band or (0, small.nyquist)
-        sharp = marks[(np.abs(marks.real) < 0.2 * marks.imag)]
-        slowest, fastest = natural_band(self.real, 2, self._marks)
-        outer = np.abs(marks[(np.abs(marks) < slowest) | (np.abs(marks) > fastest)])
+        break_points, (low, high) = (
+            pole_break_points(small),
+            self.weighting.band or (0, small.nyquist),
+        )
+        sharp = break_points[(np.abs(break_points.real) < 0.2 * break_points.imag)]
+        slowest, fastest = natural_band(self.system, 2, self._break_points)
+        outer = np.abs(
+            break_points[(np.abs(break_points) < slowest) | (np.abs(break_points) > fastest)]
+        )
         omega = np.append(
             sharp.imag + np.outer([-0.7, 0, 0.7], sharp.real), np.outer([0.3, 1, 3], outer)
         )
@@ -196,62 +208,69 @@ class Misfit:
 
     def peaks(self, small: Realization) -> tuple[Array, Array]:
         """The frequencies and heights of the error's highest local maxima, highest first."""
-        own = self.grid(small, self.marks_of(small), 4, _FEW_RIPPLES, windows=True)
+        own = self.grid(small, self.break_points_of(small), 4, _FEW_RIPPLES, windows=True)
         found, heights = self._maxima(small, np.union1d(self._omega, own), 3000)
-        lags, (low, high) = self._delays(small), self.weighting.band or (0, small.nyquist)
+        delays, (low, high) = self._delays(small), self.weighting.band or (0, small.nyquist)
         # Where only windows show the ripple, its envelope may be higher between two of them.
-        for width in _ZOOMS if lags.size else ():
-            settled = natural_band(small, 1, np.append(self._marks, pole_features(small)))[1]
-            sparse = (found - low) * lags.sum() > 2 * np.pi * _FEW_RIPPLES
+        for width in _ZOOMS if delays.size else ():
+            settled = natural_band(
+                small, 1, np.append(self._break_points, pole_break_points(small))
+            )[1]
+            sparse = (found - low) * delays.sum() > 2 * np.pi * _FEW_RIPPLES
             centres = found[sparse & (found < 10 * settled) & (heights >= CONTENDER * heights[0])]
-            omega = _windows(np.outer(centres[:2], 1 + width * np.linspace(-1, 1, 9)).ravel(), lags)
+            omega = _windows(
+                np.outer(centres[:2], 1 + width * np.linspace(-1, 1, 9)).ravel(), delays
+            )
             if len(omega := np.unique(omega[(omega >= low) & (omega <= high)])) > 1:
                 more = self._maxima(small, omega, 300)
                 found, heights = by_height(np.append(found, more[0]), np.append(heights, more[1]))
         return found, heights
 
-    def marks_of(self, small: Realization) -> Array:
+    def break_points_of(self, small: Realization) -> Array:
         """The points of the s-plane at which a model shapes the error."""
-        return _marks(small)
+        return _break_points(small)
 
     def _maxima(self, small: Realization, omega: Array, budget: int) -> tuple[Array, Array]:
         errors = partial(self.errors, small)
         omega, values = refine(errors, omega, lambda top: 0.02 * top, budget, 0.1)
         return peaks(errors, omega, values, rounds=4)
 
-    def _delays(self, real: Realization) -> Array:
+    def _delays(self, system: Realization) -> Array:
         """Those of the error, in seconds."""
-        lags = np.union1d(self._lags, real.lags) * real.period
-        return lags[lags > 0]
+        delays = np.union1d(self._known_delays, system.delays) * system.period
+        return delays[delays > 0]
 
     def grid(
-        self, real: Realization, marks: Array, per_decade: int, ripples: int, windows: bool
+        self, system: Realization, break_points: Array, per_decade: int, ripples: int, windows: bool
     ) -> Array:
-        """Frequencies within the band, to far beyond all `marks`, that follow the ripple."""
-        lags, band = self._delays(real), self.weighting.band
-        marks, (low, high) = np.append(marks, -1 / lags), band or (0, real.nyquist)
-        omega = frequency_grid(real, band, per_decade, 0, marks)
+        """Frequencies within the band, to far beyond all `break_points`, that follow the ripple."""
+        delays, band = self._delays(system), self.weighting.band
+        break_points, (low, high) = (
+            np.append(break_points, -1 / delays),
+            band or (0, system.nyquist),
+        )
+        omega = frequency_grid(system, band, per_decade, 0, break_points)
         if high == np.inf:
-            decades = np.array([1, 2, 4]) / np.clip(real.lowest_order, 0.2, 1)
+            decades = np.array([1, 2, 4]) / np.clip(system.lowest_order, 0.2, 1)
             omega = np.append(omega, omega[-1] * 10**decades)
-        if lags.size:
-            period = 2 * np.pi / lags.sum()
-            strong = _strong_loop(real) / period + 2 if windows else 0
+        if delays.size:
+            period = 2 * np.pi / delays.sum()
+            strong = _strong_loop(system) / period + 2 if windows else 0
             near = low + np.arange(8 * int(np.clip(strong, ripples, _MOST_RIPPLES))) * period / 8
             far = omega[omega > near[-1]] if windows else omega[:0]
-            starts = _window_starts(far, natural_band(real, 2, marks)[1])
-            omega = np.concatenate([omega, near, _windows(starts, lags)])
+            starts = _window_starts(far, natural_band(system, 2, break_points)[1])
+            omega = np.concatenate([omega, near, _windows(starts, delays)])
         return np.unique(omega[omega <= high])
 
 
-def _marks(real: Realization) -> Array:
-    return np.append(pole_features(real), sharp_roots(real))
+def _break_points(system: Realization) -> Array:
+    return np.append(pole_break_points(system), sharp_roots(system))
 
 
-def _strong_loop(real: Realization) -> float:
+def _strong_loop(system: Realization) -> float:
     """Up to where a loop through the delays may give the ripple sharp peaks."""
     with suppress(UnsupportedError):
-        return active_frequency(real)
+        return active_frequency(system)
     return 0.0
 
 
@@ -261,7 +280,7 @@ def _window_starts(omega: Array, settled: float) -> Array:
     return np.append(starts[starts <= settled], starts[starts > settled][::6])
 
 
-def _windows(starts: Array, lags: Array) -> Array:
+def _windows(starts: Array, delays: Array) -> Array:
     """Far up, the ripple changes slowly. A period or a few, here and there, show its envelope."""
-    starts, count = starts[starts * lags.max() < _LARGEST_PHASE], 11 if len(lags) == 1 else 64
-    return np.add.outer(starts, np.arange(count) * np.pi / (4 * lags.sum())).ravel()
+    starts, count = starts[starts * delays.max() < _LARGEST_PHASE], 11 if len(delays) == 1 else 64
+    return np.add.outer(starts, np.arange(count) * np.pi / (4 * delays.sum())).ravel()

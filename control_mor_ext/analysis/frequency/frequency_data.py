@@ -23,9 +23,9 @@ from .margins import least_margins
 _DRAWN_RIPPLES, _FOLLOWED_RIPPLES = 2000, 10_000
 # Zeros this far beyond all poles are rounding, and set no range.
 _FARTHEST_ZERO = 1e7
-# Below this share of its peak, a large model's stand-in has too few digits.
+# Below this fraction of its peak, a large model's surrogate has too few digits.
 _FAINT = 1e-6
-# python-control's splines fail on frequencies that are closer than this share.
+# python-control's splines fail on frequencies that are closer than this fraction.
 _APART = 1e-9
 # A step of the phase this large, in radians, is the jump at a pole or a zero on the axis.
 _JUMP = 3.0
@@ -35,8 +35,8 @@ class Curves:
     """The frequency response of one system."""
 
     def __init__(self, sys: Any) -> None:
-        self.sys, self.real = sys, realize(sys)
-        self.scan = Scan(swept_form(self.real))
+        self.sys, self.system = sys, realize(sys)
+        self.scan = Scan(swept_form(self.system))
 
     @cached_property
     def margins(self) -> tuple[float, float, float, float]:
@@ -47,19 +47,19 @@ class Curves:
     @cached_property
     def rates(self) -> Array:
         """The frequencies that a plot must show: of poles, zeros, delays and crossovers."""
-        real = self.scan.real
-        core = dead_time(real).core
-        poles = np.append(np.abs(Scan(core).pole_marks), 1 / (real.lags * real.period))
-        zeros = np.abs(Scan(core).marks)
+        system = self.scan.system
+        core = dead_time(system).core
+        poles = np.append(np.abs(Scan(core).pole_break_points), 1 / (system.delays * system.period))
+        zeros = np.abs(Scan(core).break_points)
         if poles.size:
             zeros = zeros[
                 (zeros < _FARTHEST_ZERO * poles.max()) & (zeros > poles.min() / _FARTHEST_ZERO)
             ]
         rates = np.concatenate([poles, zeros, self.margins[2:] if self.sys.issiso() else []])
-        if not self.real.affordable:  # its fastest poles lie far down the slope
+        if not self.system.affordable:  # its fastest poles lie far down the slope
             gain = gains(self.scan(10 * np.nan_to_num(rates, posinf=0) + 1e-300))
             rates = rates[gain >= _FAINT * np.median(np.sort(gain)[-3:])]
-        return np.minimum(rates[np.isfinite(rates) & (rates > 0)], real.nyquist)
+        return np.minimum(rates[np.isfinite(rates) & (rates > 0)], system.nyquist)
 
     @property
     def past_crossover(self) -> float:
@@ -70,9 +70,9 @@ class Curves:
     def values(self, omega: Array) -> Array:
         """The response, stacked along the first axis."""
         values = self.scan(omega)
-        if self.real.sparse and not self.real.affordable:
+        if self.system.sparse and not self.system.affordable:
             faint = gains(values) < _FAINT / 1e3 * np.median(gains(self.scan(self.rates)))
-            values[faint] = response(self.real, omega[faint])
+            values[faint] = response(self.system, omega[faint])
         return values
 
     def data(self, omega: Array) -> ct.FrequencyResponseData:
@@ -80,19 +80,19 @@ class Curves:
         values = self.values(omega).transpose(1, 2, 0)
         names = signal_labels(self.sys) | {"sysname": self.sys.name, "plot_type": "bode"}
         return ct.FrequencyResponseData(
-            values, omega, dt=self.real.dt, return_magphase=True, **names
+            values, omega, dt=self.system.dt, return_magphase=True, **names
         )
 
     def grid(self, low: float, high: float, count: int | None) -> Array:
         """So many frequencies; by default more, which resolve the resonances and the ripple."""
-        real = self.scan.real
+        system = self.scan.system
         omega = np.geomspace(low, high, count or ct.config.defaults["freqplot.number_of_samples"])
         # A zero at the Nyquist frequency has no logarithm.
-        omega = np.unique(np.minimum(omega, 0.9999 * real.nyquist))
+        omega = np.unique(np.minimum(omega, 0.9999 * system.nyquist))
         if count or len(omega) < 2:
             return omega
         ripples = min(int(omega[-1] * self.scan.longest / (2 * np.pi)) + 1, _DRAWN_RIPPLES)
-        own = frequency_grid(real, (omega[0], omega[-1]), 1, ripples, self.scan.marks)
+        own = frequency_grid(system, (omega[0], omega[-1]), 1, ripples, self.scan.break_points)
         omega = np.union1d(
             omega, np.append(own, self.rates[(self.rates > omega[0]) & (self.rates < omega[-1])])
         )
@@ -104,7 +104,7 @@ class Curves:
         """The phase of `values`, in radians, on the branch that starts at low frequency."""
         guides = np.zeros(values.shape)
         for i, j in np.ndindex(values.shape[1:]):
-            guides[:, i, j] = _rough_phase(entries(self.scan.real, [i], [j]), omega)
+            guides[:, i, j] = _rough_phase(entries(self.scan.system, [i], [j]), omega)
         return np.angle(values) + 2 * np.pi * np.round((guides - np.angle(values)) / (2 * np.pi))
 
 
@@ -115,7 +115,7 @@ def _rough_phase(entry: Realization, omega: Array) -> Array:
     ripples = min(int(top * scan.longest / (2 * np.pi)) + 2, _FOLLOWED_RIPPLES)
     end = min(top, 2 * np.pi * ripples / scan.longest) if scan.longest else top
     grid = np.append(
-        frequency_grid(split.core, (0, end), 20, ripples, scan.marks), omega[omega < end]
+        frequency_grid(split.core, (0, end), 20, ripples, scan.break_points), omega[omega < end]
     )
     grid, values = refine(scan, np.unique(grid[grid > 0]), lambda peak: 0.0, 4000, 0.2)
     if len(grid) < 2:
@@ -164,7 +164,7 @@ def default_range(curves: Sequence[Curves], unit: float = 1) -> tuple[float, flo
     logs = (
         logs
         if logs.size
-        else np.array([-np.log10(max((one.real.period for one in curves), default=1))])
+        else np.array([-np.log10(max((one.system.period for one in curves), default=1))])
     )
     return unit * 10 ** np.rint(logs.min() - 1), unit * 10 ** np.rint(logs.max() + 1)
 

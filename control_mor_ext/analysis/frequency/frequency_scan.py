@@ -17,78 +17,84 @@ from ...realization.base.lifting import unlifted
 from ...realization.frequency.evaluation import rounding_at
 from ...realization.frequency.sweeps import (
     NEGLIGIBLE_BEND,
-    as_features,
+    as_break_points,
     frequency_grid,
     natural_band,
-    pole_features,
+    pole_break_points,
     refine,
 )
 from ...realization.hidden.cancellation import Expansion, axis_response, expansions
 from ...realization.large.surrogate import Surrogate
 from ...realization.poles.loop_gain import active_frequency
 from ...realization.poles.zeros import zero_dynamics, zero_values
-from ...realization.rational.approximation import stand_in
+from ...realization.rational.approximation import pade_approximant
 from ...realization.standard.simplify import connected_part, simplified, with_channels_closed
 
 _MOST_RIPPLES = 20_000
 # A measure of order one that stays below this is zero: the response runs along the level.
 _FLAT = 1e-11
-# A gain below this share of that at the slowest pole is what rounding leaves of a zero.
+# A gain below this fraction of that at the slowest pole is what rounding leaves of a zero.
 _LOST_ZERO = 1e-13
-# That of the stand-in for a large sparse model, as a share of its peak gain.
+# That of the surrogate for a large sparse model, as a fraction of its peak gain.
 _SURROGATE_ERROR = 1e-9
 # A measure that changes sign but stays above this has jumped across a pole.
 _CROSSED = 1e-3
 
 
-def sweepable(real: Realization) -> Realization:
+def sweepable(system: Realization) -> Realization:
     """The model or, if it is large and sparse, a small one that matches it to nine digits."""
-    if real.affordable or not real.sparse:
-        return real
-    surrogate = Surrogate(real, None, None)
+    if system.affordable or not system.sparse:
+        return system
+    surrogate = Surrogate(system, None, None)
     surrogate.refine(_SURROGATE_ERROR * gains(surrogate.sweep[1]).max())
     return surrogate.whole
 
 
-def swept_form(real: Realization) -> Realization:
+def swept_form(system: Realization) -> Realization:
     """A dense form of a model's transfer function that can be evaluated at any frequency."""
-    split = dead_time(connected_part(unlifted(real).but(rate=0.0)))
+    split = dead_time(connected_part(unlifted(system).replace(rate=0.0)))
     core = sweepable(split.core)
     with suppress(UnsupportedError):
-        proper, higher = simplified(core, "a frequency sweep")
+        proper, polynomial_part = simplified(core, "a frequency sweep")
         # The long division of fractional powers leaves large terms that cancel.
-        core = core if higher and core.fractional else with_derivatives(proper, higher)
+        core = (
+            core
+            if polynomial_part and core.fractional
+            else with_derivatives(proper, polynomial_part)
+        )
     return split.around(core)
 
 
 class Scan:
     """The frequency response of a dense model, and grids that follow all that shapes it."""
 
-    def __init__(self, real: Realization) -> None:
-        self.real, self.longest = real, real.total_lag * real.period
+    def __init__(self, system: Realization) -> None:
+        self.system, self.longest = system, system.total_delay * system.period
 
     def __call__(self, omega: Array) -> Array:
         """The response, stacked along the first axis."""
-        return axis_response(self.real, omega)
+        return axis_response(self.system, omega)
 
     @cached_property
-    def marks(self) -> Array:
+    def break_points(self) -> Array:
         """The poles and zeros, as points of the s-plane."""
-        return np.append(self.pole_marks, _zero_features(self.real))
+        return np.append(self.pole_break_points, _zero_break_points(self.system))
 
     @cached_property
-    def pole_marks(self) -> Array:
+    def pole_break_points(self) -> Array:
         """The poles alone."""
-        poles = pole_features(self.real)
+        poles = pole_break_points(self.system)
         for series in self._series_at_dc:  # rounding scatters its roots
             poles = poles[
-                np.abs(poles) * self.real.period > min(series.cluster.clearance, 1) * 1e-3
+                np.abs(poles) * self.system.period > min(series.cluster.clearance, 1) * 1e-3
             ]
         return poles
 
     @property
     def _series_at_dc(self) -> list[Expansion]:
-        return [one for one in expansions(self.real) if one.cluster.centre == self.real.discrete]
+        return [
+            one for one in expansions(self.system) if one.cluster.centre == self.system.discrete
+        ]
 
     def sweep(
         self,
@@ -101,18 +107,22 @@ class Scan:
         It also covers the frequencies `more`. Returns the grid, the response, and the frequency
         up to which the ripple is resolved.
         """
-        marks = self.marks if more is None else np.append(self.marks, -more)
-        omega, values = self._refined(frequency_grid(self.real, ripples=4, marks=marks), level, 0)
+        break_points = self.break_points if more is None else np.append(self.break_points, -more)
+        omega, values = self._refined(
+            frequency_grid(self.system, ripples=4, break_points=break_points), level, 0
+        )
         if not self.longest:
             return omega, values, np.inf
         gain = gains(values)
         top = omega[gain >= level(gain.max())].max(initial=0)
-        if top == omega[-1] < self.real.nyquist:  # it ripples for ever, and in the end evenly
-            top = 30 * natural_band(self.real, 0, marks)[1]
+        if top == omega[-1] < self.system.nyquist:  # it ripples for ever, and in the end evenly
+            top = 30 * natural_band(self.system, 0, break_points)[1]
         with suppress(UnsupportedError):  # a strong loop has peaks too sharp for the first grid
-            top = max(top, 0 if self.real.discrete else active_frequency(self.real))
+            top = max(top, 0 if self.system.discrete else active_frequency(self.system))
         ripples = int(np.clip(1.2 * top * self.longest / (2 * np.pi) + 10, 10, most_ripples))
-        grid = np.union1d(omega, frequency_grid(self.real, ripples=ripples, marks=marks))
+        grid = np.union1d(
+            omega, frequency_grid(self.system, ripples=ripples, break_points=break_points)
+        )
         return *self._refined(grid, level, ripples), 2 * np.pi * ripples / self.longest
 
     def _refined(
@@ -124,8 +134,11 @@ class Scan:
 
     def with_far_ends(self, omega: Array, values: Array) -> tuple[Array, Array]:
         """Extend a sweep by one point a decade, to find where a plain slope crosses a level."""
-        decades = 10.0 ** (np.arange(1, 25) / np.clip(self.real.lowest_order, 0.3, 1))
-        low, high = omega[omega > 0][0] / decades, [] if self.real.discrete else omega[-1] * decades
+        decades = 10.0 ** (np.arange(1, 25) / np.clip(self.system.lowest_order, 0.3, 1))
+        low, high = (
+            omega[omega > 0][0] / decades,
+            [] if self.system.discrete else omega[-1] * decades,
+        )
         far = np.append(low, high)
         omega, values = np.append(omega, far), np.concatenate([values, self(far)])
         order = np.argsort(omega)
@@ -135,15 +148,15 @@ class Scan:
     def noise(self, omega: Array) -> Array:
         """About how far rounding moves a SISO response, from a solve in each decade."""
         # Inside the circle of a series at zero, that is as good as on the circle.
-        radii = [series.radius / self.real.period for series in self._series_at_dc]
+        radii = [series.radius / self.system.period for series in self._series_at_dc]
         low, high = np.log(np.maximum(omega[omega > 0][[0, -1]], max(radii, default=0)))
         logs = np.linspace(low, high, min(int((high - low) / 2), 40) + 2) - 0.0123
         with np.errstate(all="ignore"):
-            sizes = [np.sum(rounding_at(self.real, s)) for s in self.real.points(np.exp(logs))]
+            sizes = [np.sum(rounding_at(self.system, s)) for s in self.system.points(np.exp(logs))]
             known = np.log(np.nan_to_num(sizes, nan=1e300) + 1e-300)
             noise = 8 * EPS * np.exp(np.interp(np.log(omega), logs, known))
         # Rounding in the given matrices moves zeros off the origin, as far as the slowest pole.
-        slowest = 0.987 * natural_band(self.real, 0, self.pole_marks)[0]
+        slowest = 0.987 * natural_band(self.system, 0, self.pole_break_points)[0]
         return noise + (omega < slowest) * _LOST_ZERO * abs(self(np.array([slowest])).item())
 
     def crossings(self, measure: Callable[[Array], Array], omega: Array, values: Array) -> Array:
@@ -163,19 +176,19 @@ class Scan:
         return found.x[np.abs(found.f_x) < _CROSSED]
 
 
-def _zero_features(real: Realization) -> Array:
+def _zero_break_points(system: Realization) -> Array:
     """Where the zeros of a SISO model, with its delays approximated, shape its response."""
-    if real.D.shape != (1, 1) or real.n + real.k > limits.QUICK_EIGENPROBLEM:
+    if system.D.shape != (1, 1) or system.n + system.k > limits.QUICK_EIGENPROBLEM:
         return np.zeros(0, complex)
-    core = dead_time(real.stored(sparse=False)).core
+    core = dead_time(system.stored(sparse=False)).core
     try:
         if core.k and (core.discrete or core.k > 10):
-            core = with_channels_closed(core, core.lags > 0)
-        core = unlifted(stand_in(core, np.full(core.k, 3)) if core.k else core)
+            core = with_channels_closed(core, core.delays > 0)
+        core = unlifted(pade_approximant(core, np.full(core.k, 3)) if core.k else core)
         return (
-            pole_features(zero_dynamics(core))
+            pole_break_points(zero_dynamics(core))
             if core.mixed
-            else as_features(core, zero_values(core))
+            else as_break_points(core, zero_values(core))
         )
-    except (ValueError, UnsupportedError):  # the stand-in may be ill-posed
+    except (ValueError, UnsupportedError):  # the approximant may be ill-posed
         return np.zeros(0, complex)

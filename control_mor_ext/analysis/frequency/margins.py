@@ -29,7 +29,7 @@ _CLEAR = 30.0
 _NULL = 1e-5
 # Distances from -1 that differ by less than this are equal.
 _SAME_DISTANCE = 1e-9
-# Of margins that agree to this share, the one at the lowest frequency is reported.
+# Of margins that agree to this fraction, the one at the lowest frequency is reported.
 _TIE = 1e-12
 
 
@@ -85,7 +85,7 @@ def all_margins(loop: Scan, epsw: float = 0.0) -> tuple[Array, ...]:
     with one_thread_pool():
         wpc, wgc, wms = (omega[omega >= epsw] for omega in _critical_frequencies(loop))
         at_pc, at_gc, at_ms = (loop(omega)[:, 0, 0] for omega in (wpc, wgc, wms))
-    if limit := _negative_limit(loop.real):
+    if limit := _negative_limit(loop.system):
         wpc, at_pc = np.append(wpc, np.inf), np.append(at_pc, limit)
     gm, pm, sm = 1 / np.abs(at_pc), np.angle(at_gc, deg=True) % 360 - 180, np.abs(1 + at_ms)
     return gm, pm, sm, wpc, wgc, wms
@@ -132,7 +132,7 @@ def _far_windows(loop: Scan, omega: Array, values: Array, wgc: Array, start: flo
     centres = np.append(wgc[wgc > start][:3], omega[tops[np.argsort(-gain[tops])[:3]]])
     centres = centres[centres * loop.longest < _LARGEST_PHASE]
     grids = (centre + np.linspace(-4, 4, 65) * np.pi / loop.longest for centre in centres)
-    return [refine(loop, grid[grid <= loop.real.nyquist])[0] for grid in grids]
+    return [refine(loop, grid[grid <= loop.system.nyquist])[0] for grid in grids]
 
 
 def _phase_crossovers(loop: Scan, omega: Array, values: Array) -> Array:
@@ -140,7 +140,7 @@ def _phase_crossovers(loop: Scan, omega: Array, values: Array) -> Array:
     noise, L = loop.noise(omega), values[:, 0, 0]
     clear = np.abs(L.imag) > noise
     found = loop.crossings(lambda L: np.sin(np.angle(L)), omega[clear], values[clear])
-    found = np.union1d(found, omega[(omega == 0) | (omega == loop.real.nyquist)])
+    found = np.union1d(found, omega[(omega == 0) | (omega == loop.system.nyquist)])
     at, beside = loop(found)[:, 0, 0], np.abs(loop(0.99 * found)[:, 0, 0])
     floor = np.maximum(_CLEAR * np.interp(found, omega, noise), _NULL * np.nan_to_num(beside))
     at_a_pole = _NULL * np.abs(at) > beside  # there the phase jumps, and crosses nothing
@@ -153,9 +153,9 @@ def _nearest_points(loop: Scan, omega: Array, values: Array) -> Array:
     # As in python-control, an infimum that is only approached at an end is no minimum. On the unit
     # circle the ends are points like any other.
     inner = np.abs(heights[:, None] - near[[0, -1]]).min(axis=1) > _SAME_DISTANCE
-    ends = [0, -1] if loop.real.discrete else []
+    ends = [0, -1] if loop.system.discrete else []
     least = [
-        omega[end] for end in ends if omega[end] in (0, loop.real.nyquist) and _is_top(near, end)
+        omega[end] for end in ends if omega[end] in (0, loop.system.nyquist) and _is_top(near, end)
     ]
     return np.append(found[inner], least)
 
@@ -166,14 +166,14 @@ def _is_top(values: Array, end: int) -> bool:
     return bool((drops[np.abs(drops) > _SAME_DISTANCE][:1] > 0).any())
 
 
-def _negative_limit(real: Realization) -> float:
+def _negative_limit(system: Realization) -> float:
     """The point of the negative real axis that a loop ends on or keeps passing; else zero."""
-    if real.discrete or real.E is not None:
+    if system.discrete or system.E is not None:
         return 0.0
-    through = real.at_infinity()
+    through = system.at_infinity()
     if through.k == 0:
         return min(through.D.item(), 0.0)
-    scan, turn = Scan(through), 2 * np.pi / through.lags.min()
+    scan, turn = Scan(through), 2 * np.pi / through.delays.min()
     omega, values = refine(scan, np.linspace(0, 4 * turn, 257))
     reached = scan(_phase_crossovers(scan, omega, values))[:, 0, 0].real
     # A limit that runs along the real axis crosses it nowhere, but may pass through -1.

@@ -29,7 +29,7 @@ from ..guard import guarded, require_zero_response
 from .frequency_scan import Scan, sweepable
 from .h2_integral import integrated_h2_norm
 
-# Direct paths that cancel to this share of their terms leave no feedthrough.
+# Direct paths that cancel to this fraction of their terms leave no feedthrough.
 _NO_FEEDTHROUGH = 1e-13
 
 
@@ -70,9 +70,9 @@ def is_stable(sys: System) -> bool:
     return verdict
 
 
-def _explain_fragile_chains(real: Realization) -> None:
+def _explain_fragile_chains(system: Realization) -> None:
     with suppress(UnsupportedError):
-        for loop in neutral_loops(real):
+        for loop in neutral_loops(system):
             if strong_gain(loop) >= 1 and (limits := chain_limits(loop))[0] < 0:
                 warn(
                     "the model is neutral, and counts as not stable: its chains of roots tend to "
@@ -122,13 +122,13 @@ def norm(
         raise ValueError(f"p must be 2 or 'inf', not {p!r}")
     if method is not None:
         checks.choice("method", method, ("slycot", "scipy"))
-    core = connected_part(unlifted(dead_time(realize(system)).core).but(rate=0.0))
+    core = connected_part(unlifted(dead_time(realize(system)).core).replace(rate=0.0))
     with one_thread_pool():
-        real, improper = simplified(_for_h2(core) if p == 2 else sweepable(core), "a norm")
-        real = real if improper else without_hidden_chains(real)
+        simple, improper = simplified(_for_h2(core) if p == 2 else sweepable(core), "a norm")
+        simple = simple if improper else without_hidden_chains(simple)
         obstacle = _h2_obstacle if p == 2 else _peak_obstacle
-        reason = "it is improper" if improper else obstacle(real)
-        value = np.inf if reason else _h2_norm(real, tol) if p == 2 else peak_gain(real)[0]
+        reason = "it is improper" if improper else obstacle(simple)
+        value = np.inf if reason else _h2_norm(simple, tol) if p == 2 else peak_gain(simple)[0]
         if value == 0 and core.affordable:
             require_zero_response(core)
     if value == np.inf and print_warning:
@@ -136,51 +136,51 @@ def norm(
     return value
 
 
-def _for_h2(real: Realization) -> Realization:
+def _for_h2(system: Realization) -> Realization:
     """The model, or its surrogate where no Lyapunov equation gives the norm."""
-    if real.n > limits.DENSE:
-        return sweepable(real)
+    if system.n > limits.DENSE:
+        return sweepable(system)
     with suppress(ReductionError):  # a pole on the boundary leaves no surrogate, but may cancel
-        return sweepable(real) if real.k else real
-    return real
+        return sweepable(system) if system.k else system
+    return system
 
 
-def _h2_obstacle(real: Realization) -> str:
-    if not decays(real):
+def _h2_obstacle(system: Realization) -> str:
+    if not decays(system):
         return "the system is not stable"
-    if real.discrete:
+    if system.discrete:
         return ""
-    theta = np.exp(1j * np.sqrt(2) * np.unique(real.lags, return_inverse=True)[1] + 1j)[:, None]
-    delayed = real.L @ np.linalg.solve(np.eye(real.k) - theta * real.H, theta * real.J)
-    terms = np.abs(real.L) @ np.abs(real.J)
-    direct = (np.abs(real.D + delayed) > _NO_FEEDTHROUGH * terms).any()
+    theta = np.exp(1j * np.sqrt(2) * np.unique(system.delays, return_inverse=True)[1] + 1j)[:, None]
+    delayed = system.L @ np.linalg.solve(np.eye(system.k) - theta * system.H, theta * system.J)
+    terms = np.abs(system.L) @ np.abs(system.J)
+    direct = (np.abs(system.D + delayed) > _NO_FEEDTHROUGH * terms).any()
     return "the system has a direct feedthrough" if direct else ""
 
 
-def _peak_obstacle(real: Realization) -> str:
-    return "" if is_bounded(real) else "a pole lies on the stability boundary"
+def _peak_obstacle(system: Realization) -> str:
+    return "" if is_bounded(system) else "a pole lies on the stability boundary"
 
 
-def peak_gain(real: Realization) -> tuple[float, float]:
+def peak_gain(system: Realization) -> tuple[float, float]:
     """The peak of a simplified, bounded system, and its frequency."""
-    scan = Scan(real)
+    scan = Scan(system)
     omega, values, _ = scan.sweep(lambda top: top / 2)
     at, heights = peaks(scan, omega, values, rounds=14)
     highest = float(heights[0]), float(at[0])
-    if real.discrete:
+    if system.discrete:
         return highest
     # The gain may approach its supremum at infinity, where delays make it ripple without end.
-    through = Scan(real.at_infinity())
-    period = 2 * np.pi / through.real.lags.min(initial=np.inf)
+    through = Scan(system.at_infinity())
+    period = 2 * np.pi / through.system.delays.min(initial=np.inf)
     omega, values = refine(through, np.linspace(0, 20 * period, 401 if period else 1))
     far = float(peaks(through, omega, values, rounds=8)[1][0])
     return (far, np.inf) if far > highest[0] else highest
 
 
-def _h2_norm(real: Realization, tol: float) -> float:
-    if real.k == 0 and not real.fractional and stable(real):
+def _h2_norm(system: Realization, tol: float) -> float:
+    if system.k == 0 and not system.fractional and stable(system):
         with suppress(np.linalg.LinAlgError):
-            plain = in_schur_form(real)
-            reached = plain.C @ gramian_factor(plain.A, plain.B, real.discrete)
-            return float(np.linalg.norm(np.hstack([reached, real.D])))
-    return integrated_h2_norm(Scan(real), tol)
+            plain = in_schur_form(system)
+            reached = plain.C @ gramian_factor(plain.A, plain.B, system.discrete)
+            return float(np.linalg.norm(np.hstack([reached, system.D])))
+    return integrated_h2_norm(Scan(system), tol)

@@ -97,17 +97,17 @@ def nyquist_response(
     largest = np.inf if indent_radius is None else checks.positive("indent_radius", indent_radius)
     scan = siso_loop(sys := cast(System, sysdata))
     points, values = _contour(scan, side, largest)
-    count = _count(scan.real, points, values, warn_encirclements)
+    count = _count(scan.system, points, values, warn_encirclements)
     if omega is not None or omega_limits is not None or omega_num is not None:
         points = 1j * grids([curves := Curves(sys)], omega, omega_limits, omega_num)[0]
         values = curves.values(points.imag).ravel()
-    contour = np.exp(points * scan.real.period) if scan.real.discrete else points
-    return ct.NyquistResponseData(count, contour, values, scan.real.dt, sys.name, return_contour)
+    contour = np.exp(points * scan.system.period) if scan.system.discrete else points
+    return ct.NyquistResponseData(count, contour, values, scan.system.dt, sys.name, return_contour)
 
 
 def _contour(scan: Scan, side: int, largest: float) -> tuple[Array, Array]:
     """The upper half, as points of the s-plane, and the response along it."""
-    arcs = [_arc(scan.real, *pole, side, largest) for pole in _boundary_poles(scan.real)]
+    arcs = [_arc(scan.system, *pole, side, largest) for pole in _boundary_poles(scan.system)]
     ends = np.array([points[[0, -1]].imag for points, _ in arcs]).reshape(-1, 2)
     omega = _axis(scan, np.abs(ends).ravel())
     edges = np.concatenate([[0], np.sort(ends.ravel()), [omega[-1]]]).reshape(-1, 2)
@@ -125,11 +125,11 @@ def _axis(scan: Scan, more: Array) -> Array:
 
     omega, values, _ = scan.sweep(level, more[more > 0], 50)
     # The curve circles the feedthrough, and can enclose -1 only while it is as far from that.
-    D = scan.real.D.item() * (scan.real.E is None and not scan.real.discrete)
+    D = scan.system.D.item() * (scan.system.E is None and not scan.system.discrete)
     wgc = scan.crossings(
         lambda L: np.tanh(np.abs(L - D) - abs(1 + D)), *scan.with_far_ends(omega, values)
     )
-    endless = scan.real.E is not None or scan.real.at_infinity().k
+    endless = scan.system.E is not None or scan.system.at_infinity().k
     turns = 0 if endless else wgc.max(initial=0) * scan.longest / (2 * np.pi)
     if turns > _MOST_TURNS:
         raise UnsupportedError(
@@ -148,47 +148,47 @@ def _along_the_axis(scan: Scan, omega: Array, low: float, high: float) -> tuple[
     return 1j * grid, values.ravel() - 1
 
 
-def _boundary_poles(real: Realization) -> list[tuple[float, float]]:
+def _boundary_poles(system: Realization) -> list[tuple[float, float]]:
     """The frequency of each that does not cancel, and how far the next root is."""
     found = [
         (
-            abs(np.angle(centre)) / real.period if real.discrete else abs(centre.imag),
-            series.radius / real.period,
+            abs(np.angle(centre)) / system.period if system.discrete else abs(centre.imag),
+            series.radius / system.period,
         )
-        for series in expansions(real)
+        for series in expansions(system)
         if series.cluster.side == BOUNDARY and not series.cancels
         for centre in [series.cluster.centre]
     ]
-    branch = real.fractional and np.isinf(limit_at_dc(real)).any()
-    return [(0.0, natural_band(real, 1)[0])] * bool(branch) + found
+    branch = system.fractional and np.isinf(limit_at_dc(system)).any()
+    return [(0.0, natural_band(system, 1)[0])] * bool(branch) + found
 
 
 def _arc(
-    real: Realization, omega: float, reach: float, side: int, largest: float
+    system: Realization, omega: float, clearance: float, side: int, largest: float
 ) -> tuple[Array, Array]:
     """Half a circle round a pole; a quarter at either end of the axis."""
-    angles = np.linspace(0 if omega == 0 else -1, 0 if omega == real.nyquist else 1, _ARC_POINTS)
+    angles = np.linspace(0 if omega == 0 else -1, 0 if omega == system.nyquist else 1, _ARC_POINTS)
     turn = side * np.cos(angles * np.pi / 2) + 1j * np.sin(angles * np.pi / 2)
-    for radius in min(reach / 100, largest) * 0.1 ** np.arange(
-        30 if omega == 0 and not real.discrete else 8
+    for radius in min(clearance / 100, largest) * 0.1 ** np.arange(
+        30 if omega == 0 and not system.discrete else 8
     ):
         points = 1j * omega + radius * turn
-        s = np.exp(points * real.period) if real.discrete else points
-        values = evaluate(real, s)
-        for series in expansions(real):
+        s = np.exp(points * system.period) if system.discrete else points
+        values = evaluate(system, s)
+        for series in expansions(system):
             series.patch(s, values)
         if np.abs(values).min() > _ON_THE_ARC:
             break
     return points, values.ravel()
 
 
-def _count(real: Realization, points: Array, values: Array, may_warn: bool) -> float:
+def _count(system: Realization, points: Array, values: Array, may_warn: bool) -> float:
     distance = 1 + values
-    if _circles_for_ever(real):
+    if _circles_for_ever(system):
         problem, count = "circles -1 without end", np.inf
     else:
         turned = np.angle(distance[1:] * distance[:-1].conj()).sum() - _closing(
-            real, points, distance
+            system, points, distance
         )
         problem, count = (
             "passes through -1" * bool(np.abs(distance).min() < _THROUGH),
@@ -199,24 +199,24 @@ def _count(real: Realization, points: Array, values: Array, may_warn: bool) -> f
     return count
 
 
-def _closing(real: Realization, points: Array, distance: Array) -> float:
+def _closing(system: Realization, points: Array, distance: Array) -> float:
     """How far 1 + L turns back on the large arc, from the end of the curve to the real axis."""
-    if real.discrete:
+    if system.discrete:
         return 0.0
-    if real.E is None:
-        return float(np.angle(distance[-1] * (1 + real.D.item())))
+    if system.E is None:
+        return float(np.angle(distance[-1] * (1 + system.D.item())))
     arc = abs(points[-1]) * np.exp(0.5j * np.pi * np.linspace(0, 1, _ARC_POINTS))
-    around = 1 + evaluate(real, arc).ravel()
+    around = 1 + evaluate(system, arc).ravel()
     return float(np.angle(around[1:] * around[:-1].conj()).sum())
 
 
-def _circles_for_ever(real: Realization) -> bool:
+def _circles_for_ever(system: Realization) -> bool:
     """Whether a delayed path keeps a gain of one or more at infinite frequency."""
     try:
         return (
-            bool(real.k)
-            and not real.discrete
-            and has_unstable_chains(loop(real, Realization.gain(np.eye(1)), -1))
+            bool(system.k)
+            and not system.discrete
+            and has_unstable_chains(loop(system, Realization.gain(np.eye(1)), -1))
         )
     except AdvancedError:
         return True

@@ -25,10 +25,10 @@ from .norms import peak_gain
 
 def _sensitivity(sys: System, scan: Scan) -> Realization | None:
     """1 / (1 + L); None, with a warning, if that is not stable. Hidden modes count."""
-    real = realize(sys)
-    one = Realization.gain(np.eye(len(real.D)))
-    if stable(closed_loop(one, real.but(rate=0.0) if real.affordable else scan.real, -1)):
-        return closed_loop(one, scan.real, -1)
+    system = realize(sys)
+    one = Realization.gain(np.eye(len(system.D)))
+    if stable(closed_loop(one, system.replace(rate=0.0) if system.affordable else scan.system, -1)):
+        return closed_loop(one, scan.system, -1)
     warn("the closed loop is not stable, so it has no margin", UserWarning)
     return None
 
@@ -57,17 +57,17 @@ def delay_margin(loop: System) -> float:
     >>> round(mor.delay_margin(mor.exp(-mor.s) / mor.s), 4)  # pi / 2 - 1
     0.5708
     """
-    real = (scan := siso_loop(loop)).real
+    system = (scan := siso_loop(loop)).system
     if _sensitivity(loop, scan) is None:
         return 0.0
-    if not real.discrete and (real.E is not None or peak_gain(real.at_infinity())[0] >= 1):
+    if not system.discrete and (system.E is not None or peak_gain(system.at_infinity())[0] >= 1):
         return 0.0
     _, pm, _, _, wgc, _ = all_margins(scan)
-    margins = np.radians(pm % 360)[wgc > 0] / wgc[wgc > 0] / real.period
+    margins = np.radians(pm % 360)[wgc > 0] / wgc[wgc > 0] / system.period
     # One sample turns the end of a discrete curve over, from one side of -1 to the other.
-    flips = real.discrete and abs(scan(np.array([real.nyquist])).item()) >= 1
+    flips = system.discrete and abs(scan(np.array([system.nyquist])).item()) >= 1
     least = float(margins.min(initial=1.0 if flips else np.inf))
-    whole = real.discrete and least < np.inf and abs(least - round(least)) <= WHOLE_SAMPLE
+    whole = system.discrete and least < np.inf and abs(least - round(least)) <= WHOLE_SAMPLE
     return float(round(least)) if whole else least
 
 
@@ -102,13 +102,13 @@ def disk_margins(
     >>> [round(value, 2) for value in mor.disk_margins(mor.exp(-mor.s) / (2 * mor.s))]
     [0.88, 8.24, 47.65]
     """
-    skew, real = checks.number("skew", skew), realize(L)
-    if len(real.D) != real.D.shape[1]:
-        raise ValueError(f"a loop must be square, but L has the shape {real.D.shape}")
+    skew, system = checks.number("skew", skew), realize(L)
+    if len(system.D) != system.D.shape[1]:
+        raise ValueError(f"a loop must be square, but L has the shape {system.D.shape}")
     if returnall and omega is None:
         raise ValueError("returnall needs omega, the frequencies to give the margins at")
     grid = None if omega is None else checks.real_array("omega", omega).ravel()
-    if (S := _sensitivity(L, Scan(swept_form(real)))) is None:
+    if (S := _sensitivity(L, Scan(swept_form(system)))) is None:
         sizes = np.zeros(1 if grid is None else len(grid))
     else:
         shifted = swept_form(add(S, Realization.gain((skew - 1) / 2 * np.eye(len(S.D)))))
@@ -122,11 +122,11 @@ def disk_margins(
     )
 
 
-def _worst(real: Realization) -> Array:
+def _worst(system: Realization) -> Array:
     """The peak of the structured singular value, which the largest singular value bounds."""
-    if len(real.D) == 1:
-        return np.array([peak_gain(real)[0]])
-    scan = Scan(real)
+    if len(system.D) == 1:
+        return np.array([peak_gain(system)[0]])
+    scan = Scan(system)
     omega, values, _ = scan.sweep(lambda top: top / 2, most_ripples=200)
     sizes, best = np.zeros(len(omega)), 0.0
     for i in np.argsort(-(bounds := gains(values))):

@@ -31,7 +31,7 @@ _ALIASES = {
     "return_x": "return_states",
     "yfinal": "final_output",
 }
-# python-control's realization is used if it has the transfer function's response to this share.
+# python-control's realization is used if it has the transfer function's response to this fraction.
 _SAME_RESPONSE = 1e-8
 
 
@@ -90,12 +90,12 @@ def in_state_space(sys: Any) -> Any:
     """A transfer function in the states that python-control gives it, unless those are wrong."""
     if not isinstance(sys, ct.TransferFunction):
         return sys
-    real = realize(sys)
-    if real.E is None:
-        theirs, omega = ct.ss(sys), 0.987 * frequency_grid(real, per_decade=1)[1:]
-        exact, found = (response(form, omega) for form in (real, realize(theirs)))
+    system = realize(sys)
+    if system.E is None:
+        theirs, omega = ct.ss(sys), 0.987 * frequency_grid(system, per_decade=1)[1:]
+        exact, found = (response(form, omega) for form in (system, realize(theirs)))
         if np.allclose(
             found, exact, rtol=_SAME_RESPONSE, atol=1e-4 * _SAME_RESPONSE * np.median(np.abs(exact))
         ):
             return theirs
-    return wrap(real, name=sys.name, **signal_labels(sys))
+    return wrap(system, name=sys.name, **signal_labels(sys))

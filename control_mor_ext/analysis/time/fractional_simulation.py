@@ -32,7 +32,7 @@ from .experiment import Experiment
 
 # In radians of the longest delay: the first and, by choice, the last place to part the echoes.
 _FIRST_SPLIT, _LAST_SPLIT = 100.0, 3000.0
-# An error above this share of the response is reported.
+# An error above this fraction of the response is reported.
 _NOTICEABLE = 1e-6
 
 
@@ -54,24 +54,24 @@ def of_one_order(plant: Realization, run: Experiment, x0: Array) -> Array:
     return _with_ramps(signals, kernel(plant.B[:, _ramped(run)], 2), run)
 
 
-def of_any_orders(real: Realization, run: Experiment) -> tuple[Array, Array]:
+def of_any_orders(system: Realization, run: Experiment) -> tuple[Array, Array]:
     """The outputs and the states of a dense system, with time along the first axis."""
     if run.delay is not None:
         raise UnsupportedError(
             "a fractional model cannot be simulated with a delay that varies; leave out `delay`"
         )
-    real = with_channels_closed(real, real.lags == 0)
-    forced, integrations = _forced(real, run)
-    chains, p = contraction(forced), len(real.D)
-    observed = _with_state_outputs(chains.real)
-    plant, higher = simplified(connected_part(chains.real), "a time response")
+    system = with_channels_closed(system, system.delays == 0)
+    forced, integrations = _forced(system, run)
+    chains, p = contraction(forced), len(system.D)
+    observed = _with_state_outputs(chains.system)
+    plant, polynomial_part = simplified(connected_part(chains.system), "a time response")
     signals = _kernels(observed, integrations, run, _with_old_states(chains, p))
-    hidden_growth = plant.n < chains.real.n and signals.shift * run.times[-1] > 5
+    hidden_growth = plant.n < chains.system.n and signals.shift * run.times[-1] > 5
     outputs = signals
-    if not higher and (hidden_growth or not has_invertible_mass(chains.real)):
+    if not polynomial_part and (hidden_growth or not has_invertible_mass(chains.system)):
         outputs = _kernels(plant, integrations, run, lambda s, M: M)
     y = outputs.values[:, :p] + _jumps(plant, integrations, run)
-    y[0, :, 0] = _start(plant, higher, integrations[:, 0])
+    y[0, :, 0] = _start(plant, polynomial_part, integrations[:, 0])
     if (outputs.error[:p] > _NOTICEABLE * np.abs(y[1:]).max(initial=0)).any() and y[1:].any():
         warn(
             f"the response is only good to about {outputs.error[:p].max():.0e}, because of a mode "
@@ -103,18 +103,20 @@ def _convolve(kernel: Array, signal: Array) -> Array:
     return fftconvolve(kernel * damping, signal[:, None] * damping, axes=0)[: len(signal)] / damping
 
 
-def _forced(real: Realization, run: Experiment) -> tuple[Realization, Array]:
+def _forced(system: Realization, run: Experiment) -> tuple[Realization, Array]:
     """The system with an input for each cause of its motion, and how that enters each kernel.
 
     Input i of kernel j is s^-integrations[i, j], or nothing where that is NaN. The first kernel
     holds the pulse, the step, the past and the initial state. The others are ramps.
     """
-    opened, (p, m), orders = real.opened(), real.D.shape, np.unique(real.orders)
-    columns = np.vstack([opened.B, opened.D])
+    delay_free, (p, m), orders = system.delay_free_part(), system.D.shape, np.unique(system.orders)
+    columns = np.vstack([delay_free.B, delay_free.D])
     # A constant past is a step in w, less the same step in z, which ends it after the delay.
-    past = np.linalg.lstsq(np.eye(real.k) - real.H, real.G @ run.history)[0]
-    step = columns @ np.append(run.u[0], past) - np.pad(past, (real.n + p, 0))
-    states = [np.pad(real.mass @ (run.x0 * (real.orders == a)), (0, p + real.k)) for a in orders]
+    past = np.linalg.lstsq(np.eye(system.k) - system.H, system.G @ run.history)[0]
+    step = columns @ np.append(run.u[0], past) - np.pad(past, (system.n + p, 0))
+    states = [
+        np.pad(system.mass @ (run.x0 * (system.orders == a)), (0, p + system.k)) for a in orders
+    ]
     causes = np.column_stack(
         [columns[:, :m] @ run.impulse, step, *states, columns[:, _ramped(run)]]
     )
@@ -123,24 +125,26 @@ def _forced(real: Realization, run: Experiment) -> tuple[Realization, Array]:
     integrations[: 2 + len(orders), 0] = [0, 1, *(1 - orders)]
     integrations[2 + len(orders) + np.arange(ramps), 1 + np.arange(ramps)] = 2
     kept = causes.any(axis=0) | (np.arange(len(integrations)) == 1)
-    B, D, J = np.split(causes[:, kept], [real.n, real.n + p])
-    return real.but(B=B, D=D, J=J), integrations[kept]
+    B, D, J = np.split(causes[:, kept], [system.n, system.n + p])
+    return system.replace(B=B, D=D, J=J), integrations[kept]
 
 
-def _with_state_outputs(real: Realization) -> Realization:
-    more = (0, real.n), (0, 0)
-    return real.but(
-        C=np.vstack([real.C, np.eye(real.n)]), D=np.pad(real.D, more), L=np.pad(real.L, more)
+def _with_state_outputs(system: Realization) -> Realization:
+    more = (0, system.n), (0, 0)
+    return system.replace(
+        C=np.vstack([system.C, np.eye(system.n)]),
+        D=np.pad(system.D, more),
+        L=np.pad(system.L, more),
     )
 
 
 def _with_old_states(chains: Contraction, p: int) -> Callable[[Array, Array], Array]:
-    """A map of the opened system's rows, from the contracted states to the model's own."""
+    """A map of the delay-free system's rows, from the contracted states to the model's own."""
 
     def rows(s: Array, M: Array) -> Array:
         factors = chains.factor * s[:, None] ** chains.power
         states = M[:, p + chains.origin] * factors[:, :, None]
-        return np.concatenate([M[:, :p], states, M[:, p + chains.real.n :]], axis=1)
+        return np.concatenate([M[:, :p], states, M[:, p + chains.system.n :]], axis=1)
 
     return rows
 
@@ -155,14 +159,14 @@ class _Kernels:
 
 
 def _kernels(
-    real: Realization, integrations: Array, run: Experiment, rows: Callable[[Array, Array], Array]
+    system: Realization, integrations: Array, run: Experiment, rows: Callable[[Array, Array], Array]
 ) -> _Kernels:
-    """The kernels after time zero. `rows` may change the outputs of the opened system."""
-    opened, count, k = real.opened(), integrations.shape[1], real.k
-    shift = growth_rate(real, 1 / run.times[-1]) + 1 / run.times[-1]
+    """The kernels after time zero. `rows` may change the outputs of the delay-free system."""
+    delay_free, count, k = system.delay_free_part(), integrations.shape[1], system.k
+    shift = growth_rate(system, 1 / run.times[-1]) + 1 / run.times[-1]
 
     def weighted(s: Array) -> Array:
-        M = rows(s, evaluate(opened, s))
+        M = rows(s, evaluate(delay_free, s))
         inputs = np.where(
             np.isnan(integrations), 0, s[:, None, None] ** -np.nan_to_num(integrations)
         )
@@ -171,32 +175,32 @@ def _kernels(
         )
 
     def whole(s: Array) -> Array:
-        M, theta = weighted(s), real.delay_factors(s, real.lags)[:, :, None]
+        M, theta = weighted(s), system.delay_factors(s, system.delays)[:, :, None]
         y, z = np.split(M, [M.shape[1] - k], axis=1)
         w = solve_stack(np.eye(k) - theta * z[:, :, count:], theta * z[:, :, :count])
         return (y[:, :, :count] + y[:, :, count:] @ w).reshape(len(s), -1)
 
     def terms(s: Array) -> Array:
-        return echo_terms(weighted(s), real.lags, delays).reshape(len(s), len(delays), -1)
+        return echo_terms(weighted(s), system.delays, delays).reshape(len(s), len(delays), -1)
 
-    split = _split_frequency(real, shift)
+    split = _split_frequency(system, shift)
     probes = shift + 1j * split * 2.0 ** np.arange(0, 12, 0.25)
-    delays = audible_delays(weighted(probes), real.lags, shift)
+    delays = audible_delays(weighted(probes), system.delays, shift)
     line = bromwich.Line(shift, whole, split, terms, delays)
     values, error = bromwich.inverse_transform(line, run.times[1:])
     values = np.pad(values, ((1, 0), (0, 0))).reshape(len(run.times), -1, count)
     return _Kernels(values, error.reshape(-1, count)[:, 0], shift)
 
 
-def _split_frequency(real: Realization, shift: float) -> float:
+def _split_frequency(system: Realization, shift: float) -> float:
     """From where on the loop through the delays is weak, so that its echoes die away."""
-    if real.k == 0:
+    if system.k == 0:
         return 64 * shift
-    first, loop = max(_FIRST_SPLIT / real.lags.max(), 4 * shift), feedback_part(real)
+    first, loop = max(_FIRST_SPLIT / system.delays.max(), 4 * shift), feedback_part(system)
     if loop.k == 0:
         return first
     by_choice = np.clip(
-        weak_from(loop, shift, 0.3), first, max(first, _LAST_SPLIT / real.lags.max())
+        weak_from(loop, shift, 0.3), first, max(first, _LAST_SPLIT / system.delays.max())
     )
     needed = weak_from(loop, shift, 1.0)
     return float(max(by_choice, needed if needed < np.inf else 0))
@@ -208,24 +212,26 @@ def _jumps(plant: Realization, integrations: Array, run: Experiment) -> Array:
         plant.at_infinity(),
         np.zeros((len(run.times), len(plant.D), integrations.shape[1])),
     )
-    M = through.with_inputs(1.0 * (integrations == 1)).opened().D[None]
-    delays = audible_delays(M, through.lags, 1 / run.times[-1])
+    M = through.with_inputs(1.0 * (integrations == 1)).delay_free_part().D[None]
+    delays = audible_delays(M, through.delays, 1 / run.times[-1])
     samples = delays / run.times[1]
     on_grid = (np.abs(samples - np.round(samples)) <= bromwich.SAME_INSTANT) & (
         samples < len(jumps) - 0.5
     )
-    jumps[np.round(samples[on_grid]).astype(int)] = echo_terms(M, through.lags, delays)[0, on_grid]
+    jumps[np.round(samples[on_grid]).astype(int)] = echo_terms(M, through.delays, delays)[
+        0, on_grid
+    ]
     return jumps
 
 
-def _start(plant: Realization, higher: Derivatives, integrations: Array) -> Array:
+def _start(plant: Realization, polynomial_part: Derivatives, integrations: Array) -> Array:
     """The outputs just after time zero."""
     terms = [(-1.0, np.zeros(len(plant.D)))]
     for j in np.flatnonzero(~np.isnan(integrations)):
         series = markov_terms(plant.A, plant.B[:, [j]], plant.C, plant.orders, integrations[j] - 1)
         direct = [
             (0.0, plant.D[:, [j]]),
-            *((power, term.D[:, [j]]) for power, term in higher.items()),
+            *((power, term.D[:, [j]]) for power, term in polynomial_part.items()),
         ]
         terms += [(power - integrations[j], M[:, 0]) for power, M in [*direct, *series]]
     return initial_value(terms)

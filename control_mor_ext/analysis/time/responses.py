@@ -19,7 +19,7 @@ from .experiment import Experiment
 from .simulation import trajectory
 from .time_grid import checked_times, time_vector
 
-# A step within this share of a whole number of samples is one: times are typed to few digits.
+# A step within this fraction of a whole number of samples is one: times are typed to few digits.
 _WHOLE_STRIDE = 1e-6
 
 
@@ -247,19 +247,19 @@ def _at_rest(sys: Any, times: Array, initial_state: Any = 0, history: Any = None
 
 def _simulate(sys: Any, run: Experiment) -> tuple[Array, Array]:
     """Run an experiment on the user's clock, whose step may be several samples long."""
-    real, start, count = realize(sys), run.times[0], len(run.times)
+    system, start, count = realize(sys), run.times[0], len(run.times)
     step = (run.times[-1] - start) / (count - 1)
-    ratio = step / real.period if real.discrete and real.dt is not True else 1
+    ratio = step / system.period if system.discrete and system.dt is not True else 1
     if abs(ratio - (stride := max(round(ratio), 1))) > _WHOLE_STRIDE * ratio:
-        raise ValueError(f"the step of timepts must be a whole multiple of dt = {real.dt}")
+        raise ValueError(f"the step of timepts must be a whole multiple of dt = {system.dt}")
     times = np.arange((count - 1) * stride + 1) * (step / stride)
     u = np.column_stack([np.interp(times, times[::stride], signal) for signal in run.u.T])
-    if real.discrete:
-        u[0] += run.impulse / real.period
+    if system.discrete:
+        u[0] += run.impulse / system.period
         run = replace(run, impulse=0 * run.impulse)
     delay = run.delay
     y, x = trajectory(
-        real, replace(run, times=times, u=u, delay=delay and (lambda t: delay(t + start)))
+        system, replace(run, times=times, u=u, delay=delay and (lambda t: delay(t + start)))
     )
     return y[:, ::stride], x[: sys.nstates, ::stride]
 

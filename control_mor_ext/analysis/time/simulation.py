@@ -10,7 +10,7 @@ import numpy as np
 from ...errors import StructureError, warn
 from ...models.input import checks
 from ...numerics.linalg.matrices import Array
-from ...numerics.linalg.spectral.spectrum import excess
+from ...numerics.linalg.spectral.spectrum import distance_past_boundary
 from ...numerics.linalg.threads import one_thread_pool
 from ...numerics.simulation import delay_integrator
 from ...realization.base.derivatives import Derivatives
@@ -25,52 +25,59 @@ from .fractional_simulation import of_any_orders, of_one_order
 from .large_simulation import by_projection
 
 
-def trajectory(real: Realization, experiment: Experiment) -> tuple[Array, Array]:
+def trajectory(system: Realization, experiment: Experiment) -> tuple[Array, Array]:
     """The outputs and the states, each with time along the last axis."""
     with one_thread_pool(), np.errstate(over="ignore", invalid="ignore"):
         y, x = (
-            by_projection(real, experiment, _dense) if is_costly(real) else _dense(real, experiment)
+            by_projection(system, experiment, _dense)
+            if is_costly(system)
+            else _dense(system, experiment)
         )
     if not np.isfinite(y[1:]).all():
         warn("the response grows beyond the range of floating point; shorten timepts", UserWarning)
     return y.T, x.T
 
 
-def _dense(real: Realization, experiment: Experiment) -> tuple[Array, Array]:
-    real.require_dense_size("a time response")
-    simulate = _by_transform if _needs_transform(real) else _by_states
-    return simulate(real.stored(sparse=False), experiment)
+def _dense(system: Realization, experiment: Experiment) -> tuple[Array, Array]:
+    system.require_dense_size("a time response")
+    simulate = _by_transform if _needs_transform(system) else _by_states
+    return simulate(system.stored(sparse=False), experiment)
 
 
-def _needs_transform(real: Realization) -> bool:
+def _needs_transform(system: Realization) -> bool:
     """Whether a system is fractional, and more than one order without delays."""
-    if not real.fractional:
+    if not system.fractional:
         return False
-    return bool(real.mixed or real.k or unlifted(real).n < real.n)
+    return bool(system.mixed or system.k or unlifted(system).n < system.n)
 
 
-def _by_transform(real: Realization, experiment: Experiment) -> tuple[Array, Array]:
-    plant, higher = simplified(unlifted(real), "a time response")
+def _by_transform(system: Realization, experiment: Experiment) -> tuple[Array, Array]:
+    plant, polynomial_part = simplified(unlifted(system), "a time response")
     _warn_of_pulses(
-        plant, {p: term for p, term in higher.items() if p % 1 == 0}, experiment, len(real.D)
+        plant,
+        {p: term for p, term in polynomial_part.items() if p % 1 == 0},
+        experiment,
+        len(system.D),
     )
-    return of_any_orders(real, experiment)
+    return of_any_orders(system, experiment)
 
 
-def _by_states(real: Realization, experiment: Experiment) -> tuple[Array, Array]:
-    p, m = real.D.shape
-    observed, higher = simplified(_observed(real, experiment), "a time response")
+def _by_states(system: Realization, experiment: Experiment) -> tuple[Array, Array]:
+    p, m = system.D.shape
+    observed, polynomial_part = simplified(_observed(system, experiment), "a time response")
     plant = observed.with_inputs(np.eye(m + 2, m))
-    higher = {power: term.with_inputs(np.eye(m + 2, m)) for power, term in higher.items()}
-    if plant.fractional and any(term.D.any() for term in higher.values()):
-        return _by_transform(real, experiment)
+    polynomial_part = {
+        power: term.with_inputs(np.eye(m + 2, m)) for power, term in polynomial_part.items()
+    }
+    if plant.fractional and any(term.D.any() for term in polynomial_part.values()):
+        return _by_transform(system, experiment)
     observed = without_fast_modes(observed, experiment.times[1])
     slow = observed.with_inputs(np.eye(m + 2, m))
     signals = _proper_response(slow, experiment, *observed.B[:, m:].T)
     if (visible := _without_hidden_growth(slow, p, experiment, signals)) is not None:
         signals[:, :p] = _proper_response(visible, experiment)
-    signals += _derivative_terms(plant, higher, experiment)
-    _warn_of_pulses(plant, higher, experiment, p)
+    signals += _derivative_terms(plant, polynomial_part, experiment)
+    _warn_of_pulses(plant, polynomial_part, experiment, p)
     return signals[:, :p], signals[:, p:]
 
 
@@ -91,7 +98,7 @@ def _without_hidden_growth(
     """The model without cancelled modes, if their rounding may have grown into its p outputs."""
     if run.x0.any() or run.history.any() or plant.fractional:
         return None
-    growth = excess(np.linalg.eigvals(plant.A), plant.discrete).max(initial=0)
+    growth = distance_past_boundary(np.linalg.eigvals(plant.A), plant.discrete).max(initial=0)
     if (
         growth * (len(run.times) if plant.discrete else run.times[-1]) < 1
         and np.isfinite(signals).all()
@@ -101,34 +108,36 @@ def _without_hidden_growth(
     return visible if visible.n + visible.k < plant.n + plant.k else None
 
 
-def _observed(real: Realization, experiment: Experiment) -> Realization:
+def _observed(system: Realization, experiment: Experiment) -> Realization:
     """The model with its states as more outputs, and its initial and past state as more inputs.
 
     That carries all three through every change of coordinates, the removal of a singular E too.
     """
-    starts = real.mass @ np.column_stack([experiment.x0, experiment.history])
-    return real.but(
-        B=np.hstack([real.B, starts]),
-        C=np.vstack([real.C, np.eye(real.n)]),
-        D=np.pad(real.D, ((0, real.n), (0, 2))),
-        J=np.pad(real.J, ((0, 0), (0, 2))),
-        L=np.pad(real.L, ((0, real.n), (0, 0))),
+    starts = system.mass @ np.column_stack([experiment.x0, experiment.history])
+    return system.replace(
+        B=np.hstack([system.B, starts]),
+        C=np.vstack([system.C, np.eye(system.n)]),
+        D=np.pad(system.D, ((0, system.n), (0, 2))),
+        J=np.pad(system.J, ((0, 0), (0, 2))),
+        L=np.pad(system.L, ((0, system.n), (0, 0))),
         rate=0.5 * bool(experiment.delay),  # a varying delay stays a delay even if tau is zero
     )
 
 
-def _lags(real: Realization, delay: Callable[[float], Any] | None) -> Callable[[Array], Array]:
+def _delays_at(
+    system: Realization, delay: Callable[[float], Any] | None
+) -> Callable[[Array], Array]:
     if delay is None:
-        return lambda times: real.lags[None]
-    positions = [list(real.tau).index(lag) for lag in real.lags]
+        return lambda times: system.delays[None]
+    positions = [list(system.tau).index(own) for own in system.delays]
 
-    def lags(times: Array) -> Array:
-        values = checks.delays("delay(t)", [delay(t) for t in times], real.discrete)
-        if values.size != len(times) * len(real.tau):
-            raise ValueError(f"delay(t) must return one delay for each of tau = {real.tau}")
+    def delays(times: Array) -> Array:
+        values = checks.delays("delay(t)", [delay(t) for t in times], system.discrete)
+        if values.size != len(times) * len(system.tau):
+            raise ValueError(f"delay(t) must return one delay for each of tau = {system.tau}")
         return values.reshape(len(times), -1)[:, positions]
 
-    return lags
+    return delays
 
 
 def _continuous(plant: Realization, run: Experiment, x0: Array, past: Array) -> tuple[Array, Array]:
@@ -141,19 +150,19 @@ def _continuous(plant: Realization, run: Experiment, x0: Array, past: Array) -> 
             return none, none
         plain = ct.StateSpace(plant.A, plant.B, plant.C[:1], 0, 0, remove_useless_states=False)
         return ct.forced_response(plain, run.times, run.u.T, x0 + plant.B @ run.impulse).x.T, none
-    fixed = None if run.delay else plant.lags
+    fixed = None if run.delay else plant.delays
     matrices = plant.A, plant.B, plant.F, plant.G, plant.H, plant.J
-    system = delay_integrator.DelaySystem(*matrices, _lags(plant, run.delay), fixed)
+    system = delay_integrator.DelaySystem(*matrices, _delays_at(plant, run.delay), fixed)
     return delay_integrator.simulate(system, run.times, run.u, x0, past, run.impulse)
 
 
 def _discrete(plant: Realization, run: Experiment, x0: Array, past: Array) -> tuple[Array, Array]:
     count, n, channels = len(run.times), plant.n, np.arange(plant.k)
-    lags = _lags(plant, run.delay)(run.times).astype(int)
-    if (lags < 1).any():
+    delays = _delays_at(plant, run.delay)(run.times).astype(int)
+    if (delays < 1).any():
         raise ValueError("in discrete time delay(t) must be at least one sample")
     # Row k holds x(k), z(k - 1) and w(k). Row 0 of z is the past, so no delay needs a buffer.
-    sources = np.maximum(np.arange(1, count + 1)[:, None] - lags, 0)
+    sources = np.maximum(np.arange(1, count + 1)[:, None] - delays, 0)
     advance = np.block([[plant.A, plant.F], [plant.G, plant.H]])
     driven = run.u @ np.vstack([plant.B, plant.J]).T
     signals, w = np.empty((count + 1, n + plant.k)), np.empty((count, plant.k))
@@ -164,22 +173,24 @@ def _discrete(plant: Realization, run: Experiment, x0: Array, past: Array) -> tu
     return signals[:-1, :n], w
 
 
-def _derivative_terms(plant: Realization, higher: Derivatives, run: Experiment) -> Array:
+def _derivative_terms(plant: Realization, polynomial_part: Derivatives, run: Experiment) -> Array:
     """The improper part. Derivatives of the sampled input are central differences."""
-    if plant.discrete and any(term.opened().D.any() for term in higher.values()):
+    if plant.discrete and any(term.delay_free_part().D.any() for term in polynomial_part.values()):
         raise StructureError("the model is not causal (it is improper), so it cannot be simulated")
     total, derivative = np.zeros((len(run.u), len(plant.C))), run.u
-    for power in range(1, int(max(higher, default=0)) + 1):
+    for power in range(1, int(max(polynomial_part, default=0)) + 1):
         derivative = np.gradient(
             derivative, run.times[1], axis=0, edge_order=2 if len(run.u) > 2 else 1
         )
-        if power in higher:
-            total += _proper_response(higher[power], replace(run, u=derivative))
+        if power in polynomial_part:
+            total += _proper_response(polynomial_part[power], replace(run, u=derivative))
     return total
 
 
-def _warn_of_pulses(plant: Realization, higher: Derivatives, run: Experiment, p: int) -> None:
-    jumps = [(term, np.abs(run.u[0]) + run.impulse) for term in higher.values()]
+def _warn_of_pulses(
+    plant: Realization, polynomial_part: Derivatives, run: Experiment, p: int
+) -> None:
+    jumps = [(term, np.abs(run.u[0]) + run.impulse) for term in polynomial_part.values()]
     if any(_passes(part, u)[:p].any() for part, u in [*jumps, (plant, run.impulse)]):
         warn(
             "the response contains Dirac pulses (from a direct feedthrough or a derivative), which "
@@ -188,9 +199,9 @@ def _warn_of_pulses(plant: Realization, higher: Derivatives, run: Experiment, p:
         )
 
 
-def _passes(real: Realization, u: Array) -> Array:
+def _passes(system: Realization, u: Array) -> Array:
     """A mask of the outputs that an input reaches without passing a state."""
-    reached = real.J @ u != 0
-    for _ in range(real.k * bool(real.H.any())):
-        reached |= np.abs(real.H) @ reached > 0
-    return (real.D @ u != 0) | (np.abs(real.L) @ reached > 0)
+    reached = system.J @ u != 0
+    for _ in range(system.k * bool(system.H.any())):
+        reached |= np.abs(system.H) @ reached > 0
+    return (system.D @ u != 0) | (np.abs(system.L) @ reached > 0)

@@ -28,7 +28,7 @@ from .responses import step_response
 from .time_grid import time_vector
 
 _POINTS, _EXTENSIONS, _ZOOMS = 5001, 5, 5
-# A final value below this share of the response is zero.
+# A final value below this fraction of the response is zero.
 _ROUNDING = 1e-12
 
 
@@ -66,13 +66,13 @@ def step_info(
     (2.2, 5.9)
     """
     sys = one_system(sysdata)
-    real = realize(sys)
-    final = _final_value(real) if final_output is None else final_output
+    system = realize(sys)
+    final = _final_value(system) if final_output is None else final_output
     final = np.broadcast_to(final, sys.shape)
     waits = np.zeros(sys.shape)
     if timepts is None and timepts_num is None:
-        split = dead_time(real)
-        waits += (split.outputs[:, None] + split.inputs) * real.period
+        split = dead_time(system)
+        waits += (split.outputs[:, None] + split.inputs) * system.period
         times, y = _resolved_step(split.core, final, SettlingTimeThreshold)
     else:
         response = step_response(sys, timepts, timepts_num=timepts_num, squeeze=False)
@@ -85,35 +85,35 @@ def step_info(
     return table[0][0] if sys.issiso() else table
 
 
-def _final_value(real: Realization) -> Array:
+def _final_value(system: Realization) -> Array:
     """The DC gain, with zero where rounding leaves that of paths that cancel."""
-    final = limit_at_dc(real)
-    if not real.affordable or has_pole_at_dc(real.stored(sparse=False)):
+    final = limit_at_dc(system)
+    if not system.affordable or has_pole_at_dc(system.stored(sparse=False)):
         return final
-    terms = rounding_at(real, 1.0 * real.discrete)[0]
+    terms = rounding_at(system, 1.0 * system.discrete)[0]
     return np.where(np.abs(final) <= 16 * EPS * terms, 0, final)
 
 
-def _resolved_step(real: Realization, final: Array, threshold: float) -> tuple[Array, Array]:
+def _resolved_step(system: Realization, final: Array, threshold: float) -> tuple[Array, Array]:
     """The step response until it has settled, on a grid that is finer where it moves fast."""
-    if not ((real := unlifted(real)).fractional or is_costly(real)):
-        proper, higher = simplified(real, "step_info")
-        real = with_derivatives(visible_part(proper), higher)
-    sys = wrap(real)
+    if not ((system := unlifted(system)).fractional or is_costly(system)):
+        proper, polynomial_part = simplified(system, "step_info")
+        system = with_derivatives(visible_part(proper), polynomial_part)
+    sys = wrap(system)
 
     def simulate(end: float | None, count: int) -> tuple[Array, Array]:
         times = time_vector([sys], end, None if sys.dt else count)
         return times, step_response(sys, times, squeeze=False).y
 
-    times, y = simulate(None, count := _POINTS // (2 if real.fractional else 1))
+    times, y = simulate(None, count := _POINTS // (2 if system.fractional else 1))
     window = times[-1]
     for _ in range(_EXTENSIONS):
         if _has_settled(
             y[:, :, times > 0.75 * times[-1]], final, threshold, np.abs(y).max(axis=2)
-        ) or not _settles(real):
+        ) or not _settles(system):
             break
         # A fractional tail is slow but smooth. Others may ring, and need more points.
-        count = count if real.fractional else min(2 * count, 100_000)
+        count = count if system.fractional else min(2 * count, 100_000)
         times, y = _joined((times, y), simulate(4 * times[-1], count))
     for _ in range(0 if sys.dt else _ZOOMS):
         steep = (np.abs(np.diff(y)) > 0.003 * np.abs(y).max(axis=2, keepdims=True)).any(axis=(0, 1))
@@ -132,9 +132,9 @@ def _joined(early: tuple[Array, Array], whole: tuple[Array, Array]) -> tuple[Arr
     return np.append(early[0], whole[0][later]), np.dstack([early[1], whole[1][:, :, later]])
 
 
-def _settles(real: Realization) -> bool:
+def _settles(system: Realization) -> bool:
     try:
-        return real.affordable and decays(real)
+        return system.affordable and decays(system)
     except UnsupportedError:
         return False
 

@@ -12,11 +12,11 @@ from ...models.input import checks
 from ...models.input.convert import realize
 from ...models.structured import is_structured
 from ...numerics.linalg.matrices import Array, gains
-from ...numerics.linalg.spectral.spectrum import excess
+from ...numerics.linalg.spectral.spectrum import distance_past_boundary
 from ...realization.base.dead_time import dead_time
 from ...realization.base.form import Realization
 from ...realization.base.lifting import unlifted
-from ...realization.frequency.sweeps import frequency_grid, natural_band, pole_features, refine
+from ...realization.frequency.sweeps import frequency_grid, natural_band, pole_break_points, refine
 from ...realization.hidden.cancellation import limit_at_dc
 from ...realization.hidden.minimal import visible_part
 from ...realization.large.subspace import is_costly
@@ -25,7 +25,7 @@ from ...realization.poles.count import growth_rate
 from ...realization.poles.parts import has_pole_at_dc
 from ...realization.poles.search import modes, poles
 from ...realization.poles.stability import known_stability
-from ...realization.rational.approximation import absorbed, stand_in
+from ...realization.rational.approximation import absorbed, pade_approximant
 from ...realization.standard.modal_split import in_schur_form
 from ...realization.standard.scaling import well_scaled
 from ...realization.standard.simplify import simplified, with_channels_closed
@@ -35,11 +35,11 @@ _POINTS, _MOST_POINTS, _SEARCHES = 1001, 5001, 40
 # A step response has settled within this fraction of its final value. It is followed in runs of so
 # many samples, each twice as long as the one before.
 _SETTLED, _SAMPLES, _DOUBLINGS = 0.02, 128, 8
-# A response that moves by less than this share of its size is a static gain.
+# A response that moves by less than this fraction of its size is a static gain.
 _STATIC = 1e-9
 # Steps that agree to this share are equal, as in python-control.
 _EVEN = 1e-5
-# An eigenvalue below this share of the largest is zero, and sets no time scale.
+# An eigenvalue below this fraction of the largest is zero, and sets no time scale.
 _INTEGRATOR = 1e-12
 
 
@@ -49,20 +49,20 @@ def time_vector(
     """The given times, or a grid up to a given end, or one that shows every system settle."""
     if timepts is not None and np.size(timepts) > 1:
         return checked_times(timepts)
-    reals = [realize(sys) for sys in systems]
+    realizations = [realize(sys) for sys in systems]
     if not any(map(is_structured, systems)) and all(
-        real.E is None and not real.discrete for real in reals
+        system.E is None and not system.discrete for system in realizations
     ):
         return _control_times(systems, timepts, count, kind)
     if timepts is None:
         ends, steps = zip(
-            *(_horizon(real, kind == "initial_response") for real in reals), strict=True
+            *(_horizon(system, kind == "initial_response") for system in realizations), strict=True
         )
         end = max(ends)
         wanted = int(np.clip(end / min(steps) + 1, _POINTS, _MOST_POINTS))
     else:
         end, wanted = checks.positive("the final time", timepts), _POINTS
-    if periods := [real.period for real in reals if real.discrete]:
+    if periods := [system.period for system in realizations if system.discrete]:
         samples = count if count and timepts is None else max(round(end / max(periods)) + 1, 2)
         return max(periods) * np.arange(samples)
     return np.linspace(
@@ -90,21 +90,21 @@ def checked_times(timepts: Any) -> Array:
     return times
 
 
-def _horizon(real: Realization, from_any_state: bool) -> tuple[float, float]:
+def _horizon(system: Realization, from_any_state: bool) -> tuple[float, float]:
     """How long a response takes, and a step that resolves it."""
-    split = dead_time(real)
+    split = dead_time(system)
     core = simplified(unlifted(_with_its_time_scales(split.core)), "a time response")[0]
     if core.fractional:
         end, step = (_horizon_by_frequency if core.mixed or core.k else _fractional_horizon)(core)
         wait = split.inputs.max() + split.outputs.max()
         return max(end, wait) + wait, step
     core = core if from_any_state or (core.k and known_stability(core)) else visible_part(core)
-    wait, longest = (split.inputs.max() + split.outputs.max()), core.lags.max(initial=0)
+    wait, longest = (split.inputs.max() + split.outputs.max()), core.delays.max(initial=0)
     rough = _delay_free(core)
     if rough.n == 0:
-        end, step = 0.0 if wait + longest else real.period, np.inf
+        end, step = 0.0 if wait + longest else system.period, np.inf
     else:
-        plain = ct.StateSpace(rough.A, rough.B, rough.C, rough.D, real.dt or 0)
+        plain = ct.StateSpace(rough.A, rough.B, rough.C, rough.D, system.dt or 0)
         with np.errstate(all="ignore"):
             times = ct.step_response(plain, input_indices=0, output_indices=0).time
         end, step = times[-1], times[1]
@@ -112,12 +112,14 @@ def _horizon(real: Realization, from_any_state: bool) -> tuple[float, float]:
             end = np.clip(5 / -slowest, end, 5 * end)  # echoes outlast the dominant mode
         end = _settled(rough, end)
     loops = 4 if rough.n > core.n else 12
-    return max(end, loops * longest * real.period, wait * real.period) + wait * real.period, step
+    return max(
+        end, loops * longest * system.period, wait * system.period
+    ) + wait * system.period, step
 
 
 def _settled(plain: Realization, end: float) -> float:
     """A later end, if the step response needs one. A chain of like stages outlasts its poles."""
-    if (excess(modes(plain), plain.discrete) >= 0).any() or has_pole_at_dc(plain):
+    if (distance_past_boundary(modes(plain), plain.discrete) >= 0).any() or has_pole_at_dc(plain):
         return end
     plain = in_schur_form(well_scaled(plain))
     x = np.linalg.solve(plain.discrete * np.eye(plain.n) - plain.A, plain.B)
@@ -151,52 +153,58 @@ def _with_its_time_scales(core: Realization) -> Realization:
 
 def _delay_free(core: Realization) -> Realization:
     """A delay-free system that settles about as fast."""
-    if core.discrete and core.n + core.lags.sum() <= limits.QUICK_EIGENPROBLEM:
+    if core.discrete and core.n + core.delays.sum() <= limits.QUICK_EIGENPROBLEM:
         return absorbed(core)
     if not core.discrete and core.k:
-        return stand_in(core, np.full(core.k, np.clip(limits.QUICK_EIGENPROBLEM // core.k, 2, 6)))
-    return with_channels_closed(core.but(H=0 * core.H), core.lags > 0)
+        return pade_approximant(
+            core, np.full(core.k, np.clip(limits.QUICK_EIGENPROBLEM // core.k, 2, 6))
+        )
+    return with_channels_closed(core.replace(H=0 * core.H), core.delays > 0)
 
 
-def _fractional_horizon(real: Realization) -> tuple[float, float]:
+def _fractional_horizon(system: Realization) -> tuple[float, float]:
     """The tail falls like t^-alpha, so the horizon is where that is about a tenth."""
-    values, found = np.abs(np.linalg.eigvals(real.A)), poles(real)
+    values, found = np.abs(np.linalg.eigvals(system.A)), poles(system)
     if (found.real > 0).any():
         return 5 / found.real.max(), np.inf
     values = values[values > _INTEGRATOR * values.max(initial=0)]
-    slowest = 10 ** np.clip(-np.log10(values.min()) / real.power, -100, 100) if values.size else 1.0
+    slowest = (
+        10 ** np.clip(-np.log10(values.min()) / system.power, -100, 100) if values.size else 1.0
+    )
     ringing = 7 / -found.real[found.real < 0].max(initial=-np.inf)
     step = 0.25 / np.abs(found).max() if found.any() else np.inf
-    return max(slowest * 10 ** np.clip(0.8 / real.power, 1, 3), min(ringing, 1e3 * slowest)), step
+    return max(slowest * 10 ** np.clip(0.8 / system.power, 1, 3), min(ringing, 1e3 * slowest)), step
 
 
-def _horizon_by_frequency(real: Realization) -> tuple[float, float]:
+def _horizon_by_frequency(system: Realization) -> tuple[float, float]:
     """The step response at time t is about as far from its end as G(1 / t) is from G(0)."""
-    slowest, final = natural_band(real, 0)[0], limit_at_dc(real)
-    if not known_stability(real) and (rate := _growth(real, slowest)):
+    slowest, final = natural_band(system, 0)[0], limit_at_dc(system)
+    if not known_stability(system) and (rate := _growth(system, slowest)):
         return 5 / rate, np.inf
-    scan = Scan(real)
-    omega, values = refine(scan, frequency_grid(real, per_decade=6, ripples=4)[1:], budget=500)
+    scan = Scan(system)
+    omega, values = refine(scan, frequency_grid(system, per_decade=6, ripples=4)[1:], budget=500)
     if not np.isfinite(final).all():  # it integrates: show a few of its time constants
-        return 10 / np.median(np.abs(marks)) if len(marks := pole_features(real)) else 10.0, np.inf
+        return 10 / np.median(np.abs(break_points)) if len(
+            break_points := pole_break_points(system)
+        ) else 10.0, np.inf
     distance, size = gains(values - final), gains(values).max()
     if distance.max() <= _STATIC * size:
-        return 4 * real.total_lag or 1.0, np.inf
+        return 4 * system.total_delay or 1.0, np.inf
     half, near, seen = (
-        omega[np.argmax(distance > share * distance.max())] for share in (0.5, 0.06, 0.01)
+        omega[np.argmax(distance > fraction * distance.max())] for fraction in (0.5, 0.06, 0.01)
     )
     # A resonance turns the response the faster, the longer it rings.
     slopes = gains(np.diff(values, axis=0)) / np.diff(omega) / distance.max()
     ringing = 5 * slopes[omega[1:] >= half].max(initial=0)
     tail = max(min(1 / near, 100 / half), 1 / max(slowest, seen))
-    return max(tail, min(ringing, 1e3 / half), 4 * real.total_lag), 0.2 / half
+    return max(tail, min(ringing, 1e3 / half), 4 * system.total_delay), 0.2 / half
 
 
-def _growth(real: Realization, slowest: float) -> float:
+def _growth(system: Realization, slowest: float) -> float:
     """About how fast an unstable system grows; zero if far more slowly than it moves."""
     resolution = slowest / 100
     for _ in range(_SEARCHES):
-        if (rate := growth_rate(real, resolution)) < 1e3 * resolution:
+        if (rate := growth_rate(system, resolution)) < 1e3 * resolution:
             break
         resolution = rate / 10
     return rate if rate > resolution else 0.0

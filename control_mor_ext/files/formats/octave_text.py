@@ -14,7 +14,7 @@ from .size_guards import check_shape
 
 _KEY = re.compile(rb"\s*[#%] *(\w+): *([^\r\n]*)\r?\n")
 _NEXT = re.compile(rb"^[#%] *name:", re.MULTILINE)
-# A range reaches its limit if it misses it by this share of a step.
+# A range reaches its limit if it misses it by this fraction of a step.
 _WHOLE_STEP = 1e-9
 _NUMERIC = "scalar", "matrix", "bool"
 

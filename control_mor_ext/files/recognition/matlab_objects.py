@@ -52,17 +52,17 @@ def model_from_object(model: Any, data: Any, dt: Any) -> Any:
         if name == "frd":
             return _frequency_data(given, stated, timebase, unit)
         # Built in the object's own unit of time, but for a sample time that is given in seconds.
-        real = _BUILDERS[name](given, timebase if isinstance(timebase, bool) else timebase / unit)
+        system = _BUILDERS[name](given, timebase if isinstance(timebase, bool) else timebase / unit)
     except KeyError as error:
         raise ValueError(f"its {name} object lacks the property {error}") from error
-    if "IOSize" in given and tuple(np.ravel(given["IOSize"])) != real.D.shape:
+    if "IOSize" in given and tuple(np.ravel(given["IOSize"])) != system.D.shape:
         raise ValueError("the sizes in its object do not agree, so the layout is not understood")
     before, after = (_delays(given, key) * (1 if timebase else unit) for key in ("Input", "Output"))
     return finished(
-        _in_seconds(real, unit).but(dt=timebase),
+        _in_seconds(system, unit).replace(dt=timebase),
         before,
         after,
-        names_of(given, real.n, real.D.shape),
+        names_of(given, system.n, system.D.shape),
     )
 
 
@@ -121,15 +121,15 @@ def _time_unit(given: Given) -> float:
     return _SECONDS[unit]
 
 
-def _in_seconds(real: Realization, unit: float) -> Realization:
-    if unit == 1 or real.discrete:
-        return real
-    return real.but(
-        A=real.A / unit,
-        B=real.B / unit,
-        F=real.F / unit,
-        lags=real.lags * unit,
-        tau=real.tau * unit,
+def _in_seconds(system: Realization, unit: float) -> Realization:
+    if unit == 1 or system.discrete:
+        return system
+    return system.replace(
+        A=system.A / unit,
+        B=system.B / unit,
+        F=system.F / unit,
+        delays=system.delays * unit,
+        tau=system.tau * unit,
     )
 
 
@@ -138,16 +138,18 @@ def _delays(given: Given, key: str) -> Array:
 
 
 def _state_space(given: Given, dt: Any) -> Realization:
-    """MATLAB appends the channels of its internal delays to b, c and d, as `opened` does."""
+    """MATLAB appends the signals of its internal delays to b, c and d, like `delay_free_part`."""
     E = given["e"] if has_content(given.get("e")) else None
     matrices = checks.system_matrices(given["a"], given["b"], given["c"], given["d"], E)
-    opened = Realization.of(*matrices, dt=dt)
-    lags = checks.delays("InternalDelay", given.get("Internal", []), opened.discrete)
-    if len(lags) == 0:
-        return opened
-    if len(lags) >= min(opened.D.shape):
+    delay_free = Realization.of(*matrices, dt=dt)
+    delays = checks.delays("InternalDelay", given.get("Internal", []), delay_free.discrete)
+    if len(delays) == 0:
+        return delay_free
+    if len(delays) >= min(delay_free.D.shape):
         raise ValueError("its object has more internal delays than its matrices have room for")
-    return opened.but(lags=lags, tau=distinct(lags)).reclosed(opened.stored(sparse=False))
+    return delay_free.replace(delays=delays, tau=distinct(delays)).with_delay_free_part(
+        delay_free.stored(sparse=False)
+    )
 
 
 def _transfer_function(given: Given, dt: Any) -> Realization:
@@ -155,13 +157,13 @@ def _transfer_function(given: Given, dt: Any) -> Realization:
     before, after = (
         np.minimum(_delays(given, key).ravel(), 0) * bool(dt) for key in ("Input", "Output")
     )
-    lags = np.zeros(np.shape(given["num"])) + _delays(given, "IO") + before + after[:, None]
+    delays = np.zeros(np.shape(given["num"])) + _delays(given, "IO") + before + after[:, None]
     given |= {
         "Input": _delays(given, "Input").ravel() - before,
         "Output": _delays(given, "Output").ravel() - after,
     }
     return from_polynomials(
-        given["num"], given["den"], lags, dt, word(given, "Variable").endswith("^-1")
+        given["num"], given["den"], delays, dt, word(given, "Variable").endswith("^-1")
     )
 
 
@@ -189,7 +191,9 @@ def _pid(given: Given, dt: Any) -> Realization:
     integral, derivative = (Ki * first, bottom), (Kd * bottom, Tf * bottom + second)
     terms = [ratio_matrix([[top]], [[below]]) for top, below in (([Kp], [1]), integral, derivative)]
     return delayed(
-        add(add(terms[0], terms[1]), terms[2]).but(dt=dt), _delays(given, "IO").ravel(), np.zeros(1)
+        add(add(terms[0], terms[1]), terms[2]).replace(dt=dt),
+        _delays(given, "IO").ravel(),
+        np.zeros(1),
     )
 
 
@@ -211,14 +215,14 @@ def _frequency_data(given: Given, stated: Any, dt: Any, unit: float) -> ct.Frequ
     )
     if values.shape[2:] != omega.shape:
         raise ValueError("its frequencies and its responses do not match in number")
-    lags = (
+    delays = (
         _delays(given, "IO")
         + _delays(given, "Input").reshape(1, -1)
         + _delays(given, "Output").reshape(-1, 1)
     )
     names = names_of(given, 0, (values.shape[0], values.shape[1]))
     del names["states"]
-    late = values * np.exp(-1j * lags[..., None] * (stated or 1) * omega)
+    late = values * np.exp(-1j * delays[..., None] * (stated or 1) * omega)
     return ct.FrequencyResponseData(
         late, omega / unit, dt=dt, **{key: value for key, value in names.items() if value}
     )

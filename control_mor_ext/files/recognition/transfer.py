@@ -24,7 +24,7 @@ def cells(*entries: Any) -> Array:
 
 
 def from_polynomials(
-    num: Array, den: Array, lags: Array, dt: Any, rising: bool = False
+    num: Array, den: Array, delays: Array, dt: Any, rising: bool = False
 ) -> Realization:
     """From two cell arrays of coefficients: in falling powers, or `rising` ones of 1/z.
 
@@ -33,18 +33,18 @@ def from_polynomials(
     if np.ndim(num) != 2 or np.shape(num) != np.shape(den) or 0 in np.shape(num):
         raise ValueError("its numerators and denominators do not match in number")
     check_entries(num.shape)
-    ahead = np.maximum(-lags, 0) * bool(dt)
+    ahead = np.maximum(-delays, 0) * bool(dt)
     check_states(int(ahead.sum()))
     if ahead.any():
         warn(
             f"it has a negative delay, so it is not causal: it looks {ahead.max():g} samples ahead",
             UserWarning,
         )
-    lags = checks.delays("IODelay", lags + ahead, bool(dt)).reshape(num.shape)
+    delays = checks.delays("IODelay", delays + ahead, bool(dt)).reshape(num.shape)
     top, bottom = np.empty((2, *num.shape), object)
     for at in np.ndindex(num.shape):
         top[at], bottom[at] = _in_falling_powers(num[at], den[at], int(ahead[at]), bool(dt), rising)
-    if not lags.any():
+    if not delays.any():
         return ratio_matrix(top, bottom, check_states, dt)
     check_states(sum(max(len(a), len(b)) - 1 for a, b in zip(top.flat, bottom.flat, strict=True)))
     return _with_delays(
@@ -52,7 +52,7 @@ def from_polynomials(
             [ratio_matrix([[top[i, j]]], [[bottom[i, j]]], dt=dt) for j in range(num.shape[1])]
             for i in range(len(num))
         ],
-        lags,
+        delays,
         dt,
     )
 
@@ -75,7 +75,7 @@ def _in_falling_powers(
     )
 
 
-def from_zpk(zeros: Array, poles: Array, gains: Any, lags: Array, dt: Any) -> Realization:
+def from_zpk(zeros: Array, poles: Array, gains: Any, delays: Array, dt: Any) -> Realization:
     """From cell arrays of roots, and a matrix of gains."""
     gains = checks.matrix("k", gains)
     if not np.shape(zeros) == np.shape(poles) == gains.shape or 0 in gains.shape:
@@ -94,7 +94,7 @@ def from_zpk(zeros: Array, poles: Array, gains: Any, lags: Array, dt: Any) -> Re
         ]
         for i in range(len(gains))
     ]
-    return _with_delays(rows, checks.delays("IODelay", lags, bool(dt)).reshape(gains.shape), dt)
+    return _with_delays(rows, checks.delays("IODelay", delays, bool(dt)).reshape(gains.shape), dt)
 
 
 def _roots(value: Any) -> Array:
@@ -103,10 +103,13 @@ def _roots(value: Any) -> Array:
     return roots
 
 
-def _with_delays(rows: list[list[Realization]], lags: Array, dt: Any) -> Realization:
+def _with_delays(rows: list[list[Realization]], delays: Array, dt: Any) -> Realization:
     return block_matrix(
         [
-            [delayed(entry.but(dt=dt), lags[i, [j]], np.zeros(1)) for j, entry in enumerate(row)]
+            [
+                delayed(entry.replace(dt=dt), delays[i, [j]], np.zeros(1))
+                for j, entry in enumerate(row)
+            ]
             for i, row in enumerate(rows)
         ]
     )

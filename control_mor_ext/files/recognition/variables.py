@@ -51,24 +51,26 @@ def model_from_variables(given: dict[str, Any], dt: Any) -> Any:
     """The model that the variables describe by their roles. `dt` overrides their sample time."""
     stated = _stated_timebase(given)
     timebase = (stated or 0) if dt is None else dt
-    real = _realization(given, timebase)
+    system = _realization(given, timebase)
     _check_delay_variables(given)
-    lags = given.get("InputDelay", 0), given.get("OutputDelay", 0)
-    check_override(stated, dt, "tau" in given or any(np.any(dense(lag)) for lag in lags))
-    if "alpha" in given and np.any((alpha := checks.orders(given["alpha"], real.n)) != 1):
+    delays = given.get("InputDelay", 0), given.get("OutputDelay", 0)
+    check_override(stated, dt, "tau" in given or any(np.any(dense(delay)) for delay in delays))
+    if "alpha" in given and np.any((alpha := checks.orders(given["alpha"], system.n)) != 1):
         if timebase:
             raise ValueError("it has a fractional order alpha beside a sample time")
-        real = real.but(alpha=alpha)
+        system = system.replace(alpha=alpha)
     if "Ad" in given:
-        terms, rate = delay_matrices(given["Ad"], real.n), given.get("rate", 0)
-        matrices = real.A, terms, real.B, real.C, real.D
-        real = realize(
-            delay_ss(*matrices, given["tau"], timebase, E=real.E, rate=rate, alpha=real.alpha)
+        terms, rate = delay_matrices(given["Ad"], system.n), given.get("rate", 0)
+        matrices = system.A, terms, system.B, system.C, system.D
+        system = realize(
+            delay_ss(*matrices, given["tau"], timebase, E=system.E, rate=rate, alpha=system.alpha)
         )
-    elif dt is None and stated is None and not real.fractional and "M" not in given:
-        _warn_if_discrete(real)
+    elif dt is None and stated is None and not system.fractional and "M" not in given:
+        _warn_if_discrete(system)
     # A stiff structure keeps its mass: python-control's own sweep of it would lose five digits.
-    return finished(real, *lags, names_of(given, real.n, real.D.shape), keep_mass="M" in given)
+    return finished(
+        system, *delays, names_of(given, system.n, system.D.shape), keep_mass="M" in given
+    )
 
 
 def _check_delay_variables(given: dict[str, Any]) -> None:
@@ -85,20 +87,20 @@ def _check_delay_variables(given: dict[str, Any]) -> None:
 
 
 def finished(
-    real: Realization,
+    system: Realization,
     input_delay: Any,
     output_delay: Any,
     names: dict[str, Any],
     keep_mass: bool = False,
 ) -> Any:
     """The model with its dead time; a plain `StateSpace` if that is exact and of modest size."""
-    if not (keep_mass or real.tau.size) and real.alpha is None and real.n <= _MODEST_STATES:
-        full = real.stored(sparse=False)
+    if not (keep_mass or system.tau.size) and system.alpha is None and system.n <= _MODEST_STATES:
+        full = system.stored(sparse=False)
         if full.E is None or is_invertible(full.E, rcond=_SAFE_MASS):
-            real = without_mass(full)[0]
+            system = without_mass(full)[0]
     if np.any(dense(input_delay)) or np.any(dense(output_delay)):
-        return with_delay(wrap(real), input_delay, output_delay, **names)
-    return wrap(real, **names)
+        return with_delay(wrap(system), input_delay, output_delay, **names)
+    return wrap(system, **names)
 
 
 def sample_time(name: str, value: Any) -> float:
@@ -179,10 +181,10 @@ def delay_matrices(Ad: Any, n: int) -> list[Any]:
     )
 
 
-def _warn_if_discrete(real: Realization) -> None:
-    if not 0 < real.n <= _MODEST_STATES:
+def _warn_if_discrete(system: Realization) -> None:
+    if not 0 < system.n <= _MODEST_STATES:
         return
-    values = la.eigvals(dense(real.A), None if real.E is None else dense(real.E))
+    values = la.eigvals(dense(system.A), None if system.E is None else dense(system.E))
     values = values[np.isfinite(values)]
     if (np.abs(values) <= 1 + _ON_CIRCLE).all() and (values.real > _PLAINLY_UNSTABLE).any():
         warn(

@@ -24,8 +24,8 @@ def is_model(sys: Any) -> bool:
 
 def realize(sys: Any) -> Realization:
     """The realization of a structured model, a `StateSpace` or a `TransferFunction`."""
-    if isinstance(real := getattr(sys, "_realization", None), Realization):
-        return real
+    if isinstance(system := getattr(sys, "_realization", None), Realization):
+        return system
     if isinstance(sys, ct.StateSpace):
         matrices = checks.system_matrices(sys.A, sys.B, sys.C, sys.D)
         return repaired(Realization.of(*matrices, dt=sys.dt))
@@ -67,8 +67,8 @@ def ratio_matrix(
     )
     check(int(min(by_input, by_output)))
     if by_input <= by_output:
-        return _by_input(num, den, bool(dt)).but(dt=dt)
-    return _by_input(*turned, bool(dt)).dual().but(dt=dt)
+        return _by_input(num, den, bool(dt)).replace(dt=dt)
+    return _by_input(*turned, bool(dt)).dual().replace(dt=dt)
 
 
 def _polynomial(name: str, coefficients: Any) -> Array:
@@ -114,11 +114,11 @@ def _column(numerators: list[Array], denominator: Array, discrete: bool) -> Real
     if len(chains) == len(numerators):  # crowded poles: each output has its own sections
         return side_by_side(list(filter(None, chains))).with_inputs(np.ones((len(chains), 1)))
     n = len(denominator) - 1
-    excess = max(max(map(len, numerators)) - 1 - n, 0)
-    rows = np.array([np.pad(num, (n + excess + 1 - len(num), 0)) for num in numerators])
+    extra_degree = max(max(map(len, numerators)) - 1 - n, 0)
+    rows = np.array([np.pad(num, (n + extra_degree + 1 - len(num), 0)) for num in numerators])
     terms = []
-    for i in range(excess):  # long division, down to a proper remainder
+    for i in range(extra_degree):  # long division, down to a proper remainder
         terms.append(rows[:, i : i + 1] / denominator[0])
         rows[:, i : i + n + 1] -= terms[-1] * denominator
-    proper = Realization.of(*companion(list(rows[:, excess:]), denominator), dt=None)
+    proper = Realization.of(*companion(list(rows[:, extra_degree:]), denominator), dt=None)
     return with_derivatives(proper, polynomial(terms[::-1]))

@@ -16,17 +16,22 @@ from ...realization.transform.entries import entries
 from .formula import Formula
 
 _MOST_ENTRIES, _MOST_STATES = 100, 8
-# A coefficient below this share of the terms that it sums is zero.
+# A coefficient below this fraction of the terms that it sums is zero.
 _CANCELS = 1e-12
 
 
-def entry_formulas(real: Realization) -> list[list[Formula]] | None:
+def entry_formulas(system: Realization) -> list[list[Formula]] | None:
     """Those of a system whose entries are small, and do not just share states and dead times."""
-    p, m = real.D.shape
-    if real.fractional or real.sparse or p * m > _MOST_ENTRIES or real.n > p * m * _MOST_STATES:
+    p, m = system.D.shape
+    if (
+        system.fractional
+        or system.sparse
+        or p * m > _MOST_ENTRIES
+        or system.n > p * m * _MOST_STATES
+    ):
         return None
-    parts = [[entries(real, [i], [j]) for j in range(m)] for i in range(p)]
-    if sum(part.n for row in parts for part in row) > real.n and dead_time(real).core.k == 0:
+    parts = [[entries(system, [i], [j]) for j in range(m)] for i in range(p)]
+    if sum(part.n for row in parts for part in row) > system.n and dead_time(system).core.k == 0:
         return None
     with suppress(StructureError, ValueError):
         return [[_formula(part) for part in row] for row in parts]
@@ -36,12 +41,12 @@ def entry_formulas(real: Realization) -> list[list[Formula]] | None:
 def _formula(entry: Realization) -> Formula:
     """In continuous time its lowest coefficient is one, so that time constants show."""
     split = dead_time(entry)
-    (core, higher), delay = (
+    (core, polynomial_part), delay = (
         simplified(split.core, "printing"),
         float(split.inputs[0] + split.outputs[0]),
     )
-    core = absorbed(core) if core.discrete and core.lags.sum() <= _MOST_STATES else core
-    if higher or core.k or core.n > _MOST_STATES:
+    core = absorbed(core) if core.discrete and core.delays.sum() <= _MOST_STATES else core
+    if polynomial_part or core.k or core.n > _MOST_STATES:
         raise ValueError("the entry has no short formula")
     top, bottom = _polynomials(core)
     scale = 1 if core.discrete else abs(bottom[np.flatnonzero(bottom)[-1]])
@@ -49,15 +54,15 @@ def _formula(entry: Realization) -> Formula:
     return replace(plain, delay=delay * bool(top.any()))
 
 
-def _polynomials(real: Realization) -> tuple[Array, Array]:
-    poles = np.linalg.eigvals(real.A)
-    poles[np.abs(poles) <= _CANCELS * np.abs(real.A).max(initial=0)] = 0
+def _polynomials(system: Realization) -> tuple[Array, Array]:
+    poles = np.linalg.eigvals(system.A)
+    poles[np.abs(poles) <= _CANCELS * np.abs(system.A).max(initial=0)] = 0
     bottom, sizes = (np.atleast_1d(np.poly(roots)).real for roots in (poles, -np.abs(poles)))
     bottom[np.abs(bottom) <= _CANCELS * sizes] = 0
-    matrices = real.A, real.B, real.C, real.D
+    matrices = system.A, system.B, system.C, system.D
     markov, terms = _markov(*matrices), _markov(*map(np.abs, matrices))
-    top = np.convolve(bottom, markov)[: real.n + 1]
-    return top * (np.abs(top) > _CANCELS * np.convolve(sizes, terms)[: real.n + 1]), bottom
+    top = np.convolve(bottom, markov)[: system.n + 1]
+    return top * (np.abs(top) > _CANCELS * np.convolve(sizes, terms)[: system.n + 1]), bottom
 
 
 def _markov(A: Array, B: Array, C: Array, D: Array) -> list[float]:

@@ -1,4 +1,4 @@
-"""State-space realisations of polynomial ratios, and rational stand-ins for delays and powers."""
+"""Realizations of polynomial ratios, and rational approximants of exp(-s delay) and s^-alpha."""
 
 from functools import lru_cache
 
@@ -82,7 +82,7 @@ def fractional_integrator(
     return A, np.append(roots, 0)[:, None], np.eye(1, len(A), len(roots)), np.zeros((1, 1))
 
 
-def pade_orders(lags: Array, frequency: float) -> Array:
+def pade_orders(delays: Array, frequency: float) -> Array:
     """The orders at which Pade approximants are good to about 1e-5 up to `frequency`."""
-    phase = lags * frequency
+    phase = delays * frequency
     return np.ceil(phase / 2 + 2.2 * np.cbrt(phase) + 1)

@@ -25,7 +25,7 @@ _WEAK_RIPPLE = 0.2
 # The matrices F Theta G lose their rank to rounding where a delay's gain is above exp of this.
 _LARGEST_GROWTH = 20.0
 
-# K, the sizes of its terms, the share of each delay in trace(X' K), and the log of a factor of f.
+# K, the sizes of its terms, the part of each delay in trace(X' K), and the log of a factor of f.
 _Assembled: TypeAlias = tuple[Array, Array, Callable[[Array], Array], Array | float]
 
 

@@ -1,5 +1,7 @@
 """From guesses to the roots of an analytic function, each as often as it occurs.
 
+    z_i <- z_i - 1 / (f'(z_i) / f(z_i) - sum over j != i of 1 / (z_i - z_j))
+
 Simple roots are refined by the iteration of Ehrlich and Aberth: Newton's method on f with the other
 roots divided out, so that two guesses cannot end on one root. Rounding scatters a root of
 multiplicity m by about its m-th root. But the mean of the scattered roots is well conditioned, and
@@ -51,7 +53,7 @@ class Roots:
         return Roots(self.values[chosen], self.spread[chosen])
 
 
-def from_guesses(function: Function, guesses: Array, reach: float) -> Array:
+def from_guesses(function: Function, guesses: Array, longest_step: float) -> Array:
     """The roots near guesses that come in conjugate pairs. Those that wander off are dropped."""
     upper = guesses[guesses.imag >= 0] + 0j
     labels = _components(_distances(guesses) <= _TWINS * np.abs(guesses))
@@ -59,7 +61,7 @@ def from_guesses(function: Function, guesses: Array, reach: float) -> Array:
         own = (labels == label)[guesses.imag >= 0]
         if own.any() and (moments := _moments(function, guesses, labels == label)):
             upper[own] += moments[0] - _mean(guesses[labels == label])
-    roots, converged = aberth(function, upper, upper[:0], reach, mirrored=True)
+    roots, converged = aberth(function, upper, upper[:0], longest_step, mirrored=True)
     roots = roots[converged]
     return np.append(roots, roots[upper[converged].imag > 0].conj())
 
@@ -68,7 +70,7 @@ def aberth(
     function: Function,
     guesses: Array,
     known: Array,
-    reach: float,
+    longest_step: float,
     mirrored: bool = False,
     iterations: int = _ITERATIONS,
 ) -> tuple[Array, Array]:
@@ -90,7 +92,7 @@ def aberth(
         small = np.abs(steps) <= _CONVERGED * np.minimum(np.abs(z[moving]), np.abs(gaps).min(1))
         converged[moving] = small | (values.noise >= 1)
         z[moving] -= np.where(small | (values.noise < 1), steps, 0)
-        lost = ~(np.abs(z - guesses) <= reach)
+        lost = ~(np.abs(z - guesses) <= longest_step)
     return z, converged & ~lost
 
 
@@ -123,8 +125,8 @@ def _blurred_together(function: Function, roots: Array) -> Array:
     # The tree takes a small distance for no link, so it is given their ranks.
     ranks = np.unique(distances, return_inverse=True)[1].reshape(len(roots), -1)
     first, second = minimum_spanning_tree(np.triu(ranks + 1.0, 1)).nonzero()
-    for share in WAY[1:]:
-        between = roots[first] + share * (roots[second] - roots[first])
+    for fraction in WAY[1:]:
+        between = roots[first] + fraction * (roots[second] - roots[first])
         blurred = function(between).noise >= _BLURRED
         first, second = first[blurred], second[blurred]
     links = np.zeros(ranks.shape, bool)

@@ -22,7 +22,7 @@ _ROOT_RANGE, _CORNER_RANGE = 230.0, 69.0
 _WINDOW = 4.0
 # Rounding moves a double root on the negative real axis about this far round the origin.
 _ON_THE_CUT = 1e-6
-# Where A is singular, a power of s below this share of it only meets its rounding.
+# Where A is singular, a power of s below this fraction of it only meets its rounding.
 _LOST = 1e-12
 # A second difference of the logarithm below this is rounding, not a corner.
 _STRAIGHT = 1e-6
@@ -33,12 +33,12 @@ def log_determinant(A: Array, orders: Array, logs: Array) -> Array:
     values = np.empty(len(logs), complex)
     for part in chunks(len(logs), len(orders) ** 2):
         exponents = logs[part, None] * orders
-        excess = np.maximum(exponents.real, 0)
-        K = np.exp(exponents - excess)[..., None] * np.eye(len(orders))
+        growth = np.maximum(exponents.real, 0)
+        K = np.exp(exponents - growth)[..., None] * np.eye(len(orders))
         sign, size = np.linalg.slogdet(
-            K - np.exp(-excess)[..., None] * (A[part] if A.ndim > 2 else A)
+            K - np.exp(-growth)[..., None] * (A[part] if A.ndim > 2 else A)
         )
-        values[part] = size + excess.sum(axis=1) + 1j * np.angle(sign)
+        values[part] = size + growth.sum(axis=1) + 1j * np.angle(sign)
     return values
 
 

@@ -1,4 +1,7 @@
-"""The expansion of C (diag(s^orders) - A)^-1 B at infinity, and what it says about time zero."""
+"""The expansion of C (diag(s^orders) - A)^-1 B at infinity, and what it says about time zero.
+
+With S = diag(s^-orders), it is the sum of C (S A)^i S B over i = 0, 1, ...
+"""
 
 from collections.abc import Iterable, Iterator
 from math import gamma

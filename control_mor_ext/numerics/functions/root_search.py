@@ -1,4 +1,7 @@
-"""All roots of a real analytic function in a rectangle: counted first, and then found."""
+"""All roots of a real analytic function in a rectangle: counted first, and then found.
+
+The count is the integral of f' / f round the rectangle, over 2 pi j.
+"""
 
 from dataclasses import dataclass, replace
 

@@ -14,10 +14,10 @@ _NODES, _WEIGHTS = legendre.leggauss(12)
 _HIGHEST = (legendre.legvander(_NODES, 11) * _WEIGHTS[:, None] * np.sqrt(np.arange(12) + 0.5)).T[
     -2:
 ]
-# As a share of each diagonal entry. A ripple that never ends cannot be resolved, so the tolerance
-# rises after so many splits.
+# As a fraction of each diagonal entry. A ripple that never ends cannot be resolved, so the
+# tolerance rises after so many splits.
 _TOLERANCE, _PATIENCE = 1e-11, 600
-# Rows below this share of the largest may hold nothing but rounding.
+# Rows below this fraction of the largest may hold nothing but rounding.
 _NOISE = 1e-14
 _WORTH_A_WARNING = 1e-4
 # Each compaction factors the old columns again, so they may pile up to this multiple of the rows.

@@ -1,4 +1,7 @@
-"""The argument principle: how far an analytic function turns along a path."""
+"""The argument principle: how far an analytic function turns along a path.
+
+The number of roots inside a closed path is the change of arg f along it, over 2 pi.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple, TypeAlias

@@ -1,4 +1,8 @@
-"""Balancing the signals that enter and leave the delay channels."""
+"""Balancing the signals that enter and leave the delay channels.
+
+A change z -> T z, with one block of T for each delay, commutes with the delays. It turns their
+loop M into T M T^-1, whose peak gain must be below one.
+"""
 
 import numpy as np
 from scipy.optimize import minimize
@@ -31,10 +35,10 @@ def balance_channels(samples: Array, blocks: list[Array], shape: tuple[int, int]
     k = loop.shape[1]
     T = np.eye(k)
     for _ in range(int(np.clip(3e7 / (k + 20) ** 3, 3, 300))):
-        share = 0.1 * max(_energy(loop), 0.01 * len(samples))
-        entering = _covariance(loop) + share * _covariance(driven) / (_energy(driven) or 1)
-        leaving = _covariance(loop.mT) + share * _covariance(seen.mT) / (_energy(seen) or 1)
-        floor = 1e-10 * share * np.eye(k)
+        fraction = 0.1 * max(_energy(loop), 0.01 * len(samples))
+        entering = _covariance(loop) + fraction * _covariance(driven) / (_energy(driven) or 1)
+        leaving = _covariance(loop.mT) + fraction * _covariance(seen.mT) / (_energy(seen) or 1)
+        floor = 1e-10 * fraction * np.eye(k)
         step, inverse, largest = np.zeros((k, k)), np.zeros((k, k)), 0.0
         for square in (np.ix_(block, block) for block in blocks):
             factors, vectors = equalizer((entering + floor)[square], (leaving + floor)[square])
@@ -94,10 +98,10 @@ def lower_peak(samples: Array, blocks: list[Array], shape: tuple[int, int], goal
 def _smooth_peak(samples: Array, power: float) -> tuple[float, Array]:
     """The log of the `power`-norm of all singular values, and its gradient in a similarity."""
     left, values, right = np.linalg.svd(samples)
-    shares = (values / values.max()) ** power
-    roots = np.sqrt(shares / shares.sum())[:, None]
+    fractions = (values / values.max()) ** power
+    roots = np.sqrt(fractions / fractions.sum())[:, None]
     gradient = _covariance(left * roots) - _covariance(right.mT * roots)
-    return float(np.log(values.max()) + np.log(shares.sum()) / power), gradient
+    return float(np.log(values.max()) + np.log(fractions.sum()) / power), gradient
 
 
 def channel_responses(samples: Array, shape: tuple[int, int]) -> tuple[Array, Array, Array]:

@@ -42,8 +42,8 @@ class _Block:
 
     def stride(self, logs: Array, vectors: Array) -> float:
         """The largest logarithmic change of a step, among the directions that matter."""
-        shares = ((self.entering + self.leaving) @ vectors * vectors).sum(axis=0)
-        return float(np.abs(logs[shares > 1e-4]).max(initial=0))
+        fractions = ((self.entering + self.leaving) @ vectors * vectors).sum(axis=0)
+        return float(np.abs(logs[fractions > 1e-4]).max(initial=0))
 
     def logarithm(self, correction: Array | None) -> tuple[Array, Array]:
         """The eigenvalues and eigenvectors of the step's logarithm."""
@@ -61,7 +61,7 @@ class Descent:
     def __init__(
         self, problem: Inequality, solution: Solution, tolerance: float, idle: float = 1e-12
     ) -> None:
-        """Directions of R with less than the share `idle` in the cost stay where they are."""
+        """Directions of R with less than the fraction `idle` in the cost stay where they are."""
         self.problem, self.solution, self.tolerance = problem, solution, tolerance
         self._idle = idle
         self._length, self._blocked = 1.0, False
@@ -127,17 +127,17 @@ class Descent:
 
     def _correction(self, blocks: list[_Block]) -> Array:
         """What L-BFGS adds to the equalising step, which alone zigzags along narrow valleys."""
-        rest, shares = np.zeros_like(self.solution.R), []
+        rest, fractions = np.zeros_like(self.solution.R), []
         gradient = self._gradient(blocks)
         for moved, turned in reversed(self._history):
-            shares.append(np.vdot(moved, gradient + rest) / np.vdot(moved, turned))
-            rest -= shares[-1] * turned
+            fractions.append(np.vdot(moved, gradient + rest) / np.vdot(moved, turned))
+            rest -= fractions[-1] * turned
         plain, extra = np.zeros_like(rest), np.zeros_like(rest)
         for block in blocks:
             plain[block.square] = block.precondition(gradient[block.square])
             extra[block.square] = block.precondition(rest[block.square])
-        for (moved, turned), share in zip(self._history, reversed(shares), strict=True):
-            extra += moved * (share - np.vdot(turned, plain + extra) / np.vdot(moved, turned))
+        for (moved, turned), fraction in zip(self._history, reversed(fractions), strict=True):
+            extra += moved * (fraction - np.vdot(turned, plain + extra) / np.vdot(moved, turned))
         return -extra
 
     def _search(

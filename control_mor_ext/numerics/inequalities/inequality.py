@@ -19,7 +19,7 @@ from ..linalg.matrices import EPS, Array, is_positive_definite, symmetric
 
 # Below this, a step of Newton's method that no longer shrinks is rounding.
 _STALLED = 1e-7
-# Negative eigenvalues within this share of an iterate are its error. `holds` has the last word.
+# Negative eigenvalues within this fraction of an iterate are its error. `holds` has the last word.
 _SEMIDEFINITE = 1e-9
 
 

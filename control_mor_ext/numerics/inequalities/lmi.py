@@ -1,4 +1,8 @@
-"""The generalised Gramians from semidefinite programs: slow, but the reference."""
+"""The generalised Gramians from semidefinite programs: slow, but the reference.
+
+Each program minimises trace(Y X) subject to the inequality of `inequality.py` for X, with the other
+Gramian Y fixed. The inequalities are those of Yoo (2004) and of Suh (1999).
+"""
 
 from typing import Any
 

@@ -31,7 +31,7 @@ def mean_log_bound(own: Array, other: Array, coprime: bool) -> Array:
     values = np.maximum(values[::-1], 0) + 1e-15 * values[-1]
     damping = 1 / (1 + coprime * values)
     hsv = np.sqrt(values * damping)
-    shares = np.arange(1, len(hsv) + 1) ** -0.75
-    slopes = np.cumsum(shares / (tail_bounds(hsv)[:-1] + 1e-5 * hsv[0])) / hsv
+    fractions = np.arange(1, len(hsv) + 1) ** -0.75
+    slopes = np.cumsum(fractions / (tail_bounds(hsv)[:-1] + 1e-5 * hsv[0])) / hsv
     half = root @ vectors[:, ::-1] * np.sqrt(slopes * (damping**2 + 1e-3 * coprime))
     return half @ half.T

@@ -1,1 +1,1 @@
-"""Linear algebra: storage, scaling, spectra and matrix equations."""
+"""Linear algebra. Storage, solves and safe calls of SLICOT are here, and the rest in folders."""

@@ -17,9 +17,10 @@ Solve: TypeAlias = Callable[[Array, str], Array]
 _BLOCK = 32
 # A solution this many times its right-hand side may have lost digits to the choice of pivots.
 _MAGNIFIED = 1e5
-# With no diagonal entry below this share of its column, pivots can mostly stay on the diagonal.
+# With no diagonal entry below this fraction of its column, pivots can mostly stay on the diagonal.
 _STRONG_DIAGONAL = 0.1
-# As shares of its row: a diagonal entry too small to divide by, and what rounding may add to one.
+# As fractions of its row: a diagonal entry too small to divide by, and what rounding may add to
+# one.
 _WEAK_DIAGONAL, _ROUNDING = 1e-8, 1e-14
 
 

@@ -6,6 +6,9 @@ from typing import Any, TypeAlias
 import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
+from scipy.sparse.csgraph import shortest_path
+
+from ... import limits
 
 Array: TypeAlias = NDArray[Any]
 Matrix: TypeAlias = Any  # an Array or a SciPy sparse array
@@ -83,9 +86,9 @@ def symmetric(M: Array) -> Array:
     return (M + M.T) / 2
 
 
-def is_symmetric(M: Matrix, share: float) -> bool:
-    """Whether M differs from its transpose by at most a share of its largest entry."""
-    return M.shape[0] == 0 or bool(abs(M - M.T).max() <= share * abs(M).max())
+def is_symmetric(M: Matrix, fraction: float) -> bool:
+    """Whether M differs from its transpose by at most a fraction of its largest entry."""
+    return M.shape[0] == 0 or bool(abs(M - M.T).max() <= fraction * abs(M).max())
 
 
 def norm2(M: Array) -> float:
@@ -131,15 +134,15 @@ def is_positive_definite(M: Array) -> bool:
         return False
 
 
-def new_directions(basis: Array, vectors: Array, threshold: float, share: float = 0.0) -> Array:
+def new_directions(basis: Array, vectors: Array, threshold: float, fraction: float = 0.0) -> Array:
     """Orthonormal directions in which `vectors` leave the span of `basis` by over `threshold`.
 
-    They must also leave it by over `share` of the farthest.
+    They must also leave it by over `fraction` of the farthest.
     """
     remainder = vectors - basis @ (basis.T @ vectors)
     remainder -= basis @ (basis.T @ remainder)
     directions, sizes, _ = np.linalg.svd(remainder, full_matrices=False)
-    directions = directions[:, sizes > max(threshold, share * sizes.max(initial=0))][
+    directions = directions[:, sizes > max(threshold, fraction * sizes.max(initial=0))][
         :, : len(basis) - basis.shape[1]
     ]
     # Normalising a small remainder magnifies what rounding left of the old directions.
@@ -161,7 +164,9 @@ def orthonormal_by_group(M: Array, groups: list[Array]) -> Array:
 
 def paths(links: Array) -> Array:
     """Whether any chain of links, or none, leads from one signal to another."""
-    reached = links | np.eye(len(links), dtype=bool)
+    if len(links) > limits.SMALL and links.mean() < 0.5:
+        return np.isfinite(shortest_path(sp.csr_array(links), "D", unweighted=True))
+    reached = links | np.eye(len(links), dtype=bool)  # for these, a few products are faster
     while ((further := (1.0 * reached) @ reached > 0) != reached).any():
         reached = further
     return reached

@@ -45,7 +45,7 @@ def invariant_zeros(A: Array, B: Array, C: Array, D: Array) -> Array:
 
 
 def linf_norm(A: Array, B: Array, C: Array, D: Array, discrete: bool, tolerance: float) -> float:
-    """A value that the peak gain reaches, and exceeds by at most twice the share `tolerance`."""
+    """A value that the peak gain reaches, and exceeds by at most twice the fraction `tolerance`."""
     if len(A) == 0:
         return norm2(D)
     (p, m), matrices = D.shape, map(own_copy, (A, np.eye(len(A)), B, C, D))

@@ -1,5 +1,10 @@
 """H2-optimal approximation of a stable continuous system in real Schur form.
 
+The error is the H2 norm of C (sI - A)^-1 B - Cr (sI - Ar)^-1 Br. Following Wilson (1970), its
+gradient comes from X and Y with
+
+    A X + X Ar' + B Br' = 0,    A'Y + Y Ar - C'Cr = 0.
+
 Wilson's fixed-point iteration is run from several starts, and the best results are taken on to a
 stationary point by quasi-Newton descent. Every step costs two Sylvester equations with the one
 Schur form of the full system.
@@ -119,8 +124,8 @@ def _descend(fit: _Fit, proper: bool, error: float, steps: int) -> _Fit:
     origin = np.hstack([W.T @ fit.S @ V, W.T @ fit.B])
     decay, hsv = np.abs(np.diag(origin)), balancing.hsv
     decay = decay + 1e-3 * np.abs(schur_eigenvalues(fit.S).real).min()
-    reach = np.hstack([(decay[:, None] + decay) / hsv, np.ones_like(fit.B)])
-    units, best = np.sqrt(error * reach / hsv[:, None]), fit
+    step_sizes = np.hstack([(decay[:, None] + decay) / hsv, np.ones_like(fit.B)])
+    units, best = np.sqrt(error * step_sizes / hsv[:, None]), fit
 
     def objective(entries: Array) -> tuple[float, Array]:
         nonlocal best

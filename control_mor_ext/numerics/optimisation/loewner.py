@@ -1,4 +1,8 @@
-"""Stable systems that pass through samples of a frequency response: Mayo and Antoulas (2007)."""
+"""Stable systems that pass through samples of a frequency response: Mayo and Antoulas (2007).
+
+For left points m and right points l, the Loewner matrix has the blocks (G(m) - G(l)) / (m - l),
+and the shifted one (m G(m) - l G(l)) / (m - l). They are -E and -A of the interpolant.
+"""
 
 import numpy as np
 import scipy.linalg as la
@@ -7,7 +11,7 @@ from ..functions.approximants import Quadruple
 from ..linalg.matrices import Array
 
 _LARGEST_MATRIX = 1000
-# A singular value below this share of the largest is the rounding of the samples.
+# A singular value below this fraction of the largest is the rounding of the samples.
 _ROUNDING = 1e-13
 # A pole this far above all samples is a constant to them.
 _BEYOND = 1e4

@@ -14,7 +14,7 @@ import scipy.linalg as la
 from ..linalg.matrices import Array
 from .structured_fit import StructuredFit
 
-# A term with less than this share of the largest curvature is left out of a step.
+# A term with less than this fraction of the largest curvature is left out of a step.
 _INACTIVE = 1e-5
 _LEAST_DAMPING, _MOST_DAMPING = 1e-15, 1e6
 
@@ -109,15 +109,15 @@ class Search:
         enough: float,
         tick: Callable[[], object],
     ) -> float:
-        """Lower the norm until steps gain less than the share `enough`, and return it."""
+        """Lower the norm until steps gain less than the fraction `enough`, and return it."""
         errors, quiet = fit.errors(self.P), 0
         norm = smooth_peak(errors, power)
         for step in range(steps if 0 < norm < np.inf and len(fit.entries[0]) else 0):
             tick()
             if step % 8 == 0:
-                reach = _reach(fit, self.P)
+                influence = _influence(fit, self.P)
             model = _Model(fit, self.P, errors, power)
-            if (found := self._step(fit, model, errors, power, norm / reach)) is None:
+            if (found := self._step(fit, model, errors, power, norm / influence)) is None:
                 break
             before, (errors, norm) = norm, found
             if (quiet := quiet + 1 if norm > (1 - enough) * before else 0) == 2 or norm == 0:
@@ -141,22 +141,22 @@ class Search:
                     trials.append(_trial(fit, self.P, step + units * solve(units * pull), power))
                 norm, P, found = min(trials, key=lambda trial: trial[0])
                 if norm < model.norm and admits(P):
-                    share = (model.norm - norm) / max(promised, np.finfo(float).tiny)
-                    factor = max(0.1, 1 - (2 * min(share, 1) - 1) ** 3)
+                    fraction = (model.norm - norm) / max(promised, np.finfo(float).tiny)
+                    factor = max(0.1, 1 - (2 * min(fraction, 1) - 1) ** 3)
                     self.P, self.damping = P, max(self.damping * factor, _LEAST_DAMPING)
                     return found, norm
             self.damping, growth = self.damping * growth, 2 * growth
         return None
 
 
-def _reach(fit: StructuredFit, P: Array) -> Array:
+def _influence(fit: StructuredFit, P: Array) -> Array:
     """How far a unit change of each entry can move the error, at any point, active or not."""
     left, right = fit.sensitivities(P, np.arange(len(fit.samples.values)))
     rows, columns = fit.entries
-    reach = (np.linalg.norm(left, axis=1)[:, rows] * np.linalg.norm(right, axis=2)[:, columns]).max(
-        axis=0
-    )
-    return np.where(reach > 0, reach, np.inf)
+    influence = (
+        np.linalg.norm(left, axis=1)[:, rows] * np.linalg.norm(right, axis=2)[:, columns]
+    ).max(axis=0)
+    return np.where(influence > 0, influence, np.inf)
 
 
 def _trial(fit: StructuredFit, P: Array, step: Array, power: float) -> tuple[float, Array, Array]:

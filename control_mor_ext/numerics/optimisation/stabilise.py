@@ -5,7 +5,7 @@ import scipy.linalg as la
 from scipy.optimize import minimize
 
 from ..linalg.matrices import Array
-from ..linalg.spectral.spectrum import excess
+from ..linalg.spectral.spectrum import distance_past_boundary
 
 _RESTARTS, _STEPS = 4, 150
 
@@ -45,7 +45,7 @@ def _abscissa(system: tuple[Array, ...], P: Array, discrete: bool) -> tuple[floa
     A, B, C, D = system
     seen = np.linalg.solve(np.eye(len(D)) - D @ P, C)
     values, left, right = la.eig(A + B @ P @ seen, left=True, check_finite=False)
-    i = np.argmax(beyond := excess(values, discrete))
+    i = np.argmax(beyond := distance_past_boundary(values, discrete))
     w, v = left[:, i].conj(), right[:, i]
     driven = np.linalg.solve((np.eye(len(P)) - P @ D).T, w @ B)
     outward = np.exp(-1j * np.angle(values[i])) if discrete else 1

@@ -1,5 +1,7 @@
 """The inverse Laplace transform along a vertical line, by Filon's method.
 
+    f(t) = the integral of F(s) exp(s t) / (2 pi j) along Re s = shift
+
 The transform is fitted by polynomials, on panels that are halved until they fit, and those are
 integrated against exp(s t) exactly. So neither the poles nor the branch cut need be known. Far up
 the line a transform with delays is a sum of smooth terms times exp(-s delay). Each is inverted on
@@ -27,7 +29,7 @@ _DERIVATIVES_AT_START = np.array(
 )
 
 _TOLERANCE = 1e-10
-# A time and a delay that differ by this share of a step are one instant.
+# A time and a delay that differ by this fraction of a step are one instant.
 SAME_INSTANT = 1e-9
 _MOST_PANELS = 20_000
 # From this phase on, the rest of the line is summed by parts.

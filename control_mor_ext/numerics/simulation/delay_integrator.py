@@ -25,21 +25,21 @@ _TO_COEFFICIENTS = np.linalg.inv(_NODES[:, None] ** _POWERS)
 _HIGHEST_DIFFERENCE = np.array([(-1) ** i * comb(_DEGREE, i) for i in _POWERS])
 _INWARDS = np.sign(0.5 - _NODES) * (np.abs(_NODES - 0.5) == 0.5)
 _TOLERANCE, _DEEPEST, _MOST_BREAKS = 1e-7, 36, 100_000
-# Times that differ by this share of the span are one instant: sums of delays round that much.
+# Times that differ by this fraction of the span are one instant: sums of delays round that much.
 _SAME_TIME = 5e-13
-# An implicit step has settled when its delayed signals change by this share.
+# An implicit step has settled when its delayed signals change by this fraction.
 _SETTLED = 1e-11
-# A pulse that has fallen to this share of the first is no longer followed.
+# A pulse that has fallen to this fraction of the first is no longer followed.
 _FADED = 1e-14
-# A bend of the input below this share of it is rounding, not a kink.
+# A bend of the input below this fraction of it is rounding, not a kink.
 _STRAIGHT = 1e-12
 
 
 @dataclass(frozen=True)
 class DelaySystem:
-    """x' = A x + B u + F w and z = G x + J u + H w, with w[i](t) = z[i](t - lags(t)[i]).
+    """x' = A x + B u + F w and z = G x + J u + H w, with w[i](t) = z[i](t - delays(t)[i]).
 
-    `lags` maps times to an array (times, channels). `fixed` holds the lags if they are constant.
+    `delays` maps times to an array (times, channels). `fixed` holds them if they are constant.
     """
 
     A: Array
@@ -48,7 +48,7 @@ class DelaySystem:
     G: Array
     H: Array
     J: Array
-    lags: Callable[[Array], Array]
+    delays: Callable[[Array], Array]
     fixed: Array | None
 
 
@@ -141,7 +141,7 @@ class _Integrator:
     def _try(self, times: Array, length: float, u: Array) -> tuple[Array, float]:
         """The state after one step, and how badly polynomials fit z and w on it."""
         system, history = self.system, self.history
-        sources, side = times[:, None] - system.lags(times), _INWARDS[:, None]
+        sources, side = times[:, None] - system.delays(times), _INWARDS[:, None]
         propagator = self._propagator(rounded := float(f"{length:.11e}"))
         w, settled = history.at(sources, side), sources.max() <= times[0] + 1e-9 * length
         for _ in range(40):  # a delay shorter than the step makes it implicit
@@ -187,7 +187,7 @@ def simulate(
             states[k] = integrator.x
         if i + 1 < len(mesh):
             integrator.cross(start, mesh[i + 1], u[k] + slopes[k] * (start - times[k]), slopes[k])
-    return states, integrator.history.at(times[:, None] - system.lags(times), 1.0)
+    return states, integrator.history.at(times[:, None] - system.delays(times), 1.0)
 
 
 def _jumps(system: DelaySystem, impulse: Array, span: float) -> dict[float, Array]:
@@ -196,8 +196,8 @@ def _jumps(system: DelaySystem, impulse: Array, span: float) -> dict[float, Arra
     queue, size = [0.0], np.abs(arriving[0.0]).max()
     while queue and system.fixed is not None and len(jumps) < _MOST_BREAKS:
         z = arriving.pop(now := heapq.heappop(queue))
-        for lag in np.unique(system.fixed[np.abs(z) > _FADED * size]):
-            w, later = z * (system.fixed == lag), round((now + lag) / span, 13) * span
+        for delay in np.unique(system.fixed[np.abs(z) > _FADED * size]):
+            w, later = z * (system.fixed == delay), round((now + delay) / span, 13) * span
             if later <= span:
                 if later not in arriving:
                     heapq.heappush(queue, later)
@@ -210,7 +210,7 @@ def _breaks(system: DelaySystem, times: Array, u: Array) -> Array:
     """The times at which the start, and the kinks of the input, come out of the delays."""
     if system.fixed is None:
         return np.zeros(0)
-    span, lags, levels = times[-1], np.unique(system.fixed), [np.zeros(1)]
+    span, delays, levels = times[-1], np.unique(system.fixed), [np.zeros(1)]
     # Each pass through the states smooths a signal; a direct path through H does not.
     echo = float(spectral_radius(np.abs(system.H)))
     depth = (
@@ -219,7 +219,7 @@ def _breaks(system: DelaySystem, times: Array, u: Array) -> Array:
     most = _MOST_BREAKS if system.H.any() else 500
     total = 0
     while len(levels) <= depth and len(levels[-1]) and total < most:
-        sums = np.unique(np.round(np.add.outer(levels[-1], lags) / span, 13)) * span
+        sums = np.unique(np.round(np.add.outer(levels[-1], delays) / span, 13)) * span
         levels.append(sums[sums < span])
         total += len(levels[-1])
     kinks = times[1:-1][np.abs(np.diff(u, 2, axis=0)).max(axis=1) > _STRAIGHT * np.abs(u).max()]

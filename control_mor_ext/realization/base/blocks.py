@@ -27,21 +27,21 @@ class Block:
 def delayed_blocks(system: Realization) -> list[Block]:
     """The blocks that have a delay on a loop, each kind once."""
     form, silent = system.blocks, system.without_signals().untraced()
-    looped = np.unique(form.labels[system.n :][system.looped_channels])
-    return distinct_blocks(Block(_block(silent, form.rows, form.members[i])) for i in looped)
+    on_loop = np.unique(form.labels[system.n :][system.feedback_channels])
+    return distinct_blocks(Block(_block(silent, form.rows, form.members[i])) for i in on_loop)
 
 
 @remembered
-def undelayed_part(system: Realization) -> Realization:
+def blocks_without_delays(system: Realization) -> Realization:
     """The other blocks together. What the delays add to them or read from them are signals."""
     if system.k == 0:
         return system
     form, n = system.blocks, system.n
-    states = np.flatnonzero(~np.isin(form.labels[:n], form.labels[n:][system.looped_channels]))
+    states = np.flatnonzero(~np.isin(form.labels[:n], form.labels[n:][system.feedback_channels]))
     if system.E is not None:
         return _block(system.without_signals().untraced(), form.rows, states)
     part = system.untraced().only_states(states).with_one_order()
-    return part.only_channels(states[:0]) if part.sparse else part.opened()
+    return part.only_channels(states[:0]) if part.sparse else part.delay_free_part()
 
 
 def diagonal_blocks(system: Realization) -> list[Realization]:
@@ -59,7 +59,7 @@ def _block(system: Realization, rows: Array, unknowns: Array) -> Realization:
     equations = rows[states]
     alpha = system.alpha[states] if isinstance(system.alpha, np.ndarray) else system.alpha
     sparse = system.sparse and len(unknowns) > limits.SMALL_SPARSE
-    return system.but(
+    return system.replace(
         A=_cut(system.A, equations, states, sparse),
         E=None if system.E is None else _cut(system.E, equations, states, sparse),
         F=_cut(system.F, equations, channels, sparse),
@@ -69,7 +69,7 @@ def _block(system: Realization, rows: Array, unknowns: Array) -> Realization:
         C=system.C[:, states],
         J=system.J[channels],
         L=system.L[:, channels],
-        lags=system.lags[channels],
+        delays=system.delays[channels],
         alpha=alpha,
     ).with_one_order()
 
@@ -93,7 +93,7 @@ def distinct_blocks(blocks: Iterable[Block]) -> list[Block]:
     for block in blocks:
         system = block.system
         key = tuple(
-            _as_bytes(getattr(system, name)) for name in (*"AFGH", "mass", "lags", "orders")
+            _as_bytes(getattr(system, name)) for name in (*"AFGH", "mass", "delays", "orders")
         )
         first = found.get(key)
         found[key] = replace(first, copies=first.copies + block.copies) if first else block

@@ -34,23 +34,23 @@ class Characteristic:
     term Ad_i: those with feedthrough, and those that would fill a sparse matrix.
     """
 
-    real: Realization
+    system: Realization
     E: Matrix
     A: Matrix
     B: Array
     C: Array
-    lags: Array
+    delays: Array
     Ad: list[Matrix]
     Bd: list[Array]
 
     def matrix(self, s: Array) -> Matrix:
         """K at a point, or (if dense) stacked at several."""
-        if np.ndim(s) == 1 and not self.real.mixed:  # one product, and no temporary stacks
-            late = self.real.delay_factors(s, self.lags)
-            factors = np.column_stack([self.real.variable(s), np.ones(len(s)), late])
+        if np.ndim(s) == 1 and not self.system.mixed:  # one product, and no temporary stacks
+            late = self.system.delay_factors(s, self.delays)
+            factors = np.column_stack([self.system.variable(s), np.ones(len(s)), late])
             return (factors @ self._flat_terms).reshape(len(s), *self.A.shape)
         K = self._derivatives(s) - self.A
-        return K - self._sum(self.real.delay_factors(s, self.lags), self.Ad) if self.Ad else K
+        return K - self._sum(self.system.delay_factors(s, self.delays), self.Ad) if self.Ad else K
 
     @cached_property
     def _flat_terms(self) -> Array:
@@ -59,24 +59,24 @@ class Characteristic:
 
     def terms(self, s: Array) -> Array:
         """The sum of the magnitudes of the terms of a dense K at a point."""
-        sizes = np.abs(self.real.delay_factors(s, self.lags))
+        sizes = np.abs(self.system.delay_factors(s, self.delays))
         late = self._sum(sizes, [np.abs(Ad) for Ad in self.Ad])
         return np.abs(self._derivatives(s)) + np.abs(self.A) + late
 
     def slope(self, s: Array) -> Matrix:
         """dK/ds of a dense continuous system, stacked at several points."""
-        late = self._sum(self.lags * self.real.delay_factors(s, self.lags), self.Ad)
-        if not self.real.fractional:
+        late = self._sum(self.delays * self.system.delay_factors(s, self.delays), self.Ad)
+        if not self.system.fractional:
             return self.E + late
         return self._derivatives(s) * self._orders / s[:, None, None] + late
 
     @property
     def _orders(self) -> Array:
-        return np.pad(self.real.orders, (0, self.E.shape[0] - self.real.n))
+        return np.pad(self.system.orders, (0, self.E.shape[0] - self.system.n))
 
     def _derivatives(self, s: Array) -> Matrix:
-        if not self.real.mixed:
-            return self._times(self.real.variable(s), self.E)
+        if not self.system.mixed:
+            return self._times(self.system.variable(s), self.E)
         powers = np.asarray(s)[..., None] ** self._orders
         return (
             scaled(self.E, np.ones(len(powers)), powers)
@@ -89,7 +89,7 @@ class Characteristic:
         steady = self._times(np.ones_like(s), self.B)
         if not any(Bd.any() for Bd in self.Bd):
             return steady
-        return steady + self._sum(self.real.delay_factors(s, self.lags), self.Bd)
+        return steady + self._sum(self.system.delay_factors(s, self.delays), self.Bd)
 
     def solve(self, s: Array) -> Array:
         """K^-1 B of a dense system, stacked at several points.
@@ -99,8 +99,10 @@ class Characteristic:
         (rows, unknowns, panels), drive = self._panels, self.drive(s)
         if panels is None:
             return solve_refined(self.matrix(s), drive)
-        x, theta = np.zeros(drive.shape, complex), self.real.delay_factors(s, self.lags)
-        powers = s[:, None] ** self._orders if self.real.mixed else self.real.variable(s)[:, None]
+        x, theta = np.zeros(drive.shape, complex), self.system.delay_factors(s, self.delays)
+        powers = (
+            s[:, None] ** self._orders if self.system.mixed else self.system.variable(s)[:, None]
+        )
         powers = np.broadcast_to(powers, x.shape[:2])
         for own in panels:
             equations, later = rows[own], unknowns[own.stop :]
@@ -134,39 +136,39 @@ class Characteristic:
 
 
 @remembered
-def characteristic(real: Realization) -> Characteristic:
+def characteristic(system: Realization) -> Characteristic:
     """The matrices of K(s) and B(s)."""
-    inner, sparse, n = real.state_channels(), real.sparse, real.n
+    inner, sparse, n = system.state_channels(), system.sparse, system.n
     if sparse:
-        inner &= count_nonzero(real.F, 0) * count_nonzero(real.G, 1) <= 1000
-    border = real.only_channels(np.flatnonzero(~inner))
-    k, lags = border.k, np.unique(real.lags)
+        inner &= count_nonzero(system.F, 0) * count_nonzero(system.G, 1) <= 1000
+    border = system.only_channels(np.flatnonzero(~inner))
+    k, delays = border.k, np.unique(system.delays)
     Ad, Bd = [], []
-    for lag in lags:
-        own, rows = np.flatnonzero(inner & (real.lags == lag)), 1.0 * (border.lags == lag)
+    for delay in delays:
+        own, rows = np.flatnonzero(inner & (system.delays == delay)), 1.0 * (border.delays == delay)
         late = scaled(block([[border.G, border.H]], sparse), rows, np.ones(n + k))
-        early = block([[real.F[:, own] @ real.G[own], zeros(n, k, sparse)]], sparse)
+        early = block([[system.F[:, own] @ system.G[own], zeros(n, k, sparse)]], sparse)
         Ad.append(block([[early], [late]], sparse))
-        Bd.append(np.vstack([np.zeros_like(real.B), rows[:, None] * border.J]))
-    E = block_diagonal([real.mass, zeros(k, k, sparse)], sparse)
-    A = block([[real.A, border.F], [zeros(k, n, sparse), -identity(k, sparse)]], sparse)
-    B, C = np.pad(real.B, ((0, k), (0, 0))), np.hstack([real.C, border.L])
-    return Characteristic(real, E, stored(A, sparse), B, C, lags, Ad, Bd)
+        Bd.append(np.vstack([np.zeros_like(system.B), rows[:, None] * border.J]))
+    E = block_diagonal([system.mass, zeros(k, k, sparse)], sparse)
+    A = block([[system.A, border.F], [zeros(k, n, sparse), -identity(k, sparse)]], sparse)
+    B, C = np.pad(system.B, ((0, k), (0, 0))), np.hstack([system.C, border.L])
+    return Characteristic(system, E, stored(A, sparse), B, C, delays, Ad, Bd)
 
 
 class Resolvent:
     """One factorisation of K(s). Raises LinAlgError if s is a pole."""
 
-    def __init__(self, real: Realization, s: complex) -> None:
-        self._form = characteristic(real)
-        on_real_axis = s.imag == 0 and (s.real >= 0 or not real.fractional)
+    def __init__(self, system: Realization, s: complex) -> None:
+        self._form = characteristic(system)
+        on_real_axis = s.imag == 0 and (s.real >= 0 or not system.fractional)
         self._s = np.asarray(s.real if on_real_axis else s)
-        self._lu = LU(self._form.matrix(self._s), kinematic_pairs(real))
+        self._lu = LU(self._form.matrix(self._s), kinematic_pairs(system))
         self._right = self._lu.solve(self._form.drive(self._s))
 
     def value(self) -> Array:
         """G(s)."""
-        return self._form.C @ self._right + self._form.real.D
+        return self._form.C @ self._right + self._form.system.D
 
     def solve(self, right: Array, transposed: bool = False) -> Array:
         """The response of the states to terms in their equations, or the dual of that."""
@@ -175,20 +177,20 @@ class Resolvent:
 
     def right(self) -> Array:
         """The response of the states to the inputs."""
-        return self._right[: self._form.real.n]
+        return self._right[: self._form.system.n]
 
     def left(self) -> Array:
         """The transposed response of the outputs to the state equations."""
-        return self._lu.solve(self._form.C.T, transposed=True)[: self._form.real.n]
+        return self._lu.solve(self._form.C.T, transposed=True)[: self._form.system.n]
 
 
-def taylor_series(real: Realization, count: int) -> Array:
+def taylor_series(system: Realization, count: int) -> Array:
     """The first coefficients of G in powers of s, or of z - 1. The orders must be whole."""
-    form, j = characteristic(real), np.arange(count)[:, None]
-    theta = (-form.lags) ** j / factorial(j)
-    if real.discrete:
-        theta = (-1.0) ** j * binom(form.lags + j - 1, j)
-    lu, states = LU(form.matrix(np.asarray(1.0 * real.discrete))), list[Array]()
+    form, j = characteristic(system), np.arange(count)[:, None]
+    theta = (-form.delays) ** j / factorial(j)
+    if system.discrete:
+        theta = (-1.0) ** j * binom(form.delays + j - 1, j)
+    lu, states = LU(form.matrix(np.asarray(1.0 * system.discrete))), list[Array]()
     for power in range(count):
         right = form.B * (power == 0) + sum(map(np.multiply, theta[power], form.Bd))
         right = right - form.E @ states[-1] if states else right
@@ -197,4 +199,4 @@ def taylor_series(real: Realization, count: int) -> Array:
                 c * (Ad @ x) for c, Ad in zip(theta[power - earlier], form.Ad, strict=True)
             )
         states.append(lu.solve(right))
-    return np.array([form.C @ x + real.D * (power == 0) for power, x in enumerate(states)])
+    return np.array([form.C @ x + system.D * (power == 0) for power, x in enumerate(states)])

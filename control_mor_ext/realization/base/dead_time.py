@@ -9,22 +9,24 @@ from .form import Realization
 from .wiring import cascade
 
 
-def delayed(real: Realization, inputs: Array, outputs: Array) -> Realization:
+def delayed(system: Realization, inputs: Array, outputs: Array) -> Realization:
     """The system with one delay for each input and each output."""
-    tau = real.tau
+    tau = system.tau
     if inputs.any():
-        real = cascade(_pure_delay(inputs, real), real)
+        system = cascade(_pure_delay(inputs, system), system)
     if outputs.any():
-        real = cascade(real, _pure_delay(outputs, real))
-    return real.but(tau=distinct(np.append(tau, real.tau)))
+        system = cascade(system, _pure_delay(outputs, system))
+    return system.replace(tau=distinct(np.append(tau, system.tau)))
 
 
-def _pure_delay(lags: Array, like: Realization) -> Realization:
-    late = np.eye(len(lags))[lags > 0]
+def _pure_delay(delays: Array, like: Realization) -> Realization:
+    late = np.eye(len(delays))[delays > 0]
     k = len(late)
-    line = Realization.gain(np.diag(1.0 * (lags == 0)))
-    line = line.but(F=np.zeros((0, k)), G=np.zeros((k, 0)), H=np.zeros((k, k)), J=late, L=late.T)
-    return line.but(lags=lags[lags > 0], tau=lags[lags > 0], dt=like.dt)
+    line = Realization.gain(np.diag(1.0 * (delays == 0)))
+    line = line.replace(
+        F=np.zeros((0, k)), G=np.zeros((k, 0)), H=np.zeros((k, k)), J=late, L=late.T
+    )
+    return line.replace(delays=delays[delays > 0], tau=delays[delays > 0], dt=like.dt)
 
 
 @dataclass(frozen=True)
@@ -47,7 +49,7 @@ class DeadTime:
     @property
     def gain(self) -> float:
         """The most that the delays amplify a signal's energy norm: one, unless they vary."""
-        count = sum(bool(lags.any()) for stage in self.stages for lags in stage)
+        count = sum(bool(delays.any()) for stage in self.stages for delays in stage)
         return (1 - self.core.rate) ** (-count / 2)
 
     def around(self, core: Realization) -> Realization:
@@ -69,28 +71,30 @@ class DeadTime:
         return factors
 
 
-def dead_time(real: Realization) -> DeadTime:
+def dead_time(system: Realization) -> DeadTime:
     """Take off every delay that acts on a whole input or a whole output."""
     stages = []
-    while real.k:
-        real, inputs = _without_input_delays(real)
-        dual, outputs = _without_input_delays(real.dual())
-        real = dual.dual()
+    while system.k:
+        system, inputs = _without_input_delays(system)
+        dual, outputs = _without_input_delays(system.dual())
+        system = dual.dual()
         if not (inputs.any() or outputs.any()):
             break
         stages.append((inputs, outputs))
-    return DeadTime(real, stages)
+    return DeadTime(system, stages)
 
 
-def _without_input_delays(real: Realization) -> tuple[Realization, Array]:
-    only_inputs = count_nonzero(real.G, 1) + count_nonzero(real.H, 1) == 0
-    lags = np.zeros(real.D.shape[1])
-    for j in np.flatnonzero(~real.B.any(axis=0) & ~real.D.any(axis=0)):
-        entered = real.J[:, j] != 0
-        if only_inputs[entered].all() and len(set(real.lags[entered])) == 1:
-            lags[j] = real.lags[entered][0]
-    moved = real.J * (lags > 0)
-    direct = real.but(
-        B=real.B + real.F @ moved, D=real.D + real.L @ moved, J=real.J - moved + real.H @ moved
+def _without_input_delays(system: Realization) -> tuple[Realization, Array]:
+    only_inputs = count_nonzero(system.G, 1) + count_nonzero(system.H, 1) == 0
+    delays = np.zeros(system.D.shape[1])
+    for j in np.flatnonzero(~system.B.any(axis=0) & ~system.D.any(axis=0)):
+        entered = system.J[:, j] != 0
+        if only_inputs[entered].all() and len(set(system.delays[entered])) == 1:
+            delays[j] = system.delays[entered][0]
+    moved = system.J * (delays > 0)
+    direct = system.replace(
+        B=system.B + system.F @ moved,
+        D=system.D + system.L @ moved,
+        J=system.J - moved + system.H @ moved,
     )
-    return direct.without_idle_channels(), lags
+    return direct.without_idle_channels(), delays

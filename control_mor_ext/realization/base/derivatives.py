@@ -20,7 +20,7 @@ Derivatives = dict[float, Realization]
 
 # A derivative that has been handed on this often, for each channel, goes round a loop.
 _MOST_HANDOVERS = 12
-# A rearranged system may differ from the given one by this share of its terms, at these points.
+# A rearranged system may differ from the given one by this fraction of its terms, at these points.
 _LOST_DIGITS, _PROBES = 1e-8, np.exp(0.7j) * np.logspace(-4, 4, 5)
 
 
@@ -33,18 +33,18 @@ def polynomial(terms: list[Array], step: float = 1.0) -> Derivatives:
     return {snapped((i + 1) * step): Realization.gain(term) for i, term in enumerate(terms)}
 
 
-def with_derivatives(real: Realization, terms: Derivatives) -> Realization:
+def with_derivatives(system: Realization, terms: Derivatives) -> Realization:
     """A dense system plus the terms, which are held through a singular E."""
     if not terms:
-        return real
-    m, alpha = real.D.shape[1], real.alpha
-    if real.mixed or any(snapped(power / real.power) % 1 for power in terms):
+        return system
+    m, alpha = system.D.shape[1], system.alpha
+    if system.mixed or any(snapped(power / system.power) % 1 for power in terms):
         levels = chain_breaks(list(terms))
         orders = [snapped(gap) for gap in np.diff(levels)]
         alpha = np.repeat([*orders, orders[-1]], m)
     else:
-        levels = list(real.power * np.arange(round(max(terms) / real.power) + 1))
-        alpha = None if alpha is None else real.power
+        levels = list(system.power * np.arange(round(max(terms) / system.power) + 1))
+        alpha = None if alpha is None else system.power
     size = len(levels) * m
     one = np.eye(size)
     chain = Realization.of(one, -one[:, :m], one, np.zeros((size, m)), np.eye(size, k=-m))
@@ -52,29 +52,33 @@ def with_derivatives(real: Realization, terms: Derivatives) -> Realization:
         term.with_inputs(np.eye(m, size, m * int(np.abs(np.subtract(levels, power)).argmin())))
         for power, term in terms.items()
     )
-    return add(real, cascade(chain.but(dt=real.dt, alpha=alpha), reduce(add, taps))).but(dt=real.dt)
+    return add(
+        system, cascade(chain.replace(dt=system.dt, alpha=alpha), reduce(add, taps))
+    ).replace(dt=system.dt)
 
 
-def separated(real: Realization, step: float | None) -> tuple[Realization, Derivatives]:
+def separated(system: Realization, step: float | None) -> tuple[Realization, Derivatives]:
     """A dense system without E, and its improper part. With a `step`, that is each state's order.
 
     A derivative commutes with a constant delay. So it is handed through the channels, first
     backwards and then forwards, until a state absorbs it or it has an input and an output only.
     """
-    proper, terms = _handed_back(real, {}, step)
-    if any(W[len(real.D) :].any() for W in terms.values()):
+    proper, terms = _handed_back(system, {}, step)
+    if any(W[len(system.D) :].any() for W in terms.values()):
         dual, terms = _handed_back(proper.dual(), {power: W.T for power, W in terms.items()}, step)
         proper, terms = dual.dual(), {power: W.T for power, W in terms.items()}
     return proper, {power: _static_part(proper, W) for power, W in terms.items()}
 
 
-def _equations(real: Realization, terms: dict[float, Array] | None = None) -> PolynomialSystem:
+def _equations(system: Realization, terms: dict[float, Array] | None = None) -> PolynomialSystem:
     """The equations of a dense system with its delays cut open. `terms` join its D."""
-    opened, n = real.opened(), real.n
+    delay_free, n = system.delay_free_part(), system.n
     parts = {power: np.pad(W, (n, 0)) for power, W in (terms or {}).items()}
-    parts[0.0] = np.block([[opened.A, opened.B], [opened.C, opened.D]])
-    for order in np.unique(real.orders):
-        mass = np.pad(opened.mass * (real.orders == order), [(0, size) for size in opened.D.shape])
+    parts[0.0] = np.block([[delay_free.A, delay_free.B], [delay_free.C, delay_free.D]])
+    for order in np.unique(system.orders):
+        mass = np.pad(
+            delay_free.mass * (system.orders == order), [(0, size) for size in delay_free.D.shape]
+        )
         parts[order] = parts.get(order, 0) - mass
     return PolynomialSystem(parts, n)
 
@@ -102,25 +106,25 @@ def _separate(system: PolynomialSystem) -> None:
 
 
 def _handed_back(
-    real: Realization, terms: dict[float, Array], step: float | None
+    system: Realization, terms: dict[float, Array], step: float | None
 ) -> tuple[Realization, dict[float, Array]]:
     """Replace each derivative of a w by a channel for that of its z."""
-    system, (p, m) = _equations(real, terms), real.D.shape
-    _separate(system)
-    carried = [(i, 0.0) for i in range(real.k)]
-    while found := _differentiated_channel(system, m):
+    equations, (p, m) = _equations(system, terms), system.D.shape
+    _separate(equations)
+    carried = [(i, 0.0) for i in range(system.k)]
+    while found := _differentiated_channel(equations, m):
         power, j = found
         if (wanted := (carried[j][0], snapped(carried[j][1] + power))) not in carried:
-            _require_no_loop(real, system, len(carried))
-            system.add_channel(p + wanted[0], wanted[1])
+            _require_no_loop(system, equations, len(carried))
+            equations.add_channel(p + wanted[0], wanted[1])
             carried.append(wanted)
-        W = system.feedthrough()
+        W = equations.feedthrough()
         W[0][:, m + carried.index(wanted)] += W[power][:, m + j]
         W[power][:, m + j] = 0
-    orders, A, B, C = system.state_space(step)
-    W, lags = system.feedthrough(), real.lags[[i for i, _ in carried]]
-    alpha = orders if step is None else None if real.alpha is None else step
-    closed = real.but(lags=lags, alpha=None).reclosed(
+    orders, A, B, C = equations.state_space(step)
+    W, delays = equations.feedthrough(), system.delays[[i for i, _ in carried]]
+    alpha = orders if step is None else None if system.alpha is None else step
+    closed = system.replace(delays=delays, alpha=None).with_delay_free_part(
         Realization.of(A, B, C, W.pop(0), alpha=alpha)
     )
     return closed.with_one_order(), W
@@ -133,28 +137,30 @@ def _differentiated_channel(system: PolynomialSystem, m: int) -> tuple[float, in
     return None
 
 
-def _require_no_loop(real: Realization, system: PolynomialSystem, channels: int) -> None:
-    if real.rate:
+def _require_no_loop(system: Realization, equations: PolynomialSystem, channels: int) -> None:
+    if system.rate:
         raise UnsupportedError(
             "the model differentiates a signal whose delay varies; give the derivative a low-pass "
             "filter"
         )
     # The trace over the channels of one delay is a coefficient of the characteristic function.
-    (p, m), terms = real.D.shape, system.feedthrough()
+    (p, m), terms = system.D.shape, equations.feedthrough()
     own = [
-        np.diag(W[p:, m:])[group] for power, W in terms.items() if power for group in real.groups
+        np.diag(W[p:, m:])[group] for power, W in terms.items() if power for group in system.groups
     ]
-    direct = channels == real.k and any(
+    direct = channels == system.k and any(
         abs(part.sum()) > CANCELS * np.abs(part).sum() for part in own
     )
-    if direct or channels > _MOST_HANDOVERS * (real.k + 1):
+    if direct or channels > _MOST_HANDOVERS * (system.k + 1):
         raise AdvancedError(
             "a loop of the model has a delay and a gain that grows with frequency, so it is "
             "unstable and has no response in time; give the derivative in it a low-pass filter"
         )
 
 
-def _static_part(real: Realization, W: Array) -> Realization:
+def _static_part(system: Realization, W: Array) -> Realization:
     """The outputs W (u, w). The channels that they read are fed by no state."""
-    D = np.vstack([W[: len(real.D)], np.hstack([real.J, real.H])])
-    return real.but(alpha=None).reclosed(Realization.gain(D)).without_idle_channels()
+    D = np.vstack([W[: len(system.D)], np.hstack([system.J, system.H])])
+    return (
+        system.replace(alpha=None).with_delay_free_part(Realization.gain(D)).without_idle_channels()
+    )

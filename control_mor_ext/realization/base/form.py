@@ -40,7 +40,7 @@ class Realization(Picklable):
     ::
 
         E d(x) = A x + F w + B u
-             z = G x + H w + J u        w[i](t) = z[i](t - lags[i])
+             z = G x + H w + J u        w[i](t) = z[i](t - delays[i])
              y = C x + L w + D u
 
     d is the derivative or the shift, and `E=None` is the identity. `alpha`, if set, is the order of
@@ -61,7 +61,7 @@ class Realization(Picklable):
     H: Matrix
     J: Array
     L: Array
-    lags: Array
+    delays: Array
     tau: Array
     dt: float | None = 0
     alpha: float | Array | None = None
@@ -99,7 +99,7 @@ class Realization(Picklable):
     @property
     def k(self) -> int:
         """The number of delay channels."""
-        return len(self.lags)
+        return len(self.delays)
 
     @property
     def sparse(self) -> bool:
@@ -118,7 +118,7 @@ class Realization(Picklable):
 
     @property
     def period(self) -> float:
-        """The seconds in one unit of `lags`."""
+        """The seconds in one unit of `delays`."""
         return float(self.dt or 1)
 
     @property
@@ -170,12 +170,12 @@ class Realization(Picklable):
     @property
     def groups(self) -> list[Array]:
         """The indices of the channels of each delay in use."""
-        return [np.flatnonzero(self.lags == lag) for lag in np.unique(self.lags)]
+        return [np.flatnonzero(self.delays == delay) for delay in np.unique(self.delays)]
 
     @property
-    def total_lag(self) -> float:
+    def total_delay(self) -> float:
         """The sum of the distinct delays in use, which sets the ripple of the response."""
-        return float(np.unique(self.lags).sum())
+        return float(np.unique(self.delays).sum())
 
     @property
     def blocks(self) -> TriangularForm:
@@ -183,7 +183,7 @@ class Realization(Picklable):
         return _triangular_form(self)
 
     @property
-    def looped_channels(self) -> Array:
+    def feedback_channels(self) -> Array:
         """A mask of the channels that lie on a loop. The others move no pole."""
         labels = self.blocks.labels
         return (np.bincount(labels)[labels[self.n :]] > 1) | (self.H.diagonal() != 0)
@@ -196,12 +196,12 @@ class Realization(Picklable):
         """What multiplies E at the points s, unless the system is `mixed`."""
         return s**self.power if self.fractional else s
 
-    def delay_factors(self, s: Array, lags: Array) -> Array:
-        """The transfer functions of `lags` at the points s, along a new last axis."""
+    def delay_factors(self, s: Array, delays: Array) -> Array:
+        """The transfer functions of `delays` at the points s, along a new last axis."""
         s = np.asarray(s)[..., None]
-        return s**-lags if self.discrete else np.exp(-s * lags)
+        return s**-delays if self.discrete else np.exp(-s * delays)
 
-    def but(self, **changes: Any) -> "Realization":
+    def replace(self, **changes: Any) -> "Realization":
         """A copy with some fields changed. A new A ends the trace, unless `origin` is given."""
         if "A" in changes:
             changes.setdefault("origin", None)
@@ -212,11 +212,11 @@ class Realization(Picklable):
 
     def traced(self) -> "Realization":
         """The system as the model that later states are related to."""
-        return self.but(origin=Origin())
+        return self.replace(origin=Origin())
 
     def untraced(self) -> "Realization":
         """The system without the bases that its origin holds on to."""
-        return self.but(origin=None) if self.origin else self
+        return self.replace(origin=None) if self.origin else self
 
     def origin_through(self, W: Array | Map, V: Array | Map) -> Origin | None:
         """The origin of a projection of the system."""
@@ -234,7 +234,7 @@ class Realization(Picklable):
         """The same system, with `alpha` as one number if all its states share that."""
         if not self.order_by_state or self.mixed:
             return self
-        return self.but(alpha=self.power if self.fractional else None)
+        return self.replace(alpha=self.power if self.fractional else None)
 
     def without_signals(self) -> "Realization":
         """The system with no inputs and no outputs, which has the same poles."""
@@ -245,14 +245,14 @@ class Realization(Picklable):
         """A system without channels that has this one's timebase, order and list of delays."""
         alpha = None if self.alpha is None else self.power
         like = Realization.of(A, B, C, D, dt=self.dt, alpha=alpha, rate=self.rate)
-        return like.but(tau=self.tau)
+        return like.replace(tau=self.tau)
 
     def dual(self) -> "Realization":
         """The transposed system. E must not couple states of different orders."""
         E = None if self.E is None else self.E.T
         origin = self.origin.dual() if self.origin else None
-        turned = self.but(A=self.A.T, B=self.C.T, C=self.B.T, D=self.D.T, E=E, origin=origin)
-        return turned.but(F=self.G.T, G=self.F.T, H=self.H.T, J=self.L.T, L=self.J.T)
+        turned = self.replace(A=self.A.T, B=self.C.T, C=self.B.T, D=self.D.T, E=E, origin=origin)
+        return turned.replace(F=self.G.T, G=self.F.T, H=self.H.T, J=self.L.T, L=self.J.T)
 
     def stored(self, sparse: bool) -> "Realization":
         """The same system in the given storage."""
@@ -260,7 +260,7 @@ class Realization(Picklable):
             return self
         large = {name: getattr(self, name) for name in "AEFGH"}
         large = {name: stored(M, sparse) for name, M in large.items() if M is not None}
-        return self.but(**large, origin=self.origin)
+        return self.replace(**large, origin=self.origin)
 
     def require_dense_size(self, purpose: str) -> None:
         """Refuse a system whose dense form would not fit in memory."""
@@ -280,31 +280,33 @@ class Realization(Picklable):
         """
         E = None if biorthogonal else W.T @ (V if self.E is None else self.E @ V)
         A = W.T @ (self.A @ V) if A is None else A
-        states = self.but(A=A, B=W.T @ self.B, C=self.C @ V, E=E, origin=self.origin_through(W, V))
+        states = self.replace(
+            A=A, B=W.T @ self.B, C=self.C @ V, E=E, origin=self.origin_through(W, V)
+        )
         if isinstance(self.alpha, np.ndarray):
-            states = states.but(
+            states = states.replace(
                 alpha=self.alpha[np.abs(V).argmax(axis=0)] if self.n else self.alpha
             )
-        return states.but(F=(self.F.T @ W).T, G=self.G @ V).with_few_channels()
+        return states.replace(F=(self.F.T @ W).T, G=self.G @ V).with_few_channels()
 
     def with_few_channels(self) -> "Realization":
         """After a projection, replace the state-to-state channels of a delay by at most n."""
         inner = self.state_channels()
         outer = np.flatnonzero(~inner)
-        F, G, lags = [self.F[:, outer]], [self.G[outer]], [self.lags[outer]]
+        F, G, delays = [self.F[:, outer]], [self.G[outer]], [self.delays[outer]]
         for group in (group[inner[group]] for group in self.groups):
             many = len(group) > self.n
             F.append(self.F[:, group] @ self.G[group] if many else self.F[:, group])
             G.append(np.eye(self.n) if many else self.G[group])
-            lags.append(self.lags[group[: self.n]])
-        extra = sum(map(len, lags[1:]))
-        return self.but(
+            delays.append(self.delays[group[: self.n]])
+        extra = sum(map(len, delays[1:]))
+        return self.replace(
             F=np.hstack(F),
             G=np.vstack(G),
             H=np.pad(dense(self.H[outer][:, outer]), (0, extra)),
             J=np.pad(self.J[outer], ((0, extra), (0, 0))),
             L=np.pad(self.L[:, outer], ((0, 0), (0, extra))),
-            lags=np.concatenate(lags),
+            delays=np.concatenate(delays),
         )
 
     def state_channels(self) -> Array:
@@ -320,7 +322,7 @@ class Realization(Picklable):
     def rescaled(self, rows: Array, columns: Array) -> "Realization":
         """Scale the equations and the states. Without E, `rows` must be 1 / `columns`."""
         ones = np.ones(self.k)
-        return self.but(
+        return self.replace(
             A=scaled(self.A, rows, columns),
             E=None if self.E is None else scaled(self.E, rows, columns),
             B=rows[:, None] * self.B,
@@ -330,29 +332,29 @@ class Realization(Picklable):
             origin=self.origin_through(rows[:, None].__mul__, columns[:, None].__mul__),
         )
 
-    def with_channels(self, into: Matrix, out_of: Matrix, lags: Array) -> "Realization":
+    def with_channels(self, into: Matrix, out_of: Matrix, delays: Array) -> "Realization":
         """Change channel coordinates: the new z is `into` z, and w is `out_of` times the new w."""
-        changed = self.but(F=self.F @ out_of, G=into @ self.G, H=into @ self.H @ out_of)
-        return changed.but(J=into @ self.J, L=self.L @ out_of, lags=lags)
+        changed = self.replace(F=self.F @ out_of, G=into @ self.G, H=into @ self.H @ out_of)
+        return changed.replace(J=into @ self.J, L=self.L @ out_of, delays=delays)
 
     def with_channel_units(self, units: Array) -> "Realization":
         """The system whose z and w are counted in these units."""
         ones = np.ones(self.n)
-        changed = self.but(F=scaled(self.F, ones, units), G=scaled(self.G, 1 / units, ones))
+        changed = self.replace(F=scaled(self.F, ones, units), G=scaled(self.G, 1 / units, ones))
         H, J = scaled(self.H, 1 / units, units), self.J / units[:, None]
-        return changed.but(H=H, J=J, L=self.L * units)
+        return changed.replace(H=H, J=J, L=self.L * units)
 
     def only_channels(self, kept: Array) -> "Realization":
         """Drop the channels whose indices are not in `kept`."""
-        changed = self.but(F=self.F[:, kept], G=self.G[kept], H=self.H[kept][:, kept])
-        return changed.but(J=self.J[kept], L=self.L[:, kept], lags=self.lags[kept])
+        changed = self.replace(F=self.F[:, kept], G=self.G[kept], H=self.H[kept][:, kept])
+        return changed.replace(J=self.J[kept], L=self.L[:, kept], delays=self.delays[kept])
 
     def only_states(self, kept: Array) -> "Realization":
         """Drop the states, and the equations, whose indices are not in `kept`."""
         A, E = (None if M is None else M[kept][:, kept] for M in (self.A, self.E))
         alpha = self.alpha[kept] if isinstance(self.alpha, np.ndarray) else self.alpha
         among_all = partial(embedded, rows=kept, count=self.n)
-        return self.but(
+        return self.replace(
             A=A,
             E=E,
             alpha=alpha,
@@ -365,7 +367,7 @@ class Realization(Picklable):
 
     def at_infinity(self) -> "Realization":
         """What passes through a system without E while its states stand still."""
-        return self.only_states(np.zeros(0, int)).but(alpha=None).without_idle_channels()
+        return self.only_states(np.zeros(0, int)).replace(alpha=None).without_idle_channels()
 
     def without_idle_channels(self) -> "Realization":
         """Drop the channels that nothing feeds, or that feed nothing."""
@@ -378,21 +380,21 @@ class Realization(Picklable):
 
     def with_delays_in_use(self) -> "Realization":
         """The system without the entries of `tau` that no channel has."""
-        return self.but(tau=self.tau[np.isin(self.tau, self.lags)])
+        return self.replace(tau=self.tau[np.isin(self.tau, self.delays)])
 
     def with_outputs(self, mix: Array) -> "Realization":
         """The system with outputs `mix` y."""
-        return self.but(C=mix @ self.C, L=mix @ self.L, D=mix @ self.D)
+        return self.replace(C=mix @ self.C, L=mix @ self.L, D=mix @ self.D)
 
     def with_inputs(self, mix: Array) -> "Realization":
         """The system with u = `mix` times the new input."""
-        return self.but(B=self.B @ mix, J=self.J @ mix, D=self.D @ mix)
+        return self.replace(B=self.B @ mix, J=self.J @ mix, D=self.D @ mix)
 
     def state_outputs(self) -> "Realization":
         """The system with the states as its outputs."""
-        return self.but(C=np.eye(self.n), L=zeros(self.n, self.k), D=np.zeros_like(self.B))
+        return self.replace(C=np.eye(self.n), L=zeros(self.n, self.k), D=np.zeros_like(self.B))
 
-    def opened(self) -> "Realization":
+    def delay_free_part(self) -> "Realization":
         """The dense delay-free system from (u, w) to (y, z)."""
         B, C = np.hstack([self.B, self.F]), np.vstack([self.C, self.G])
         D = np.block([[self.D, self.L], [self.J, self.H]])
@@ -400,14 +402,18 @@ class Realization(Picklable):
             self.A, B, C, D, self.E, dt=self.dt, alpha=self.alpha, origin=self.origin
         )
 
-    def reclosed(self, opened: "Realization") -> "Realization":
-        """Undo `opened`: close this system's delays round the last signals of another."""
-        p, m = len(opened.C) - self.k, opened.B.shape[1] - self.k
-        B, C, D = opened.B, opened.C, opened.D
-        alpha = self.alpha if opened.alpha is None and not self.order_by_state else opened.alpha
-        outer = self.but(A=opened.A, E=opened.E, alpha=alpha, B=B[:, :m], C=C[:p], D=D[:p, :m])
-        return outer.but(
-            F=B[:, m:], G=C[p:], H=D[p:, m:], J=D[p:, :m], L=D[:p, m:], origin=opened.origin
+    def with_delay_free_part(self, delay_free: "Realization") -> "Realization":
+        """Undo `delay_free_part`: close this system's delays round the last signals of another."""
+        p, m = len(delay_free.C) - self.k, delay_free.B.shape[1] - self.k
+        B, C, D = delay_free.B, delay_free.C, delay_free.D
+        alpha = (
+            self.alpha if delay_free.alpha is None and not self.order_by_state else delay_free.alpha
+        )
+        outer = self.replace(
+            A=delay_free.A, E=delay_free.E, alpha=alpha, B=B[:, :m], C=C[:p], D=D[:p, :m]
+        )
+        return outer.replace(
+            F=B[:, m:], G=C[p:], H=D[p:, m:], J=D[p:, :m], L=D[:p, m:], origin=delay_free.origin
         )
 
     def loop(self) -> "Realization":
@@ -419,19 +425,21 @@ def remembered(function: Callable[[Realization], T]) -> Callable[[Realization], 
     """Compute a function of a realization once."""
 
     @wraps(function)
-    def recall(real: Realization) -> T:
-        if function not in real.memo:
-            real.memo[function] = function(real)
-        return real.memo[function]
+    def recall(system: Realization) -> T:
+        if function not in system.memo:
+            system.memo[function] = function(system)
+        return system.memo[function]
 
     return recall
 
 
 @remembered
-def _triangular_form(real: Realization) -> TriangularForm:
-    states = real.A != 0 if real.E is None else (real.A != 0) + (real.E != 0)
-    rows = np.arange(real.n)
-    if real.E is not None:  # the equations may come in any order
-        rows = equations_of(states + (abs(real.F) @ abs(real.G) != 0) if real.k else states)
-    links = block([[states[rows], real.F[rows] != 0], [real.G != 0, real.H != 0]], real.sparse)
-    return TriangularForm.of(links, np.append(rows, real.n + np.arange(real.k)))
+def _triangular_form(system: Realization) -> TriangularForm:
+    states = system.A != 0 if system.E is None else (system.A != 0) + (system.E != 0)
+    rows = np.arange(system.n)
+    if system.E is not None:  # the equations may come in any order
+        rows = equations_of(states + (abs(system.F) @ abs(system.G) != 0) if system.k else states)
+    links = block(
+        [[states[rows], system.F[rows] != 0], [system.G != 0, system.H != 0]], system.sparse
+    )
+    return TriangularForm.of(links, np.append(rows, system.n + np.arange(system.k)))

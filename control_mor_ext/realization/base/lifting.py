@@ -55,78 +55,80 @@ def _common_divisor(orders: list[float]) -> float | None:
     return common
 
 
-def at_order(real: Realization, alpha: float) -> Realization:
+def at_order(system: Realization, alpha: float) -> Realization:
     """The same delay-free system as a chain of derivatives of the smaller order `alpha`."""
-    steps, n, sparse = round(real.power / alpha), real.n, real.sparse
+    steps, n, sparse = round(system.power / alpha), system.n, system.sparse
     if steps <= 1 or n == 0:
-        return real.but(alpha=alpha)
+        return system.replace(alpha=alpha)
     inner = (steps - 1) * n
     A = block(
-        [[zeros(inner, n, sparse), identity(inner, sparse)], [real.A, zeros(n, inner, sparse)]],
+        [[zeros(inner, n, sparse), identity(inner, sparse)], [system.A, zeros(n, inner, sparse)]],
         sparse,
     )
-    E = None if real.E is None else block_diagonal([identity(inner, sparse), real.E], sparse)
-    B, C = np.pad(real.B, ((inner, 0), (0, 0))), np.pad(real.C, ((0, 0), (0, inner)))
-    return Realization.of(A, B, C, real.D, E, dt=real.dt, alpha=alpha)
+    E = None if system.E is None else block_diagonal([identity(inner, sparse), system.E], sparse)
+    B, C = np.pad(system.B, ((inner, 0), (0, 0))), np.pad(system.C, ((0, 0), (0, inner)))
+    return Realization.of(A, B, C, system.D, E, dt=system.dt, alpha=alpha)
 
 
 @dataclass(frozen=True)
 class Contraction:
     """A system with each chain as one state. Old state i is factor[i] s^power[i] x[origin[i]]."""
 
-    real: Realization
+    system: Realization
     origin: Array
     power: Array
     factor: Array
 
 
-def unlifted(real: Realization) -> Realization:
+def unlifted(system: Realization) -> Realization:
     """The same system without the states that only hand a fractional derivative on."""
-    return contraction(real).real if real.fractional else real.with_one_order()
+    return contraction(system).system if system.fractional else system.with_one_order()
 
 
 @remembered
-def contraction(real: Realization) -> Contraction:
+def contraction(system: Realization) -> Contraction:
     """Merge the chains of a fractional system, into orders below two."""
-    links = _links(real)
-    head, power, factor = np.arange(real.n), np.zeros(real.n), np.ones(real.n)
-    tail, orders, used = np.arange(real.n), real.orders.copy(), []
+    links = _links(system)
+    head, power, factor = np.arange(system.n), np.zeros(system.n), np.ones(system.n)
+    tail, orders, used = np.arange(system.n), system.orders.copy(), []
     waiting = list(links.keys() - {state for state, _, _ in links.values()})
     while waiting:
         first = last = waiting.pop()
-        remaining = _total_order(first, links, real.orders)
+        remaining = _total_order(first, links, system.orders)
         while last in links:
             state, row, gain = links[last]
             whole = abs(orders[first] - 1) <= SAME_POWER and remaining > 2 - SAME_POWER
-            if whole or orders[first] + real.orders[state] > 2 - SAME_POWER:
+            if whole or orders[first] + system.orders[state] > 2 - SAME_POWER:
                 waiting.append(state)
                 break
             head[state], power[state], factor[state] = first, orders[first], factor[last] * gain
             orders[first], tail[first], last = (
-                snapped(orders[first] + real.orders[state]),
+                snapped(orders[first] + system.orders[state]),
                 state,
                 state,
             )
             used.append(row)
     if not used:
-        return Contraction(real.with_one_order(), head, power, factor)
+        return Contraction(system.with_one_order(), head, power, factor)
     heads = np.unique(head)
-    rows = tail[heads] if real.E is None else np.setdiff1d(np.arange(real.n), used)
-    small = _merged(real, rows, heads, tail[heads], factor[tail[heads]]).but(alpha=orders[heads])
+    rows = tail[heads] if system.E is None else np.setdiff1d(np.arange(system.n), used)
+    small = _merged(system, rows, heads, tail[heads], factor[tail[heads]]).replace(
+        alpha=orders[heads]
+    )
     return Contraction(small.with_one_order(), np.searchsorted(heads, head), power, factor)
 
 
-def _links(real: Realization) -> dict[int, tuple[int, int, float]]:
+def _links(system: Realization) -> dict[int, tuple[int, int, float]]:
     """For each i with an equation d(x[i]) = x[j] / gain, where nothing else reads x[j] or d(x[i]).
 
     The values are (j, that equation, gain).
     """
-    if real.n < 2:
+    if system.n < 2:
         return {}
-    A, E = real.A, real.mass
+    A, E = system.A, system.mass
     lone = (count_nonzero(A, 1) == 1) & (count_nonzero(E, 1) == 1)
-    rows = np.flatnonzero(lone & ~real.B.any(axis=1) & (count_nonzero(real.F, 1) == 0))
-    unread = (count_nonzero(A, 0) == 1) & ~real.C.any(axis=0) & (count_nonzero(real.G, 0) == 0)
+    rows = np.flatnonzero(lone & ~system.B.any(axis=1) & (count_nonzero(system.F, 1) == 0))
+    unread = (count_nonzero(A, 0) == 1) & ~system.C.any(axis=0) & (count_nonzero(system.G, 0) == 0)
     own = count_nonzero(E, 0) == 1
     (_, sources, masses), (_, targets, gains) = (sp.find(sp.csr_array(M[rows])) for M in (E, A))
     return {
@@ -145,10 +147,10 @@ def _total_order(state: int, links: dict[int, tuple[int, int, float]], orders: A
 
 
 def _merged(
-    real: Realization, rows: Array, heads: Array, tails: Array, factors: Array
+    system: Realization, rows: Array, heads: Array, tails: Array, factors: Array
 ) -> Realization:
     ones = np.ones(len(heads))
-    E = None if real.E is None else scaled(real.E[rows][:, tails], ones, factors)
-    small = real.but(A=real.A[rows][:, heads], E=E, B=real.B[rows], F=real.F[rows])
-    small = small.but(C=real.C[:, heads], G=real.G[:, heads])
+    E = None if system.E is None else scaled(system.E[rows][:, tails], ones, factors)
+    small = system.replace(A=system.A[rows][:, heads], E=E, B=system.B[rows], F=system.F[rows])
+    small = small.replace(C=system.C[:, heads], G=system.G[:, heads])
     return small.rescaled(1 / factors, ones) if E is None else small

@@ -14,4 +14,4 @@ def repaired(system: Realization) -> Realization:
         return system
     A, B = system.A / masses[:, None], np.hstack([system.B, system.F]) / masses[:, None]
     clean = without_noise(A, B, np.vstack([system.C, system.G]))
-    return system if clean is A else system.but(A=system.A * (clean != 0))
+    return system if clean is A else system.replace(A=system.A * (clean != 0))

@@ -28,42 +28,42 @@ def first_order(M: Matrix, D: Matrix, K: Matrix, B: Array, C: Array, Cv: Array) 
 
 
 @remembered
-def kinematic_pairs(real: Realization) -> tuple[Array, Array] | None:
+def kinematic_pairs(system: Realization) -> tuple[Array, Array] | None:
     """The positions and their velocities, if nearly all states of a sparse system are such pairs.
 
     The equation of a position sets its derivative to a multiple of the velocity, and no more.
     The multipliers of constraints do not count as states.
     """
-    if not real.sparse or real.mixed:
+    if not system.sparse or system.mixed:
         return None
-    A, E = sp.csr_array(real.A), real.mass
+    A, E = sp.csr_array(system.A), system.mass
     alone = (count_nonzero(A, 1) == 1) & (count_nonzero(E, 1) == 1) & (E.diagonal() != 0)
-    positions = np.flatnonzero(alone & (A.diagonal() == 0) & (count_nonzero(real.F, 1) == 0))
+    positions = np.flatnonzero(alone & (A.diagonal() == 0) & (count_nonzero(system.F, 1) == 0))
     velocities = A[positions].nonzero()[1]
     distinct = len(np.union1d(positions, velocities)) == 2 * len(positions)
-    others = real.n - 2 * len(positions) - len(multipliers(real))
-    most = others <= min(limits.SMALL, real.n // 10)
-    return (positions, velocities) if distinct and most and real.n else None
+    others = system.n - 2 * len(positions) - len(multipliers(system))
+    most = others <= min(limits.SMALL, system.n // 10)
+    return (positions, velocities) if distinct and most and system.n else None
 
 
-def with_plain_kinematics(real: Realization) -> Realization:
+def with_plain_kinematics(system: Realization) -> Realization:
     """A sparse system whose first half of equations, N q' = N v, says q' = v instead."""
-    if not real.sparse or real.E is None or real.n % 2 or real.mixed:
-        return real
-    half, A, E = real.n // 2, sp.csr_array(real.A), sp.csr_array(real.E)
-    N, idle = E[:half, :half], (A[:half, :half], E[:half, half:], sp.csr_array(real.F)[:half])
+    if not system.sparse or system.E is None or system.n % 2 or system.mixed:
+        return system
+    half, A, E = system.n // 2, sp.csr_array(system.A), sp.csr_array(system.E)
+    N, idle = E[:half, :half], (A[:half, :half], E[:half, half:], sp.csr_array(system.F)[:half])
     if (
         (N - A[:half, half:]).count_nonzero()
         or any(M.count_nonzero() for M in idle)
-        or real.B[:half].any()
+        or system.B[:half].any()
     ):
-        return real
+        return system
     if not N.diagonal().all():
-        return real
-    ones = (sp.eye_array(half, real.n, k=shift) for shift in (half, 0))
+        return system
+    ones = (sp.eye_array(half, system.n, k=shift) for shift in (half, 0))
     A, E = (block([[top], [M[half:]]], True) for top, M in zip(ones, (A, E), strict=True))
 
     def weights(Y: Array) -> Array:
         return np.vstack([LU(sp.csc_array(N)).solve(Y[:half], transposed=True), Y[half:]])
 
-    return real.but(A=A, E=E, origin=real.origin_through(weights, lambda X: X))
+    return system.replace(A=A, E=E, origin=system.origin_through(weights, lambda X: X))

@@ -22,7 +22,7 @@ from .form import Realization
 from .lifting import with_joint_orders
 from .origin import joint_origin
 
-# An entry of I - D2 D1 below this share of the product is what rounding left of a zero.
+# An entry of I - D2 D1 below this fraction of the product is what rounding left of a zero.
 _CANCELS = 1e-14
 
 
@@ -40,7 +40,7 @@ def side_by_side(parts: Sequence[Realization]) -> Realization:
     return Realization(
         **{name: stack(name) for name in "ABCDFGHJL"},
         E=None if all(part.E is None for part in parts) else stack("mass"),
-        lags=np.concatenate([part.lags for part in parts]),
+        delays=np.concatenate([part.delays for part in parts]),
         tau=tau,
         dt=dt,
         alpha=alpha,
@@ -61,33 +61,33 @@ def _common_timebase(parts: Sequence[Realization]) -> float | None:
         ) from error
 
 
-def close(real: Realization, gain: Array) -> Realization:
+def close(system: Realization, gain: Array) -> Realization:
     """The loop u = gain y + v, from v to y."""
-    loop = np.eye(len(gain)) - gain @ real.D
-    if is_ill_posed(gain @ real.D):
-        if not count_nonzero(real.mass, 1).all():  # then the feedthrough is not in D alone
-            return _close_algebraically(real, gain)
+    loop = np.eye(len(gain)) - gain @ system.D
+    if is_ill_posed(gain @ system.D):
+        if not count_nonzero(system.mass, 1).all():  # then the feedthrough is not in D alone
+            return _close_algebraically(system, gain)
         raise ValueError(
             "the loop is ill-posed: I - sign * D2 * D1 is singular, so its algebraic equation has "
             "no unique solution; change the gain, or add a lag or a delay"
         )
     # Pivoting leaves rounding where no path leads, which would feed a series connection back.
     through = np.linalg.inv(loop) * paths(loop != 0)
-    from_x, from_w = through @ gain @ real.C, through @ gain @ real.L
-    if real.sparse and _fill(real.B, from_x) > 3 * real.A.nnz + 10_000:
-        return _close_algebraically(real, gain)
+    from_x, from_w = through @ gain @ system.C, through @ gain @ system.L
+    if system.sparse and _fill(system.B, from_x) > 3 * system.A.nnz + 10_000:
+        return _close_algebraically(system, gain)
 
     def plus(M: Matrix, left: Array, right: Array) -> Matrix:
-        return stored(M + stored(left, real.sparse) @ stored(right, real.sparse), real.sparse)
+        return stored(M + stored(left, system.sparse) @ stored(right, system.sparse), system.sparse)
 
-    return real.but(
-        A=plus(real.A, real.B, from_x),
-        F=plus(real.F, real.B, from_w),
-        G=plus(real.G, real.J, from_x),
-        H=plus(real.H, real.J, from_w),
-        C=real.C + real.D @ from_x,
-        L=real.L + real.D @ from_w,
-        origin=real.origin,
+    return system.replace(
+        A=plus(system.A, system.B, from_x),
+        F=plus(system.F, system.B, from_w),
+        G=plus(system.G, system.J, from_x),
+        H=plus(system.H, system.J, from_w),
+        C=system.C + system.D @ from_x,
+        L=system.L + system.D @ from_w,
+        origin=system.origin,
     ).with_inputs(through)
 
 
@@ -103,19 +103,19 @@ def _fill(left: Array, right: Array) -> int:
     return int(np.count_nonzero(left, axis=0) @ np.count_nonzero(right, axis=1))
 
 
-def _close_algebraically(real: Realization, gain: Array) -> Realization:
+def _close_algebraically(system: Realization, gain: Array) -> Realization:
     """Close a loop with u as extra, algebraic states. That inverts nothing, and fills no matrix."""
-    m, sparse = len(gain), real.sparse
-    return real.but(
-        alpha=np.pad(real.orders, (0, m), "edge") if real.order_by_state else real.alpha,
-        A=block([[real.A, real.B], [gain @ real.C, gain @ real.D - np.eye(m)]], sparse),
-        E=block_diagonal([real.mass, zeros(m, m, sparse)], sparse),
-        B=np.eye(real.n + m, m, -real.n),
-        C=np.hstack([real.C, real.D]),
-        D=np.zeros_like(real.D),
-        F=block([[real.F], [gain @ real.L]], sparse),
-        G=block([[real.G, real.J]], sparse),
-        J=np.zeros_like(real.J),
+    m, sparse = len(gain), system.sparse
+    return system.replace(
+        alpha=np.pad(system.orders, (0, m), "edge") if system.order_by_state else system.alpha,
+        A=block([[system.A, system.B], [gain @ system.C, gain @ system.D - np.eye(m)]], sparse),
+        E=block_diagonal([system.mass, zeros(m, m, sparse)], sparse),
+        B=np.eye(system.n + m, m, -system.n),
+        C=np.hstack([system.C, system.D]),
+        D=np.zeros_like(system.D),
+        F=block([[system.F], [gain @ system.L]], sparse),
+        G=block([[system.G, system.J]], sparse),
+        J=np.zeros_like(system.J),
     )
 
 
@@ -157,11 +157,11 @@ def feed_back(forward: Realization, back: Realization, sign: float) -> Realizati
     return closed.with_inputs(np.eye(m + p, m)).with_outputs(np.eye(p, p + m))
 
 
-def close_last(real: Realization, count: int) -> Realization:
+def close_last(system: Realization, count: int) -> Realization:
     """Connect the last `count` outputs to the last `count` inputs, and hide both."""
-    p, m = real.D.shape
+    p, m = system.D.shape
     gain = block_diagonal([zeros(m - count, p - count), np.eye(count)])
-    return close(real, gain).with_inputs(np.eye(m, m - count)).with_outputs(np.eye(p - count, p))
+    return close(system, gain).with_inputs(np.eye(m, m - count)).with_outputs(np.eye(p - count, p))
 
 
 def star_product(first: Realization, second: Realization, nu: int, ny: int) -> Realization:
@@ -174,10 +174,10 @@ def star_product(first: Realization, second: Realization, nu: int, ny: int) -> R
     return closed.with_inputs(inputs).with_outputs(outputs)
 
 
-def solve_for_input(real: Realization) -> Realization:
+def solve_for_input(system: Realization) -> Realization:
     """For a system with outputs (y, u) and as many inputs as u: the system from u to y."""
-    p, m = len(real.D) - real.D.shape[1], real.D.shape[1]
-    inverse = np.linalg.inv(real.D[p:])
-    lagging = real.but(D=np.vstack([real.D[:p], zeros(m, m)]))
+    p, m = len(system.D) - system.D.shape[1], system.D.shape[1]
+    inverse = np.linalg.inv(system.D[p:])
+    lagging = system.replace(D=np.vstack([system.D[:p], zeros(m, m)]))
     closed = close(lagging, np.hstack([zeros(m, p), -inverse]))
     return closed.with_inputs(inverse).with_outputs(np.eye(p, p + m))

@@ -5,20 +5,20 @@ import numpy as np
 from ...numerics.linalg.matrices import EPS, Array, norm2
 from ...numerics.linalg.projection.balancing import balance_stable
 from ...numerics.linalg.spectral.modal_groups import ONE_POLE, ModalGroups
-from ...numerics.linalg.spectral.spectrum import excess, schur_eigenvalues
+from ...numerics.linalg.spectral.spectrum import distance_past_boundary, schur_eigenvalues
 from ..base.form import Realization
 from ..standard.modal_split import separate
 
-# A limit that is typed as a mode's own frequency includes it, if rounding is below this share.
+# A limit that is typed as a mode's own frequency includes it, if rounding is below this fraction.
 AT_THE_EDGE = 1e-8
 
 
-def natural_frequencies(poles: Array, real: Realization) -> Array:
+def natural_frequencies(poles: Array, system: Realization) -> Array:
     """Those of some poles of a system, in rad/s."""
     with np.errstate(divide="ignore"):
         return (
-            np.abs(np.log(poles + 0j).real + 1j * np.angle(poles)) / real.period
-            if real.discrete
+            np.abs(np.log(poles + 0j).real + 1j * np.angle(poles)) / system.period
+            if system.discrete
             else np.abs(poles)
         )
 
@@ -29,11 +29,11 @@ class Dominance:
     Each has one of `poles`, a number of `states`, and in `peaks` a bound on the gain of its term.
     """
 
-    def __init__(self, real: Realization) -> None:
-        self.real, self._groups = real, ModalGroups.of(real.A, ONE_POLE, real.discrete)
+    def __init__(self, system: Realization) -> None:
+        self.system, self._groups = system, ModalGroups.of(system.A, ONE_POLE, system.discrete)
         groups = self._groups.groups
-        self.modal = real.project(self._groups.W, self._groups.V, True, self._groups.A).but(
-            D=0 * real.D
+        self.modal = system.project(self._groups.W, self._groups.V, True, self._groups.A).replace(
+            D=0 * system.D
         )
         values = schur_eigenvalues(self.modal.A)
         self.poles = self._groups.poles
@@ -42,8 +42,8 @@ class Dominance:
 
     def _peak(self, own: Array, poles: Array) -> float:
         A, B, C = self.modal.A[np.ix_(own, own)], self.modal.B[own], self.modal.C[:, own]
-        discrete, pole = self.real.discrete, poles[0]
-        decay = -float(excess(pole, discrete))
+        discrete, pole = self.system.discrete, poles[0]
+        decay = -float(distance_past_boundary(pole, discrete))
         if len(own) == 1:
             return norm2(C @ B) / decay
         if len(own) > 2 or abs(pole.imag) < decay:  # the residues may be large, and cancel
@@ -56,16 +56,16 @@ class Dominance:
     @property
     def rounding(self) -> float:
         """About how far rounding has moved the sum of the terms."""
-        real, modal, decay = (
-            self.real,
+        system, modal, decay = (
+            self.system,
             self.modal,
-            -excess(schur_eigenvalues(self.modal.A), self.real.discrete),
+            -distance_past_boundary(schur_eigenvalues(self.modal.A), self.system.discrete),
         )
         b, c = np.linalg.norm(modal.B, axis=1), np.linalg.norm(modal.C, axis=0)
         w, v = (np.linalg.norm(M, axis=0) for M in (self._groups.W, self._groups.V))
-        moved = np.abs(real.A).sum(axis=0).max(initial=0) * (b * v / decay) @ (c * w / decay)
+        moved = np.abs(system.A).sum(axis=0).max(initial=0) * (b * v / decay) @ (c * w / decay)
         return float(
-            16 * EPS * (moved + (norm2(real.B) * w * c + norm2(real.C) * v * b) @ (1 / decay))
+            16 * EPS * (moved + (norm2(system.B) * w * c + norm2(system.C) * v * b) @ (1 / decay))
         )
 
     def ranking(self, eligible: Array | bool = True) -> Array:
@@ -79,4 +79,4 @@ class Dominance:
 
     def split(self, chosen: Array) -> tuple[Realization, Realization]:
         """The sum of the chosen groups, and that of the others. The Schur form parts them best."""
-        return separate(self.real, np.isin(self._groups.labels, chosen))
+        return separate(self.system, np.isin(self._groups.labels, chosen))

@@ -15,75 +15,75 @@ from ..standard.simplify import has_invertible_mass, simplified
 
 # A long sweep of a larger model is searched for poles only within this fraction of an eigenvalue.
 _NEAR = 1e-3
-# In a sweep, gains below this share of the largest need only the accuracy of that size.
+# In a sweep, gains below this fraction of the largest need only the accuracy of that size.
 _SWEEP_FLOOR = 1e-3
-# The sweep by a Schur form is trusted if it matches direct solves to this share. Where solves are
-# cheap it must do better, or it would hide the rounding of a reduction that uses the same form.
+# The sweep by a Schur form is trusted if it matches direct solves to this fraction. Where solves
+# are cheap it must do better, or it would hide the rounding of a reduction that uses the same form.
 _SCHUR_AGREES, _SMALL_SCHUR_AGREES = 1e-9, 1e-11
-# It is repeated by a solve where a value is below this share of the states that it sums.
+# It is repeated by a solve where a value is below this fraction of the states that it sums.
 _LOST_IN_STATES = 1e-9
 # The same for the paths through the delays, whose terms are themselves less exact.
 _LOST_IN_DELAYS = 1e-4
 
 
-def evaluate(real: Realization, s: Array, floor: float = 0.0) -> Array:
+def evaluate(system: Realization, s: Array, floor: float = 0.0) -> Array:
     """G at the points s, stacked along the first axis. It is not finite at a pole.
 
     Values below `floor` times the largest need only be as accurate as one of that size.
     """
-    real, s = unlifted(real), np.asarray(s, complex)
+    system, s = unlifted(system), np.asarray(s, complex)
     with np.errstate(all="ignore"), one_thread_pool():
-        if real.sparse and real.n > limits.SMALL_SPARSE:
-            values = [_evaluate_sparse(well_scaled(real), point) for point in s]
-            return np.array(values, complex).reshape(len(s), *real.D.shape)
-        real = _dense(real)
+        if system.sparse and system.n > limits.SMALL_SPARSE:
+            values = [_evaluate_sparse(well_scaled(system), point) for point in s]
+            return np.array(values, complex).reshape(len(s), *system.D.shape)
+        system = _dense(system)
         if (
-            real.n > limits.SOLVED_POINTWISE
+            system.n > limits.SOLVED_POINTWISE
             and len(s) > limits.FEW_POINTS
-            and _triangular(real) is not None
+            and _triangular(system) is not None
         ):
-            return _evaluate_triangular(real, s, floor)
-        return _evaluate_dense(real, s)
+            return _evaluate_triangular(system, s, floor)
+        return _evaluate_dense(system, s)
 
 
-def response(real: Realization, omega: Array) -> Array:
+def response(system: Realization, omega: Array) -> Array:
     """G at the frequencies omega, stacked along the first axis."""
-    return evaluate(real, real.points(omega), floor=_SWEEP_FLOOR)
+    return evaluate(system, system.points(omega), floor=_SWEEP_FLOOR)
 
 
-def rounding_at(real: Realization, s: complex) -> tuple[Array, Array]:
+def rounding_at(system: Realization, s: complex) -> tuple[Array, Array]:
     """For each entry of a dense G(s): the size of the parts that it sums, and its sensitivity.
 
     Rounding the entries of K changes G by EPS times the second.
     """
-    form, point = characteristic(well_scaled(_dense(real))), np.asarray(s, complex)
+    form, point = characteristic(well_scaled(_dense(system))), np.asarray(s, complex)
     K, B = form.matrix(point)[None], form.drive(point)
     x, y = np.abs(solve_stack(K, B[None])[0]), np.abs(solve_stack(K.mT, form.C.T[None])[0]).T
-    return np.abs(form.C) @ x + y @ np.abs(B) + np.abs(real.D), y @ form.terms(point) @ x
+    return np.abs(form.C) @ x + y @ np.abs(B) + np.abs(system.D), y @ form.terms(point) @ x
 
 
-def may_be_poles(real: Realization, s: Array) -> Array:
+def may_be_poles(system: Realization, s: Array) -> Array:
     """A mask of the points that are worth the solve of `nearly_singular`."""
-    if real.n <= limits.SOLVED_POINTWISE or len(s) <= limits.FEW_POINTS:
+    if system.n <= limits.SOLVED_POINTWISE or len(s) <= limits.FEW_POINTS:
         return np.ones(len(s), bool)
     # A mode that cancels passes no signal to the delays either, so it is one of A.
-    real = _dense(real)
-    forms = _triangular(real)
-    modes = np.diag(forms[1].A) if forms else _pencil_eigenvalues(real)
-    points = s if real.mixed else real.variable(s)
+    system = _dense(system)
+    forms = _triangular(system)
+    modes = np.diag(forms[1].A) if forms else _pencil_eigenvalues(system)
+    points = s if system.mixed else system.variable(s)
     return np.abs(points[:, None] - modes).min(axis=1, initial=np.inf) <= _NEAR * np.abs(points)
 
 
 @remembered
-def _pencil_eigenvalues(real: Realization) -> Array:
+def _pencil_eigenvalues(system: Realization) -> Array:
     with np.errstate(all="ignore"):
-        values = la.eigvals(real.A, real.E)
+        values = la.eigvals(system.A, system.E)
     return np.asarray(values[np.isfinite(values)])
 
 
-def nearly_singular(real: Realization, s: Array) -> Array:
+def nearly_singular(system: Realization, s: Array) -> Array:
     """A mask of the points at which the K of a dense system has lost half its digits."""
-    form = characteristic(well_scaled(_dense(real)))
+    form = characteristic(well_scaled(_dense(system)))
     probe, growth = np.cos(np.arange(len(form.A)) ** 2)[:, None], np.zeros(len(s))
     with np.errstate(all="ignore"):
         for part in chunks(len(s), form.A.size):
@@ -94,78 +94,78 @@ def nearly_singular(real: Realization, s: Array) -> Array:
         return ~(growth * np.abs(form.A).max(initial=0) < EPS**-0.5)
 
 
-def dc_gain(real: Realization) -> Array:
+def dc_gain(system: Realization) -> Array:
     """G at zero frequency."""
-    return response(real, np.zeros(1))[0].real
+    return response(system, np.zeros(1))[0].real
 
 
 @remembered
-def _dense(real: Realization) -> Realization:
-    return real.stored(sparse=False) if real.sparse else real
+def _dense(system: Realization) -> Realization:
+    return system.stored(sparse=False) if system.sparse else system
 
 
-def _evaluate_sparse(real: Realization, s: complex) -> Array:
+def _evaluate_sparse(system: Realization, s: complex) -> Array:
     try:
-        return Resolvent(real, s).value()
+        return Resolvent(system, s).value()
     except np.linalg.LinAlgError:
-        return np.full(real.D.shape, np.nan)
+        return np.full(system.D.shape, np.nan)
 
 
-def _evaluate_dense(real: Realization, s: Array) -> Array:
-    form = characteristic(well_scaled(real))
-    values = np.empty((len(s), *real.D.shape), complex)
+def _evaluate_dense(system: Realization, s: Array) -> Array:
+    form = characteristic(well_scaled(system))
+    values = np.empty((len(s), *system.D.shape), complex)
     # In real arithmetic, a large solve takes a quarter of the time.
-    on_axis = (s.imag == 0) & (real.n > limits.SMALL and not real.fractional)
+    on_axis = (s.imag == 0) & (system.n > limits.SMALL and not system.fractional)
     for own, points in ((on_axis, s.real), (~on_axis, s)):
         for part in chunks(len(at := np.flatnonzero(own)), form.A.size):
-            values[at[part]] = form.C @ form.solve(points[at[part]]) + real.D
+            values[at[part]] = form.C @ form.solve(points[at[part]]) + system.D
     return values
 
 
 @remembered
-def _triangular(real: Realization) -> tuple[Realization, Realization] | None:
-    """The simplified system and its opened Schur form, if the delays are of low enough rank."""
-    if real.n > limits.DENSE or not has_invertible_mass(real):
+def _triangular(system: Realization) -> tuple[Realization, Realization] | None:
+    """The simplified system and its delay-free Schur form, if the delays are of low enough rank."""
+    if system.n > limits.DENSE or not has_invertible_mass(system):
         return None
-    if real.k and np.bincount(real.blocks.labels[: real.n]).max() <= limits.SOLVED_POINTWISE:
+    if system.k and np.bincount(system.blocks.labels[: system.n]).max() <= limits.SOLVED_POINTWISE:
         return None  # its blocks are as fast, and closing all their delays at once would mix them
-    simple = simplified(real, "a frequency sweep")[0]
+    simple = simplified(system, "a frequency sweep")[0]
     main = max(simple.order_groups, key=len)
     if simple.k + simple.n - len(main) > simple.n / 4:
         return None
-    opened = _opened_but_for(simple, main)
-    T, U = complex_schur(opened.A)
-    return simple, opened.but(A=T, B=U.conj().T @ opened.B, C=opened.C @ U)
+    delay_free = _cut_open_except(simple, main)
+    T, U = complex_schur(delay_free.A)
+    return simple, delay_free.replace(A=T, B=U.conj().T @ delay_free.B, C=delay_free.C @ U)
 
 
-def _opened_but_for(real: Realization, main: Array) -> Realization:
-    """The opened system, in which the states outside `main` are cut open too, as last channels."""
-    opened, others = real.opened(), np.setdiff1d(np.arange(real.n), main)
+def _cut_open_except(system: Realization, main: Array) -> Realization:
+    """The delay-free system, in which the states outside `main` are cut open too, as last channels."""
+    delay_free, others = system.delay_free_part(), np.setdiff1d(np.arange(system.n), main)
     if len(others) == 0:
-        return opened
-    A, B, C = opened.A, opened.B, opened.C
-    D = np.block([[opened.D, C[:, others]], [B[others], A[np.ix_(others, others)]]])
+        return delay_free
+    A, B, C = delay_free.A, delay_free.B, delay_free.C
+    D = np.block([[delay_free.D, C[:, others]], [B[others], A[np.ix_(others, others)]]])
     B, C = (
         np.hstack([B[main], A[np.ix_(main, others)]]),
         np.vstack([C[:, main], A[np.ix_(others, main)]]),
     )
-    return Realization.of(A[np.ix_(main, main)], B, C, D, alpha=float(real.orders[main[0]]))
+    return Realization.of(A[np.ix_(main, main)], B, C, D, alpha=float(system.orders[main[0]]))
 
 
-def _evaluate_triangular(real: Realization, s: Array, floor: float) -> Array:
-    forms = _triangular(real)
+def _evaluate_triangular(system: Realization, s: Array, floor: float) -> Array:
+    forms = _triangular(system)
     assert forms is not None
-    simple, opened = forms
-    p, m = real.D.shape
+    simple, delay_free = forms
+    p, m = system.D.shape
     values, sizes = np.empty((len(s), p, m), complex), np.empty(len(s))
-    for part in chunks(len(s), opened.B.size + opened.D.size):
-        X = solve_shifted(opened.A, opened.variable(s[part]), opened.B)
-        M = np.tensordot(opened.C, X, 1).transpose(1, 0, 2) + opened.D
-        integrators = s[part, None] ** -simple.orders[simple.orders != opened.power]
-        theta = np.hstack([real.delay_factors(s[part], simple.lags), integrators])[:, :, None]
+    for part in chunks(len(s), delay_free.B.size + delay_free.D.size):
+        X = solve_shifted(delay_free.A, delay_free.variable(s[part]), delay_free.B)
+        M = np.tensordot(delay_free.C, X, 1).transpose(1, 0, 2) + delay_free.D
+        integrators = s[part, None] ** -simple.orders[simple.orders != delay_free.power]
+        theta = np.hstack([system.delay_factors(s[part], simple.delays), integrators])[:, :, None]
         w = solve_stack(np.eye(theta.shape[1]) - theta * M[:, p:, m:], theta * M[:, p:, :m])
         values[part] = M[:, :p, :m] + M[:, :p, m:] @ w
-        through_states = np.abs(opened.C[:p]).max() * np.abs(X[:, :, :m]).max(axis=(0, 2))
+        through_states = np.abs(delay_free.C[:p]).max() * np.abs(X[:, :, :m]).max(axis=(0, 2))
         through_delays = (np.abs(M[:, :p, m:]) @ np.abs(w)).max(axis=(1, 2))
         sizes[part] = np.maximum(_LOST_IN_STATES * through_states, _LOST_IN_DELAYS * through_delays)
     # Near an eigenvalue of A, and far down a roll-off, this route subtracts large numbers.
@@ -174,12 +174,12 @@ def _evaluate_triangular(real: Realization, s: Array, floor: float) -> Array:
     doubtful = ~(np.maximum(found, small) >= sizes) | ~np.isfinite(sizes)
     # A Schur form blurs the slow modes of a very stiff model, which a few direct solves reveal.
     trusted = np.flatnonzero(~doubtful)
-    ranked = trusted[np.argsort(np.abs(s[trusted] - real.discrete))]
+    ranked = trusted[np.argsort(np.abs(s[trusted] - system.discrete))]
     probes = ranked[[0, len(ranked) // 2, -1]] if len(ranked) else ranked
-    exact = _evaluate_dense(real, s[probes])
-    share = _SMALL_SCHUR_AGREES if real.n <= limits.SMALL else _SCHUR_AGREES
-    if not (gains(values[probes] - exact) <= share * np.maximum(gains(exact), small)).all():
+    exact = _evaluate_dense(system, s[probes])
+    fraction = _SMALL_SCHUR_AGREES if system.n <= limits.SMALL else _SCHUR_AGREES
+    if not (gains(values[probes] - exact) <= fraction * np.maximum(gains(exact), small)).all():
         doubtful[:] = True
     if doubtful.any():
-        values[doubtful] = _evaluate_dense(real, s[doubtful])
+        values[doubtful] = _evaluate_dense(system, s[doubtful])
     return values

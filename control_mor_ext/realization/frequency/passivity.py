@@ -7,11 +7,11 @@ from ...numerics.linalg.matrices import Array, gains, symmetric
 from ..base.form import Realization
 from ..standard.modal_split import Modes
 from .evaluation import evaluate, response
-from .sweeps import natural_band, pole_features, sweep
+from .sweeps import natural_band, pole_break_points, sweep
 
-# A dissipation below this share of the gain is none.
+# A dissipation below this fraction of the gain is none.
 _NO_LOSS = 1e-9
-# A lossless mode is tested this share of its frequency away from its pole.
+# A lossless mode is tested this fraction of its frequency away from its pole.
 _BESIDE = 1e-5
 _REMEDY = "use balred or relative_balred, which need no passivity"
 
@@ -39,7 +39,7 @@ def lossless_feedthrough(modes: Modes) -> Array:
     lossless = on_axis - constant
     # Just outside a pole, the response is its residue, which must be positive.
     rates = np.concatenate(
-        [[0, 1e3 * high * (not fixed.discrete)], np.abs(pole_features(fixed).imag)]
+        [[0, 1e3 * high * (not fixed.discrete)], np.abs(pole_break_points(fixed).imag)]
     )
     s = 1j * rates + _BESIDE * np.maximum(rates, low)
     s = np.append(s, np.abs(s[1]))

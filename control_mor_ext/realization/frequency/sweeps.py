@@ -20,7 +20,7 @@ from .evaluation import response
 Response = Callable[[Array], Array]
 
 _PER_RIPPLE = 8
-# A root below this share of the fastest is one at zero, moved by rounding.
+# A root below this fraction of the fastest is one at zero, moved by rounding.
 _SLOWEST = 1e-14
 _FARTHEST = 1e30
 # A resonance is taken to be at least this wide, so that no point falls on an undamped pole.
@@ -29,85 +29,92 @@ _NARROWEST = 1e-9
 _SAME_FREQUENCY = 1e-11
 # The response on both sides of a pole on the axis is taken this share away.
 _BESIDE = 1e-6
-# A bend below this share of the gain that matters is not followed.
+# A bend below this fraction of the gain that matters is not followed.
 NEGLIGIBLE_BEND = 1e-6
 
 
 @remembered
-def pole_features(real: Realization) -> Array:
-    """Points of the s-plane near which a dense system's response changes.
+def pole_break_points(system: Realization) -> Array:
+    """The break points of a Bode plot: where in the s-plane a dense system's response changes.
 
     They are the poles with the delays cut open and with the delays set to zero.
     """
-    real = unlifted(real)
-    real.require_dense_size("choosing frequencies")
-    if real.mixed:
-        return _mixed_features(real)
-    form = characteristic(well_scaled(real.stored(sparse=False)))
-    E = None if real.E is None and len(form.A) == real.n else form.E
-    matrices = [form.A, form.A + sum(form.Ad)] if real.k else [form.A]
+    system = unlifted(system)
+    system.require_dense_size("choosing frequencies")
+    if system.mixed:
+        return _mixed_break_points(system)
+    form = characteristic(well_scaled(system.stored(sparse=False)))
+    E = None if system.E is None and len(form.A) == system.n else form.E
+    matrices = [form.A, form.A + sum(form.Ad)] if system.k else [form.A]
     with np.errstate(all="ignore"):
         values = np.concatenate([la.eigvals(A, E) if len(A) else [] for A in matrices]) + 0j
-    return as_features(real, values)
+    return as_break_points(system, values)
 
 
-def _mixed_features(real: Realization) -> Array:
-    opened = dynamics(real.without_signals().only_channels(np.zeros(0, int)))
-    variants = [opened]
+def _mixed_break_points(system: Realization) -> Array:
+    delay_free = dynamics(system.without_signals().only_channels(np.zeros(0, int)))
+    variants = [delay_free]
     with suppress(ValueError):  # without its delays the loop may be ill-posed
-        variants += [dynamics(real.but(lags=0 * real.lags, rate=0.0))] if real.k else []
-    return np.concatenate([_features_without_delays(variant) for variant in variants])
+        variants += (
+            [dynamics(system.replace(delays=0 * system.delays, rate=0.0))] if system.k else []
+        )
+    return np.concatenate([_break_points_without_delays(variant) for variant in variants])
 
 
-def _features_without_delays(real: Realization) -> Array:
-    if not real.mixed:
-        return pole_features(real)
+def _break_points_without_delays(system: Realization) -> Array:
+    if not system.mixed:
+        return pole_break_points(system)
     if (
-        real.n > limits.FEW_MIXED_ORDERS
+        system.n > limits.FEW_MIXED_ORDERS
     ):  # each order by itself shows the resonances of a large plant
         parts = [
-            pole_features(real.only_states(group).with_one_order()) for group in real.order_groups
+            pole_break_points(system.only_states(group).with_one_order())
+            for group in system.order_groups
         ]
     else:
-        roots = principal_roots(real.A, real.orders)
+        roots = principal_roots(system.A, system.orders)
         parts = [roots[(np.abs(roots) > 1 / _FARTHEST) & (np.abs(roots) < _FARTHEST)]]
-    return np.concatenate([*parts, -corners(real.A, real.orders) + 0j])
+    return np.concatenate([*parts, -corners(system.A, system.orders) + 0j])
 
 
-def as_features(real: Realization, values: Array) -> Array:
+def as_break_points(system: Realization, values: Array) -> Array:
     """Values of z, or of s^alpha, as points of the s-plane, without those at zero or infinity."""
-    real = unlifted(real)
+    system = unlifted(system)
     with np.errstate(all="ignore"):
-        if real.discrete:
-            values = np.log(values) / real.period
-        elif real.fractional:
-            angles = np.minimum(np.abs(np.angle(values)) / real.power, np.pi)
-            values = np.abs(values) ** (1 / real.power) * np.exp(1j * angles)
+        if system.discrete:
+            values = np.log(values) / system.period
+        elif system.fractional:
+            angles = np.minimum(np.abs(np.angle(values)) / system.power, np.pi)
+            values = np.abs(values) ** (1 / system.power) * np.exp(1j * angles)
     values = values[np.isfinite(values) & (np.abs(values) < 1e100) & (np.abs(values) > 1e-100)]
-    floor = (_SLOWEST * np.abs(values).max(initial=0) ** real.power) ** (1 / real.power)
+    floor = (_SLOWEST * np.abs(values).max(initial=0) ** system.power) ** (1 / system.power)
     return values[np.abs(values) > floor]
 
 
-def natural_band(real: Realization, decades: float = 2.0, marks: Array | None = None) -> Band:
-    """From some decades below the slowest of `marks` (the poles) to some above the fastest."""
-    marks = pole_features(real) if marks is None else marks
-    rates = np.concatenate([np.abs(marks), 1 / (real.lags[real.lags > 0] * real.period)])
-    rates = rates if rates.size else np.array([1 / real.period])
-    reach = 10 ** min(decades / min(unlifted(real).lowest_order, 1), 30)
-    high = real.nyquist if real.discrete else rates.max() * reach
-    return float(min(rates.min(), high) / reach), float(high)
+def natural_band(
+    system: Realization, decades: float = 2.0, break_points: Array | None = None
+) -> Band:
+    """From some decades below the slowest of `break_points` to some above the fastest."""
+    break_points = pole_break_points(system) if break_points is None else break_points
+    rates = np.concatenate(
+        [np.abs(break_points), 1 / (system.delays[system.delays > 0] * system.period)]
+    )
+    rates = rates if rates.size else np.array([1 / system.period])
+    factor = 10 ** min(decades / min(unlifted(system).lowest_order, 1), 30)
+    high = system.nyquist if system.discrete else rates.max() * factor
+    return float(min(rates.min(), high) / factor), float(high)
 
 
 def frequency_grid(
-    real: Realization,
+    system: Realization,
     band: Band | None = None,
     per_decade: int = 12,
     ripples: int = 100,
-    marks: Array | None = None,
+    break_points: Array | None = None,
 ) -> Array:
     """A logarithmic grid, with each resonance and the first `ripples` periods of the delays."""
-    marks = pole_features(real) if marks is None else marks
-    natural = natural_band(real, 3, marks)
+    break_points = pole_break_points(system) if break_points is None else break_points
+    natural = natural_band(system, 3, break_points)
     low, high = band or (0.0, natural[1])
     high = max(natural[1], 100 * low) if high == np.inf else high
     start = low or min(natural[0], high / 100)
@@ -115,10 +122,10 @@ def frequency_grid(
         np.geomspace(start, high, 2 + int(per_decade * np.log10(high / start))),
         np.array([low]),
     ]
-    sharp = marks[np.abs(marks.real) < 0.2 * np.abs(marks.imag)]
+    sharp = break_points[np.abs(break_points.real) < 0.2 * np.abs(break_points.imag)]
     width = np.maximum(np.abs(sharp.real), _NARROWEST * np.abs(sharp))
     parts += [np.abs(sharp.imag) + side * width for side in (-1.1, 0.1, 1.0)]
-    if (longest := real.total_lag * real.period) > 0:
+    if (longest := system.total_delay * system.period) > 0:
         parts.append(low + np.arange(ripples * _PER_RIPPLE) * 2 * np.pi / (_PER_RIPPLE * longest))
     grid = np.unique(np.concatenate(parts))
     grid = grid[(grid >= low) & (grid <= high)]
@@ -177,6 +184,6 @@ def _finite(omega: Array, values: Array) -> tuple[Array, Array]:
     return omega[keep], values[keep]
 
 
-def sweep(real: Realization, band: Band | None = None, ripples: int = 100) -> tuple[Array, Array]:
+def sweep(system: Realization, band: Band | None = None, ripples: int = 100) -> tuple[Array, Array]:
     """A grid that resolves a dense system's response, and the response on it."""
-    return refine(partial(response, real), frequency_grid(real, band, ripples=ripples))
+    return refine(partial(response, system), frequency_grid(system, band, ripples=ripples))

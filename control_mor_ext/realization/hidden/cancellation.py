@@ -24,13 +24,13 @@ from .fractional_limits import limit_at_zero, lowest_usable_frequency
 
 _POINTS, _DEEPEST = 64, 24
 _EXPONENTS = np.arange(_POINTS) - _DEEPEST
-# A pole cancels if its term is below this share of the parts that G sums, as in G - Gr.
+# A pole cancels if its term is below this fraction of the parts that G sums, as in G - Gr.
 _CANCELS = 1e-12
-# A value that rounding and cancelled poles move by less than this share needs no series.
+# A value that rounding and cancelled poles move by less than this fraction needs no series.
 _ACCURATE = 1e-10
 # The series is summed round at most so many points of one call.
 _MOST_POINTS = 30
-# A term above this share of the largest is real, whatever the estimate of rounding says.
+# A term above this fraction of the largest is real, whatever the estimate of rounding says.
 _LARGEST_NOISE = 1e-2
 
 
@@ -38,17 +38,17 @@ _LARGEST_NOISE = 1e-2
 class Expansion:
     """The Laurent series of a system round a cluster of its roots."""
 
-    real: Realization
+    system: Realization
     cluster: Cluster
 
     @cached_property
     def radius(self) -> float:
         """That of the circle: clear of the next root, and short against the delays."""
-        real, centre = self.real, self.cluster.centre
-        reach = 1 / real.total_lag if real.total_lag else np.inf
-        reach = reach * (abs(centre) or np.inf) / 3 if real.discrete else reach
-        radius = min(self.cluster.clearance / 3, reach)
-        return radius if radius < np.inf else (roots_of(real).size or 1.0) / 3
+        system, centre = self.system, self.cluster.centre
+        largest = 1 / system.total_delay if system.total_delay else np.inf
+        largest = largest * (abs(centre) or np.inf) / 3 if system.discrete else largest
+        radius = min(self.cluster.clearance / 3, largest)
+        return radius if radius < np.inf else (roots_of(system).size or 1.0) / 3
 
     @cached_property
     def coefficients(self) -> Array:
@@ -56,9 +56,9 @@ class Expansion:
         turns = np.exp(2j * np.pi * (np.arange(_POINTS) + 0.5) / _POINTS)
         circle = self.cluster.centre + self.radius * turns
         weights = turns ** -_EXPONENTS[:, None] / _POINTS
-        series: Array = np.tensordot(weights, evaluate(self.real, circle), 1)
+        series: Array = np.tensordot(weights, evaluate(self.system, circle), 1)
         series = series.real + 0j if self.cluster.centre.imag == 0 else series
-        parts, sensitivity = np.max([rounding_at(self.real, s) for s in circle[[5, 27]]], axis=0)
+        parts, sensitivity = np.max([rounding_at(self.system, s) for s in circle[[5, 27]]], axis=0)
         noise = _CANCELS * parts + 4 * EPS * sensitivity
         sizes, possible = np.abs(series), _EXPONENTS + self.cluster.count >= 0
         # The estimate can exceed a true value. The terms that must vanish show the real noise.
@@ -103,92 +103,92 @@ class Expansion:
 
 
 @remembered
-def expansions(real: Realization) -> list[Expansion]:
+def expansions(system: Realization) -> list[Expansion]:
     """The series round all roots that are not stable."""
-    if not real.affordable or surely_stable(real):
+    if not system.affordable or surely_stable(system):
         return []
     try:
-        return [Expansion(real, cluster) for cluster in roots_of(real).not_stable()]
+        return [Expansion(system, cluster) for cluster in roots_of(system).not_stable()]
     except UnsupportedError:
         return []
 
 
-def decays(real: Realization) -> bool:
+def decays(system: Realization) -> bool:
     """Whether every pole of a dense system that is not stable cancels."""
-    if stable(real):
+    if stable(system):
         return True
-    found = expansions(real)
-    if real.fractional and (limit := limit_at_zero(real)) is not None and np.isinf(limit).any():
+    found = expansions(system)
+    if system.fractional and (limit := limit_at_zero(system)) is not None and np.isinf(limit).any():
         return False
     known = (
-        (bool(found) or real.fractional)
-        and roots_of(real).complete
-        and not has_unstable_chains(real)
+        (bool(found) or system.fractional)
+        and roots_of(system).complete
+        and not has_unstable_chains(system)
     )
     return known and all(series.cancels for series in found)
 
 
-def is_bounded(real: Realization) -> bool:
+def is_bounded(system: Realization) -> bool:
     """Whether every pole of a simplified system on the stability boundary cancels."""
-    if not real.affordable:
-        return boundary_frequencies(real).size == 0
-    if real.fractional and np.isinf(limit_at_dc(real)).any():
+    if not system.affordable:
+        return boundary_frequencies(system).size == 0
+    if system.fractional and np.isinf(limit_at_dc(system)).any():
         return False
-    if abs(spectral_radius(feedback_part(real).H) - 1) < ON_BOUNDARY and not real.discrete:
+    if abs(spectral_radius(feedback_part(system).H) - 1) < ON_BOUNDARY and not system.discrete:
         return False  # the roots of this neutral system approach the axis
-    return all(series.cancels for series in expansions(real) if series.cluster.side == BOUNDARY)
+    return all(series.cancels for series in expansions(system) if series.cluster.side == BOUNDARY)
 
 
-def axis_response(real: Realization, omega: Array) -> Array:
+def axis_response(system: Realization, omega: Array) -> Array:
     """`response`, right also near poles on the boundary that cancel or that rounding has split."""
-    values = response(real, omega)
-    if real.fractional and real.affordable and (lowest := lowest_usable_frequency(real)):
-        values[omega < lowest] = limit_at_zero(real)
-    for expansion in expansions(real):
+    values = response(system, omega)
+    if system.fractional and system.affordable and (lowest := lowest_usable_frequency(system)):
+        values[omega < lowest] = limit_at_zero(system)
+    for expansion in expansions(system):
         if expansion.cluster.side == BOUNDARY:
-            expansion.patch(real.points(omega), values)
+            expansion.patch(system.points(omega), values)
     return values
 
 
-def limit_values(real: Realization, s: Array) -> Array:
+def limit_values(system: Realization, s: Array) -> Array:
     """`evaluate`, with the limit where a pole cancels and infinity where it does not."""
-    real = unlifted(real)
-    values = evaluate(real, s)
+    system = unlifted(system)
+    values = evaluate(system, s)
     doubtful = ~np.isfinite(values).all(axis=(1, 2)) & np.isfinite(s)
     values[doubtful] = complex(np.inf, np.nan)
-    if not real.affordable:
+    if not system.affordable:
         return values
-    if real.fractional and (s == 0).any() and (limit := limit_at_zero(real)) is not None:
+    if system.fractional and (s == 0).any() and (limit := limit_at_zero(system)) is not None:
         values[s == 0] = np.where(np.isinf(limit), complex(np.inf, np.nan), limit)
-    checked = np.isfinite(s) & (may_be_poles(real, s) | (s == real.discrete))
-    for i in np.flatnonzero(checked)[nearly_singular(real, s[checked])] if checked.any() else ():
-        doubtful[i] |= s[i] == real.discrete or not _is_accurate(real, s[i], values[i])
-    doubtful &= (s != 0) | (not real.fractional)
+    checked = np.isfinite(s) & (may_be_poles(system, s) | (s == system.discrete))
+    for i in np.flatnonzero(checked)[nearly_singular(system, s[checked])] if checked.any() else ():
+        doubtful[i] |= s[i] == system.discrete or not _is_accurate(system, s[i], values[i])
+    doubtful &= (s != 0) | (not system.fractional)
     if doubtful.any():
         found = values[doubtful]
-        for expansion in _expansions_near(real, s[doubtful]):
+        for expansion in _expansions_near(system, s[doubtful]):
             expansion.patch(s[doubtful], found)
         values[doubtful] = found
     return values
 
 
-def _is_accurate(real: Realization, s: complex, value: Array) -> bool:
+def _is_accurate(system: Realization, s: complex, value: Array) -> bool:
     """Whether a direct solve is good, although K looks singular in the model's units."""
     with np.errstate(all="ignore"):
-        parts, sensitivity = rounding_at(real, s)
+        parts, sensitivity = rounding_at(system, s)
         return bool((_CANCELS * parts + EPS * sensitivity <= _ACCURATE * np.abs(value)).all())
 
 
-def _expansions_near(real: Realization, points: Array) -> list[Expansion]:
+def _expansions_near(system: Realization, points: Array) -> list[Expansion]:
     try:
-        roots = roots_of(real)
+        roots = roots_of(system)
     except UnsupportedError:
         return []
     clusters = [roots.around(point) for point in {roots.dc, *points[:_MOST_POINTS]}]
-    own = [Expansion(real, cluster) for cluster in clusters if cluster]
-    return own + (expansions(real) if (points != roots.dc).any() else [])
+    own = [Expansion(system, cluster) for cluster in clusters if cluster]
+    return own + (expansions(system) if (points != roots.dc).any() else [])
 
 
-def limit_at_dc(real: Realization) -> Array:
+def limit_at_dc(system: Realization) -> Array:
     """The DC gain: finite in the entries in which the poles there cancel."""
-    return limit_values(real, np.array([1.0 * real.discrete + 0j]))[0].real
+    return limit_values(system, np.array([1.0 * system.discrete + 0j]))[0].real

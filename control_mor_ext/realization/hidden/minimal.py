@@ -23,11 +23,11 @@ from ..standard.simplify import connected_part, simplified, with_fewest_channels
 
 Step = Callable[[Realization, float], Realization]
 
-# A coupling below this share of its scale is none, unless the user says otherwise.
+# A coupling below this fraction of its scale is none, unless the user says otherwise.
 TOLERANCE = 1e-10
 # Where the user has not asked for any removal, only a coupling below this fraction is none.
 _ROUNDING = 1e-12
-# If a removal changes the response, these shares of the tolerance are tried.
+# If a removal changes the response, these fractions of the tolerance are tried.
 _STRICTER = 1, 1e-2, 1e-4
 # The response may change by so many times the tolerance, and so many times its own rounding.
 _ALLOWED, _ROUNDINGS = 100, 1e4
@@ -36,10 +36,10 @@ _LARGEST_STEP = 1e3
 _MOST_PROBES = 10
 
 
-def minimal(real: Realization, tol: float = TOLERANCE) -> Realization:
+def minimal(system: Realization, tol: float = TOLERANCE) -> Realization:
     """The same transfer function without hidden states. If there are none, in the same states."""
-    real = connected_part(real.without_idle_channels())
-    simple, higher = simplified(real, "minreal")
+    system = connected_part(system.without_idle_channels())
+    simple, polynomial_part = simplified(system, "minreal")
     small, check, size = connected_part(simple), _SameResponse(simple, tol), np.inf
     while small.n + small.k < size:
         size = small.n + small.k
@@ -47,60 +47,60 @@ def minimal(real: Realization, tol: float = TOLERANCE) -> Realization:
             small = _checked(step, small, tol, check)
             small = _checked(step, small.dual(), tol, lambda dual: check(dual.dual())).dual()
     whole = min(
-        with_derivatives(small, higher),
+        with_derivatives(small, polynomial_part),
         with_derivatives(
-            small.dual(), {power: term.dual() for power, term in higher.items()}
+            small.dual(), {power: term.dual() for power, term in polynomial_part.items()}
         ).dual(),
         key=lambda one: one.n,
     )
-    best = whole if (whole.n, whole.k) < (real.n, real.k) else real
-    return best.with_delays_in_use().but(dt=real.dt).with_one_order()
+    best = whole if (whole.n, whole.k) < (system.n, system.k) else system
+    return best.with_delays_in_use().replace(dt=system.dt).with_one_order()
 
 
-def visible_part(real: Realization) -> Realization:
+def visible_part(system: Realization) -> Realization:
     """A simplified proper system, without the hidden modes if any mode is not stable.
 
     Rounding would excite those, and let them grow into the outputs.
     """
-    real = simplified(connected_part(real), "removing hidden modes")[0]
-    if real.fractional or surely_stable(real):
-        return real
+    system = simplified(connected_part(system), "removing hidden modes")[0]
+    if system.fractional or surely_stable(system):
+        return system
     with suppress(ReductionError, np.linalg.LinAlgError):  # its modes cannot be told apart
-        real = simplified(minimal(real, _ROUNDING), "removing hidden modes")[0]
-    return real
+        system = simplified(minimal(system, _ROUNDING), "removing hidden modes")[0]
+    return system
 
 
-def without_hidden_chains(real: Realization) -> Realization:
+def without_hidden_chains(system: Realization) -> Realization:
     """A simplified system without the chains of roots on the axis that cancel, all at once."""
-    if real.discrete or not has_unstable_chains(real):
-        return real
-    return simplified(minimal(with_one_delay(real) or real), "removing hidden modes")[0]
+    if system.discrete or not has_unstable_chains(system):
+        return system
+    return simplified(minimal(with_one_delay(system) or system), "removing hidden modes")[0]
 
 
 def _checked(
-    step: Step, real: Realization, tol: float, check: Callable[[Realization], bool]
+    step: Step, system: Realization, tol: float, check: Callable[[Realization], bool]
 ) -> Realization:
-    for share in _STRICTER:
-        if (smaller := step(real, share * tol)) is real or check(smaller):
+    for fraction in _STRICTER:
+        if (smaller := step(system, fraction * tol)) is system or check(smaller):
             return smaller
-    return real
+    return system
 
 
 class _SameResponse:
     """A test of each entry, in each decade. A weak coupling may be all there is far up a slope."""
 
-    def __init__(self, real: Realization, tol: float) -> None:
-        self._real, self._tol = real, tol
+    def __init__(self, system: Realization, tol: float) -> None:
+        self._system, self._tol = system, tol
 
     @cached_property
     def _known(self) -> tuple[Array, Array, Array]:
-        real = self._real
-        low, high = natural_band(real, 0)
+        system = self._system
+        low, high = natural_band(system, 0)
         count = int(np.clip(np.log10(high / low) + 2, 3, _MOST_PROBES))
         # Off the axis, no point falls on an undamped pole.
         rates = np.geomspace(0.93 * low, 1.07 * high, count) * np.exp(1.23j)
-        points = np.exp(rates * real.period * 0.7) if real.discrete else rates
-        return points, evaluate(real, points), _rounding(real, points)
+        points = np.exp(rates * system.period * 0.7) if system.discrete else rates
+        return points, evaluate(system, points), _rounding(system, points)
 
     def __call__(self, other: Realization) -> bool:
         points, values, rounding = self._known
@@ -111,40 +111,40 @@ class _SameResponse:
         return bool((changes <= allowed + _rounding(other, points, blurred=True)).all())
 
 
-def _rounding(real: Realization, points: Array, blurred: bool = False) -> Array:
-    """That of each entry. In a `blurred` system, each signal may have a share of the others'."""
-    sizes = np.array([np.sum(rounding_at(real, s), axis=0) for s in points])
+def _rounding(system: Realization, points: Array, blurred: bool = False) -> Array:
+    """That of each entry. In a `blurred` system, each signal may have a fraction of the others'."""
+    sizes = np.array([np.sum(rounding_at(system, s), axis=0) for s in points])
     shared = 1e-2 * sizes.max(axis=(1, 2), keepdims=True) * blurred
     return _ROUNDINGS * EPS * (sizes + shared)
 
 
-def _by_modes(real: Realization, tol: float) -> Realization:
+def _by_modes(system: Realization, tol: float) -> Realization:
     """Drop what neither inputs nor channels reach, mode by mode. That keeps Krylov spaces short."""
-    if real.mixed or real.n == 0:
-        return real
-    T, U = schur(real.A)
+    if system.mixed or system.n == 0:
+        return system
+    T, U = schur(system.A)
     modes, B = (
-        ModalGroups.of(T, _LARGEST_STEP, real.discrete),
-        U.T @ _unit_signals(np.hstack([real.B, real.F])),
+        ModalGroups.of(T, _LARGEST_STEP, system.discrete),
+        U.T @ _unit_signals(np.hstack([system.B, system.F])),
     )
-    hidden, floor = [np.zeros((real.n, 0))], 100 * EPS * np.linalg.norm(T, 1)
+    hidden, floor = [np.zeros((system.n, 0))], 100 * EPS * np.linalg.norm(T, 1)
     for own in modes.groups:
         W = np.linalg.qr(modes.W[:, own])[0]
-        A = W.T @ T @ W - real.discrete * np.eye(len(own))
+        A = W.T @ T @ W - system.discrete * np.eye(len(own))
         size, centred = norm2(A), A - np.trace(A) / len(A) * np.eye(len(A))
         reached = reachable(centred, W.T @ B, max(tol * size, floor), tol)
         hidden.append(W @ _complement(reached))
     if not (hidden_modes := np.hstack(hidden)).size:
-        return real
-    return _restricted(real, _complement(U @ hidden_modes), tol)
+        return system
+    return _restricted(system, _complement(U @ hidden_modes), tol)
 
 
-def _by_staircase(real: Realization, tol: float) -> Realization:
+def _by_staircase(system: Realization, tol: float) -> Realization:
     """Keep the smallest invariant space that has a part for each order and for each delay."""
-    parts = [*real.order_groups, *(real.n + group for group in real.groups)]
-    M = np.block([[real.A, real.F], [real.G, real.H]])
+    parts = [*system.order_groups, *(system.n + group for group in system.groups)]
+    M = np.block([[system.A, system.F], [system.G, system.H]])
     bases = [np.zeros((len(own), 0)) for own in parts]
-    fresh, sizes = _unit_signals(np.vstack([real.B, real.J])), np.ones(len(parts))
+    fresh, sizes = _unit_signals(np.vstack([system.B, system.J])), np.ones(len(parts))
     while fresh.size:
         new = [
             new_directions(basis, fresh[own], tol * size)
@@ -156,23 +156,23 @@ def _by_staircase(real: Realization, tol: float) -> Realization:
         )
         sizes = np.array([np.abs(M[own]).max(initial=0) for own in parts])
     if sum(basis.shape[1] for basis in bases) == len(M):
-        return real
+        return system
     whole = np.hstack(
         [embedded(basis, own, len(M)) for basis, own in zip(bases, parts, strict=True)]
     )
-    V, Z = (part[:, part.any(axis=0)] for part in np.vsplit(whole, [real.n]))
-    lags = real.lags[np.abs(Z).argmax(axis=0)] if real.k else real.lags
+    V, Z = (part[:, part.any(axis=0)] for part in np.vsplit(whole, [system.n]))
+    delays = system.delays[np.abs(Z).argmax(axis=0)] if system.k else system.delays
     return _restricted(
-        real.but(L=_unless_blind(real.L, Z, tol)).with_channels(Z.T, Z, lags), V, tol
+        system.replace(L=_unless_blind(system.L, Z, tol)).with_channels(Z.T, Z, delays), V, tol
     )
 
 
-def _restricted(real: Realization, V: Array, tol: float) -> Realization:
+def _restricted(system: Realization, V: Array, tol: float) -> Realization:
     """The system on a reachable space, with exact zeros for the signals that do not see it."""
-    blind = {name: _unless_blind(getattr(real, name), V, tol) for name in "CG"}
-    small = real.but(**blind).project(V, V, biorthogonal=True)
+    blind = {name: _unless_blind(getattr(system, name), V, tol) for name in "CG"}
+    small = system.replace(**blind).project(V, V, biorthogonal=True)
     if not small.mixed:
-        small = with_exact_integrators(small, small.discrete, float(np.linalg.norm(real.A)))
+        small = with_exact_integrators(small, small.discrete, float(np.linalg.norm(system.A)))
     return with_fewest_channels(small)
 
 

@@ -12,20 +12,20 @@ from ..poles.stability import has_unstable_chains, surely_stable
 from ..standard.modal_split import split_modes
 from .cancellation import Expansion, expansions
 
-# A direction of a residue below this share of the largest is rounding.
+# A direction of a residue below this fraction of the largest is rounding.
 _NO_RESIDUE = 1e-11
 
 
-def unstable_part(real: Realization) -> Realization:
+def unstable_part(system: Realization) -> Realization:
     """That of a simplified system. What a fractional one has at its branch point is left out."""
-    nothing = Realization.gain(0 * real.D).but(dt=real.dt)
-    if surely_stable(real):
+    nothing = Realization.gain(0 * system.D).replace(dt=system.dt)
+    if surely_stable(system):
         return nothing
-    if has_unstable_chains(real) or not roots_of(real).complete:
+    if has_unstable_chains(system) or not roots_of(system).complete:
         raise UnsupportedError(
             "the model has too many roots that are not stable for a plain system to keep them"
         )
-    parts = [_principal_part(series) for series in expansions(real) if not series.cancels]
+    parts = [_principal_part(series) for series in expansions(system) if not series.cancels]
     modes = split_modes(reduce(add, parts, nothing), "keeping the poles that are not stable")
     return modes.kept
 
@@ -48,4 +48,4 @@ def _principal_part(series: Expansion) -> Realization:
     if centre.imag:
         A = np.block([[A.real, -A.imag], [A.imag, A.real]])
         B, C = np.vstack([B.real, B.imag]), 2 * np.hstack([C.real, -C.imag])
-    return Realization.of(A.real, B, C, np.zeros((p, m)), dt=series.real.dt)
+    return Realization.of(A.real, B, C, np.zeros((p, m)), dt=series.system.dt)

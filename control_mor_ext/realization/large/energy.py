@@ -17,23 +17,27 @@ from ..base.form import Realization
 from ..base.second_order import kinematic_pairs
 
 _MOST_PROBES = 16
-# A matrix is symmetric if its skew part is below this share of it.
+# A matrix is symmetric if its skew part is below this fraction of it.
 _SYMMETRIC = 1e-13
 # A channel is local if it ties at most so many pairs of states together.
 _LOCAL = 100
 
 
-def stability_of_structure(real: Realization) -> bool | None:
+def stability_of_structure(system: Realization) -> bool | None:
     """The verdict of Kelvin and Tait on M q'' + D q' + K q = 0; None if there is none."""
-    pairs = kinematic_pairs(real)
-    return _verdict(real, *pairs) if pairs and 2 * len(pairs[0]) == real.n and not real.k else None
+    pairs = kinematic_pairs(system)
+    return (
+        _verdict(system, *pairs)
+        if pairs and 2 * len(pairs[0]) == system.n and not system.k
+        else None
+    )
 
 
-def _verdict(real: Realization, q: Array, v: Array) -> bool | None:
+def _verdict(system: Realization, q: Array, v: Array) -> bool | None:
     """That on the positions q and the velocities v by themselves."""
-    if real.fractional or real.discrete:
+    if system.fractional or system.discrete:
         return None
-    A, E = sp.csr_array(real.A), sp.csr_array(real.mass)
+    A, E = sp.csr_array(system.A), sp.csr_array(system.mass)
     speeds = sp.diags_array(E.diagonal()[q] / A[q][:, v].diagonal())
     M, D, K = E[v][:, v] @ speeds, E[v][:, q] - A[v][:, v] @ speeds, -A[v][:, q]
     if not (is_symmetric(M, _SYMMETRIC) and is_symmetric(K, _SYMMETRIC) and _is_positive(M)):
@@ -45,68 +49,75 @@ def _verdict(real: Realization, q: Array, v: Array) -> bool | None:
     return False if is_symmetric(D, _SYMMETRIC) else None
 
 
-def stability_of_symmetric_network(real: Realization) -> bool | None:
+def stability_of_symmetric_network(system: Realization) -> bool | None:
     """The verdict on E x' = A x + Ad x(t - tau) with symmetric matrices; None if there is none.
 
     Each root is one of s = a + b exp(-s tau), with Rayleigh quotients a and b. That is stable if
     a + b < 0 and b > 2 a / pi - pi / (2 tau), and for a = 0 only then.
     """
-    if len(real.groups) != 1 or real.fractional or real.discrete or not real.is_state_delay():
+    if (
+        len(system.groups) != 1
+        or system.fractional
+        or system.discrete
+        or not system.is_state_delay()
+    ):
         return None
-    E, A, Ad = real.mass, real.A, real.F @ real.G
+    E, A, Ad = system.mass, system.A, system.F @ system.G
     if not (all(is_symmetric(M, _SYMMETRIC) for M in (E, A, Ad)) and _is_positive(E)):
         return None
     if not _is_positive(-A - Ad):
         return False
-    if _is_positive(real.lags[0] * (Ad - 2 / np.pi * A) + np.pi / 2 * E):
+    if _is_positive(system.delays[0] * (Ad - 2 / np.pi * A) + np.pi / 2 * E):
         return True
     return None if A.count_nonzero() else False
 
 
-def telling_probes(real: Realization) -> tuple[Array, Array] | None:
+def revealing_signals(system: Realization) -> tuple[Array, Array] | None:
     """Inputs and outputs through which every mode that is not stable must show.
 
-    Such a mode gains energy, so it has a share in the few directions in which energy can grow, or
+    Such a mode gains energy, so it has a part in the few directions in which energy can grow, or
     passes through a delay that is not local. None if there are too many of those.
     """
-    if (pairs := kinematic_pairs(real)) and _verdict(real, *pairs):
-        return _round_a_structure(real, np.setdiff1d(np.arange(real.n), pairs))
-    local = real.state_channels() & (count_nonzero(real.F, 0) * count_nonzero(real.G, 1) <= _LOCAL)
-    local &= not real.discrete
+    if (pairs := kinematic_pairs(system)) and _verdict(system, *pairs):
+        return _round_a_structure(system, np.setdiff1d(np.arange(system.n), pairs))
+    local = system.state_channels() & (
+        count_nonzero(system.F, 0) * count_nonzero(system.G, 1) <= _LOCAL
+    )
+    local &= not system.discrete
     if (~local).sum() > _MOST_PROBES:
         return None
-    sides = _growing(real) if real.discrete else [_active(real, np.flatnonzero(local))] * 2
+    sides = _growing(system) if system.discrete else [_active(system, np.flatnonzero(local))] * 2
     if sides[0] is None or sides[1] is None:
         return None
-    wide = real.only_channels(np.flatnonzero(~local))
+    wide = system.only_channels(np.flatnonzero(~local))
     B, C = np.hstack([sides[0], dense(wide.F)]), np.hstack([sides[1], dense(wide.G.T)])
     return unit_columns(B), unit_columns(C).T
 
 
-def _round_a_structure(real: Realization, others: Array) -> tuple[Array, Array] | None:
+def _round_a_structure(system: Realization, others: Array) -> tuple[Array, Array] | None:
     """A stable structure can turn unstable only through the other states and the delays."""
-    if len(others) + real.k > _MOST_PROBES:
+    if len(others) + system.k > _MOST_PROBES:
         return None
-    own = embedded(np.eye(len(others)), others, real.n)
-    return unit_columns(np.hstack([own, dense(real.F)])), unit_columns(
-        np.hstack([own, dense(real.G.T)])
+    own = embedded(np.eye(len(others)), others, system.n)
+    return unit_columns(np.hstack([own, dense(system.F)])), unit_columns(
+        np.hstack([own, dense(system.G.T)])
     ).T
 
 
-def _growing(real: Realization) -> list[Array | None]:
-    A, E = real.A, real.mass
+def _growing(system: Realization) -> list[Array | None]:
+    A, E = system.A, system.mass
     losses = E @ E.T - A @ A.T, E.T @ E - A.T @ A
     return [negative_directions(H, _MOST_PROBES) for H in losses]
 
 
-def _active(real: Realization, local: Array) -> Array | None:
-    E = real.mass
+def _active(system: Realization, local: Array) -> Array | None:
+    E = system.mass
     diagonal = E.count_nonzero() == np.count_nonzero(E.diagonal() > 0)
-    if real.orders.max() > 1 or not (diagonal or (not real.mixed and _is_mass(E))):
+    if system.orders.max() > 1 or not (diagonal or (not system.mixed and _is_mass(E))):
         return None
-    late = abs(real.F[:, local]) @ abs(real.G[local])
+    late = abs(system.F[:, local]) @ abs(system.G[local])
     fed = sp.diags_array(np.ravel((late + late.T).sum(axis=1)))
-    return negative_directions(-real.A - real.A.T - fed, _MOST_PROBES)
+    return negative_directions(-system.A - system.A.T - fed, _MOST_PROBES)
 
 
 def _is_mass(E: Matrix) -> bool:

@@ -13,11 +13,11 @@ from ..base.form import Realization
 from ..standard.modal_split import with_exact_integrators, without_hidden_modes
 
 _MOST_MODES = 96
-# A vector is in the null space if the matrix leaves less than this share of its terms.
+# A vector is in the null space if the matrix leaves less than this fraction of its terms.
 _NULL = 20 * EPS
-# The shift that makes a singular matrix invertible, as a share of its size.
+# The shift that makes a singular matrix invertible, as a fraction of its size.
 _SHIFT = 1e-14
-# A coupling below this share of the vectors' sizes is none.
+# A coupling below this fraction of the vectors' sizes is none.
 _UNCOUPLED = 1e-9
 # The bases are this many times less exact than rounding.
 _ROUGH = 1e4
@@ -32,12 +32,12 @@ class ModesAtDC:
     basis: Array
 
 
-def integrating(real: Realization, pairs: tuple[Array, Array] | None) -> ModesAtDC | None:
+def integrating(system: Realization, pairs: tuple[Array, Array] | None) -> ModesAtDC | None:
     """Split off the modes at DC; None if there are none, or too many, or delays."""
-    if real.k or real.mixed:
+    if system.k or system.mixed:
         return None
-    E = stored(real.mass, True)
-    A = stored(real.A, True) - real.discrete * E
+    E = stored(system.mass, True)
+    A = stored(system.A, True) - system.discrete * E
     if (bases := _rigid_modes(A, E, *pairs) if pairs else _chains(A, E)) is None:
         return None
     W, V = bases
@@ -45,15 +45,19 @@ def integrating(real: Realization, pairs: tuple[Array, Array] | None) -> ModesAt
     small = W.T @ (A @ V)
     small[np.abs(small) <= _NULL * np.abs(W).T @ (abs(A) @ np.abs(V))] = 0
     rate = float(norm(small)) or 1.0
-    part = real.with_dynamics(small, W.T @ real.B, real.C @ V, 0 * real.D)
-    part = with_exact_integrators(part.but(origin=real.origin_through(W, V)), 0.0, _ROUGH * rate)
-    part = without_hidden_modes(part, (np.diag([rate]), norm(W) * real.B, norm(V) * real.C))
-    modes = part.but(A=part.A + real.discrete * np.eye(part.n), origin=part.origin)
-    rest = real.but(B=real.B - E @ V @ (W.T @ real.B), C=real.C - real.C @ V @ (E.T @ W).T)
-    origin = real.origin_through(
+    part = system.with_dynamics(small, W.T @ system.B, system.C @ V, 0 * system.D)
+    part = with_exact_integrators(
+        part.replace(origin=system.origin_through(W, V)), 0.0, _ROUGH * rate
+    )
+    part = without_hidden_modes(part, (np.diag([rate]), norm(W) * system.B, norm(V) * system.C))
+    modes = part.replace(A=part.A + system.discrete * np.eye(part.n), origin=part.origin)
+    rest = system.replace(
+        B=system.B - E @ V @ (W.T @ system.B), C=system.C - system.C @ V @ (E.T @ W).T
+    )
+    origin = system.origin_through(
         lambda Y: Y - W @ ((E @ V).T @ Y), lambda X: X - V @ (W.T @ (E @ X))
     )
-    return ModesAtDC(modes, rest.but(origin=origin), V)
+    return ModesAtDC(modes, rest.replace(origin=origin), V)
 
 
 def null_spaces(M: Matrix) -> tuple[Array, Array] | None:

@@ -8,46 +8,46 @@ from ... import limits
 from ...errors import ReductionError, TooLargeError, UnsupportedError
 from ...numerics.functions.polishing import Roots
 from ...numerics.linalg.matrices import Array, new_directions, unit_columns
-from ...numerics.linalg.spectral.spectrum import excess
+from ...numerics.linalg.spectral.spectrum import distance_past_boundary
 from ...numerics.linalg.threads import one_thread_pool
-from ..base.blocks import delayed_blocks, undelayed_part
+from ..base.blocks import blocks_without_delays, delayed_blocks
 from ..base.characteristic import Resolvent
 from ..base.form import Realization
 from ..base.second_order import with_plain_kinematics
 from ..poles.classification import ON_BOUNDARY
 from ..poles.search import pole_list, poles
 from ..poles.stability import all_stable, stable, unstable_roots
-from .energy import stability_of_structure, stability_of_symmetric_network, telling_probes
+from .energy import revealing_signals, stability_of_structure, stability_of_symmetric_network
 from .sample_points import PoleAtZeroError, Sampling
 from .subspace import Subspace, is_costly
 
 # So many poles are found, not counting conjugates, in at most so many rounds.
 _POLES, _ROUNDS = 6, 14
-# A pole is found if a sample on it moves it by less than this share; of the fastest, if it is
-# slower than the second share of that. After some rounds, what still moves it is rounding.
+# A pole is found if a sample on it moves it by less than this fraction; of the fastest, if it is
+# slower than the second fraction of that. After some rounds, what still moves it is rounding.
 _SETTLED, _SLOW, _PATIENCE = 1e-6, 1e-2, 5
-# Slow modes are sought from this share of the fastest rate, so that an integrator does no harm.
+# Slow modes are sought from this fraction of the fastest rate, so that an integrator does no harm.
 _NEAR_ZERO = 1e-10
-# The response to the probes is matched to this share of its gain, at every frequency. The second
+# The response to the probes is matched to this fraction of its gain, at every frequency. The second
 # is for structures, whose narrow resonances hardly show beside them.
 _PROBED = 1e-4, 1e-6
 
 
-def any_poles(real: Realization, right_of: float | None = None) -> Roots:
+def any_poles(system: Realization, right_of: float | None = None) -> Roots:
     """`poles` or, where a sparse model puts those out of reach, the nearest to the boundary."""
-    if not real.sparse or all(map(_has_listable_poles, _large_blocks(real))):
-        return pole_list(real, right_of)
+    if not system.sparse or all(map(_has_listable_poles, _large_blocks(system))):
+        return pole_list(system, right_of)
     with one_thread_pool():
-        if exact := Subspace(real).condensed():
-            return pole_list(exact.real, right_of)
+        if exact := Subspace(system).condensed():
+            return pole_list(exact.system, right_of)
         if right_of is None:
-            return Roots.sharp(_nearest_poles(real))
-    return pole_list(real, right_of)
+            return Roots.sharp(_nearest_poles(system))
+    return pole_list(system, right_of)
 
 
-def _large_blocks(real: Realization) -> list[Realization]:
+def _large_blocks(system: Realization) -> list[Realization]:
     """The pieces of a sparse model that would each be made dense."""
-    return [undelayed_part(real), *(block.system for block in delayed_blocks(real))]
+    return [blocks_without_delays(system), *(block.system for block in delayed_blocks(system))]
 
 
 def _has_listable_poles(block: Realization) -> bool:
@@ -55,21 +55,21 @@ def _has_listable_poles(block: Realization) -> bool:
     return block.n <= limits.DENSE and not (late and is_costly(block))
 
 
-def any_stability(real: Realization) -> bool:
+def any_stability(system: Realization) -> bool:
     """`stable`, which for a large sparse model raises if nothing decides it."""
-    if not is_costly(real):
-        return stable(real)
-    if real.k and max(block.n for block in _large_blocks(real)) < real.n:
-        return all_stable(any_stability, _large_blocks(real))
+    if not is_costly(system):
+        return stable(system)
+    if system.k and max(block.n for block in _large_blocks(system)) < system.n:
+        return all_stable(any_stability, _large_blocks(system))
     with one_thread_pool():
-        if (verdict := quick_stability(real)) is not None:
+        if (verdict := quick_stability(system)) is not None:
             return verdict
-        if exact := Subspace(real).condensed():
-            return stable(exact.real)
-        if real.n <= limits.DENSE:
-            return stable(real)
+        if exact := Subspace(system).condensed():
+            return stable(exact.system)
+        if system.n <= limits.DENSE:
+            return stable(system)
         with suppress(UnsupportedError):
-            if _shows_instability(real):
+            if _shows_instability(system):
                 return False
     raise TooLargeError(
         "the stability of this model cannot be decided: it is too large for dense methods, and its "
@@ -78,21 +78,21 @@ def any_stability(real: Realization) -> bool:
     )
 
 
-def quick_stability(real: Realization) -> bool | None:
+def quick_stability(system: Realization) -> bool | None:
     """What the energy of a sparse model decides, if anything."""
-    real = with_plain_kinematics(real.without_idle_channels())
+    system = with_plain_kinematics(system.without_idle_channels())
     for test in (stability_of_structure, stability_of_symmetric_network):
-        if (verdict := test(real)) is not None:
+        if (verdict := test(system)) is not None:
             return verdict
-    if (probes := telling_probes(real)) is None:
+    if (probes := revealing_signals(system)) is None:
         return None
-    if not probes[0].size and not real.H.count_nonzero():
+    if not probes[0].size and not system.H.count_nonzero():
         return True
-    space = _probed(real, *probes)
+    space = _probed(system, *probes)
     try:
-        sampling = Sampling(space, (0, real.nyquist), None, accuracy=_PROBED[bool(space.pairs)])
+        sampling = Sampling(space, (0, system.nyquist), None, accuracy=_PROBED[bool(space.pairs)])
         sampling.refine(np.inf)
-        if stable(small := sampling.projection.real):
+        if stable(small := sampling.projection.system):
             return True
         return False if any(map(sampling.confirms, unstable_roots(small)[:_POLES])) else None
     except PoleAtZeroError:
@@ -101,45 +101,49 @@ def quick_stability(real: Realization) -> bool | None:
         return None
 
 
-def _probed(real: Realization, B: Array, C: Array) -> Subspace:
+def _probed(system: Realization, B: Array, C: Array) -> Subspace:
     """A subspace for other inputs and outputs, which holds them from the start."""
-    silent = real.without_signals()
+    silent = system.without_signals()
     space = Subspace(
         silent.with_inputs(np.zeros((0, B.shape[1])))
         .with_outputs(np.zeros((len(C), 0)))
-        .but(B=B, C=C)
+        .replace(B=B, C=C)
     )
     space.add_states(np.hstack([B, C.T]) / space.units[:, None])
     return space
 
 
-def _shows_instability(real: Realization) -> bool:
-    found = _nearest_poles(real)
-    return bool((excess(found, real.discrete) >= -ON_BOUNDARY * np.abs(found).max()).any())
+def _shows_instability(system: Realization) -> bool:
+    found = _nearest_poles(system)
+    return bool(
+        (distance_past_boundary(found, system.discrete) >= -ON_BOUNDARY * np.abs(found).max()).any()
+    )
 
 
-def _nearest_poles(real: Realization) -> Array:
+def _nearest_poles(system: Realization) -> Array:
     """Project on the slow modes and on samples up the axis; then sample at the rightmost poles."""
-    probes = telling_probes(real) or (real.B[:, :0], real.C[:0])
-    space = _probed(real, np.hstack([real.B, probes[0]]), np.vstack([real.C, probes[1]]))
+    probes = revealing_signals(system) or (system.B[:, :0], system.C[:0])
+    space = _probed(system, np.hstack([system.B, probes[0]]), np.vstack([system.C, probes[1]]))
     pinned: list[complex] = []
     _explore(space)
     for turn in range(_ROUNDS):
-        found = poles(space.projection().real)
+        found = poles(space.projection().system)
         # Rounding may turn a double real pole into a pair.
         found = np.where(np.abs(found.imag) <= ON_BOUNDARY * np.abs(found), found.real, found)
         found = found[found.imag >= 0]
         # Of poles that are equally near, the slow ones go first.
-        nearness = excess(found, real.discrete) - _SETTLED * np.abs(found - real.discrete)
+        nearness = distance_past_boundary(found, system.discrete) - _SETTLED * np.abs(
+            found - system.discrete
+        )
         found = found[np.argsort(-nearness)][:_POLES]
-        size = np.abs(found - real.discrete)
+        size = np.abs(found - system.discrete)
         near = (
             _SETTLED * 3 ** max(turn - _PATIENCE, 0) * np.maximum(size, _SLOW * size.max(initial=0))
         )
         moved = np.abs(found[:, None] - pinned).min(axis=1, initial=np.inf) > near
         if not moved.any():
             found = np.append(found, found[found.imag > 0].conj())
-            return found[np.lexsort((found.imag, -excess(found, real.discrete)))]
+            return found[np.lexsort((found.imag, -distance_past_boundary(found, system.discrete)))]
         for pole, distance in zip(found[moved], near[moved], strict=True):
             _iterate(space, complex(pole + distance / 2), width=2, steps=2, keep_all=False)
             pinned.append(pole)
@@ -159,11 +163,11 @@ def _explore(space: Subspace) -> None:
             space.add(Resolvent(full, complex(point)).right(), full.B[:, :0], sparingly=True)
 
 
-def _resolvent_near(real: Realization, point: complex) -> Resolvent:
+def _resolvent_near(system: Realization, point: complex) -> Resolvent:
     """That at a point or, where rounding makes it a pole, a little to the right."""
-    for share in np.append(0, np.geomspace(1e-4, 1e6, 6)):
+    for fraction in np.append(0, np.geomspace(1e-4, 1e6, 6)):
         with suppress(np.linalg.LinAlgError):
-            return Resolvent(real, point + share * abs(point - real.discrete))
+            return Resolvent(system, point + fraction * abs(point - system.discrete))
     raise UnsupportedError("the model is singular at every frequency, so it has no poles")
 
 

@@ -18,25 +18,25 @@ from ..base.form import Realization
 from ..base.origin import Map
 from ..standard.simplify import without_fast_modes
 
-# A projected E is symmetric if its skew part is below this share of it.
+# A projected E is symmetric if its skew part is below this fraction of it.
 _SYMMETRIC = 1e-12
-# The coefficient of a derivative is rounding below this share of the terms that it sums.
+# The coefficient of a derivative is rounding below this fraction of the terms that it sums.
 _CANCELLED = 1e-9
 
 
 @dataclass(frozen=True)
 class Explicit:
-    """A model `real`, with the states of another as `turn` x + `passed` u."""
+    """A model `system`, with the states of another as `turn` x + `passed` u."""
 
-    real: Realization
+    system: Realization
     turn: Array
     passed: Array
 
     def with_static_supports(self) -> "Explicit":
         """The same with its very fast states at their steady state, which keeps sweeps short."""
-        real, p = self.real, len(self.real.D)
-        C, D = np.vstack([real.C, self.turn]), np.vstack([real.D, self.passed])
-        seen = real.but(C=C, D=D, L=np.pad(real.L, ((0, len(self.turn)), (0, 0))))
+        system, p = self.system, len(self.system.D)
+        C, D = np.vstack([system.C, self.turn]), np.vstack([system.D, self.passed])
+        seen = system.replace(C=C, D=D, L=np.pad(system.L, ((0, len(self.turn)), (0, 0))))
         slow = without_fast_modes(seen, np.inf)
         return Explicit(slow.with_outputs(np.eye(p, len(C))), slow.C[p:], slow.D[p:])
 
@@ -51,12 +51,12 @@ class Projection:
     _through: Array
 
     @property
-    def real(self) -> Realization:
+    def system(self) -> Realization:
         """The small model."""
-        return self._small.real
+        return self._small.system
 
     def lifted(self, x: Array, u: Array) -> Array:
-        """The model's own states, as columns, for those of `real` and the first inputs."""
+        """The model's own states, as columns, for those of `system` and the first inputs."""
         whole = self._spread(self._small.turn @ x + self._small.passed[:, : len(u)] @ u)
         whole += self._through @ u
         whole *= self._units[:, None]
@@ -81,7 +81,7 @@ def explicit(small: Realization, constrained: bool, with_states: bool) -> Explic
     if moving.all():
         return Explicit(unit, V, 0 * unit.B)
     free = _unconstrained(unit, len(E), with_states)
-    return Explicit(free.real, V @ free.turn, V @ free.passed) if free else unchanged
+    return Explicit(free.system, V @ free.turn, V @ free.passed) if free else unchanged
 
 
 def _inverse_halves(E: Array) -> tuple[Array, Array]:
@@ -95,17 +95,17 @@ def _inverse_halves(E: Array) -> tuple[Array, Array]:
 
 def _unconstrained(unit: Realization, n: int, with_states: bool) -> Explicit | None:
     """The motion that constraints allow, where E is I for n states and then 0."""
-    opened, inputs = unit.opened(), unit.B.shape[1]
-    p, m = opened.D.shape
+    delay_free, inputs = unit.delay_free_part(), unit.B.shape[1]
+    p, m = delay_free.D.shape
     traced = np.eye(unit.n, unit.n if unit.origin else 0)
-    if (solved := solve_constrained(opened.A, np.hstack([opened.B, traced]), n)) is None:
+    if (solved := solve_constrained(delay_free.A, np.hstack([delay_free.B, traced]), n)) is None:
         return None
     B, V, P = solved.B[:, :m], solved.V, solved.P[:, :, :m]
-    seen = opened.C @ P
-    seen[np.abs(seen) <= _CANCELLED * np.abs(opened.C) @ np.abs(P)] = 0
+    seen = delay_free.C @ P
+    seen[np.abs(seen) <= _CANCELLED * np.abs(delay_free.C) @ np.abs(P)] = 0
     origin = unit.origin_through(solved.B[:, m:].T, V)
     free = Realization.of(
-        solved.A, B, opened.C @ V, opened.D + seen[0], alpha=unit.alpha, origin=origin
+        solved.A, B, delay_free.C @ V, delay_free.D + seen[0], alpha=unit.alpha, origin=origin
     )
     terms = np.concatenate([seen, P * with_states], axis=1)
     terms[0, :p] = terms[0, p:, :inputs] = 0  # these need no state
@@ -114,7 +114,7 @@ def _unconstrained(unit: Realization, n: int, with_states: bool) -> Explicit | N
         E, A = block_diagonal([np.eye(free.n), E]), block_diagonal([free.A, np.eye(len(E))])
         C, V = np.hstack([free.C, reads[:p]]), np.hstack([V, reads[p:]])
         free = Realization.of(A, np.vstack([B, drive]), C, free.D, E, alpha=unit.alpha)
-    return Explicit(unit.reclosed(free), V, P[0, :, :inputs])
+    return Explicit(unit.with_delay_free_part(free), V, P[0, :, :inputs])
 
 
 def _differentiators(P: Array) -> tuple[Array, Array, Array]:

@@ -9,28 +9,28 @@ from ... import limits
 from ...errors import ReductionError, warn
 from ...numerics.linalg.matrices import Array, gains, norm2, unit_columns
 from ...numerics.linalg.spectral.maps import mirror_images, with_moved_eigenvalues
-from ...numerics.linalg.spectral.spectrum import excess
+from ...numerics.linalg.spectral.spectrum import distance_past_boundary
 from ...progress import progress_bar
 from ..base.characteristic import Resolvent
 from ..base.form import Band, Realization
 from ..frequency.evaluation import evaluate
 from ..frequency.modal_sum import modal_form, suits_modal_form
-from ..frequency.sweeps import as_features, frequency_grid, natural_band, pole_features
+from ..frequency.sweeps import as_break_points, frequency_grid, natural_band, pole_break_points
 from .subspace import Subspace
 
 _MOST_SAMPLES, _IN_VAIN = 300, 3
-# Unless more is asked for, a projection has the first accuracy, as a share of the peak gain. Above
-# a modest size each digit costs many states, and it falls to the rough one.
+# Unless more is asked for, a projection has the first accuracy, as a fraction of the peak gain.
+# Above a modest size each digit costs many states, and it falls to the rough one.
 _FIRST_ACCURACY, _ROUGH_ACCURACY, _BEST_ACCURACY, _MODEST = 1e-6, 1e-4, 1e-11, 100
-# Over a band, errors are relative to the gain down to this share of its peak.
+# Over a band, errors are relative to the gain down to this fraction of its peak.
 SMALLEST_GAIN = 1e-6
-# In a sweep, gains below this share of the largest need only the accuracy of that size.
+# In a sweep, gains below this fraction of the largest need only the accuracy of that size.
 _FLOOR = 1e-3
 # A matrix that magnifies a random vector by more than this is singular but for rounding.
 _SINGULAR = 1e14
 # A pole is spurious if mirroring it moves the response by less than so many times the error.
 _SPURIOUS = 30.0
-# A projection is spoiled if it misses one of its samples by this share of the peak gain.
+# A projection is spoiled if it misses one of its samples by this fraction of the peak gain.
 _SPOILED = 1e-3
 # A root is confirmed if, this share away from it, the two responses jump alike to the second.
 _NEAR, _ALIKE = 1e-3, 0.3
@@ -95,11 +95,11 @@ class Sampling:
             on_axis * np.exp(self._shift * full.period) if full.discrete else on_axis + self._shift
         )
 
-    def _values(self, real: Realization, omega: Array) -> Array:
+    def _values(self, system: Realization, omega: Array) -> Array:
         allowed = self._accuracy / 100 * (SMALLEST_GAIN if self._band else 1)
-        if suits_modal_form(real) and modal_form(real).inaccuracy <= allowed:
-            return modal_form(real)(self._points(omega))
-        return evaluate(real, self._points(omega), _FLOOR)
+        if suits_modal_form(system) and modal_form(system).inaccuracy <= allowed:
+            return modal_form(system)(self._points(omega))
+        return evaluate(system, self._points(omega), _FLOOR)
 
     def _start(self, tick: Callable[[], object], clear_of_zero: bool) -> None:
         """Sample the low end, then every other decade up to the fastest rate of the model."""
@@ -109,9 +109,9 @@ class Sampling:
             high = max(self._space.fastest_rate() ** (1 / full.lowest_order), 10 * low)
         if clear_of_zero:  # the first of the other modes is not known yet
             self._sample([1e-4 * high], tick)
-            low = natural_band(self.projection.real, 1)[0]
+            low = natural_band(self.projection.system, 1)[0]
         self._sample([low], tick)
-        low = min(max(natural_band(self.projection.real, 0)[0], low), high / 10)
+        low = min(max(natural_band(self.projection.system, 0)[0], low), high / 10)
         count = int(np.clip(np.log10(high / low) * full.lowest_order / 2, 1, 6))
         for omega in np.geomspace(low, high, count + 1)[1:]:
             self._sample([omega], tick)
@@ -128,7 +128,7 @@ class Sampling:
 
     def _recheck(self) -> None:
         """Rounding can keep a projection from matching even its own samples."""
-        found = self._values(self.projection.real, np.array(self._sampled))
+        found = self._values(self.projection.system, np.array(self._sampled))
         missed = float(np.nan_to_num(gains(found - self._answers), nan=self.peak).max())
         spoiled = missed > max(_SPOILED * self.peak, 10 * self.error)
         if spoiled and not self.flaw:
@@ -139,17 +139,21 @@ class Sampling:
         self.flaw = missed * spoiled
 
     def _grid(self) -> Array:
-        real = self.projection.real
-        plain = real.k == 0 and suits_modal_form(real)
-        marks = as_features(real, modal_form(real).values + 0j) if plain else pole_features(real)
-        return frequency_grid(real, self._band, 8, 12, marks - self._shift)
+        system = self.projection.system
+        plain = system.k == 0 and suits_modal_form(system)
+        break_points = (
+            as_break_points(system, modal_form(system).values + 0j)
+            if plain
+            else pole_break_points(system)
+        )
+        return frequency_grid(system, self._band, 8, 12, break_points - self._shift)
 
     def _next_frequencies(self, target: float, states: int) -> list[float]:
-        real, omega = self.projection.real, self._grid()
-        usual = np.clip(self._first * (real.n / _MODEST) ** 6, self._first, _ROUGH_ACCURACY)
+        system, omega = self.projection.system, self._grid()
+        usual = np.clip(self._first * (system.n / _MODEST) ** 6, self._first, _ROUGH_ACCURACY)
         usual = self._first if self._band else usual
         self._accuracy = float(np.clip(target / (self.peak or 1), _BEST_ACCURACY, usual))
-        now, then = (self._values(one.real, omega) for one in (self.projection, self._previous))
+        now, then = (self._values(one.system, omega) for one in (self.projection, self._previous))
         with np.errstate(invalid="ignore"):
             change, gain = gains(now - then), gains(now)
         usable = np.isfinite(change) & ~np.isin(omega, self._sampled) & (omega >= self._lowest)
@@ -164,27 +168,27 @@ class Sampling:
 
         doubt = np.where(usable, change, 0) / allowed(gain)
         confirmed, self.error = (misses / allowed(true_gains)).max() <= 1, float(misses.max())
-        if confirmed and doubt.max() <= 1 and real.n >= states:
+        if confirmed and doubt.max() <= 1 and system.n >= states:
             return []
         if self.is_exhausted or self._at_limit:
             return []
-        if real.n > limits.SURROGATE or len(self._sampled) > _MOST_SAMPLES:
+        if system.n > limits.SURROGATE or len(self._sampled) > _MOST_SAMPLES:
             warn("sampling stopped at its limit, so info.estimate is rough; pass a narrower band")
             self._at_limit = True
             return []
         # A sweep of a large projection costs more than a sample, so each one places several.
         tops = np.flatnonzero(usable & (doubt >= np.roll(doubt, 1)) & (doubt >= np.roll(doubt, -1)))
         count = (
-            1 + real.n // (40 if self._band else max(30, 4 * sum(real.D.shape)))
+            1 + system.n // (40 if self._band else max(30, 4 * sum(system.D.shape)))
             if doubt.max() > 1
-            else 1 + (real.n > limits.TINY)
+            else 1 + (system.n > limits.TINY)
         )
         return list(omega[tops[np.argsort(-doubt[tops])][:count]])
 
     def _sample(self, frequencies: list[float], tick: Callable[[], object]) -> None:
         omega, sparingly = np.array(frequencies), not self._band and self._space.size > _MODEST
         for one, point, known in zip(
-            omega, self._points(omega), self._values(self.projection.real, omega), strict=True
+            omega, self._points(omega), self._values(self.projection.system, omega), strict=True
         ):
             resolvent = self._resolvent(one, complex(point))
             value = resolvent.value()
@@ -221,13 +225,13 @@ class Sampling:
 
         By Nehari's theorem, no other poles can be unstable if the model is stable.
         """
-        real = self.projection.real
-        form, edge = modal_form(real), self._points(np.zeros(1)).real.item()
+        system = self.projection.system
+        form, edge = modal_form(system), self._points(np.zeros(1)).real.item()
         values, vectors = form.values, form.vectors
-        beyond = (np.abs(values) if real.discrete else values.real) - edge
+        beyond = (np.abs(values) if system.discrete else values.real) - edge
         if not (beyond > 0).any():
-            return real, 0.0
-        mirrored = mirror_images(values, real.discrete, edge=edge)
+            return system, 0.0
+        mirrored = mirror_images(values, system.discrete, edge=edge)
         s, limit = (
             self._points(self._grid()),
             _SPURIOUS * max(self.error, _BEST_ACCURACY * self.peak),
@@ -236,9 +240,9 @@ class Sampling:
         for chosen in (beyond > 0, (beyond > 0) & (residues <= limit * beyond)):
             terms = 1 / (s[:, None] - values[chosen]) - 1 / (s[:, None] - mirrored[chosen])
             if (moved := gains(form.C[:, chosen] * terms[:, None] @ form.B[chosen]).max()) <= limit:
-                A = with_moved_eigenvalues(real.A, vectors, (mirrored - values) * chosen)
-                return real.but(A=A, origin=real.origin), float(moved)
-        return real, 0.0
+                A = with_moved_eigenvalues(system.A, vectors, (mirrored - values) * chosen)
+                return system.replace(A=A, origin=system.origin), float(moved)
+        return system, 0.0
 
     def pin(self, poles: Array) -> None:
         """Take in the modes of some poles, which later samples then leave as they are."""
@@ -254,15 +258,17 @@ class Sampling:
 
     def confirms(self, root: complex) -> bool:
         """Whether the model has a root of the projection too, and it shows in the response."""
-        real = self.projection.real
-        step = _NEAR * max(float(excess(np.array(root), real.discrete)), _NEAR * abs(root))
+        system = self.projection.system
+        step = _NEAR * max(
+            float(distance_past_boundary(np.array(root), system.discrete)), _NEAR * abs(root)
+        )
 
         def jump(one: Realization, step: float) -> Array:
             return Resolvent(one, root + step).value() - Resolvent(one, root - step).value()
 
         # Across a pole the jump grows as the step shrinks. A spurious one hardly shows.
-        small = jump(real, step)
-        if norm2(small) <= norm2(jump(real, 4 * step)):
+        small = jump(system, step)
+        if norm2(small) <= norm2(jump(system, 4 * step)):
             return False
         large = jump(self._space.full, step)
         return norm2(large - small) <= _ALIKE * norm2(large)

@@ -26,7 +26,7 @@ from .projection import Projection, explicit
 
 # What a unit vector adds to the basis is rounding below this length.
 _NEW_DIRECTION = 1e-11
-# A direction below this share of the newest in a sample adds far less than it costs.
+# A direction below this fraction of the newest in a sample adds far less than it costs.
 _NEWEST = 0.05
 
 
@@ -53,7 +53,7 @@ class _Part:
         return cls([positions, velocities], velocities, np.zeros((len(positions), 0)))
 
     def allowed(self, vectors: Array) -> Array:
-        """The vectors without their share of the avoided modes."""
+        """The vectors without their components along the avoided modes."""
         return vectors - self.avoided[0] @ (self.avoided[1] @ vectors) if self.avoided else vectors
 
 
@@ -76,21 +76,24 @@ class Subspace:
     """
 
     def __init__(
-        self, real: Realization, keep_pairs: bool = True, with_states: bool = False
+        self, system: Realization, keep_pairs: bool = True, with_states: bool = False
     ) -> None:
         self._with_states, self._moving_supports = with_states, False
-        real = with_plain_kinematics(real.without_idle_channels())
-        odd, real = natural_units(real), in_natural_units(real)
-        self.pairs = _plain_pairs(real) if keep_pairs else None
-        rows, units = as_stiff_as_structure(real) if self.pairs else scaling_of(real)
-        real, self.units = real.rescaled(rows, units), units * (odd[1][: real.n] if odd else 1)
-        self._algebraic = None if self.pairs else Algebraic.of(real)
-        self.full = self._algebraic.without_feedthrough() if self._algebraic else real
+        system = with_plain_kinematics(system.without_idle_channels())
+        odd, system = natural_units(system), in_natural_units(system)
+        self.pairs = _plain_pairs(system) if keep_pairs else None
+        rows, units = as_stiff_as_structure(system) if self.pairs else scaling_of(system)
+        system, self.units = (
+            system.rescaled(rows, units),
+            units * (odd[1][: system.n] if odd else 1),
+        )
+        self._algebraic = None if self.pairs else Algebraic.of(system)
+        self.full = self._algebraic.without_feedthrough() if self._algebraic else system
         self.eliminates = bool(self._algebraic and self._algebraic.is_separable)
-        self._multipliers = _Part.empty(multipliers(real))
+        self._multipliers = _Part.empty(multipliers(system))
         self._parts, self._piece = self._empty_parts(), cache(self._cut)
-        self._none = np.zeros(real.B.shape)
-        self._extended: list[Array] = [np.zeros((real.n, 0))] * 2
+        self._none = np.zeros(system.B.shape)
+        self._extended: list[Array] = [np.zeros((system.n, 0))] * 2
         if self.pairs:
             self._add_normals_of_others()
 
@@ -124,7 +127,7 @@ class Subspace:
             return float(np.sqrt(abs(K).sum(axis=0).max() / (abs(M).max() or 1)))
         full = self.full
         sizes = abs(full.A).sum(axis=0) + abs(full.F).sum(axis=0) @ abs(full.G)
-        return float(sizes.max() / (abs(full.mass).max() or 1)) or 1 / (full.total_lag or 1)
+        return float(sizes.max() / (abs(full.mass).max() or 1)) or 1 / (full.total_delay or 1)
 
     def avoid(self, modes: Array) -> None:
         """Stay E-orthogonal to an invariant subspace of `full` that no output sees."""
@@ -157,12 +160,12 @@ class Subspace:
         part.basis = np.eye(len(part.basis))
         return self.projection()
 
-    def _grow(self, part: _Part, samples: Array, share: float = 0.0) -> None:
+    def _grow(self, part: _Part, samples: Array, fraction: float = 0.0) -> None:
         if part.basis.shape[1] == len(part.basis):
             return
         samples = unit_columns(samples)
         vectors = np.hstack([samples.real, samples.imag]) if np.iscomplexobj(samples) else samples
-        fresh = new_directions(part.basis, part.allowed(vectors), _NEW_DIRECTION, share)
+        fresh = new_directions(part.basis, part.allowed(vectors), _NEW_DIRECTION, fraction)
         if part.avoided:  # normalising has magnified what rounding left of the avoided modes
             fresh = new_directions(part.basis, part.allowed(fresh), 0.5)
         part.basis = np.hstack([part.basis, fresh])
@@ -220,10 +223,10 @@ class Subspace:
         C, G = (np.hstack([M[:, one.states] @ one.V for one in blocks]) for M in (full.C, full.G))
         E = None if full.E is None else square("E")
         origin = full.origin_through(*(partial(_spread, blocks, side, full.n) for side in "WV"))
-        small = full.but(A=square("A"), B=B, C=C, E=E, F=F, G=G, origin=origin)
+        small = full.replace(A=square("A"), B=B, C=C, E=E, F=F, G=G, origin=origin)
         if full.order_by_state:
             orders = [np.repeat(full.orders[one.states[:1]], one.V.shape[1]) for one in blocks]
-            small = small.but(alpha=np.concatenate(orders))
+            small = small.replace(alpha=np.concatenate(orders))
         constrained = bool(self.pairs or self._multipliers.equations.size)
         form = explicit(small.with_few_channels(), constrained, self._with_states)
         form = form.with_static_supports() if self._moving_supports else form
@@ -239,11 +242,11 @@ def _spread(blocks: list[_Block], side: str, n: int, X: Array) -> Array:
     return whole
 
 
-def _plain_pairs(real: Realization) -> tuple[Array, Array] | None:
+def _plain_pairs(system: Realization) -> tuple[Array, Array] | None:
     """The kinematic pairs, if each velocity is the same multiple of its position's derivative."""
-    if (pairs := kinematic_pairs(real)) is None:
+    if (pairs := kinematic_pairs(system)) is None:
         return None
-    ratios = real.A[pairs[0]][:, pairs[1]].diagonal() / real.mass.diagonal()[pairs[0]]
+    ratios = system.A[pairs[0]][:, pairs[1]].diagonal() / system.mass.diagonal()[pairs[0]]
     return pairs if np.ptp(ratios) == 0 else None
 
 
@@ -252,7 +255,7 @@ def _between(W: Array, M: Matrix, V: Array) -> Array:
     return np.zeros((W.shape[1], V.shape[1])) if empty else W.T @ (M @ V)
 
 
-def is_costly(real: Realization) -> bool:
+def is_costly(system: Realization) -> bool:
     """Whether a sparse model is simulated or tested much faster through a projection."""
-    many_delays = real.n > limits.MANY_DELAYS and real.k > real.n / 4
-    return real.sparse and (many_delays or not real.affordable)
+    many_delays = system.n > limits.MANY_DELAYS and system.k > system.n / 4
+    return system.sparse and (many_delays or not system.affordable)

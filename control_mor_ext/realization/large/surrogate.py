@@ -25,25 +25,25 @@ _MOST_CHECKED = 6
 
 
 class Surrogate:
-    """A dense `real` that, with the plain modes `kept`, stands in for a model.
+    """A dense `system` that, with the plain modes `kept`, stands in for a model.
 
     `kept` are the integrators and unstable modes of a large model without delays. `small` is the
-    dense form of a model that is cheap to test; if it is cheap to sweep too, `real` is `exact`.
+    dense form of a model that is cheap to test; if it is cheap to sweep too, `system` is `exact`.
     """
 
     def __init__(
         self,
-        real: Realization,
+        system: Realization,
         band: Band | None,
         progress: bool | None,
         tol: float | None = None,
     ) -> None:
         self.band, self.error, self._progress = band, 0.0, progress
-        self.kept = self._slow = Realization.gain(0 * real.D).but(dt=real.dt)
-        self.small, (low, high) = _small_form(real), band or (0, np.inf)
+        self.kept = self._slow = Realization.gain(0 * system.D).replace(dt=system.dt)
+        self.small, (low, high) = _small_form(system), band or (0, np.inf)
         self.exact = self.small is not None and _is_cheap(self.small)
         if self.small is not None:
-            self.real = self.small
+            self.system = self.small
             for omega in boundary_frequencies(self.small):
                 if low <= omega <= high:
                     raise pole_error(omega)
@@ -51,7 +51,7 @@ class Surrogate:
             return
         self._unstable: Realization | None = None
         self._states = 0
-        self._sampling = self._started(Subspace(real))
+        self._sampling = self._started(Subspace(system))
         self._sampling.refine(np.inf if tol is None else tol / 30)
         self._settle()
 
@@ -76,13 +76,13 @@ class Surrogate:
 
     @property
     def whole(self) -> Realization:
-        """The stand-in for the whole model."""
-        return add(self.kept, self.real) if self.kept.n else self.real
+        """The surrogate for the whole model."""
+        return add(self.kept, self.system) if self.kept.n else self.system
 
     @cached_property
     def sweep(self) -> tuple[Array, Array]:
         """A grid that resolves the response over the band, and the response on it."""
-        return sweep(self.real, self.band)
+        return sweep(self.system, self.band)
 
     def refine(self, target: float, states: int = 0) -> bool:
         """Sample until the error is below `target` with `states` states. True if that took any."""
@@ -90,19 +90,23 @@ class Surrogate:
             return False
         self._states = max(self._states, states)
         sampled = self._sampling.refine(target, states)
-        if changed := sampled or self.real.n < min(
-            states, self._sampling.projection.real.n - 2 * self.kept.n
+        if changed := sampled or self.system.n < min(
+            states, self._sampling.projection.system.n - 2 * self.kept.n
         ):
             self._settle()
         return changed
 
     def _settle(self) -> None:
         sampling = self._sampling
-        self.real, self.error = sampling.projection.real, sampling.error
-        if self.band is None and not (self.real.k or self.real.fractional) and self.real.E is None:
+        self.system, self.error = sampling.projection.system, sampling.error
+        if (
+            self.band is None
+            and not (self.system.k or self.system.fractional)
+            and self.system.E is None
+        ):
             self._settle_plain()
         self.error += sampling.flaw
-        self.real = add(self.real, self._slow) if self._slow.n else self.real
+        self.system = add(self.system, self._slow) if self._slow.n else self.system
         self.__dict__.pop("sweep", None)
 
     def _settle_plain(self) -> None:
@@ -115,16 +119,18 @@ class Surrogate:
                 parts, moved = _parts_of(sampling)
             self._unstable = parts.unstable
             self.kept = add(self.kept, parts.unstable) if parts.unstable.n else self.kept
-        self.real, dropped = parts.compressed(sampling.error / 10, max(self._states, limits.SMALL))
+        self.system, dropped = parts.compressed(
+            sampling.error / 10, max(self._states, limits.SMALL)
+        )
         self.error = sampling.error + moved + dropped
         if parts.unstable.n > self._unstable.n:  # these are too faint to have shown at first
-            self.real = add(self.real, parts.unstable_besides(self._unstable))
+            self.system = add(self.system, parts.unstable_besides(self._unstable))
 
     def with_modes(self, poles: Array) -> Realization:
         """The stable part of a plain projection that has taken in the modes near some poles."""
         if len(poles):
             self._sampling.pin(poles)
-        if self._sampling.projection.real.E is not None:
+        if self._sampling.projection.system.E is not None:
             raise ReductionError(
                 "the modes of a large model need an E that is invertible, or of index one; use "
                 "interp_reduce"
@@ -133,17 +139,17 @@ class Surrogate:
         return add(stable, self._slow) if self._slow.n else stable
 
     def has_unstable_root(self) -> bool:
-        """Whether an unstable root of `real` is one of the model too."""
-        if self.small is not None or self.band or surely_stable(self.real):
+        """Whether an unstable root of `system` is one of the model too."""
+        if self.small is not None or self.band or surely_stable(self.system):
             return False
         with suppress(UnsupportedError):
-            return any(map(self._sampling.confirms, unstable_roots(self.real)[:_MOST_CHECKED]))
+            return any(map(self._sampling.confirms, unstable_roots(self.system)[:_MOST_CHECKED]))
         return False
 
 
 def _parts_of(sampling: Sampling) -> tuple[PlainParts, float]:
-    real, moved = sampling.without_spurious_poles()
-    return PlainParts(real), moved
+    system, moved = sampling.without_spurious_poles()
+    return PlainParts(system), moved
 
 
 def _is_cheap(small: Realization) -> bool:
@@ -151,19 +157,21 @@ def _is_cheap(small: Realization) -> bool:
     return largest <= limits.TINY or small.k <= small.n / 4
 
 
-def _is_damped(real: Realization, velocities: Array) -> bool:
-    return bool(real.n > 2 * len(velocities) or real.A[velocities][:, velocities].count_nonzero())
+def _is_damped(system: Realization, velocities: Array) -> bool:
+    return bool(
+        system.n > 2 * len(velocities) or system.A[velocities][:, velocities].count_nonzero()
+    )
 
 
-def _small_form(real: Realization) -> Realization | None:
+def _small_form(system: Realization) -> Realization | None:
     """The simplified model, if testing it is cheap."""
-    if real.n > limits.QUICKLY_SPLIT:
+    if system.n > limits.QUICKLY_SPLIT:
         return None
     try:
-        simple, higher = simplified(real, "interp_reduce")
+        simple, polynomial_part = simplified(system, "interp_reduce")
     except UnsupportedError:
         return None
-    if higher or not (simple.n <= limits.SMALL or _is_cheap(simple)):
+    if polynomial_part or not (simple.n <= limits.SMALL or _is_cheap(simple)):
         return None
     # A mode on the boundary stands in the way only if it is not hidden.
     return (

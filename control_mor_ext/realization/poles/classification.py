@@ -4,7 +4,12 @@ import numpy as np
 
 from ...errors import UnsupportedError
 from ...numerics.linalg.matrices import Array, block_diagonal
-from ...numerics.linalg.spectral.spectrum import BOUNDARY, excess, schur_eigenvalues, sides
+from ...numerics.linalg.spectral.spectrum import (
+    BOUNDARY,
+    distance_past_boundary,
+    schur_eigenvalues,
+    sides,
+)
 from ...numerics.linalg.triangular_form import schur
 from ..base.derivatives import AdvancedError
 from ..base.form import Realization, remembered
@@ -13,7 +18,7 @@ from .neutral import strong_gain
 from .parts import determinant, doubtful_parts, has_pole_at_dc
 from .search import part_roots
 
-# A root this near the boundary, as a share of its modulus or as an angle, is on it.
+# A root this near the boundary, as a fraction of its modulus or as an angle, is on it.
 ON_BOUNDARY = 1e-12
 
 
@@ -43,7 +48,7 @@ def _boundary_frequencies(part: Realization) -> Array:
     except UnsupportedError:
         return np.array(known)
     omega = np.abs(np.angle(found) if part.discrete else found.imag)
-    on_it = np.abs(excess(found, part.discrete)) <= ON_BOUNDARY * np.abs(found)
+    on_it = np.abs(distance_past_boundary(found, part.discrete)) <= ON_BOUNDARY * np.abs(found)
     if part.k and not part.fractional:  # a scattered cluster may reach the boundary from afar
         f = determinant(part)
         on_it |= (f.at_log_z if part.discrete else f.at)(1j * omega).noise >= 1

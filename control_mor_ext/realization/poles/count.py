@@ -59,18 +59,20 @@ def _turn(part: Realization, shift: float, top: float) -> float:
 
 def _loop_phase(part: Realization, shift: float, top: float) -> float:
     M = loop_matrices(part, np.array([shift + 1j * top]))[0]
-    return float(np.angle(1 - np.linalg.eigvals(np.exp(-1j * top * part.lags)[:, None] * M)).sum())
+    return float(
+        np.angle(1 - np.linalg.eigvals(np.exp(-1j * top * part.delays)[:, None] * M)).sum()
+    )
 
 
 def _turn_of_fractional(part: Realization, shift: float, top: float) -> float:
     """The same along the logarithm of the frequency, since small orders span many decades."""
-    path, opened = _log_path(part, shift), part.only_channels(np.zeros(0, int))
+    path, delay_free = _log_path(part, shift), part.only_channels(np.zeros(0, int))
     if part.k == 0:
         return turn(_along_line(part, shift), path)
     end = np.log(top)
     near = np.concatenate([[min(path[0], end - 1)], path[1:][path[1:] < end], [end]])
     far = np.concatenate([[end], path[path > end], [max(path[-1], end) + 1]])
-    angle = turn(_along_line(part, shift), near) + turn(_along_line(opened, shift), far)
+    angle = turn(_along_line(part, shift), near) + turn(_along_line(delay_free, shift), far)
     return angle - _loop_phase(part, shift, top)
 
 
@@ -94,7 +96,7 @@ def _log_path(part: Realization, shift: float) -> Array:
     else:
         form = characteristic(part)
         inverse = np.abs(np.linalg.inv(form.matrix(np.asarray(0.0))))
-        late = part.lags.max(initial=0) * (inverse @ form.terms(np.asarray(0.0))).max(initial=0)
+        late = part.delays.max(initial=0) * (inverse @ form.terms(np.asarray(0.0))).max(initial=0)
         slow = (-np.log(inverse.sum(axis=0)[: part.n]) - room) / part.orders
         low = min(slow.min(initial=0), -np.log(late) - room)
     ends = low, max(high, low + 3 * room)
@@ -105,9 +107,12 @@ def _log_path(part: Realization, shift: float) -> Array:
 
 def _end_of_strong_loop(part: Realization, shift: float) -> float:
     """Where the loop has become too weak to carry a root; inf if it surely carries many."""
-    if spectral_radius(np.exp(-shift * part.lags)[:, None] * part.H) >= 1 and len(part.groups) == 1:
+    if (
+        spectral_radius(np.exp(-shift * part.delays)[:, None] * part.H) >= 1
+        and len(part.groups) == 1
+    ):
         return np.inf
-    period, top = 2 * np.pi / part.total_lag, strong_band(part, shift)
+    period, top = 2 * np.pi / part.total_delay, strong_band(part, shift)
     for limit in (0.97, 1 - 1e-6):  # a slowly falling gain is followed only as far as need be
         if top > _FEW_RIPPLES * period:
             top = min(top, weak_from(part, shift, limit))
@@ -124,7 +129,7 @@ def _circles_many_times(part: Realization, shift: float, top: float) -> bool:
     """Each period with a gain above one circles the origin, which few states cannot undo."""
     if part.k > 1:
         return False
-    period = 2 * np.pi / part.total_lag
+    period = 2 * np.pi / part.total_delay
     omega = np.geomspace(period, min(top, 1e40 * period), 1000)
     strong = np.abs(loop_matrices(part, shift + 1j * omega)).ravel() > 1
     return bool(

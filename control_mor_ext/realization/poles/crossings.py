@@ -37,8 +37,8 @@ class Varying:
 
     def at(self, value: float) -> Realization:
         """The part at that value."""
-        delays = np.where(self.ratios > 0, self.ratios * value, self.part.lags)
-        return self.part.but(lags=np.round(delays) if self.part.discrete else delays)
+        delays = np.where(self.ratios > 0, self.ratios * value, self.part.delays)
+        return self.part.replace(delays=np.round(delays) if self.part.discrete else delays)
 
 
 def crossings(family: Varying, up_to: float) -> tuple[Array, Array]:
@@ -50,7 +50,7 @@ def crossings(family: Varying, up_to: float) -> tuple[Array, Array]:
         values, omega = _of_one_delay(part, ratios > 0, up_to * ratios.max())
         values = values / ratios.max()
     elif single := with_one_delay(part):
-        ratio = ratios.max() * single.lags[0] / part.lags.max()
+        ratio = ratios.max() * single.delays[0] / part.delays.max()
         values, omega = _of_one_delay(single, np.ones(single.k, bool), up_to * ratio)
         values = values / ratio
     else:
@@ -84,8 +84,8 @@ def _of_one_delay(part: Realization, varies: Array, up_to: float) -> tuple[Array
 
 def cut_open(part: Realization, cut: Array) -> Realization:
     """The system from w to z of the masked channels, with the other delays closed."""
-    signals = part.but(B=part.F[:, cut], C=part.G[cut], D=part.H[np.ix_(cut, cut)])
-    return signals.but(J=part.H[:, cut], L=part.H[cut]).only_channels(np.flatnonzero(~cut))
+    signals = part.replace(B=part.F[:, cut], C=part.G[cut], D=part.H[np.ix_(cut, cut)])
+    return signals.replace(J=part.H[:, cut], L=part.H[cut]).only_channels(np.flatnonzero(~cut))
 
 
 def _finite(M: Array) -> Array:
@@ -96,7 +96,7 @@ def _finite(M: Array) -> Array:
 def _frequencies(part: Realization, loop: Realization) -> Array:
     """A grid up to where the loop is weak, with a point between any two possible crossings."""
     top = part.nyquist if part.discrete else strong_band(part)
-    _require_few_periods(phase := top * loop.total_lag * part.period)
+    _require_few_periods(phase := top * loop.total_delay * part.period)
     grid = frequency_grid(loop, (0, top), 24, 2 * int(phase / (2 * np.pi) + 2))[1:]
     known = np.abs(np.append(_unit_gain_frequencies(loop), sharp_roots(loop).imag))
     known = np.unique(known[(known > 0) & (known < top)])

@@ -7,7 +7,7 @@ from ...numerics.linalg.linear_systems import chunks, solve_stack
 from ...numerics.linalg.matrices import EPS, Array, spectral_radius
 from ..base.form import Realization, remembered
 from ..frequency.evaluation import evaluate
-from ..frequency.sweeps import frequency_grid, pole_features
+from ..frequency.sweeps import frequency_grid, pole_break_points
 from .neutral import is_neutral, phase_grid
 from .parts import delay_loops
 
@@ -37,7 +37,7 @@ def loop_gain(loop: Realization, M: Array) -> Array:
 
 def loop_matrices(loop: Realization, s: Array) -> Array:
     """The responses from w back to w at some points, without the phases of the delays."""
-    sizes = np.exp(-np.outer(s.real, loop.lags))[:, :, None]
+    sizes = np.exp(-np.outer(s.real, loop.delays))[:, :, None]
     if len(s) > 1:
         return sizes * evaluate(_cut_open(loop), s, floor=1e-3)
     pencil = np.diag(s**loop.orders) - loop.A
@@ -51,9 +51,9 @@ def _cut_open(loop: Realization) -> Realization:
 
 def weak_from(loop: Realization, shift: float, limit: float) -> float:
     """The frequency from which the gain along Re s = shift stays below `limit`; inf if none."""
-    marks = pole_features(loop) - shift
-    marks = marks[np.abs(marks) > EPS * abs(shift)]
-    omega = frequency_grid(loop, None, 8 if limit <= _SAFE_GAIN else 24, 0, marks)[1:]
+    break_points = pole_break_points(loop) - shift
+    break_points = break_points[np.abs(break_points) > EPS * abs(shift)]
+    omega = frequency_grid(loop, None, 8 if limit <= _SAFE_GAIN else 24, 0, break_points)[1:]
     if loop.fractional or _last_strong(loop, shift + 1j * omega[-1:], limit) == 0:
         omega = np.append(omega, omega[-1] * np.logspace(0.25, 40, 160))
     return float(np.append(omega, np.inf)[_last_strong(loop, shift + 1j * omega, limit) + 1])
@@ -84,13 +84,13 @@ def small_radius(loop: Realization, shift: float) -> float | None:
     """
     if loop.n > limits.FEW_CHANNELS or loop.fractional or loop.H.any():
         return None
-    late = np.abs(loop.F) * np.exp(-shift * loop.lags) @ np.abs(loop.G)
+    late = np.abs(loop.F) * np.exp(-shift * loop.delays) @ np.abs(loop.G)
     radius = 1.01 * float(spectral_radius(np.abs(loop.A) + late / _SAFE_GAIN))
-    return radius if radius * loop.lags.max() <= LEAST_PHASE else None
+    return radius if radius * loop.delays.max() <= LEAST_PHASE else None
 
 
 def _swept_band(loop: Realization, shift: float) -> float:
-    at_infinity = loop_gain(loop, (np.exp(-shift * loop.lags)[:, None] * loop.H)[None]).item()
+    at_infinity = loop_gain(loop, (np.exp(-shift * loop.delays)[:, None] * loop.H)[None]).item()
     limit = max(_SAFE_GAIN, (1 + at_infinity) / 2 if is_neutral(loop) else 0)
     return weak_from(loop, shift, limit) if limit < 1 else np.inf
 

@@ -33,7 +33,7 @@ def is_neutral(loop: Realization) -> bool:
 
 def phase_grid(loop: Realization, count: int) -> Array:
     """About `count` rows of phases for the channels. A phase that all share changes nothing."""
-    delays, group = np.unique(loop.lags, return_inverse=True)
+    delays, group = np.unique(loop.delays, return_inverse=True)
     free = len(delays) - 1
     each = int(np.clip(round(count ** (1 / max(free, 1))), 2, 64))
     if each**free > 2 * count:
@@ -45,10 +45,10 @@ def phase_grid(loop: Realization, count: int) -> Array:
 
 def chain_gain(loop: Realization, shift: float = 0.0) -> float:
     """The largest spectral radius of Theta H over all phases, on the line Re s = shift."""
-    H = np.exp(-shift * loop.lags)[:, None] * loop.H
+    H = np.exp(-shift * loop.delays)[:, None] * loop.H
     if len(loop.groups) == 1:
         return float(spectral_radius(H))
-    first, group = np.unique(loop.lags, return_index=True, return_inverse=True)[1:]
+    first, group = np.unique(loop.delays, return_index=True, return_inverse=True)[1:]
 
     def gain(phases: Array) -> Array:
         return spectral_radius(np.exp(1j * phases)[..., None] * H)
@@ -82,12 +82,12 @@ def strong_gain(loop: Realization) -> float:
 def chain_limits(loop: Realization) -> tuple[float, float]:
     """The largest real part that a chain tends to; and that after tiny changes of the delays."""
     if len(loop.groups) == 1:
-        return (float(np.log(max(chain_gain(loop), _NILPOTENT)) / loop.lags[0]),) * 2
-    ends = np.log(max(chain_gain(loop), _NILPOTENT)) / np.unique(loop.lags)[[0, -1]]
-    low, high = max(ends.min(), -50 / loop.lags.max()), max(ends.max(), 0)
+        return (float(np.log(max(chain_gain(loop), _NILPOTENT)) / loop.delays[0]),) * 2
+    ends = np.log(max(chain_gain(loop), _NILPOTENT)) / np.unique(loop.delays)[[0, -1]]
+    low, high = max(ends.min(), -50 / loop.delays.max()), max(ends.max(), 0)
     worst = float(low)
     if chain_gain(loop, low) > 1:
-        margin = 1e-6 / loop.lags.max()
+        margin = 1e-6 / loop.delays.max()
         worst = brentq(lambda shift: chain_gain(loop, shift) - 1, low, high + margin, xtol=margin)
     return (chain_limits(single)[0] if (single := with_one_delay(loop)) else worst), worst
 
@@ -111,7 +111,7 @@ def chain_line(system: Realization) -> float | None:
 @remembered
 def with_one_delay(loop: Realization) -> Realization | None:
     """The system with each delay as a row of equal ones; None if they have no common step."""
-    ratios = loop.lags / loop.lags.max()
+    ratios = loop.delays / loop.delays.max()
     fractions = [Fraction(ratio).limit_denominator(_LARGEST_MULTIPLE) for ratio in ratios]
     steps = int(np.lcm.reduce([fraction.denominator for fraction in fractions]))
     lengths = np.round(ratios * steps).astype(int)
@@ -119,5 +119,5 @@ def with_one_delay(loop: Realization) -> Realization | None:
         return None
     last, same = np.cumsum(lengths) - 1, np.eye(lengths.sum())
     into, out_of = same[:, last - lengths + 1], same[last]
-    single = loop.with_channels(into, out_of, np.full(len(same), loop.lags.max() / steps))
-    return single.but(H=single.H + np.eye(len(same), k=-1) * ~into.any(axis=1, keepdims=True))
+    single = loop.with_channels(into, out_of, np.full(len(same), loop.delays.max() / steps))
+    return single.replace(H=single.H + np.eye(len(same), k=-1) * ~into.any(axis=1, keepdims=True))

@@ -8,7 +8,13 @@ from ... import limits
 from ...numerics.functions.determinant import Determinant
 from ...numerics.linalg.matrices import zeros
 from ...numerics.linalg.spectral.decoupling import decoupled
-from ..base.blocks import Block, delayed_blocks, diagonal_blocks, distinct_blocks, undelayed_part
+from ..base.blocks import (
+    Block,
+    blocks_without_delays,
+    delayed_blocks,
+    diagonal_blocks,
+    distinct_blocks,
+)
 from ..base.form import Realization, remembered
 from ..standard.simplify import dynamics, simplified, with_all_modes, with_channels_closed
 from ..standard.stiffness import is_damped
@@ -23,7 +29,7 @@ def parts(system: Realization) -> list[Block]:
 
     One with delays is irreducible. The blocks without are together, by time scale.
     """
-    plain, found = undelayed_part(system), list[Block]()
+    plain, found = blocks_without_delays(system), list[Block]()
     if plain.n:
         slow, *fast = _by_time_scale(plain)
         found += [Block(slow), *map(_fast_block, fast)]
@@ -47,8 +53,10 @@ def delay_loops(system: Realization) -> list[Realization]:
 
 
 def _by_time_scale(system: Realization) -> list[Realization]:
-    system = system.but(rate=0.0) if system.rate else system
-    if system.n == system.k == 1 and system.E is None and system.lags.all():  # nothing to simplify
+    system = system.replace(rate=0.0) if system.rate else system
+    if (
+        system.n == system.k == 1 and system.E is None and system.delays.all()
+    ):  # nothing to simplify
         return [system.stored(sparse=False)]
     return [dynamics(system)] if system.fractional else with_all_modes(system)
 
@@ -75,13 +83,13 @@ def _decoupled(block: Realization) -> Realization | None:
     """A network of like parts in the coordinates of its modes; None if it is no such network."""
     if block.n <= limits.COUPLED_NETWORK or block.k < block.n / 4 or block.mixed or block.H.any():
         return None
-    delays, n = np.unique(block.lags), block.n
+    delays, n = np.unique(block.delays), block.n
     matrices = [block.A, *(block.F[:, own] @ block.G[own] for own in block.groups)]
     if (turned := decoupled(matrices)) is None:
         return None
     k, F = n * len(delays), np.hstack(turned[1:])
-    modal = block.but(A=turned[0], F=F, G=np.tile(np.eye(n), (len(delays), 1)), H=zeros(k, k))
-    modal = modal.but(J=zeros(k, 0), L=zeros(0, k), lags=np.repeat(delays, n))
+    modal = block.replace(A=turned[0], F=F, G=np.tile(np.eye(n), (len(delays), 1)), H=zeros(k, k))
+    modal = modal.replace(J=zeros(k, 0), L=zeros(0, k), delays=np.repeat(delays, n))
     rates, labels = np.abs(np.hstack(turned)).max(axis=1), modal.blocks.labels[:n]
     slowest = np.bincount(labels, rates)[labels].min()
     stiff = slowest < _TOO_SLOW * rates.max() and not (slowest == 0 and has_pole_at_dc(block))
@@ -91,11 +99,11 @@ def _decoupled(block: Realization) -> Realization | None:
 @remembered
 def feedback_part(system: Realization) -> Realization:
     """A dense system with only the channels that lie on a loop; the others move no pole."""
-    system = with_channels_closed(system, system.lags == 0)
-    return system.only_channels(np.flatnonzero(system.looped_channels)) if system.k else system
+    system = with_channels_closed(system, system.delays == 0)
+    return system.only_channels(np.flatnonzero(system.feedback_channels)) if system.k else system
 
 
-def looped(system: Realization) -> Realization:
+def characteristic_part(system: Realization) -> Realization:
     """The `feedback_part` of the simplified system: all that its poles depend on."""
     return feedback_part(_simple(system))
 
@@ -104,7 +112,7 @@ def looped(system: Realization) -> Realization:
 def determinant(system: Realization) -> Determinant:
     """The characteristic function of a dense system."""
     matrices = system.mass, system.A, system.F, system.G, system.H
-    return Determinant(*matrices, system.lags, system.orders)
+    return Determinant(*matrices, system.delays, system.orders)
 
 
 def has_pole_at_dc(system: Realization) -> bool:

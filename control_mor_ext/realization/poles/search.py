@@ -14,8 +14,8 @@ from ...numerics.functions.winding import Function, Values
 from ...numerics.linalg.matrices import Array, block_diagonal
 from ...numerics.linalg.threads import one_thread_pool
 from ..base.form import Realization, remembered
-from ..frequency.sweeps import as_features
-from ..rational.approximation import absorbed, stand_in
+from ..frequency.sweeps import as_break_points
+from ..rational.approximation import absorbed, pade_approximant
 from ..standard.simplify import simplified
 from .count import count_beyond
 from .loop_gain import LEAST_PHASE, small_radius, strong_band
@@ -51,7 +51,7 @@ def pole_list(system: Realization, right_of: float | None = None) -> Roots:
     roots = Roots.joined(lists)
     if system.discrete and system.k:  # each sample of a delay is a state, if only at z = 0
         simple = simplified(system, "poles()")[0] if system.n <= limits.DENSE else system
-        count = simple.n + int(simple.lags.sum())
+        count = simple.n + int(simple.delays.sum())
         roots = Roots.joined([roots, Roots.sharp(np.zeros(max(count - len(roots), 0)))])
         roots = roots[np.lexsort((roots.values.imag, -np.abs(roots.values)))[:count]]
     elif delay_loops(system):
@@ -85,7 +85,7 @@ def require_eigenproblem(size: float) -> None:
 
 @remembered
 def _discrete_roots(part: Realization) -> Roots:
-    require_eigenproblem(part.n + part.lags.sum())
+    require_eigenproblem(part.n + part.delays.sum())
     return merged_in_z(part, modes(absorbed(part)))
 
 
@@ -104,14 +104,14 @@ def merged_in_z(system: Realization, values: Array) -> Roots:
 @remembered
 def _rightmost_roots(part: Realization) -> Roots:
     """Those within the strong band or `LEAST_PHASE` of the origin, and all that are not stable."""
-    reach = LEAST_PHASE / part.lags.max()
+    least_radius = LEAST_PHASE / part.delays.max()
     if (band := strong_band(part)) == np.inf and is_neutral(part):
-        return _roots_within(part, -reach, reach)[0]
-    return _all_roots_right_of(part, 0.0, -reach, max(band, reach))
+        return _roots_within(part, -least_radius, least_radius)[0]
+    return _all_roots_right_of(part, 0.0, -least_radius, max(band, least_radius))
 
 
 def _roots_right_of(part: Realization, line: float) -> Roots:
-    step, counted = 1 / part.lags.max(), part
+    step, counted = 1 / part.delays.max(), part
     if is_neutral(part):
         if line <= (limit := chain_limits(part)[0]):
             raise UnsupportedError(
@@ -119,10 +119,10 @@ def _roots_right_of(part: Realization, line: float) -> Roots:
                 f"chain of roots that tends to the line Re s = {limit:.6g}; pass a larger right_of"
             )
         step, counted = min(step, line - limit), with_one_delay(part) or part
-    if -line * part.lags.max() > _FARTHEST:
+    if -line * part.delays.max() > _FARTHEST:
         require_eigenproblem(np.inf)
     left = line - 0.05 * step
-    radius = max(strong_band(counted, left), 1.5 * abs(line), 1 / part.lags.max())
+    radius = max(strong_band(counted, left), 1.5 * abs(line), 1 / part.delays.max())
     return _all_roots_right_of(
         part, max(line, 0.0) if part.fractional else line, left, radius, counted
     )
@@ -155,10 +155,10 @@ def _roots_within(part: Realization, left: float, radius: float) -> tuple[Roots,
     Eigenvalues with Pade approximants in the channels are the guesses. Beyond the radius the delays
     are weak, and the only roots near the axis are close to modes of A.
     """
-    orders = pade_orders(part.lags, 1.15 * radius)
+    orders = pade_orders(part.delays, 1.15 * radius)
     require_eigenproblem(part.n + orders.sum())
     guesses, own = _guesses(part, orders), modes(part)
-    rate, edge = 1 / part.lags.max(), max(left, -2 / part.lags.max())
+    rate, edge = 1 / part.delays.max(), max(left, -2 / part.delays.max())
     square = Rectangle(min(1.15 * left, left - rate), *(1.15 * radius * np.array([1, -1, 1])))
     far = own[~square.holds(own) & (own.real > edge - rate)]
     roots, covered = counted_roots(
@@ -174,8 +174,8 @@ def _guesses(part: Realization, orders: Array) -> Array:
     if part.fractional:
         return np.zeros(0, complex)
     if part.H.any():
-        return modes(stand_in(part, orders))
-    a, b, c, d = map(block_diagonal, zip(*map(pade, part.lags, orders.astype(int)), strict=True))
+        return modes(pade_approximant(part, orders))
+    a, b, c, d = map(block_diagonal, zip(*map(pade, part.delays, orders.astype(int)), strict=True))
     closed = [[part.A + part.F @ d @ part.G, part.F @ c], [b @ part.G, a]]
     return np.linalg.eigvals(np.block(closed)) + 0j
 
@@ -210,8 +210,8 @@ def counted_roots(
 
 def _moved(left: float, size: float, system: Realization) -> float:
     """The left edge of a region of another size. One near the axis may only move outwards."""
-    far = left * system.lags.max() <= -LEAST_PHASE / 2
-    return left * size if far else left - abs(size - _SIZES[0]) / system.lags.max()
+    far = left * system.delays.max() <= -LEAST_PHASE / 2
+    return left * size if far else left - abs(size - _SIZES[0]) / system.delays.max()
 
 
 def _in_first_region(
@@ -240,10 +240,12 @@ def _slowest_fractional_root(system: Realization, radius: float) -> tuple[float,
 def eigenproblem_size(part: Realization) -> float:
     """The size of the matrix whose eigenvalues approximate the roots of a part with delays."""
     if part.discrete:
-        return part.n + part.lags.sum()
+        return part.n + part.delays.sum()
     band = strong_band(part)
-    radius = max(0 if band == np.inf and is_neutral(part) else band, LEAST_PHASE / part.lags.max())
-    return part.n + pade_orders(part.lags, radius).sum()
+    radius = max(
+        0 if band == np.inf and is_neutral(part) else band, LEAST_PHASE / part.delays.max()
+    )
+    return part.n + pade_orders(part.delays, radius).sum()
 
 
 def has_few_roots(system: Realization) -> bool:
@@ -259,9 +261,9 @@ def sharp_roots(system: Realization) -> Array:
     """The roots that delays put close to the axis, as points of the s-plane, if they come cheap."""
     with suppress(UnsupportedError):
         if not system.fractional and (loops := delay_loops(system)) and has_few_roots(system):
-            width = _SHARP / (system.total_lag * system.period)
+            width = _SHARP / (system.total_delay * system.period)
             found = np.concatenate([_near_the_axis(loop, width) for loop in loops])
-            roots = np.unique(as_features(system, found))
+            roots = np.unique(as_break_points(system, found))
             return roots[np.abs(roots.real) < width]
     return np.zeros(0, complex)
 
@@ -271,6 +273,6 @@ def _near_the_axis(loop: Realization, width: float) -> Array:
     if loop.discrete:
         return modes(absorbed(loop))
     band = strong_band(loop)
-    radius = max(band if band < np.inf else 0, LEAST_PHASE / loop.lags.max())
-    guesses = _guesses(loop, pade_orders(loop.lags, radius))
+    radius = max(band if band < np.inf else 0, LEAST_PHASE / loop.delays.max())
+    guesses = _guesses(loop, pade_orders(loop.delays, radius))
     return from_guesses(determinant(loop).at, guesses[np.abs(guesses.real) < 2 * width], radius)

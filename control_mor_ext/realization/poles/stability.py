@@ -6,7 +6,7 @@ import numpy as np
 
 from ...errors import UnsupportedError
 from ...numerics.linalg.matrices import Array
-from ...numerics.linalg.spectral.spectrum import STABLE, excess
+from ...numerics.linalg.spectral.spectrum import STABLE, distance_past_boundary
 from ..base.derivatives import AdvancedError
 from ..base.form import Realization, remembered
 from .classification import ON_BOUNDARY, classified_modes, has_eigenvalues
@@ -68,13 +68,18 @@ def _is_stable(part: Realization) -> bool:
 
 def _reaches_the_boundary(loop: Realization) -> bool:
     """Whether a root is surely on or beyond the boundary, where the count along it has failed."""
-    speed = 1.0 if loop.discrete else min(strong_band(loop), 1 / loop.lags.max())
+    speed = 1.0 if loop.discrete else min(strong_band(loop), 1 / loop.delays.max())
     for shift in _SHIFTS:
         if (count := count_beyond(loop, shift * speed)) > 0 or (count, shift) == (0, _KNOWN):
             return True
     # The mean of a cluster is well conditioned, and some root of it lies at least as far out.
     roots = part_roots(loop)
-    return bool((excess(roots.values, loop.discrete) - 2 * roots.spread >= -_KNOWN * speed).any())
+    return bool(
+        (
+            distance_past_boundary(roots.values, loop.discrete) - 2 * roots.spread
+            >= -_KNOWN * speed
+        ).any()
+    )
 
 
 def unstable_count(system: Realization) -> float:
@@ -92,7 +97,9 @@ def _unstable_count(part: Realization) -> float:
         return int((classified_modes(part)[1] != STABLE).sum())
     if part.k == 0:
         found = modes(part)
-        return int((excess(found, part.discrete) >= -ON_BOUNDARY * np.abs(found)).sum())
+        return int(
+            (distance_past_boundary(found, part.discrete) >= -ON_BOUNDARY * np.abs(found)).sum()
+        )
     if has_pole_at_dc(part) or _chains_reach_the_axis(part):
         return np.inf
     return float(np.nan_to_num(count_beyond(part), nan=np.inf, posinf=np.inf))
@@ -134,5 +141,5 @@ def _chains_reach_the_axis(part: Realization) -> bool:
 def unstable_roots(system: Realization) -> Array:
     """The roots on or beyond the boundary, without their conjugates, the farthest out first."""
     roots = poles(system)
-    roots = roots[(excess(roots, system.discrete) >= 0) & (roots.imag >= 0)]
-    return roots[np.argsort(-excess(roots, system.discrete))]
+    roots = roots[(distance_past_boundary(roots, system.discrete) >= 0) & (roots.imag >= 0)]
+    return roots[np.argsort(-distance_past_boundary(roots, system.discrete))]

@@ -11,19 +11,19 @@ from ...numerics.linalg.matrices import Array, scaled
 from ...numerics.linalg.scaling.equilibration import equilibrate
 from ...numerics.linalg.slicot import invariant_zeros
 from ...numerics.linalg.threads import one_thread_pool
-from ..base.blocks import delayed_blocks, undelayed_part
+from ..base.blocks import blocks_without_delays, delayed_blocks
 from ..base.dead_time import dead_time
 from ..base.derivatives import Derivatives, with_derivatives
 from ..base.form import Realization
 from ..base.lifting import unlifted
 from ..frequency.evaluation import evaluate
-from ..rational.approximation import absorbed, stand_in
+from ..rational.approximation import absorbed, pade_approximant
 from ..standard.simplify import dynamics, simplified
 from .loop_gain import LEAST_PHASE
 from .parts import determinant
 from .search import counted_roots, merged_in_z, modes, require_eigenproblem
 
-# Two square combinations of a system share a zero if they agree to this share of it.
+# Two square combinations of a system share a zero if they agree to this fraction of it.
 _SAME_ZERO = 1e-6
 # Rounding moves a double zero at infinity to about the inverse of this, times the shift.
 _AT_INFINITY = 1e-7
@@ -35,16 +35,16 @@ _DEPENDENT = 1e-11
 
 def zeros(system: Realization) -> Array:
     """All invariant zeros, or those of a continuous delay system near the origin."""
-    simple, higher = simplified(unlifted(dead_time(system).core), "zeros()")
+    simple, polynomial_part = simplified(unlifted(dead_time(system).core), "zeros()")
     if simple.k and simple.discrete:
-        require_eigenproblem(simple.n + simple.lags.sum())
-        found = _finite_zeros(with_derivatives(absorbed(simple), higher))
-        square = len(simple.D) == simple.D.shape[1] == _normal_rank(simple) and not higher
+        require_eigenproblem(simple.n + simple.delays.sum())
+        found = _finite_zeros(with_derivatives(absorbed(simple), polynomial_part))
+        square = len(simple.D) == simple.D.shape[1] == _normal_rank(simple) and not polynomial_part
         return merged_in_z(zero_dynamics(simple), found + 0j).values if square else found
-    if simple.k and not higher:
+    if simple.k and not polynomial_part:
         with one_thread_pool():
             return _delay_zeros(simple)
-    if (whole := with_derivatives(simple, higher)).k:
+    if (whole := with_derivatives(simple, polynomial_part)).k:
         raise UnsupportedError("the zeros of an improper delay model are not supported")
     return _finite_zeros(whole)
 
@@ -79,22 +79,22 @@ def zero_dynamics(system: Realization) -> Realization:
     """The equations of a square system with its output held at zero, and its input as states."""
     m, A = len(system.D), np.block([[system.A, system.B], [system.C, system.D]])
     alpha = np.append(system.orders, np.ones(m)) if system.fractional else None
-    silent = system.without_signals().but(A=A, E=np.pad(system.mass, (0, m)), alpha=alpha)
+    silent = system.without_signals().replace(A=A, E=np.pad(system.mass, (0, m)), alpha=alpha)
     F, G = np.vstack([system.F, system.L]), np.hstack([system.G, system.J])
-    return silent.but(B=A[:, :0], C=A[:0], F=F, G=G)
+    return silent.replace(B=A[:, :0], C=A[:0], F=F, G=G)
 
 
 def zero_values(system: Realization) -> Array:
     """The zeros of a system without delays, as values of its own variable: s, z or s^alpha."""
-    simple, higher = simplified(system, "zeros()")
-    if higher:
-        return _improper_zeros(simple, higher)
+    simple, polynomial_part = simplified(system, "zeros()")
+    if polynomial_part:
+        return _improper_zeros(simple, polynomial_part)
     return invariant_zeros(simple.A, simple.B, simple.C, simple.D)
 
 
-def _improper_zeros(proper: Realization, higher: Derivatives) -> Array:
+def _improper_zeros(proper: Realization, polynomial_part: Derivatives) -> Array:
     """Zeros through the substitution s = shift + 1/p, which makes any descriptor system proper."""
-    system = with_derivatives(proper, higher)
+    system = with_derivatives(proper, polynomial_part)
     shift = 1.2345 * (np.linalg.norm(proper.A) or 1.0)
     pencil = system.A - shift * system.mass
     M, X = (np.linalg.solve(pencil, part) for part in (system.mass, system.B))
@@ -104,7 +104,7 @@ def _improper_zeros(proper: Realization, higher: Derivatives) -> Array:
 
 def _normal_rank(system: Realization) -> int:
     """The rank of the transfer matrix at almost every point."""
-    rate = 1.0 if system.discrete else 1 / system.lags.max()
+    rate = 1.0 if system.discrete else 1 / system.delays.max()
     values = evaluate(system, rate * np.array([0.37 + 1.1j, 1.3 + 0.43j]))
     even = (scaled(M, *equilibrate(M)) for M in values if np.isfinite(M).all())
     return max((int(np.linalg.matrix_rank(M, rtol=_DEPENDENT)) for M in even), default=0)
@@ -121,16 +121,16 @@ def _delay_zeros(system: Realization) -> Array:
 def _square_zeros(system: Realization) -> Array:
     """Block by block, since the zeros of a chain are those of its stages."""
     equations, found = zero_dynamics(system), [np.zeros(0, complex)]
-    if (plain := undelayed_part(equations)).n:
+    if (plain := blocks_without_delays(equations)).n:
         found.append(modes(dynamics(plain)))
     for block in delayed_blocks(equations):
-        found += [_block_zeros(block.system, 1 / system.lags.max())] * block.copies
+        found += [_block_zeros(block.system, 1 / system.delays.max())] * block.copies
     return np.concatenate(found)
 
 
 def _block_zeros(block: Realization, rate: float) -> Array:
     radius = LEAST_PHASE * rate
-    orders = pade_orders(block.lags, 1.2 * radius)
+    orders = pade_orders(block.delays, 1.2 * radius)
     require_eigenproblem(block.n + orders.sum())
     guesses = np.zeros(0, complex) if block.fractional else _finite_eigenvalues(block, orders, rate)
     near = np.abs(guesses) <= 1.45 * radius
@@ -147,7 +147,7 @@ def _block_zeros(block: Realization, rate: float) -> Array:
 
 def _finite_eigenvalues(block: Realization, orders: Array, rate: float) -> Array:
     """Those with approximants for the delays. A shift and an inverse are far faster than QZ."""
-    plain, shift = stand_in(block, orders), 0.789 * rate
+    plain, shift = pade_approximant(block, orders), 0.789 * rate
     turned = solve_stack((plain.A - shift * plain.mass)[None], plain.mass[None])[0]
     inverses = np.linalg.eigvals(np.nan_to_num(turned)) + 0j
     return shift + 1 / inverses[np.abs(inverses) * rate > _AT_INFINITY]

@@ -1,4 +1,4 @@
-"""Rational, delay-free stand-ins for a realization."""
+"""Rational, delay-free approximations of a realization."""
 
 import numpy as np
 
@@ -16,40 +16,46 @@ from .fractional_approximation import default_band, of_integer_order, require_si
 _DEFAULT_PADE_ORDER = 8
 
 
-def with_filters(real: Realization, filters: list[Quadruple]) -> Realization:
+def with_filters(system: Realization, filters: list[Quadruple]) -> Realization:
     """A dense system with each channel's delay replaced by a rational filter."""
-    opened = real.opened().but(alpha=real.orders if real.fractional else None)
-    parts = [Realization.of(*matrices, dt=real.dt) for matrices in filters]
-    through = side_by_side([Realization.gain(np.eye(len(real.D))), *parts])
-    return (close_last(cascade(opened, through), real.k) if filters else opened).with_one_order()
+    delay_free = system.delay_free_part().replace(
+        alpha=system.orders if system.fractional else None
+    )
+    parts = [Realization.of(*matrices, dt=system.dt) for matrices in filters]
+    through = side_by_side([Realization.gain(np.eye(len(system.D))), *parts])
+    return (
+        close_last(cascade(delay_free, through), system.k) if filters else delay_free
+    ).with_one_order()
 
 
-def absorbed(real: Realization) -> Realization:
+def absorbed(system: Realization) -> Realization:
     """A dense discrete system with its delays as states."""
-    return with_filters(real, [approximants.shift_register(int(lag)) for lag in real.lags])
+    return with_filters(
+        system, [approximants.shift_register(int(delay)) for delay in system.delays]
+    )
 
 
-def with_pade(real: Realization, orders: Array) -> Realization:
+def with_pade(system: Realization, orders: Array) -> Realization:
     """A dense continuous system with a Pade approximant of the given order in each channel."""
-    pairs = zip(real.lags, orders, strict=True)
-    return with_filters(real, [approximants.pade(lag, int(order)) for lag, order in pairs])
+    pairs = zip(system.delays, orders, strict=True)
+    return with_filters(system, [approximants.pade(delay, int(order)) for delay, order in pairs])
 
 
-def stand_in(real: Realization, orders: Array) -> Realization:
+def pade_approximant(system: Realization, orders: Array) -> Realization:
     """`with_pade`, also where the approximants' feedthrough of 1 or -1 makes a loop ill-posed."""
     try:
-        return with_pade(real, orders)
+        return with_pade(system, orders)
     except ValueError:
-        pairs = zip(real.lags, orders, strict=True)
-        return with_filters(real, [approximants.proper_pade(lag, int(n)) for lag, n in pairs])
+        pairs = zip(system.delays, orders, strict=True)
+        return with_filters(system, [approximants.proper_pade(delay, int(n)) for delay, n in pairs])
 
 
-def proper_form(real: Realization, purpose: str) -> Realization:
+def proper_form(system: Realization, purpose: str) -> Realization:
     """The dense system without E or spare channels, in its own states where E is invertible."""
-    real.require_dense_size(purpose)
-    real = real.stored(sparse=False)
-    proper, higher = without_mass(with_channels_closed(real, real.lags == 0))
-    if higher:
+    system.require_dense_size(purpose)
+    system = system.stored(sparse=False)
+    proper, polynomial_part = without_mass(with_channels_closed(system, system.delays == 0))
+    if polynomial_part:
         raise StructureError(
             f"{purpose} needs a proper model, but this one is improper (it differentiates its "
             "input); put a low-pass filter in series, or pass proper=True to h2_reduce"
@@ -57,34 +63,34 @@ def proper_form(real: Realization, purpose: str) -> Realization:
     return with_fewest_channels(proper)
 
 
-def rational(real: Realization, order: int | None, band: Band | None) -> Realization:
+def rational(system: Realization, order: int | None, band: Band | None) -> Realization:
     """A plain system: exact where one exists, else an approximation."""
-    real = proper_form(unlifted(real), "to_ss()")
-    if not real.fractional:
-        plain = _without_delays(real.but(alpha=None), order, band)
-        return _in_workable_units(plain) if real.k else plain
+    system = proper_form(unlifted(system), "to_ss()")
+    if not system.fractional:
+        plain = _without_delays(system.replace(alpha=None), order, band)
+        return _in_workable_units(plain) if system.k else plain
     if order == 0:
         raise ValueError("order must be at least 1 for a fractional model")
     closed = band and (band[0], 1e6 * (band[0] or 1) if band[1] == np.inf else band[1])
     return of_integer_order(
-        _without_delays(real, order, closed), order, closed or default_band(real)
+        _without_delays(system, order, closed), order, closed or default_band(system)
     )
 
 
-def _without_delays(real: Realization, order: int | None, band: Band | None) -> Realization:
-    if real.k == 0:
-        return real.opened()
-    if real.discrete:
-        require_size(real.n + real.lags.sum())
-        return absorbed(real)
+def _without_delays(system: Realization, order: int | None, band: Band | None) -> Realization:
+    if system.k == 0:
+        return system.delay_free_part()
+    if system.discrete:
+        require_size(system.n + system.delays.sum())
+        return absorbed(system)
     if order == 0:
-        return with_channels_closed(real, real.lags > 0).opened()
+        return with_channels_closed(system, system.delays > 0).delay_free_part()
     if order is None and band is not None:
-        orders = pade_orders(real.lags, band[1])
+        orders = pade_orders(system.delays, band[1])
     else:
-        orders = np.full(real.k, order or _DEFAULT_PADE_ORDER)
-    require_size(real.n + orders.sum())
-    return stand_in(real, orders)
+        orders = np.full(system.k, order or _DEFAULT_PADE_ORDER)
+    require_size(system.n + orders.sum())
+    return pade_approximant(system, orders)
 
 
 def _in_workable_units(plain: Realization) -> Realization:

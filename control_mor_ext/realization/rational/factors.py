@@ -34,7 +34,7 @@ def cascade_of_factors(above: Sequence[Sum], below: Sequence[Sum]) -> Realizatio
             spare, sections = spare - _degree(factor), [*sections, factor]
     sections.sort(key=lambda factor: len(factor) == 1)  # integrators go last
     whole = reduce(cascade, (_section([ONE], [one]) for one in sections), _section(above, kept))
-    return whole.but(tau=np.sort(whole.tau), dt=0)
+    return whole.replace(tau=np.sort(whole.tau), dt=0)
 
 
 def _section(above: Sequence[Sum], below: Sequence[Sum]) -> Realization:
@@ -50,7 +50,7 @@ def _section(above: Sequence[Sum], below: Sequence[Sum]) -> Realization:
         chain = _from_factors(above, below)
     if chain is None:
         return _multiplied_out(above, below)
-    return delayed(chain.but(dt=0), np.array([above[0][0].delay]), np.zeros(1))
+    return delayed(chain.replace(dt=0), np.array([above[0][0].delay]), np.zeros(1))
 
 
 def _from_factors(above: Sequence[Sum], below: Sequence[Sum]) -> Realization | None:

@@ -1,4 +1,4 @@
-"""Rational stand-ins for fractional orders."""
+"""Rational approximations of fractional orders."""
 
 from contextlib import suppress
 
@@ -29,22 +29,22 @@ def require_size(states: float) -> None:
         )
 
 
-def default_band(real: Realization) -> Band:
+def default_band(system: Realization) -> Band:
     """Some decades round the corner frequencies, and at most seven in all."""
-    low, high = np.clip(np.log10(natural_band(real, 0)), -50, 50)
+    low, high = np.clip(np.log10(natural_band(system, 0)), -50, 50)
     middle, half = (low + high) / 2, min((high - low) / 2 + 2.5, 3.5)
     return 10 ** (middle - half), 10 ** (middle + half)
 
 
-def of_integer_order(real: Realization, order: int | None, band: Band) -> Realization:
+def of_integer_order(system: Realization, order: int | None, band: Band) -> Realization:
     """A plain system for one without E and delays: each fractional state becomes a filter."""
-    if real.n == 0:
-        return real.but(alpha=None)
+    if system.n == 0:
+        return system.replace(alpha=None)
     band = band[0] or band[1] / 1e6, band[1]
-    plain = _Filters(real, band, order).system()
-    long = real.mixed or plain.n > limits.UNCOMPRESSED
+    plain = _Filters(system, band, order).system()
+    long = system.mixed or plain.n > limits.UNCOMPRESSED
     if order is None and long and plain.n <= limits.QUICK_EIGENPROBLEM:
-        return _compressed(real, plain, band)
+        return _compressed(system, plain, band)
     return plain
 
 
@@ -52,12 +52,12 @@ class _Filters:
     """The system x = c (sI - a)^-1 b v, v = A x + B u, where the filters stand for s^-order."""
 
     def __init__(
-        self, real: Realization, band: Band, order: int | None, fine: bool = False
+        self, system: Realization, band: Band, order: int | None, fine: bool = False
     ) -> None:
         kinds = {
-            alpha: fractional_integrator(alpha, *band, order, fine) for alpha in set(real.orders)
+            alpha: fractional_integrator(alpha, *band, order, fine) for alpha in set(system.orders)
         }
-        self._real, self._filters = real, [kinds[alpha][:3] for alpha in real.orders]
+        self._system, self._filters = system, [kinds[alpha][:3] for alpha in system.orders]
         require_size(sum(len(a) for a, _, _ in self._filters))
         self._a, self._b, self._c = (
             la.block_diag(*part) for part in zip(*self._filters, strict=True)
@@ -65,28 +65,30 @@ class _Filters:
 
     def system(self, W: Array | None = None, V: Array | None = None) -> Realization:
         """The plain system, or its projection on bases with W' V = I."""
-        a, b, c, real = self._a, self._b, self._c, self._real
+        a, b, c, system = self._a, self._b, self._c, self._system
         if W is not None and V is not None:
             a, b, c = W.T @ (a @ V), W.T @ b, c @ V
-        return Realization.of(a + b @ real.A @ c, b @ real.B, real.C @ c, real.D, dt=real.dt)
+        return Realization.of(
+            a + b @ system.A @ c, b @ system.B, system.C @ c, system.D, dt=system.dt
+        )
 
     def resolvent(self, omega: Array, dual: bool) -> Array:
         """The states, or the dual ones, as (frequencies, states, signals), a filter at a time."""
-        real, s = self._real.dual() if dual else self._real, 1j * omega[:, None, None]
+        system, s = self._system.dual() if dual else self._system, 1j * omega[:, None, None]
         filters = [(a.T, c.T, b.T) for a, b, c in self._filters] if dual else self._filters
         own = [np.linalg.solve(s * np.eye(len(a)) - a, b[None]) for a, b, _ in filters]
         values = np.concatenate([c @ x for (_, _, c), x in zip(filters, own, strict=True)], axis=2)
-        v = np.linalg.solve(np.eye(real.n) - real.A * values, real.B[None])
+        v = np.linalg.solve(np.eye(system.n) - system.A * values, system.B[None])
         return np.concatenate([x * v[:, [j]] for j, x in enumerate(own)], axis=1)
 
     def response(self, states: Array) -> Array:
         """The outputs for the given `resolvent`."""
-        return self._real.C @ self._c @ states + self._real.D
+        return self._system.C @ self._c @ states + self._system.D
 
     def steady_states(self) -> Array:
         """The states at rest under constant inputs. Only each filter's last, its integrator, is."""
-        real, last = self._real, np.cumsum([len(a) for a, _, _ in self._filters]) - 1
-        rest = np.linalg.svd(np.hstack([real.A, real.B]))[2][real.n :, : real.n].T
+        system, last = self._system, np.cumsum([len(a) for a, _, _ in self._filters]) - 1
+        rest = np.linalg.svd(np.hstack([system.A, system.B]))[2][system.n :, : system.n].T
         return embedded(rest / self._c[:, last].diagonal()[:, None], last, len(self._a))
 
 
@@ -131,5 +133,5 @@ def _balancing_bases(omega: Array, *sides: tuple[Array, Array]) -> tuple[Array, 
     return balancing.W, balancing.V
 
 
-def _unstable_count(real: Realization, band: Band) -> int:
-    return int((np.linalg.eigvals(real.A).real > _DEEPEST * band[0]).sum())
+def _unstable_count(system: Realization, band: Band) -> int:
+    return int((np.linalg.eigvals(system.A).real > _DEEPEST * band[0]).sum())

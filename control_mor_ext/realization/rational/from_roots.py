@@ -13,7 +13,7 @@ from ..base.form import Realization
 from ..base.wiring import cascade
 from ..standard.scaling import scaling_of
 
-# Two roots are conjugates, and one root is real, to within this share.
+# Two roots are conjugates, and one root is real, to within this fraction.
 _CONJUGATE = 1e-9
 _TINY = 1e-16
 
@@ -53,8 +53,8 @@ def from_roots(zeros: Array, poles: Array, gain: float, discrete: bool) -> Reali
     chain = chain.rescaled(*scaling_of(chain))
     if not spare:
         return chain
-    constant, *higher = np.poly(np.add(spare, dc)).real[::-1].reshape(-1, 1, 1)
-    return cascade(chain, with_derivatives(Realization.gain(constant), polynomial(higher)))
+    constant, *polynomial_part = np.poly(np.add(spare, dc)).real[::-1].reshape(-1, 1, 1)
+    return cascade(chain, with_derivatives(Realization.gain(constant), polynomial(polynomial_part)))
 
 
 def _factors(roots: Array) -> list[list[complex]]:

@@ -66,27 +66,29 @@ def ratio_of_sums(numerator: Sum, denominator: Sum) -> Realization:
     dead = min((term.delay for term in numerator), default=0.0)
     numerator = tuple(Term(c, p, delay_sum(t, -dead)) for c, p, t in numerator)
     powers = np.array(chain_breaks([term.power for term in numerator + denominator]))
-    (own, *looped), inner = _rows(denominator, powers)
+    (own, *fed_back), inner = _rows(denominator, powers)
     (direct, *late), outer = _rows(numerator, powers)
     n, k = len(powers), len(inner) + len(outer)
     # The last row is the equation of x, with the inputs u and w behind the states.
     equations = np.pad(np.eye(n, k=1), ((0, 0), (0, 1 + k)))
     equations[-1] = np.concatenate([-own, [1], -np.ones(len(inner)), np.zeros(len(outer))])
-    outputs = np.pad([direct, *looped, *late], ((0, 0), (0, 1 + k)))
+    outputs = np.pad([direct, *fed_back, *late], ((0, 0), (0, 1 + k)))
     outputs[0, n + 1 + len(inner) :] = 1
-    system, orders = np.vstack([equations, outputs]), [snapped(gap) for gap in np.diff(powers)]
+    matrix, orders = np.vstack([equations, outputs]), [snapped(gap) for gap in np.diff(powers)]
     if own[-1]:
-        system += np.outer(system[:, n - 1], system[n - 1] / own[-1])
-        system, n, E = np.delete(np.delete(system, n - 1, 0), n - 1, 1), n - 1, None
+        matrix += np.outer(matrix[:, n - 1], matrix[n - 1] / own[-1])
+        matrix, n, E = np.delete(np.delete(matrix, n - 1, 0), n - 1, 1), n - 1, None
     else:
         orders, E = [*orders, orders[-1]], np.diag(np.arange(n) < n - 1) * 1.0
     alpha = None if set(orders) <= {1} else np.array(orders)
-    opened = Realization.of(
-        system[:n, :n], system[:n, n:], system[n:, :n], system[n:, n:], E, alpha=alpha
+    delay_free = Realization.of(
+        matrix[:n, :n], matrix[:n, n:], matrix[n:, :n], matrix[n:, n:], E, alpha=alpha
     )
-    lags = np.array([*inner, *outer])
-    real = opened.but(lags=lags, tau=np.unique(lags)).reclosed(opened)
-    return delayed(real, np.array([dead]), np.zeros(1))
+    delays = np.array([*inner, *outer])
+    system = delay_free.replace(delays=delays, tau=np.unique(delays)).with_delay_free_part(
+        delay_free
+    )
+    return delayed(system, np.array([dead]), np.zeros(1))
 
 
 def _rows(terms: Sum, powers: Array) -> tuple[Array, list[float]]:

@@ -11,8 +11,8 @@ from ...numerics.linalg.spectral.spectrum import (
     STABLE,
     Triple,
     decoupling,
+    distance_past_boundary,
     exact_integrators,
-    excess,
     schur_eigenvalues,
     sides,
     visible_basis,
@@ -58,49 +58,59 @@ class Modes:
     def unstable_rounding(self) -> float:
         """How far rounding may have moved the response of the unstable part."""
         A, B, C = self.unstable.A, self.unstable.B, self.unstable.C
-        nearest = np.abs(excess(schur_eigenvalues(A), self.stable.discrete)).min(initial=np.inf)
+        nearest = np.abs(distance_past_boundary(schur_eigenvalues(A), self.stable.discrete)).min(
+            initial=np.inf
+        )
         size = np.linalg.norm(A) + np.linalg.norm(self.stable.A)
         return float(8 * EPS * size * np.linalg.norm(B) * np.linalg.norm(C) / nearest**2)
 
 
-def split_modes(real: Realization, purpose: str, limit: float | None = None) -> Modes:
+def split_modes(system: Realization, purpose: str, limit: float | None = None) -> Modes:
     """Split a system. Stable modes beyond `limit` (SLICOT's alpha) count as unstable."""
-    simple, higher = simplified(real, purpose)
+    simple, polynomial_part = simplified(system, purpose)
     forms = _schur_forms(simple)
-    whole, side = reduce(add, forms), np.concatenate([sides(one.A, real.discrete) for one in forms])
+    whole, side = (
+        reduce(add, forms),
+        np.concatenate([sides(one.A, system.discrete) for one in forms]),
+    )
     values = schur_eigenvalues(whole.A)
     reducible = side == STABLE
     if limit is not None:
-        reducible &= excess(values, real.discrete) < limit - real.discrete
+        reducible &= distance_past_boundary(values, system.discrete) < limit - system.discrete
     boundary, others = separate(whole, side == BOUNDARY)
     unstable, stable = separate(others, ~reducible[side != BOUNDARY])
     visible = without_hidden_modes(boundary, (whole.A, whole.B, whole.C))
-    exact = with_exact_integrators(visible, 1.0 * real.discrete, float(np.linalg.norm(whole.A)))
-    fixed = with_derivatives(exact.but(D=simple.D), higher)
-    reference = simple.but(D=stable.D) if stable.n == simple.n else stable
-    probes = _probes(real, values, side)
+    exact = with_exact_integrators(visible, 1.0 * system.discrete, float(np.linalg.norm(whole.A)))
+    fixed = with_derivatives(exact.replace(D=simple.D), polynomial_part)
+    reference = simple.replace(D=stable.D) if stable.n == simple.n else stable
+    probes = _probes(system, values, side)
     slow = _slow_probes(simple, probes, values[side == BOUNDARY])
     return Modes(stable, unstable, fixed, Probes(probes, slow), reference.untraced())
 
 
-def in_schur_form(real: Realization) -> Realization:
+def in_schur_form(system: Realization) -> Realization:
     """A dense system without E, turned so that A is in real Schur form."""
-    return reduce(add, _schur_forms(real))
+    return reduce(add, _schur_forms(system))
 
 
-def _schur_forms(real: Realization) -> list[Realization]:
+def _schur_forms(system: Realization) -> list[Realization]:
     """One for each time scale, since each has its own rounding."""
-    if scales := by_time_scale(real):
+    if scales := by_time_scale(system):
         return [form for part in scales for form in _schur_forms(well_scaled(part))]
-    T, U = schur(real.A)
-    return [real.project(U, U, True, T)]
+    T, U = schur(system.A)
+    return [system.project(U, U, True, T)]
 
 
-def separate(real: Realization, chosen: Array) -> tuple[Realization, Realization]:
+def separate(system: Realization, chosen: Array) -> tuple[Realization, Realization]:
     """The chosen modes of a system in real Schur form, and the others. Neither has D."""
-    (W, V, T), k, real = decoupling(real.A, chosen), chosen.sum(), real.but(D=0 * real.D)
+    (W, V, T), k, system = (
+        decoupling(system.A, chosen),
+        chosen.sum(),
+        system.replace(D=0 * system.D),
+    )
     first, second = (
-        real.project(W[:, own], V[:, own], True, T[own, own]) for own in (slice(k), slice(k, None))
+        system.project(W[:, own], V[:, own], True, T[own, own])
+        for own in (slice(k), slice(k, None))
     )
     return first, second
 
@@ -117,9 +127,9 @@ def with_exact_integrators(part: Realization, point: float, size: float) -> Real
     return part.project(U, U, True, A)
 
 
-def _probes(real: Realization, values: Array, side: Array) -> Array:
+def _probes(system: Realization, values: Array, side: Array) -> Array:
     """A few frequencies among the modes and at the sharpest, where a result can be checked."""
-    modes = np.log(values[values != 0]) if real.discrete else values[values != 0]
+    modes = np.log(values[values != 0]) if system.discrete else values[values != 0]
     inside = side[values != 0] != BOUNDARY
     sharp = modes[inside & (modes.imag > 5 * np.abs(modes.real))]
     # Rounding scatters a chain of integrators round the origin, where nothing can be compared.
@@ -128,17 +138,17 @@ def _probes(real: Realization, values: Array, side: Array) -> Array:
         return np.zeros(0)
     sharp = sharp[np.argsort(-np.abs(sharp.real))[-8:]].imag
     low, high = np.abs(modes).min() / 3, np.abs(modes).max()
-    spread = np.geomspace(min(low, 0.3), 3, 16) if real.discrete else np.geomspace(low, high, 16)
+    spread = np.geomspace(min(low, 0.3), 3, 16) if system.discrete else np.geomspace(low, high, 16)
     return (
         np.concatenate([np.zeros(int(inside.all())), 0.987 * spread, sharp])
-        ** min(1 / real.power, 10)
-        / real.period
+        ** min(1 / system.power, 10)
+        / system.period
     )
 
 
-def _slow_probes(real: Realization, probes: Array, kept: Array) -> Array:
+def _slow_probes(system: Realization, probes: Array, kept: Array) -> Array:
     """Frequencies that show whether the modes on the boundary are only slow."""
-    if len(kept) == 0 or real.fractional:
+    if len(kept) == 0 or system.fractional:
         return np.zeros(0)
-    own = np.sort(np.abs(kept - real.discrete)[kept != real.discrete])[:4] / real.period
-    return np.append(np.outer(probes[probes > 0][:1], _SLOWER), 3 * own[3 * own < real.nyquist])
+    own = np.sort(np.abs(kept - system.discrete)[kept != system.discrete])[:4] / system.period
+    return np.append(np.outer(probes[probes > 0][:1], _SLOWER), 3 * own[3 * own < system.nyquist])

@@ -21,134 +21,144 @@ from .stiffness import by_time_scale, has_no_growth, is_negligible, turns_too_fa
 from .units import in_natural_units
 
 
-def connected_part(real: Realization) -> Realization:
+def connected_part(system: Realization) -> Realization:
     """Only the states and channels that lie on a path from an input to an output."""
     # Whichever state an equation belongs to, a regular block-triangular pencil has regular blocks.
-    A = real.A if real.E is None else abs(real.A) + abs(real.E)
-    ends = [np.abs(M).sum(axis=1, keepdims=True) for M in (real.B, real.J, real.C.T, real.L.T)]
+    A = system.A if system.E is None else abs(system.A) + abs(system.E)
+    ends = [
+        np.abs(M).sum(axis=1, keepdims=True) for M in (system.B, system.J, system.C.T, system.L.T)
+    ]
     links = [
-        [A, real.F, ends[0]],
-        [real.G, real.H, ends[1]],
+        [A, system.F, ends[0]],
+        [system.G, system.H, ends[1]],
         [ends[2].T, ends[3].T, np.eye(1)],
     ]
-    labels = TriangularForm.of(block(links, real.sparse) != 0).labels
+    labels = TriangularForm.of(block(links, system.sparse) != 0).labels
     states, channels = (
-        np.flatnonzero(part) for part in np.split(labels[:-1] == labels[-1], [real.n])
+        np.flatnonzero(part) for part in np.split(labels[:-1] == labels[-1], [system.n])
     )
-    if len(states) + len(channels) == real.n + real.k:
-        return real
-    return real.only_channels(channels).only_states(states)
+    if len(states) + len(channels) == system.n + system.k:
+        return system
+    return system.only_channels(channels).only_states(states)
 
 
-def with_fewest_channels(real: Realization) -> Realization:
+def with_fewest_channels(system: Realization) -> Realization:
     """The same dense system with as many channels for each delay as its rank needs."""
-    real = _merge_dependent_sources(real.without_idle_channels())
-    return _merge_dependent_sources(real.dual()).dual()
+    system = _merge_dependent_sources(system.without_idle_channels())
+    return _merge_dependent_sources(system.dual()).dual()
 
 
-def _merge_dependent_sources(real: Realization) -> Realization:
+def _merge_dependent_sources(system: Realization) -> Realization:
     """Channels of different blocks are merged only if that ties no blocks together."""
-    merged = _merged_within(real, real.groups)
-    if merged is real or _state_blocks(merged) >= _state_blocks(real):
+    merged = _merged_within(system, system.groups)
+    if merged is system or _state_blocks(merged) >= _state_blocks(system):
         return merged
-    labels = real.blocks.labels[real.n :]
-    groups = [own[labels[own] == label] for own in real.groups for label in np.unique(labels[own])]
-    return _merged_within(real, groups)
+    labels = system.blocks.labels[system.n :]
+    groups = [
+        own[labels[own] == label] for own in system.groups for label in np.unique(labels[own])
+    ]
+    return _merged_within(system, groups)
 
 
-def _state_blocks(real: Realization) -> int:
-    return len(np.unique(real.blocks.labels[: real.n]))
+def _state_blocks(system: Realization) -> int:
+    return len(np.unique(system.blocks.labels[: system.n]))
 
 
-def _merged_within(real: Realization, groups: list[Array]) -> Realization:
-    sources = np.hstack([real.G, real.H, real.J])
-    kept, mixes, same = [], [], identity(real.k)
+def _merged_within(system: Realization, groups: list[Array]) -> Realization:
+    sources = np.hstack([system.G, system.H, system.J])
+    kept, mixes, same = [], [], identity(system.k)
     for group in groups:
         rows, T = row_basis(sources[group])
         kept.append(group[rows])
         mixes.append(same[:, group] @ T)
-    if sum(map(len, kept)) == real.k:
-        return real
+    if sum(map(len, kept)) == system.k:
+        return system
     chosen = np.concatenate(kept)
-    return real.with_channels(same[chosen], np.hstack(mixes), real.lags[chosen])
+    return system.with_channels(same[chosen], np.hstack(mixes), system.delays[chosen])
 
 
-def with_channels_closed(real: Realization, closed: Array) -> Realization:
+def with_channels_closed(system: Realization, closed: Array) -> Realization:
     """Set the delay of the masked channels of a dense system to zero."""
     if not closed.any():
-        return real
-    ordered = real.only_channels(np.argsort(closed, kind="stable"))
-    rest = real.only_channels(np.flatnonzero(~closed))
-    return rest.reclosed(close_last(ordered.opened(), int(closed.sum())))
+        return system
+    ordered = system.only_channels(np.argsort(closed, kind="stable"))
+    rest = system.only_channels(np.flatnonzero(~closed))
+    return rest.with_delay_free_part(close_last(ordered.delay_free_part(), int(closed.sum())))
 
 
-def without_mass(real: Realization) -> tuple[Realization, Derivatives]:
+def without_mass(system: Realization) -> tuple[Realization, Derivatives]:
     """A dense system without E, and the improper part that is left over."""
-    if real.E is None:
-        return real, {}
-    real = real.with_one_order()
-    if not has_invertible_mass(real):  # a spare channel could carry a derivative that cancels
-        real = with_fewest_channels(in_natural_units(real))
+    if system.E is None:
+        return system, {}
+    system = system.with_one_order()
+    if not has_invertible_mass(system):  # a spare channel could carry a derivative that cancels
+        system = with_fewest_channels(in_natural_units(system))
         # Orthogonal steps would blur exact zeros: those of integrators, and those of long chains.
-        if real.mixed or unlifted(real).n < real.n or _is_typed(real):
-            return _separated(unlifted(real), None if real.mixed else real.power)
-    opened = real.opened()
-    A, B, C, (constant, *higher) = proper_and_polynomial(opened.mass, opened.A, opened.B, opened.C)
-    p, m = real.D.shape
-    if any(term[p:].any() or term[:, m:].any() for term in higher):
-        return _separated(real, real.power)
-    proper = real.reclosed(Realization.of(A, B, C, opened.D + constant, alpha=real.alpha))
-    proper = proper.but(origin=_origin_without_mass(real))
-    return proper, polynomial([term[:p, :m] for term in higher], real.lowest_order)
+        if system.mixed or unlifted(system).n < system.n or _is_typed(system):
+            return _separated(unlifted(system), None if system.mixed else system.power)
+    delay_free = system.delay_free_part()
+    A, B, C, (constant, *polynomial_part) = proper_and_polynomial(
+        delay_free.mass, delay_free.A, delay_free.B, delay_free.C
+    )
+    p, m = system.D.shape
+    if any(term[p:].any() or term[:, m:].any() for term in polynomial_part):
+        return _separated(system, system.power)
+    proper = system.with_delay_free_part(
+        Realization.of(A, B, C, delay_free.D + constant, alpha=system.alpha)
+    )
+    proper = proper.replace(origin=_origin_without_mass(system))
+    return proper, polynomial([term[:p, :m] for term in polynomial_part], system.lowest_order)
 
 
-def _origin_without_mass(real: Realization) -> Origin | None:
-    if real.origin is None:
+def _origin_without_mass(system: Realization) -> Origin | None:
+    if system.origin is None:
         return None
-    one = np.eye(real.n)
-    _, W, V, _ = proper_and_polynomial(real.mass, real.A, one, one)
-    return real.origin.through(W.T, V)
+    one = np.eye(system.n)
+    _, W, V, _ = proper_and_polynomial(system.mass, system.A, one, one)
+    return system.origin.through(W.T, V)
 
 
-def _separated(real: Realization, step: float | None) -> tuple[Realization, Derivatives]:
+def _separated(system: Realization, step: float | None) -> tuple[Realization, Derivatives]:
     """`separated`. The states of a small traced system are followed as more inputs and outputs."""
-    proper, higher = separated(real, step)
-    if real.origin and real.n <= limits.TINY:
-        (p, m), one = real.D.shape, np.eye(real.n)
-        inputs, outputs = np.eye(m, m + real.n), np.eye(p + real.n, p)
-        wide = real.with_inputs(inputs).with_outputs(outputs)
-        wide = wide.but(B=np.hstack([real.B, one]), C=np.vstack([real.C, one]))
+    proper, polynomial_part = separated(system, step)
+    if system.origin and system.n <= limits.TINY:
+        (p, m), one = system.D.shape, np.eye(system.n)
+        inputs, outputs = np.eye(m, m + system.n), np.eye(p + system.n, p)
+        wide = system.with_inputs(inputs).with_outputs(outputs)
+        wide = wide.replace(B=np.hstack([system.B, one]), C=np.vstack([system.C, one]))
         with suppress(UnsupportedError):
             if (probed := separated(wide, step)[0]).k == proper.k and probed.n == proper.n:
-                origin = real.origin.through(probed.B[:, m:].T, probed.C[p:])
-                return probed.with_inputs(inputs.T).with_outputs(outputs.T).but(
+                origin = system.origin.through(probed.B[:, m:].T, probed.C[p:])
+                return probed.with_inputs(inputs.T).with_outputs(outputs.T).replace(
                     origin=origin
-                ), higher
-    return proper, higher
+                ), polynomial_part
+    return proper, polynomial_part
 
 
-def _is_typed(real: Realization) -> bool:
+def _is_typed(system: Realization) -> bool:
     """Whether a system is small, with at most one derivative in each equation and of each state."""
-    return real.n <= limits.TINY and all(count_nonzero(real.E, axis).max() <= 1 for axis in (0, 1))
+    return system.n <= limits.TINY and all(
+        count_nonzero(system.E, axis).max() <= 1 for axis in (0, 1)
+    )
 
 
-def has_invertible_mass(real: Realization) -> bool:
+def has_invertible_mass(system: Realization) -> bool:
     """Whether a dense system's E is invertible."""
-    return real.E is None or is_invertible(real.E)
+    return system.E is None or is_invertible(system.E)
 
 
 @remembered
-def _explicit(real: Realization) -> tuple[Realization, Derivatives]:
-    real = real.stored(sparse=False).with_one_order()
-    if real.rate == 0:
-        real = with_channels_closed(real, real.lags == 0)
-    return without_mass(real)
+def _explicit(system: Realization) -> tuple[Realization, Derivatives]:
+    system = system.stored(sparse=False).with_one_order()
+    if system.rate == 0:
+        system = with_channels_closed(system, system.delays == 0)
+    return without_mass(system)
 
 
 @remembered
-def _simplified(real: Realization) -> tuple[Realization, Derivatives]:
-    proper, higher = _explicit(real)
-    return _tidied(without_fast_modes(proper)), higher
+def _simplified(system: Realization) -> tuple[Realization, Derivatives]:
+    proper, polynomial_part = _explicit(system)
+    return _tidied(without_fast_modes(proper)), polynomial_part
 
 
 def without_fast_modes(proper: Realization, step: float = 0.0) -> Realization:
@@ -157,18 +167,20 @@ def without_fast_modes(proper: Realization, step: float = 0.0) -> Realization:
     Those that turn too often for their phase to be known after a time `step` are held at rest.
     """
     while scales := by_time_scale(proper):
-        slow, fast = scales[0].opened(), well_scaled(scales[1])
+        slow, fast = scales[0].delay_free_part(), well_scaled(scales[1])
         if turns_too_fast(fast, step):
-            slow = slow.but(D=slow.D - fast.C @ np.linalg.solve(fast.A, fast.B))
+            slow = slow.replace(D=slow.D - fast.C @ np.linalg.solve(fast.A, fast.B))
         elif not _is_silent(*scales):
             break
-        proper = proper.reclosed(slow)
+        proper = proper.with_delay_free_part(slow)
     return proper
 
 
 def _is_silent(slow: Realization, fast: Realization) -> bool:
     seen = well_scaled(connected_part(fast))
-    return has_no_growth(well_scaled(fast)) and is_negligible(seen, well_scaled(slow.opened()))
+    return has_no_growth(well_scaled(fast)) and is_negligible(
+        seen, well_scaled(slow.delay_free_part())
+    )
 
 
 @remembered
@@ -177,16 +189,16 @@ def _tidied(proper: Realization) -> Realization:
     return well_scaled(with_fewest_channels(even)) if even.k else even
 
 
-def simplified(real: Realization, purpose: str) -> tuple[Realization, Derivatives]:
+def simplified(system: Realization, purpose: str) -> tuple[Realization, Derivatives]:
     """The dense, well scaled form without E, spare channels or silent modes; its improper part."""
-    real.require_dense_size(purpose)
-    return _simplified(real)
+    system.require_dense_size(purpose)
+    return _simplified(system)
 
 
-def with_all_modes(real: Realization) -> list[Realization]:
+def with_all_modes(system: Realization) -> list[Realization]:
     """The same with every state, as one system for each time scale. The first has the delays."""
-    real.require_dense_size("finding the poles")
-    proper = _explicit(real)[0]
+    system.require_dense_size("finding the poles")
+    proper = _explicit(system)[0]
     # A loop through the delays would move the fast modes, unless they are silent.
     slow, fast = proper, list[Realization]()
     while (scales := by_time_scale(slow)) and (not slow.k or _is_silent(*scales)):
@@ -195,7 +207,7 @@ def with_all_modes(real: Realization) -> list[Realization]:
 
 
 @remembered
-def dynamics(real: Realization) -> Realization:
+def dynamics(system: Realization) -> Realization:
     """The smallest simplified system with the poles of another, and no inputs or outputs."""
-    real.require_dense_size("finding the poles")
-    return _tidied(_explicit(unlifted(real.without_signals()))[0])
+    system.require_dense_size("finding the poles")
+    return _tidied(_explicit(unlifted(system.without_signals()))[0])

@@ -39,11 +39,13 @@ def by_time_scale(system: Realization) -> tuple[Realization, Realization] | None
         return None
     if (change := decoupled_time_scales(system.A, fast)) is None:
         return None
-    parted = system.opened().project(*change[:2], True, change[2])
+    parted = system.delay_free_part().project(*change[:2], True, change[2])
     slow, quick = (parted.only_states(own) for own in np.split(np.arange(system.n), [-fast.sum()]))
     # Unbalanced, a stiff spring would look like a chain of integrators with rounding.
     units = balance_states(quick.A, quick.B, quick.C)
-    return system.reclosed(slow), quick.but(D=0 * quick.D).rescaled(1 / units, units)
+    return system.with_delay_free_part(slow), quick.replace(D=0 * quick.D).rescaled(
+        1 / units, units
+    )
 
 
 def has_no_growth(fast: Realization) -> bool:

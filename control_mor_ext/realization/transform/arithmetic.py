@@ -27,23 +27,23 @@ def times(left: Realization, right: Realization) -> Realization:
     between = inner.outputs + outer.inputs
     if not between.any() or np.ptp(between):
         return product
-    cores = cascade(inner.core, outer.core).but(
-        tau=np.unique(np.append(inner.core.lags, outer.core.lags))
+    cores = cascade(inner.core, outer.core).replace(
+        tau=np.unique(np.append(inner.core.delays, outer.core.delays))
     )
     if cores.k == 0 and not (cores.sparse or cores.fractional):
-        proper, higher = without_mass(cores)
-        cores = cores if higher else proper
-    return delayed(cores.but(dt=product.dt), inner.inputs, outer.outputs + between[0])
+        proper, polynomial_part = without_mass(cores)
+        cores = cores if polynomial_part else proper
+    return delayed(cores.replace(dt=product.dt), inner.inputs, outer.outputs + between[0])
 
 
-def negated(real: Realization) -> Realization:
+def negated(system: Realization) -> Realization:
     """-real."""
-    return real.with_outputs(-np.eye(len(real.D)))
+    return system.with_outputs(-np.eye(len(system.D)))
 
 
-def mirrored(real: Realization) -> Realization:
+def mirrored(system: Realization) -> Realization:
     """G(-s), for a plain continuous system."""
-    return real.but(A=-real.A, C=-real.C, origin=real.origin)
+    return system.replace(A=-system.A, C=-system.C, origin=system.origin)
 
 
 def loop(forward: Realization, back: Realization, sign: float) -> Realization:
@@ -64,39 +64,39 @@ def well_posed(closed: Realization) -> Realization:
     return closed
 
 
-def power(real: Realization, exponent: int) -> Realization:
+def power(system: Realization, exponent: int) -> Realization:
     """Real ** exponent."""
-    p, m = real.D.shape
+    p, m = system.D.shape
     if p != m:
         raise ValueError(f"a power needs a square system, not {p} outputs and {m} inputs")
     if exponent < 0:
-        real = _inverse(real)
-    result = Realization.gain(np.eye(m)).but(dt=real.dt)
+        system = _inverse(system)
+    result = Realization.gain(np.eye(m)).replace(dt=system.dt)
     for _ in range(abs(exponent)):
-        result = cascade(result, real)
+        result = cascade(result, system)
     return result
 
 
-def _inverse(real: Realization) -> Realization:
-    m = len(real.D)
-    if not is_invertible(real.D):
-        if dead_time(real).stages:
+def _inverse(system: Realization) -> Realization:
+    m = len(system.D)
+    if not is_invertible(system.D):
+        if dead_time(system).stages:
             raise NotCausalError("the inverse of a dead time is not causal: it is a negative delay")
         raise StructureError(
             "only a model with an invertible, undelayed feedthrough D takes a negative power; "
             "divide by it, as in 1 / sys, or use mor.feedback to form a closed loop"
         )
-    both = side_by_side([Realization.gain(np.eye(m)), real])
+    both = side_by_side([Realization.gain(np.eye(m)), system])
     return solve_for_input(both.with_inputs(np.tile(np.eye(m), (2, 1))))
 
 
-def _to_every_entry(real: Realization, other: Realization) -> Realization:
-    if real.D.shape != (1, 1):
-        return real
+def _to_every_entry(system: Realization, other: Realization) -> Realization:
+    if system.D.shape != (1, 1):
+        return system
     p, m = other.D.shape
-    return real.with_outputs(np.ones((p, 1))).with_inputs(np.ones((1, m)))
+    return system.with_outputs(np.ones((p, 1))).with_inputs(np.ones((1, m)))
 
 
-def to_every_signal(real: Realization, count: int) -> Realization:
+def to_every_signal(system: Realization, count: int) -> Realization:
     """A SISO system as one for so many signals; any other as it is."""
-    return side_by_side([real] * count) if real.D.shape == (1, 1) and count > 1 else real
+    return side_by_side([system] * count) if system.D.shape == (1, 1) and count > 1 else system

@@ -29,7 +29,7 @@ def held(paths: Unrolled, count: int, Ts: float, method: str) -> Realization:
         raise StructureError("method 'impulse' needs a strictly proper model; use 'zoh' or 'foh'")
     # The part of a sample that all outputs share may as well delay the inputs.
     shared = _split(paths.outputs.min() / Ts)[1]
-    (inputs, late), (outputs, lag) = (
+    (inputs, late), (outputs, delay) = (
         _split(paths.inputs / Ts + shared),
         _split(paths.outputs / Ts - shared),
     )
@@ -37,8 +37,8 @@ def held(paths: Unrolled, count: int, Ts: float, method: str) -> Realization:
     rows, columns = scaling_of(core)
     units = input_units(core := core.rescaled(rows, columns), Ts)
     core = core.with_inputs(np.diag(1 / units))
-    if late.any() or lag.any():
-        sampled = _Fractions(core, Ts, method, late).system(np.where(lag > 0, 1 - lag, 0))
+    if late.any() or delay.any():
+        sampled = _Fractions(core, Ts, method, late).system(np.where(delay > 0, 1 - delay, 0))
     else:
         matrices = core.A, core.B, core.C, core.D
         sampled = Realization.of(
@@ -96,4 +96,4 @@ class _Fractions:
         both = delayed(both, np.repeat([0.0, 1.0], m), 1.0 * (offsets > 0)).without_idle_channels()
         whole = both.with_inputs(np.tile(np.eye(m), (2, 1)))
         # A triangle starts a sample early, which the wait for the next sample makes up for.
-        return whole.but(D=whole.D + ahead * (offsets > 0)[:, None])
+        return whole.replace(D=whole.D + ahead * (offsets > 0)[:, None])

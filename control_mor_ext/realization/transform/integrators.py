@@ -28,7 +28,7 @@ from ..large.integrating import null_spaces
 from ..poles.parts import has_pole_at_dc
 from ..standard.scaling import well_scaled
 
-# A state that acts on the others by less than this share of their own action does not act.
+# A state that acts on the others by less than this fraction of their own action does not act.
 _NO_ACTION = 1e-13
 _MOST_INTEGRATORS = 30
 # This approximant is good to 1e-5 over the first four periods of its delay.
@@ -60,7 +60,7 @@ class Integrating:
     def around(self, core: Realization) -> Realization:
         """The whole system for another core."""
         before, after = self.sides
-        core = core.but(alpha=core.orders) if core.fractional else core
+        core = core.replace(alpha=core.orders) if core.fractional else core
         core = cascade(before, core) if before else core
         return (cascade(core, after) if after else core).with_one_order()
 
@@ -89,7 +89,7 @@ class Integrating:
         M, right = np.vstack(rows), np.concatenate(needed)
         r, c = equilibrate(M)
         change = c * np.linalg.lstsq(scaled(M, r, c), r * right)[0]
-        return core.but(D=core.D + change.reshape(p, m))
+        return core.replace(D=core.D + change.reshape(p, m))
 
     @cached_property
     def _series(self) -> Array:
@@ -107,86 +107,88 @@ def _laurent(side: Realization | None, size: int) -> list[Array]:
     return terms
 
 
-def integrators_outside(real: Realization) -> Integrating | None:
+def integrators_outside(system: Realization) -> Integrating | None:
     """Split a sparse or simplified system into its integrators and a core without any."""
-    core, after = _peeled(real if real.sparse else well_scaled(real), None)
+    core, after = _peeled(system if system.sparse else well_scaled(system), None)
     core, before = _peeled(core.dual(), None)
     core, inexact = core.dual(), None
     for _ in range(_MOST_INTEGRATORS):
         if (steady := _steady_state(core)) is None:
             break
-        inexact = real if steady[1].any() and not real.discrete else inexact
+        inexact = system if steady[1].any() and not system.discrete else inexact
         core, after = _peeled(_with_idle_state(core, *steady), after)
     split = Integrating(core, (before and before.dual(), after), inexact)
     # A fractional core has no power series, so only its DC gain can be matched.
-    usable = split.count and (split.depth == 1 or not real.fractional)
+    usable = split.count and (split.depth == 1 or not system.fractional)
     return split if usable and (core.sparse or not has_pole_at_dc(core)) else None
 
 
-def _peeled(real: Realization, after: Realization | None) -> tuple[Realization, Realization | None]:
+def _peeled(
+    system: Realization, after: Realization | None
+) -> tuple[Realization, Realization | None]:
     """The core, and the integrators behind it with those already `after` it."""
-    while real.n and (pair := _at_the_outputs(real)):
-        real, after = pair[0], cascade(pair[1], after) if after else pair[1]
-    return real, after
+    while system.n and (pair := _at_the_outputs(system)):
+        system, after = pair[0], cascade(pair[1], after) if after else pair[1]
+    return system, after
 
 
-def _steady_state(real: Realization) -> tuple[Array, Array] | None:
+def _steady_state(system: Realization) -> tuple[Array, Array] | None:
     """States and delayed signals that stay constant without an input, if there are such."""
-    if real.E is not None or real.n == 0 or not (real.sparse or has_pole_at_dc(real)):
+    if system.E is not None or system.n == 0 or not (system.sparse or has_pole_at_dc(system)):
         return None
-    shifted = real.A - real.discrete * real.mass, real.H - identity(real.k, real.sparse)
-    K = block([[shifted[0], real.F], [real.G, shifted[1]]], real.sparse)
-    if real.sparse:
+    shifted = system.A - system.discrete * system.mass, system.H - identity(system.k, system.sparse)
+    K = block([[shifted[0], system.F], [system.G, shifted[1]]], system.sparse)
+    if system.sparse:
         null = pair[1][:, 0] if (pair := null_spaces(K)) else np.zeros(K.shape[0])
     else:
         null = np.linalg.svd(K)[2][-1]
     null[np.abs(null) <= _NO_ACTION * np.abs(null).max()] = 0
-    states, signals = np.split(null, [real.n])
-    acts = np.abs(real.F @ signals).max() > _NO_ACTION * (abs(real.F) @ np.abs(signals)).max()
-    acts |= bool((real.H @ signals).any() or (real.L @ signals).any() or len(real.groups) > 1)
-    if not states.any() or (real.fractional and acts):
+    states, signals = np.split(null, [system.n])
+    acts = np.abs(system.F @ signals).max() > _NO_ACTION * (abs(system.F) @ np.abs(signals)).max()
+    acts |= bool((system.H @ signals).any() or (system.L @ signals).any() or len(system.groups) > 1)
+    if not states.any() or (system.fractional and acts):
         return None
     return states, signals * acts
 
 
-def _with_idle_state(real: Realization, states: Array, signals: Array) -> Realization:
+def _with_idle_state(system: Realization, states: Array, signals: Array) -> Realization:
     """The system in coordinates in which a steady state is one state, which acts on no other."""
     pivot = int(np.abs(states).argmax())
     states, signals = states / states[pivot], signals / states[pivot]
     if signals.any():
-        real = _with_approximants_for(real, pivot, signals)
-        new = np.arange(len(states), real.n)
-        settling = real.discrete * np.eye(len(new)) - dense(real.A[new][:, new])
+        system = _with_approximants_for(system, pivot, signals)
+        new = np.arange(len(states), system.n)
+        settling = system.discrete * np.eye(len(new)) - dense(system.A[new][:, new])
         states = np.append(
-            states, np.linalg.solve(settling, real.A[new][:, : len(states)] @ states)
+            states, np.linalg.solve(settling, system.A[new][:, : len(states)] @ states)
         )
-    unit, others = np.arange(real.n) == pivot, np.arange(real.n) != pivot
-    W = identity(real.n, real.sparse) - _outer(states - unit, 1.0 * unit, real.sparse)
-    A = scaled(W @ (real.A - real.discrete * real.mass), np.ones(real.n), others)
-    return real.but(
-        A=stored(A + real.discrete * real.mass, real.sparse),
-        B=W @ real.B,
-        C=np.where(unit, (real.C @ states)[:, None], real.C),
-        F=stored(W @ real.F, real.sparse),
-        G=scaled(real.G, np.ones(real.k), others),
+    unit, others = np.arange(system.n) == pivot, np.arange(system.n) != pivot
+    W = identity(system.n, system.sparse) - _outer(states - unit, 1.0 * unit, system.sparse)
+    A = scaled(W @ (system.A - system.discrete * system.mass), np.ones(system.n), others)
+    return system.replace(
+        A=stored(A + system.discrete * system.mass, system.sparse),
+        B=W @ system.B,
+        C=np.where(unit, (system.C @ states)[:, None], system.C),
+        F=stored(W @ system.F, system.sparse),
+        G=scaled(system.G, np.ones(system.k), others),
     )
 
 
-def _with_approximants_for(real: Realization, pivot: int, signals: Array) -> Realization:
+def _with_approximants_for(system: Realization, pivot: int, signals: Array) -> Realization:
     """The part of each delayed signal that follows the state `pivot` gets a rational delay."""
-    delays, sparse = np.unique(real.lags[signals != 0]), real.sparse
-    filters = [shift_register(int(d)) if real.discrete else pade(d, _PADE_ORDER) for d in delays]
+    delays, sparse = np.unique(system.delays[signals != 0]), system.sparse
+    filters = [shift_register(int(d)) if system.discrete else pade(d, _PADE_ORDER) for d in delays]
     a, b, c, d = map(block_diagonal, zip(*filters, strict=True))
-    Z, unit = signals[:, None] * (real.lags[:, None] == delays), np.eye(1, real.n, pivot)[0]
+    Z, unit = signals[:, None] * (system.delays[:, None] == delays), np.eye(1, system.n, pivot)[0]
     c, d = Z @ c, Z @ d.sum(axis=1)
-    A = real.A + _outer(real.F @ d, unit, sparse)
-    G = real.G + _outer(real.H @ d - signals, unit, sparse)
-    return real.but(
-        A=block([[A, real.F @ c], [_outer(b.sum(axis=1), unit, sparse), a]], sparse),
-        B=np.pad(real.B, ((0, len(a)), (0, 0))),
-        C=np.hstack([real.C + np.outer(real.L @ d, unit), real.L @ c]),
-        F=block([[real.F], [zeros(len(a), real.k, sparse)]], sparse),
-        G=block([[G, real.H @ c]], sparse),
+    A = system.A + _outer(system.F @ d, unit, sparse)
+    G = system.G + _outer(system.H @ d - signals, unit, sparse)
+    return system.replace(
+        A=block([[A, system.F @ c], [_outer(b.sum(axis=1), unit, sparse), a]], sparse),
+        B=np.pad(system.B, ((0, len(a)), (0, 0))),
+        C=np.hstack([system.C + np.outer(system.L @ d, unit), system.L @ c]),
+        F=block([[system.F], [zeros(len(a), system.k, sparse)]], sparse),
+        G=block([[G, system.H @ c]], sparse),
     )
 
 
@@ -194,39 +196,39 @@ def _outer(column: Array, row: Array, sparse: bool) -> Matrix:
     return stored(column[:, None], sparse) @ stored(row[None], sparse)
 
 
-def _at_the_outputs(real: Realization) -> tuple[Realization, Realization] | None:
+def _at_the_outputs(system: Realization) -> tuple[Realization, Realization] | None:
     """The core, whose outputs are the system's own and the integrators' inputs; and the rest."""
-    turned, idle = _idle_states(real) if real.sparse else _turned_to_idle_states(real)
+    turned, idle = _idle_states(system) if system.sparse else _turned_to_idle_states(system)
     if (count := len(idle)) == 0:
         return None
-    others, p = np.setdiff1d(np.arange(real.n), idle), len(real.D)
-    feed = turned.but(C=dense(turned.A[idle]), D=turned.B[idle], L=dense(turned.F[idle]))
+    others, p = np.setdiff1d(np.arange(system.n), idle), len(system.D)
+    feed = turned.replace(C=dense(turned.A[idle]), D=turned.B[idle], L=dense(turned.F[idle]))
     feed = feed.with_outputs(np.diag(1 / turned.mass.diagonal()[idle]))
     stacked = {name: np.vstack([getattr(turned, name), getattr(feed, name)]) for name in "CDL"}
-    core = turned.but(**stacked).only_states(others).with_one_order()
-    A, B, D = real.discrete * np.eye(count), np.eye(count, p + count, p), np.eye(p, p + count)
-    alpha = np.full(count, real.lowest_order) if real.fractional else None
+    core = turned.replace(**stacked).only_states(others).with_one_order()
+    A, B, D = system.discrete * np.eye(count), np.eye(count, p + count, p), np.eye(p, p + count)
+    alpha = np.full(count, system.lowest_order) if system.fractional else None
     own = turned.only_states(idle).rescaled(1 / turned.mass.diagonal()[idle], np.ones(count))
-    return core, Realization.of(A, B, own.C, D, dt=real.dt, alpha=alpha, origin=own.origin)
+    return core, Realization.of(A, B, own.C, D, dt=system.dt, alpha=alpha, origin=own.origin)
 
 
-def _idle_states(real: Realization) -> tuple[Realization, Array]:
+def _idle_states(system: Realization) -> tuple[Realization, Array]:
     """The states of a sparse system that act on nothing but its outputs."""
-    E = real.mass
-    acts = count_nonzero(real.A - real.discrete * E, 0) + count_nonzero(real.G, 0)
+    E = system.mass
+    acts = count_nonzero(system.A - system.discrete * E, 0) + count_nonzero(system.G, 0)
     alone = (count_nonzero(E, 0) + count_nonzero(E, 1) == 2) & (E.diagonal() != 0)
-    idle = np.flatnonzero((acts == 0) & alone & (real.orders == real.lowest_order))
-    return real, idle if len(idle) <= _MOST_INTEGRATORS else idle[:0]
+    idle = np.flatnonzero((acts == 0) & alone & (system.orders == system.lowest_order))
+    return system, idle if len(idle) <= _MOST_INTEGRATORS else idle[:0]
 
 
-def _turned_to_idle_states(real: Realization) -> tuple[Realization, Array]:
+def _turned_to_idle_states(system: Realization) -> tuple[Realization, Array]:
     """A dense system in coordinates that have such states, which are the last."""
-    lowest = np.flatnonzero(real.orders == real.lowest_order)
-    action = np.vstack([real.A - real.discrete * np.eye(real.n), real.G])[:, lowest]
-    idle = embedded(la.null_space(action, _NO_ACTION), lowest, real.n)
+    lowest = np.flatnonzero(system.orders == system.lowest_order)
+    action = np.vstack([system.A - system.discrete * np.eye(system.n), system.G])[:, lowest]
+    idle = embedded(la.null_space(action, _NO_ACTION), lowest, system.n)
     if (count := idle.shape[1]) == 0:
-        return real, lowest[:0]
+        return system, lowest[:0]
     # The states that the integrators replace are dropped, so that the others keep their orders.
     replaced = la.qr(idle.T, pivoting=True)[2][:count]
-    V = np.hstack([np.delete(np.eye(real.n), replaced, axis=1), idle])
-    return real.project(np.linalg.inv(V).T, V, True), np.arange(real.n - count, real.n)
+    V = np.hstack([np.delete(np.eye(system.n), replaced, axis=1), idle])
+    return system.project(np.linalg.inv(V).T, V, True), np.arange(system.n - count, system.n)

@@ -37,16 +37,16 @@ def over(left: Realization, right: Realization) -> Realization:
     return delayed(*_quotient(top.core, split.core, top.inputs), top.outputs)
 
 
-def _earlier(real: Realization, lags: Array) -> Realization:
+def _earlier(system: Realization, delays: Array) -> Realization:
     """The system with so much less dead time on each input."""
-    split, m = dead_time(real), len(lags)
-    if (_differences(split.inputs + split.outputs.min(), lags) < 0).any():
-        split = retimed(real)
+    split, m = dead_time(system), len(delays)
+    if (_differences(split.inputs + split.outputs.min(), delays) < 0).any():
+        split = retimed(system)
     shared = split.outputs.min()
-    if (rest := _differences(split.inputs + shared, lags)).min() >= 0:
+    if (rest := _differences(split.inputs + shared, delays)).min() >= 0:
         return delayed(split.core.with_delays_in_use(), rest, split.outputs - shared)
-    if split.core.k and real.affordable and (paths := unrolled(real.stored(sparse=False))):
-        rest = _differences(paths.inputs + shared, lags[paths.sources])
+    if split.core.k and system.affordable and (paths := unrolled(system.stored(sparse=False))):
+        rest = _differences(paths.inputs + shared, delays[paths.sources])
         if rest.min(initial=0) >= 0:
             return replace(paths, inputs=rest, outputs=paths.outputs - shared).around(paths.core, m)
     raise NotCausalError(
@@ -59,25 +59,31 @@ def _differences(first: Array, second: Array) -> Array:
     return np.array([delay_sum(a, -b) for a, b in zip(first, second, strict=True)])
 
 
-def _quotient(left: Realization, right: Realization, lags: Array) -> tuple[Realization, Array]:
+def _quotient(left: Realization, right: Realization, delays: Array) -> tuple[Realization, Array]:
     """The quotient of two cores, and the delays that stand on its inputs."""
     right.require_dense_size("dividing by a model")
     right = right.stored(sparse=False).with_delays_in_use()
-    if right.discrete and right.k and right.lags.sum() <= limits.SMALL:
+    if right.discrete and right.k and right.delays.sum() <= limits.SMALL:
         right = absorbed(simplified(right, "dividing by a model")[0])
-    if np.ptp(lags) and not _is_diagonal(right):  # these delays do not commute with the inverse
-        left, lags = delayed(left, lags - lags.min(), np.zeros(1)), np.full(len(lags), lags.min())
+    if np.ptp(delays) and not _is_diagonal(right):  # these delays do not commute with the inverse
+        left, delays = (
+            delayed(left, delays - delays.min(), np.zeros(1)),
+            np.full(len(delays), delays.min()),
+        )
     whole = times(left.with_delays_in_use(), _inverse(right))
     try:
         # In discrete time, samples of dead time make up for an inverse that looks ahead.
         while (
             whole.discrete
-            and lags.min() >= 1
+            and delays.min() >= 1
             and whole.affordable
             and simplified(whole, "a quotient")[1]
         ):
-            whole, lags = times(whole, Realization.of(*shift_register(1), dt=whole.dt)), lags - 1
-        return minimal(whole) if whole.affordable else whole, lags
+            whole, delays = (
+                times(whole, Realization.of(*shift_register(1), dt=whole.dt)),
+                delays - 1,
+            )
+        return minimal(whole) if whole.affordable else whole, delays
     except ReductionError:
         raise ZeroDivisionError("the divisor is singular for every s") from None
     except UnsupportedError:
@@ -87,30 +93,30 @@ def _quotient(left: Realization, right: Realization, lags: Array) -> tuple[Reali
         ) from None
 
 
-def _is_diagonal(real: Realization) -> bool:
-    values = response(real, np.array([0.37, 1.9]) / real.period)
-    return not (values * (1 - np.eye(len(real.D)))).any()
+def _is_diagonal(system: Realization) -> bool:
+    values = response(system, np.array([0.37, 1.9]) / system.period)
+    return not (values * (1 - np.eye(len(system.D)))).any()
 
 
-def _inverse(real: Realization) -> Realization:
+def _inverse(system: Realization) -> Realization:
     """The input becomes a state, and the output an equation."""
-    (n, m), orders = real.B.shape, real.orders
+    (n, m), orders = system.B.shape, system.orders
     alpha = (
         np.pad(orders, (0, m), "edge")
-        if real.order_by_state and n
+        if system.order_by_state and n
         else None
-        if real.order_by_state
-        else real.alpha
+        if system.order_by_state
+        else system.alpha
     )
-    return real.but(
-        A=np.block([[real.A, real.B], [real.C, real.D]]),
-        E=np.pad(real.mass, (0, m)),
+    return system.replace(
+        A=np.block([[system.A, system.B], [system.C, system.D]]),
+        E=np.pad(system.mass, (0, m)),
         B=-np.eye(n + m, m, -n),
         C=np.eye(m, n + m, n),
         D=np.zeros((m, m)),
-        F=np.vstack([real.F, real.L]),
-        G=np.hstack([real.G, real.J]),
-        J=0 * real.J,
-        L=0 * real.L,
+        F=np.vstack([system.F, system.L]),
+        G=np.hstack([system.G, system.J]),
+        J=0 * system.J,
+        L=0 * system.L,
         alpha=alpha,
     )

@@ -1,1 +1,1 @@
-"""What the methods share: the request, the report, truncation, Gramians and modes."""
+"""The algorithms behind the public methods. `choice.py` picks one of them for `balred`."""

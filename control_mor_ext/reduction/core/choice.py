@@ -35,14 +35,14 @@ _SOME_DELAYS = (
 
 
 def choose(
-    real: Realization, method: str = "truncate", limit: float | None = None, solver: str = "auto"
+    system: Realization, method: str = "truncate", limit: float | None = None, solver: str = "auto"
 ) -> Reducer:
     """The reducer that `balred` uses."""
-    return inside_dead_time(real, lambda core: for_core(core, method, limit, solver))
+    return inside_dead_time(system, lambda core: for_core(core, method, limit, solver))
 
 
 def for_core(
-    real: Realization,
+    system: Realization,
     method: str,
     limit: float | None,
     solver: str,
@@ -50,19 +50,19 @@ def for_core(
 ) -> Reducer:
     """The same inside the dead time. `otherwise` stands in where no method has a bound."""
     insisted = solver != "auto" or limit is not None
-    if insisted and (real.mixed or (real.k and real.power > 1)):
+    if insisted and (system.mixed or (system.k and system.power > 1)):
         raise ReductionError(
             "alpha and solver ask for a certified method, and there is none for several fractional "
             "orders, or for delays beside an order above one; leave them out, or use interp_reduce"
         )
-    if not insisted and (why := _obstacle(real)):
-        return _without_bound(otherwise(real, method), why)
+    if not insisted and (why := _obstacle(system)):
+        return _without_bound(otherwise(system, method), why)
     try:
-        improper = bool(simplified(real, "balanced truncation")[1])
+        improper = bool(simplified(system, "balanced truncation")[1])
     except UnsupportedError:
         if insisted:
             raise
-        return otherwise(real, method)
+        return otherwise(system, method)
 
     def of_proper(proper: Realization) -> Reducer:
         if (simple := proper_simplified(proper, "balred")).k == 0:
@@ -72,85 +72,87 @@ def for_core(
         if limit is not None:
             raise ValueError("alpha applies only to models without delays inside them")
         return _with_delays(
-            proper, method, solver, otherwise, may_factor=not (improper or real.fractional)
+            proper, method, solver, otherwise, may_factor=not (improper or system.fractional)
         )
 
-    return without_derivatives(real, of_proper)
+    return without_derivatives(system, of_proper)
 
 
-def _obstacle(real: Realization) -> str | None:
+def _obstacle(system: Realization) -> str | None:
     """Why no method with a bound is worth trying, if that shows at once."""
-    if real.mixed:
+    if system.mixed:
         return "no method has one for states of different orders"
-    if not (real.affordable or (not real.sparse and real.k == 0 and real.n <= limits.DENSE)):
+    if not (
+        system.affordable or (not system.sparse and system.k == 0 and system.n <= limits.DENSE)
+    ):
         return "the model is too large for the methods that have one"
-    return _SOME_DELAYS if is_costly(real) and _is_stable_for_its_own_delay_only(real) else None
+    return _SOME_DELAYS if is_costly(system) and _is_stable_for_its_own_delay_only(system) else None
 
 
-def _is_stable_for_its_own_delay_only(real: Realization) -> bool:
+def _is_stable_for_its_own_delay_only(system: Realization) -> bool:
     """A sparse test that spares the dense ones: the delays' loop has a gain above one at DC."""
-    if real.H.count_nonzero():
+    if system.H.count_nonzero():
         return False
     try:
-        lu = LU(real.discrete * real.mass - real.A)
+        lu = LU(system.discrete * system.mass - system.A)
     except np.linalg.LinAlgError:  # its gain there is infinite
-        return quick_stability(real) is True
+        return quick_stability(system) is True
     try:
         loop = LinearOperator(
-            (real.k, real.k), lambda w: real.G @ lu.solve(real.F @ w), dtype=float
+            (system.k, system.k), lambda w: system.G @ lu.solve(system.F @ w), dtype=float
         )
-        gain = abs(eigs(loop, 1, v0=np.ones(real.k), tol=1e-6, maxiter=30)[0].item())
+        gain = abs(eigs(loop, 1, v0=np.ones(system.k), tol=1e-6, maxiter=30)[0].item())
     except ArpackError:
         return False
-    return gain > 1 and quick_stability(real) is True
+    return gain > 1 and quick_stability(system) is True
 
 
 def _delay_free(
-    real: Realization, method: str, limit: float | None, otherwise: Fallback
+    system: Realization, method: str, limit: float | None, otherwise: Fallback
 ) -> Reducer:
-    if real.power <= 1:
-        modes = split_modes(real, "balanced truncation", limit)
+    if system.power <= 1:
+        modes = split_modes(system, "balanced truncation", limit)
         hurwitz = modes.unstable.n + modes.fixed.n == 0
         # A stable fractional model may have eigenvalues on the right, and none need be kept.
-        if hurwitz or real.power == 1 or limit is not None or not known_stability(real):
-            return PlainTruncation(real, modes, method)
-    return otherwise(real, method)
+        if hurwitz or system.power == 1 or limit is not None or not known_stability(system):
+            return PlainTruncation(system, modes, method)
+    return otherwise(system, method)
 
 
 def _with_delays(
-    real: Realization, method: str, solver: str, otherwise: Fallback, may_factor: bool
+    system: Realization, method: str, solver: str, otherwise: Fallback, may_factor: bool
 ) -> Reducer:
-    if real.power > 1:
-        return otherwise(real, method)
+    if system.power > 1:
+        return otherwise(system, method)
     try:
-        return _certified(real, method, solver, otherwise, may_factor)
+        return _certified(system, method, solver, otherwise, may_factor)
     except (np.linalg.LinAlgError, ResidualError) as error:
         if solver != "auto":
             raise
         # Paths that cancel, as in G + H - H, leave the inequalities singular.
-        if (smaller := minimal(real, TOLERANCE)).n < real.n:
+        if (smaller := minimal(system, TOLERANCE)).n < system.n:
             return for_core(smaller, method, None, solver, otherwise)
         why = f"the certified method failed in floating point ({cause_of(error)})"
     if otherwise is interpolation:
         warn(f"{why}, so the model is interpolated and has no bound")
-    return _without_bound(otherwise(real, method), why)
+    return _without_bound(otherwise(system, method), why)
 
 
 def _certified(
-    real: Realization, method: str, solver: str, otherwise: Fallback, may_factor: bool
+    system: Realization, method: str, solver: str, otherwise: Fallback, may_factor: bool
 ) -> Reducer:
     try:
-        return DelayTruncation(real, method, solver)
+        return DelayTruncation(system, method, solver)
     except InfeasibleError as error:
         if solver != "auto":
             raise
         dependent = isinstance(error, DelayDependentError)
-    if (verdict := known_stability(real)) is False and may_factor:
+    if (verdict := known_stability(system)) is False and may_factor:
         with suppress(InfeasibleError):
-            factored = CoprimeTruncation(real, method, solver)
+            factored = CoprimeTruncation(system, method, solver)
             factored.should_stay_unstable = True  # as on the other routes of balred
             return factored
-    reducer = otherwise(real, method)
+    reducer = otherwise(system, method)
     if verdict:
         unproven = "no proof was found that the model is stable for every delay"
         return _without_bound(reducer, _SOME_DELAYS if dependent else unproven)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import control as ct
 import numpy as np
 
-from ...analysis.gramians import reach_factor
+from ...analysis.gramians import controllability_factor
 from ...analysis.guard import guarded
 from ...analysis.time.dispatch import in_state_space
 from ...errors import ReductionError
@@ -54,31 +54,31 @@ def balreal(sys: System) -> tuple[ct.StateSpace, Array, Array, Array]:
     >>> hsv.round(4), np.allclose(left @ G.A @ right, balanced.A)
     (array([24.4269,  0.5731]), True)
     """
-    real = realize(in_state_space(sys)).with_one_order()
+    system = realize(in_state_space(sys)).with_one_order()
     with guarded():
-        split = dead_time(real.traced())
+        split = dead_time(system.traced())
         core = proper_simplified(split.core, "balreal")
         balanced, hsv = _structured(core) if core.k or core.fractional else _plain(core)
-        if (maps := balanced.state_maps(real)) is None:
+        if (maps := balanced.state_maps(system)) is None:
             raise ReductionError(
                 "the states of this model cannot be followed through its singular E; balance "
                 "mor.minreal(sys)"
             )
-    return wrap(split.around(balanced).but(dt=real.dt), **signal_labels(sys)), hsv, *maps
+    return wrap(split.around(balanced).replace(dt=system.dt), **signal_labels(sys)), hsv, *maps
 
 
-def _plain(real: Realization) -> tuple[Realization, Array]:
-    truncation = PlainTruncation(real, split_modes(real, "balreal"), "truncate")
+def _plain(system: Realization) -> tuple[Realization, Array]:
+    truncation = PlainTruncation(system, split_modes(system, "balreal"), "truncate")
     return truncation.truncate(truncation.highest), truncation.hsv[: truncation.highest]
 
 
-def _structured(real: Realization) -> tuple[Realization, Array]:
+def _structured(system: Realization) -> tuple[Realization, Array]:
     """The states of each order are balanced among themselves."""
-    S, R = (reach_factor(one.traced(), Limits()) for one in (real, real.dual()))
+    S, R = (controllability_factor(one.traced(), Limits()) for one in (system, system.dual()))
     W, V, hsv = [S[:, :0]], [S[:, :0]], [np.zeros(0)]
-    for own in real.order_groups:
+    for own in system.order_groups:
         part = balance(S[own], R[own])
-        left, right = (embedded(basis, own, real.n) for basis in part.bases(part.rank))
+        left, right = (embedded(basis, own, system.n) for basis in part.bases(part.rank))
         W, V, hsv = [*W, left], [*V, right], [*hsv, part.hsv[: part.rank]]
     order = np.argsort(-(values := np.concatenate(hsv)), kind="stable")
-    return real.project(np.hstack(W)[:, order], np.hstack(V)[:, order], True), values[order]
+    return system.project(np.hstack(W)[:, order], np.hstack(V)[:, order], True), values[order]

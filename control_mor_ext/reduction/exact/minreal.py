@@ -22,7 +22,7 @@ def minreal(sys: System, tol: float | None = None, verbose: bool = False) -> ct.
     sys : system
         Any model of this package, a `StateSpace` or a `TransferFunction`.
     tol : float, optional
-        A mode is hidden if its coupling to the signals is below this share; 1e-10 by default. A
+        A mode is hidden if its coupling to the signals is below this fraction; 1e-10 by default. A
         larger value also cancels poles against zeros that are merely near.
     verbose : bool, optional
         Print how many states were removed, as `control.minreal` does.

@@ -51,7 +51,7 @@ def stabsep(sys: System) -> Pair:
         split = _plain(sys, "stabsep")
         modes = split_modes(split.core, "stabsep")
         D = modes.fixed.D
-        return _wrapped(sys, split, modes.stable.but(D=D), modes.kept.but(D=0 * D))
+        return _wrapped(sys, split, modes.stable.replace(D=D), modes.kept.replace(D=0 * D))
 
 
 def freqsep(sys: System, omega: float) -> Pair:
@@ -82,12 +82,14 @@ def freqsep(sys: System, omega: float) -> Pair:
     omega = checks.positive("omega", omega)
     with guarded():
         split = _plain(sys, "freqsep")
-        simple, higher = simplified(split.core, "freqsep")
+        simple, polynomial_part = simplified(split.core, "freqsep")
         whole = in_schur_form(simple)
         groups = ModalGroups.of(whole.A, ONE_POLE, whole.discrete)
         is_slow = natural_frequencies(groups.poles, whole) <= omega * (1 + AT_THE_EDGE)
         slow, fast = separate(whole, is_slow[groups.labels])
-        return _wrapped(sys, split, slow, with_derivatives(fast.but(D=whole.D), higher))
+        return _wrapped(
+            sys, split, slow, with_derivatives(fast.replace(D=whole.D), polynomial_part)
+        )
 
 
 def _plain(sys: System, name: str) -> DeadTime:
@@ -98,6 +100,6 @@ def _plain(sys: System, name: str) -> DeadTime:
 
 def _wrapped(sys: System, split: DeadTime, first: Realization, second: Realization) -> Pair:
     first, second = (
-        split.around(part.but(tau=np.zeros(0), dt=split.core.dt)) for part in (first, second)
+        split.around(part.replace(tau=np.zeros(0), dt=split.core.dt)) for part in (first, second)
     )
     return wrap(first, **signal_labels(sys)), wrap(second, **signal_labels(sys))

@@ -27,9 +27,9 @@ from ..core.framework.adapters import inside_dead_time
 from ..core.framework.reducer import Reduced, Reducer
 from ..core.framework.request import AllReported, Reported, Result, run
 
-# A term in du/dt below this share of its parts is the error of a least-squares fit.
+# A term in du/dt below this fraction of its parts is the error of a least-squares fit.
 _NO_DERIVATIVE = 1e-7
-# A weight may miss symmetry and definiteness by this share, as a computed one does.
+# A weight may miss symmetry and definiteness by this fraction, as a computed one does.
 _WEIGHT_ROUNDING = 1e-12
 
 
@@ -121,16 +121,16 @@ def h2_reduce(
         raise ValueError("omega, the frequency in rad/s, goes with input='sine' and only with it")
     signal = _Signal(input, 0.0 if omega is None else checks.positive("omega", omega))
 
-    def prepare(real: Realization) -> Reducer:
-        return _Optimal(_stable_part(real, signal), signal, weight, direction, bool(proper))
+    def prepare(system: Realization) -> Reducer:
+        return _Optimal(_stable_part(system, signal), signal, weight, direction, bool(proper))
 
-    def around_dead_time(real: Realization) -> Reducer:
+    def around_dead_time(system: Realization) -> Reducer:
         # Constant dead time that all signals share only shifts the error in time.
-        split = dead_time(real := with_plain_core(real))
-        shared = real.rate == 0 and np.ptp(split.inputs) == np.ptp(split.outputs) == 0
+        split = dead_time(system := with_plain_core(system))
+        shared = system.rate == 0 and np.ptp(split.inputs) == np.ptp(split.outputs) == 0
         if shared and (proper or not signal.second_order):
-            return inside_dead_time(real, prepare)
-        return prepare(real)
+            return inside_dead_time(system, prepare)
+        return prepare(system)
 
     return run(sys, around_dead_time, orders, tol, return_info, projects=False)
 
@@ -160,43 +160,47 @@ class _Signal:
         return C @ B * (self.kind == "step"), 0 * C @ B
 
 
-def _stable_part(real: Realization, signal: _Signal) -> Realization:
-    if real.fractional or proper_simplified(real, "h2_reduce").k:
+def _stable_part(system: Realization, signal: _Signal) -> Realization:
+    if system.fractional or proper_simplified(system, "h2_reduce").k:
         raise ReductionError(
             "h2_reduce takes no fractional model, and no delay except a dead time that all "
             "signals share, with a proper result; use balred or interp_reduce"
         )
-    if real.discrete and signal.second_order:
+    if system.discrete and signal.second_order:
         raise ReductionError(
             f"input={signal.kind!r} needs a continuous-time model; in discrete time use 'impulse' "
             "or 'step', or interp_reduce with a band"
         )
-    modes = split_modes(real, "h2_reduce")
+    modes = split_modes(system, "h2_reduce")
     if modes.unstable.n + modes.fixed.n:
         raise ReductionError(
             "h2_reduce needs a stable model, but this one has poles on or beyond the stability "
             "boundary, which make J infinite; use balred or unstable_balred"
         )
-    return modes.stable.but(D=modes.fixed.D)
+    return modes.stable.replace(D=modes.fixed.D)
 
 
 class _Optimal(Reducer):
     why_lowest = "states that a proper model needs to match the steady response"
 
     def __init__(
-        self, real: Realization, signal: _Signal, weight: Any, direction: Any, proper: bool
+        self, system: Realization, signal: _Signal, weight: Any, direction: Any, proper: bool
     ) -> None:
         self.name = f"H2-optimal for the {signal.kind} input"
-        self._real, self._signal, self._proper = real, signal, proper and signal.second_order
-        (p, m), discrete = real.D.shape, real.discrete
+        self._system, self._signal, self._proper = system, signal, proper and signal.second_order
+        (p, m), discrete = system.D.shape, system.discrete
         self._outputs, self._inputs = _weight_root(weight, p), _direction(direction, m)
-        self._transient = real.A, np.linalg.solve(signal.shape(real.A, discrete), real.B), real.C
+        self._transient = (
+            system.A,
+            np.linalg.solve(signal.shape(system.A, discrete), system.B),
+            system.C,
+        )
         self._full = _in_schur_form(_continuous(self._transient, discrete))
         A, B, C = self._weighted(self._transient)
         self._balancing = balance_stable(A, B, C, discrete)[0]
         self.highest = self._balancing.rank
         self._minimal = _in_schur_form(self._truncation(self.highest))
-        if self._proper and (real.C @ self._transient[1]).any():
+        if self._proper and (system.C @ self._transient[1]).any():
             self.lowest = min(min(p, m) if self._inputs.shape[1] == m else p, self.highest)
 
     def _weighted(self, system: Triple) -> Triple:
@@ -204,7 +208,7 @@ class _Optimal(Reducer):
 
     def _truncation(self, order: int) -> Triple:
         (A, B, C), (W, V) = self._weighted(self._transient), self._balancing.bases(order)
-        return _continuous((W.T @ A @ V, W.T @ B, C @ V), self._real.discrete)
+        return _continuous((W.T @ A @ V, W.T @ B, C @ V), self._system.discrete)
 
     def first_guess(self, tol: float) -> int:
         """The first order at which balanced truncation is good enough."""
@@ -217,10 +221,10 @@ class _Optimal(Reducer):
         A, B, _ = h2.optimise(self._minimal, self._truncation(order), self._proper)
         small = self._completed(A, B)
         cost = h2.squared_error(self._weighted(self._full), self._weighted(small))
-        real, signal = self._real, self._signal
-        A, B, C = transient = _discrete(small) if real.discrete else small
+        system, signal = self._system, self._signal
+        A, B, C = transient = _discrete(small) if system.discrete else small
         own, full = signal.steady_terms(transient), signal.steady_terms(self._transient)
-        D0, D1 = real.D + own[0] - full[0], own[1] - full[1]
+        D0, D1 = system.D + own[0] - full[0], own[1] - full[1]
         if self._proper and norm2(D1) > _NO_DERIVATIVE * norm2(
             np.abs(C) @ np.abs(B) / (signal.omega or 1) + np.abs(full[1])
         ):
@@ -228,7 +232,7 @@ class _Optimal(Reducer):
                 f"no proper model of order {order} matches the steady response; raise the order, "
                 "or pass proper=False"
             )
-        model = real.with_dynamics(A, signal.shape(A, real.discrete) @ B, C, D0)
+        model = system.with_dynamics(A, signal.shape(A, system.discrete) @ B, C, D0)
         result = Reduced(model, np.sqrt(cost), {"cost": cost})
         return (
             replace(result, derivative=D1) if signal.second_order and not self._proper else result

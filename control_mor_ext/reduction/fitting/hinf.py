@@ -130,22 +130,22 @@ def hinf_reduce(
     ('StateSpace', 0.06, 0.14)
     """
 
-    def options_for(real: Realization) -> Options:
-        limits = checks.band(band, real.nyquist)
-        weighting = checked_weights(real, output_weight, input_weight, limits)
+    def options_for(system: Realization) -> Options:
+        limits = checks.band(band, system.nyquist)
+        weighting = checked_weights(system, output_weight, input_weight, limits)
         return Options(weighting, bool(matchdc), bool(keep_d), progress)
 
     if isinstance(sys, ct.FrequencyResponseData):
         like = ct.ss([], [], [], np.zeros(sys.shape), sys.dt or 0, **signal_labels(sys))
         data = sys
 
-        def fit(real: Realization) -> Reducer:
-            return _for_samples(data, options_for(real), relative)
+        def fit(system: Realization) -> Reducer:
+            return _for_samples(data, options_for(system), relative)
 
         return run(like, fit, orders, tol, return_info, own_form=True, projects=False)
 
-    def prepare(real: Realization) -> Reducer:
-        return _for_model(real.but(rate=0.0), options_for(real), relative, rational)
+    def prepare(system: Realization) -> Reducer:
+        return _for_model(system.replace(rate=0.0), options_for(system), relative, rational)
 
     return run(sys, prepare, orders, tol, return_info, own_form=bool(rational), projects=False)
 
@@ -157,17 +157,17 @@ def _for_samples(data: ct.FrequencyResponseData, options: Options, relative: boo
     return SampleFit(omega, values, data.dt or 0, options)
 
 
-def _for_model(real: Realization, options: Options, relative: bool, rational: bool) -> Reducer:
+def _for_model(system: Realization, options: Options, relative: bool, rational: bool) -> Reducer:
     if relative:
-        options = replace(options, weighting=relative_to_model(options.weighting, real))
-    if rational and (real.k or real.fractional):
-        return as_plain_system(real, options)
-    real = real.but(tau=real.tau[:0], alpha=None) if rational else real
-    within = replace(options, weighting=inside(dead_time(real), options.weighting))
+        options = replace(options, weighting=relative_to_model(options.weighting, system))
+    if rational and (system.k or system.fractional):
+        return as_plain_system(system, options)
+    system = system.replace(tau=system.tau[:0], alpha=None) if rational else system
+    within = replace(options, weighting=inside(dead_time(system), options.weighting))
 
     def of_core(core: Realization) -> Reducer:
         if not core.affordable:
             return with_structure(core, within)
         return without_derivatives(core, lambda proper: with_structure(proper, within))
 
-    return inside_dead_time(real, of_core)
+    return inside_dead_time(system, of_core)

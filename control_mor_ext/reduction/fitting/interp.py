@@ -92,4 +92,4 @@ def interp_reduce(
     def prepare(core: Realization) -> Reducer:
         return interpolation(core, "truncate", checks.band(band, core.nyquist), progress)
 
-    return run(sys, lambda real: inside_dead_time(real, prepare), orders, tol, return_info)
+    return run(sys, lambda system: inside_dead_time(system, prepare), orders, tol, return_info)

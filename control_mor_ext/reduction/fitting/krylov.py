@@ -106,12 +106,16 @@ def krylov_reduce(
     def prepare(core: Realization) -> Reducer:
         if point < 0 and core.fractional:
             raise ValueError(f"s0 must not be negative for a fractional model, but is {point:g}")
-        real = _without_idle_delays(core)
-        several = real.mixed or real.k
-        return (GradedMoments if several else _MomentMatching)(real, method, point, tol)
+        system = _without_idle_delays(core)
+        several = system.mixed or system.k
+        return (GradedMoments if several else _MomentMatching)(system, method, point, tol)
 
     return run(
-        sys, lambda real: inside_dead_time(with_plain_core(real), prepare), orders, tol, return_info
+        sys,
+        lambda system: inside_dead_time(with_plain_core(system), prepare),
+        orders,
+        tol,
+        return_info,
     )
 
 
@@ -122,11 +126,11 @@ class _MomentMatching(MomentReducer):
     it without the recurrence's breakdowns on the way, and without loss of biorthogonality.
     """
 
-    def __init__(self, real: Realization, method: str, s0: float, tol: float | None) -> None:
-        super().__init__(real, method, tol)
-        self._z0 = float(real.variable(np.asarray(s0 or 1.0 * real.discrete)))
-        rows, self._units = scaling_of(real)
-        self._even = even = real.rescaled(rows, self._units)
+    def __init__(self, system: Realization, method: str, s0: float, tol: float | None) -> None:
+        super().__init__(system, method, tol)
+        self._z0 = float(system.variable(np.asarray(s0 or 1.0 * system.discrete)))
+        rows, self._units = scaling_of(system)
+        self._even = even = system.rescaled(rows, self._units)
         E, lu = even.mass, factor(even.A - self._z0 * even.mass, s0)
         self._P, self._lu = -lu.solve(even.B), lu
         self._right = KrylovBasis(lambda v: lu.solve(E @ v), self._P)
@@ -145,7 +149,9 @@ class _MomentMatching(MomentReducer):
         W, V, T, name = self._projection(order)
         even, one = self._even, np.eye(order)
         small = even.with_dynamics(one + self._z0 * T, -W.T @ self._P, even.C @ V, even.D)
-        small = small.but(E=T, origin=even.origin_through(lambda Y: self._lu.solve(W @ Y, True), V))
+        small = small.replace(
+            E=T, origin=even.origin_through(lambda Y: self._lu.solve(W @ Y, True), V)
+        )
         bound = MomentBound(
             self._full, self._z0, W / self._units[:, None], V * self._units[:, None]
         )
@@ -168,13 +174,13 @@ class _MomentMatching(MomentReducer):
         return V, V, V.T @ images, "Arnoldi moment matching"
 
 
-def _without_idle_delays(real: Realization) -> Realization:
-    real = real.without_idle_channels()
-    if not real.sparse:
-        real = with_channels_closed(real, real.lags == 0)
-    if real.k and not real.fractional:
+def _without_idle_delays(system: Realization) -> Realization:
+    system = system.without_idle_channels()
+    if not system.sparse:
+        system = with_channels_closed(system, system.delays == 0)
+    if system.k and not system.fractional:
         raise ReductionError(
             "krylov_reduce does not take a model of integer order with delays inside it; use "
             "balred or interp_reduce"
         )
-    return real
+    return system

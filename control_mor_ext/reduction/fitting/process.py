@@ -102,7 +102,7 @@ def process_reduce(
         )
     return run(
         sys,
-        lambda real: _ProcessModel(real, method),
+        lambda system: _ProcessModel(system, method),
         orders,
         tol,
         return_info,
@@ -115,18 +115,18 @@ class _ProcessModel(Reducer):
     lowest, highest = 1, 2
     why_fewer = "fits no better than a lower one"
 
-    def __init__(self, real: Realization, method: str) -> None:
-        if real.D.shape != (1, 1):
+    def __init__(self, system: Realization, method: str) -> None:
+        if system.D.shape != (1, 1):
             raise ValueError(
                 "process_reduce needs a SISO model, but this one has {} outputs and {} inputs; "
-                "index it, as in sys[0, 0], or use hinf_reduce".format(*real.D.shape)
+                "index it, as in sys[0, 0], or use hinf_reduce".format(*system.D.shape)
             )
-        if method == "half_rule" and (real.fractional or real.discrete):
+        if method == "half_rule" and (system.fractional or system.discrete):
             raise ReductionError(
                 "the half rule needs time constants, which a fractional or discrete model does not "
                 "have; use method='optimal'"
             )
-        self._full, self._process = real, Process(real)
+        self._full, self._process = system, Process(system)
         self._fit = optimal if method == "optimal" else half_rule
         self.name = "optimal process model" if method == "optimal" else "half rule"
 
@@ -137,10 +137,10 @@ class _ProcessModel(Reducer):
         formula = Formula(
             process.gain, 0.0, float(process.integrating), lags.dead_time, (), _factors(lags)
         )
-        real = formula.realization()
+        system = formula.realization()
         if full.discrete:
-            real = sampled(real, full.period, "zoh", None, full.period).but(dt=full.dt)
-        error = PeakError(process.model, real, None)()
+            system = sampled(system, full.period, "zoh", None, full.period).replace(dt=full.dt)
+        error = PeakError(process.model, system, None)()
         parameters = {
             "gain": process.gain,
             "dead_time": lags.dead_time,
@@ -149,7 +149,7 @@ class _ProcessModel(Reducer):
             "integrating": process.integrating,
         }
         facts = {"error": error, "estimate": error, "lower_bound": None, "parameters": parameters}
-        return Reduced(real, error, facts, formula=None if full.discrete else formula)
+        return Reduced(system, error, facts, formula=None if full.discrete else formula)
 
     def model_is_stable(self) -> bool:
         """Unless it integrates."""

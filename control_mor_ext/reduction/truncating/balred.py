@@ -107,8 +107,8 @@ def balred(
     method = checks.choice("method", method, METHODS)
     solver = checks.choice("solver", solver, SOLVERS)
 
-    def prepare(real: Realization) -> Reducer:
-        return choose(real, method, checks.boundary(alpha, real.discrete), solver)
+    def prepare(system: Realization) -> Reducer:
+        return choose(system, method, checks.boundary(alpha, system.discrete), solver)
 
     return run(sys, prepare, orders, tol, return_info)
 
@@ -133,8 +133,8 @@ def hsvd(sys: System) -> Array:
     array([24.4269,  0.5731])
     """
     with guarded():
-        values = choose(real := realize(sys)).hsv
+        values = choose(system := realize(sys)).hsv
         assert values is not None
-        if not values.any() and real.k == 0 and real.E is None and real.affordable:
-            require_zero_response(real.but(D=0 * real.D))
+        if not values.any() and system.k == 0 and system.E is None and system.affordable:
+            require_zero_response(system.replace(D=0 * system.D))
     return values

@@ -120,11 +120,11 @@ def controller_reduce(
     if checks.number("sign", sign) not in (-1, 1):
         raise ValueError(f"sign must be -1 for negative feedback or 1 for positive, not {sign}")
 
-    def prepare(real: Realization) -> Reducer:
-        G, split = _checked_plant(plant, real, sign), dead_time(real)
+    def prepare(system: Realization) -> Reducer:
+        G, split = _checked_plant(plant, system, sign), dead_time(system)
         late = delayed(G, split.outputs, split.inputs)
-        inner = inside_dead_time(real, lambda core: _InLoop(core, late))
-        return reported_with(enns_weights(G, real), inner)
+        inner = inside_dead_time(system, lambda core: _InLoop(core, late))
+        return reported_with(enns_weights(G, system), inner)
 
     return run(_without_false_modes(controller), prepare, orders, tol, return_info, projects=False)
 
@@ -139,31 +139,31 @@ def _without_false_modes(sys: System) -> System:
 
 
 def _checked_plant(plant: System, controller: Realization, sign: float) -> Realization:
-    """The dense plant for negative feedback, or the stand-in for a large one."""
+    """The dense plant for negative feedback, or the surrogate for a large one."""
     try:
-        real = realize(_without_false_modes(plant))
+        system = realize(_without_false_modes(plant))
     except TypeError as error:
         raise TypeError(str(error).replace("sys", "plant", 1)) from None
-    if (shape := real.D.shape) != controller.D.shape[::-1]:
+    if (shape := system.D.shape) != controller.D.shape[::-1]:
         raise ValueError(
             f"the controller has the wrong size: a plant with {shape[0]} outputs and {shape[1]} "
             f"inputs needs one with {shape[0]} inputs and {shape[1]} outputs, not "
             f"{controller.D.shape[1]} and {len(controller.D)}; pass only the signals of the loop"
         )
-    split = dead_time(real.with_one_order().but(rate=0.0))
-    real = split.around(sweepable(split.core).stored(sparse=False))
-    real = real.with_outputs(-sign * np.eye(len(real.D)))
-    if not stable(loop(real, controller, -1)):
+    split = dead_time(system.with_one_order().replace(rate=0.0))
+    system = split.around(sweepable(split.core).stored(sparse=False))
+    system = system.with_outputs(-sign * np.eye(len(system.D)))
+    if not stable(loop(system, controller, -1)):
         other = (
-            f"; it does with sign={-sign:g}" * surely_stable(loop(real, controller, 1))
-            if not (real.D @ controller.D).any()
+            f"; it does with sign={-sign:g}" * surely_stable(loop(system, controller, 1))
+            if not (system.D @ controller.D).any()
             else ""
         )
         raise ReductionError(
             f"the controller does not stabilise the plant with sign={sign:g}, so there is no loop "
             f"to keep{other or '; check the design, or use balred to reduce it in open loop'}"
         )
-    return real
+    return system
 
 
 class _InLoop(SmallestPeak):
@@ -173,14 +173,14 @@ class _InLoop(SmallestPeak):
     descent = LoopDescent
     target: LoopMisfit
 
-    def __init__(self, real: Realization, plant: Realization) -> None:
-        weights = enns_weights(plant, real)
-        self._kept, self._real = _kept_and_rest(real)
-        self.target = LoopMisfit(self._real, loop(plant, self._kept, -1), weights)
-        self._truncations = _truncations(self._real, weights)
+    def __init__(self, system: Realization, plant: Realization) -> None:
+        weights = enns_weights(plant, system)
+        self._kept, self._system = _kept_and_rest(system)
+        self.target = LoopMisfit(self._system, loop(plant, self._kept, -1), weights)
+        self._truncations = _truncations(self._system, weights)
         keep_d = not self.target.has_feedthrough
-        super().__init__(Rules(self._real, keep_d=keep_d), Options(weights, False, keep_d, None))
-        self.lowest, self.highest = self._kept.n, self._kept.n + self._real.n
+        super().__init__(Rules(self._system, keep_d=keep_d), Options(weights, False, keep_d, None))
+        self.lowest, self.highest = self._kept.n, self._kept.n + self._system.n
         self.hsv = np.append([np.inf] * self.lowest, np.asarray(self._truncations[0].hsv))
 
     def first_guess(self, tol: float) -> int:
@@ -188,12 +188,12 @@ class _InLoop(SmallestPeak):
         return int((np.asarray(self.hsv) > tol).sum())
 
     def _projections(self, order: int) -> list[Realization]:
-        found = [self._real] * (order == self._real.n)
+        found = [self._system] * (order == self._system.n)
         for truncation in self._truncations:
             with suppress(np.linalg.LinAlgError):
                 small = truncation.projected(order)
                 found.append(
-                    small.but(D=self._real.D + small.D)
+                    small.replace(D=self._system.D + small.D)
                     if isinstance(truncation, WeightedTruncation)
                     else small
                 )
@@ -213,7 +213,7 @@ class _InLoop(SmallestPeak):
 
     def starts(self, order: int) -> list[Realization]:
         """Those of one order less count too: a truncation that splits a resonance is poor."""
-        known = [best.real for lower, best in self._found.items() if lower < order][-1:]
+        known = [best.system for lower, best in self._found.items() if lower < order][-1:]
         fewer = known or self.best_few(self._stabilising(order - 1) if order else [])[:1]
         return self.best_few(self._stabilising(order) + fewer)
 
@@ -227,8 +227,8 @@ class _InLoop(SmallestPeak):
                 np.inf,
                 {"error": np.inf, "method": self._truncations[0].name},
             )
-        whole = add(self._kept, result.real) if self._kept.n else result.real
-        return replace(result, real=whole, facts=result.facts | {"stable": result.error < np.inf})
+        whole = add(self._kept, result.system) if self._kept.n else result.system
+        return replace(result, system=whole, facts=result.facts | {"stable": result.error < np.inf})
 
     def model_is_stable(self) -> bool:
         """The full loop is."""
@@ -246,22 +246,24 @@ class _InLoop(SmallestPeak):
 def _quickened(small: Realization) -> Realization:
     """A controller with the same DC gain and far less lag, which is what often costs stability."""
     if small.discrete:
-        return small.but(A=0 * small.A, B=np.linalg.lstsq(np.eye(small.n) - small.A, small.B)[0])
-    return small.but(A=_QUICKER * small.A, B=_QUICKER * small.B)
+        return small.replace(
+            A=0 * small.A, B=np.linalg.lstsq(np.eye(small.n) - small.A, small.B)[0]
+        )
+    return small.replace(A=_QUICKER * small.A, B=_QUICKER * small.B)
 
 
-def _kept_and_rest(real: Realization) -> tuple[Realization, Realization]:
+def _kept_and_rest(system: Realization) -> tuple[Realization, Realization]:
     """Of a plain controller, the modes that are not stable are kept. The rest has D."""
-    simple, higher = simplified(real, "controller_reduce")
-    nothing = Realization.gain(0 * real.D).but(dt=real.dt)
+    simple, polynomial_part = simplified(system, "controller_reduce")
+    nothing = Realization.gain(0 * system.D).replace(dt=system.dt)
     if simple.k or simple.fractional:
-        return with_derivatives(nothing, higher), simple
-    modes = split_modes(real, "controller_reduce")
-    return modes.kept.but(D=0 * real.D), modes.stable.but(D=modes.fixed.D)
+        return with_derivatives(nothing, polynomial_part), simple
+    modes = split_modes(system, "controller_reduce")
+    return modes.kept.replace(D=0 * system.D), modes.stable.replace(D=modes.fixed.D)
 
 
 def _truncations(
-    real: Realization, weights: Weighting
+    system: Realization, weights: Weighting
 ) -> list[WeightedTruncation | WeightedInterpolation]:
     """By Enns' two weights, and by the one that guards stability, on either side."""
     sides = [
@@ -269,16 +271,20 @@ def _truncations(
         Weighting(weights.output),
         Weighting(None, weights.output),
     ]
-    if real.k or real.fractional or (plain := [plain_weights(side) for side in sides]).count(None):
-        band = clear_of_zero(Weighting(), real).band if has_pole_at_dc(real) else None
+    if (
+        system.k
+        or system.fractional
+        or (plain := [plain_weights(side) for side in sides]).count(None)
+    ):
+        band = clear_of_zero(Weighting(), system).band if has_pole_at_dc(system) else None
         return [
-            WeightedInterpolation(real, "truncate", band, replace(side, band=band))
+            WeightedInterpolation(system, "truncate", band, replace(side, band=band))
             for side in sides
         ]
-    modes = split_modes(real, "controller_reduce")
+    modes = split_modes(system, "controller_reduce")
     return [
         WeightedTruncation(modes, method, side)
-        for method in METHODS[: 1 + bool(real.D.any())]
+        for method in METHODS[: 1 + bool(system.D.any())]
         for side in plain
         if side
     ]

@@ -86,7 +86,7 @@ def coprime_balred(
     """
     solver = checks.choice("solver", solver, SOLVERS)
     return run(
-        sys, lambda real: CoprimeTruncation(real, "truncate", solver), orders, tol, return_info
+        sys, lambda system: CoprimeTruncation(system, "truncate", solver), orders, tol, return_info
     )
 
 
@@ -124,10 +124,10 @@ def coprime_factors(
     """
     side = checks.choice("side", side, ("right", "left"))
     solver = checks.choice("solver", solver, SOLVERS)
-    real = realize(sys) if side == "right" else realize(sys).dual()
+    system = realize(sys) if side == "right" else realize(sys).dual()
     with guarded():
-        stacked = CoprimeTruncation(real, "truncate", solver).factors
-    rows, p = np.eye(len(stacked.D)), len(real.D)
+        stacked = CoprimeTruncation(system, "truncate", solver).factors
+    rows, p = np.eye(len(stacked.D)), len(system.D)
     N, M = stacked.with_outputs(rows[:p]), stacked.with_outputs(rows[p:])
     if side == "left":
         return wrap(N.dual(), inputs=sys.input_labels), wrap(M.dual(), inputs=sys.output_labels)

@@ -103,7 +103,7 @@ def hankel_reduce(
 
     return run(
         sys,
-        lambda real: of_plain_core(real, "hankel_reduce", prepare),
+        lambda system: of_plain_core(system, "hankel_reduce", prepare),
         orders,
         tol,
         return_info,
@@ -115,8 +115,8 @@ class _HankelNorm(ContinuousTruncation):
     name = "optimal Hankel-norm approximation"
     why_fewer = "would split equal singular values"
 
-    def __init__(self, real: Realization, limit: float | None) -> None:
-        super().__init__(real, split_modes(real, "hankel_reduce", limit), 0 * real.D)
+    def __init__(self, system: Realization, limit: float | None) -> None:
+        super().__init__(system, split_modes(system, "hankel_reduce", limit), 0 * system.D)
 
     def bounds(self) -> Array:
         """The sum of the discarded values."""
@@ -134,6 +134,6 @@ class _HankelNorm(ContinuousTruncation):
         if stable.n > order:
             raise np.linalg.LinAlgError("rounding has moved a mode across the axis")
         rest = BalancedPart(in_schur_form(mirrored(unstable)))
-        return stable.but(
-            D=full.D + D + best_constant(rest.real.B, rest.real.C, rest.hsv[: rest.real.n])
+        return stable.replace(
+            D=full.D + D + best_constant(rest.system.B, rest.system.C, rest.hsv[: rest.system.n])
         )

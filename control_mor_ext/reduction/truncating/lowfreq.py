@@ -29,7 +29,7 @@ from ..core.framework.reducer import Reduced, Reducer
 from ..core.framework.request import AllReported, Reported, Result, run
 
 _EPSILONS = np.geomspace(0.01, 100, 9)
-# A DC gain below this share of the peak is zero, and defines no bandwidth.
+# A DC gain below this fraction of the peak is zero, and defines no bandwidth.
 _NO_DC_GAIN = 1e-8
 
 
@@ -116,17 +116,19 @@ def lowfreq_balred(
     def prepare(core: Realization) -> Reducer:
         return _LowFrequency(core, list(epsilons), checks.band(band, core.nyquist), solver, tol)
 
-    return run(sys, lambda real: inside_dead_time(real, prepare), orders, tol, return_info)
+    return run(sys, lambda system: inside_dead_time(system, prepare), orders, tol, return_info)
 
 
-def extended(real: Realization, epsilon: float) -> Realization:
+def extended(system: Realization, epsilon: float) -> Realization:
     """Du and Ding's extended system, which has the same DC gain. `-epsilon` undoes it."""
-    one, settled = np.eye(real.n), np.linalg.inv(np.eye(real.k) - real.H)
-    F, L = real.F @ settled, real.L @ settled
-    M = epsilon * np.linalg.inv((epsilon + 1) * one - real.A - F @ real.G)
-    B, C = real.B + F @ real.J, real.C + L @ real.G
-    moved = real.but(A=one - M @ (one - real.A), B=M @ real.B, F=M @ real.F, origin=real.origin)
-    return moved.but(C=C @ M - L @ real.G, D=real.D + C @ M @ B / epsilon)
+    one, settled = np.eye(system.n), np.linalg.inv(np.eye(system.k) - system.H)
+    F, L = system.F @ settled, system.L @ settled
+    M = epsilon * np.linalg.inv((epsilon + 1) * one - system.A - F @ system.G)
+    B, C = system.B + F @ system.J, system.C + L @ system.G
+    moved = system.replace(
+        A=one - M @ (one - system.A), B=M @ system.B, F=M @ system.F, origin=system.origin
+    )
+    return moved.replace(C=C @ M - L @ system.G, D=system.D + C @ M @ B / epsilon)
 
 
 class _LowFrequency(Reducer):
@@ -134,24 +136,24 @@ class _LowFrequency(Reducer):
 
     def __init__(
         self,
-        real: Realization,
+        system: Realization,
         epsilons: list[float],
         band: checks.Band | None,
         solver: str,
         tol: float | None,
     ) -> None:
-        if not real.discrete:
+        if not system.discrete:
             raise ReductionError(
                 "lowfreq_balred needs a discrete-time model; for a continuous one use balred with "
                 "method='matchdc', or interp_reduce with a band"
             )
-        self._real = proper_simplified(real, "lowfreq_balred")
-        if has_pole_at_dc(self._real):
+        self._system = proper_simplified(system, "lowfreq_balred")
+        if has_pole_at_dc(self._system):
             raise ReductionError(
                 "the model has a pole at z = 1 (an integrator), so it has no DC gain to match; "
                 "use balred, which keeps that pole"
             )
-        self.band, self._band = band, band or (0.0, _bandwidth(self._real))
+        self.band, self._band = band, band or (0.0, _bandwidth(self._system))
         self._solver, self._tol = solver, tol or np.inf
         self._at = cache(self._truncation)
         self._epsilons = [epsilon for epsilon in epsilons if self._at(epsilon)]
@@ -165,7 +167,7 @@ class _LowFrequency(Reducer):
 
     def _truncation(self, epsilon: float) -> Any:
         try:
-            system = extended(self._real, epsilon)
+            system = extended(self._system, epsilon)
             if system.k:
                 return DelayTruncation(system, "truncate", self._solver)
             modes = split_modes(system, "lowfreq_balred")
@@ -177,7 +179,7 @@ class _LowFrequency(Reducer):
 
     @cached_property
     def _sweep(self) -> Any:
-        return sweep(self._real, self._band)
+        return sweep(self._system, self._band)
 
     def first_guess(self, tol: float) -> int:
         """The lowest order at which some epsilon has a small enough bound."""
@@ -199,24 +201,24 @@ class _LowFrequency(Reducer):
     def _candidate(self, order: int, epsilon: float) -> Reduced:
         truncation: Truncation = self._at(epsilon)
         result = truncation.reduce(min(order, truncation.highest))
-        real = with_fewest_channels(extended(result.real, -epsilon))
+        system = with_fewest_channels(extended(result.system, -epsilon))
         facts = {
             "bound_on": "dc",
             "hsv": truncation.hsv.copy(),
             "epsilon": float(epsilon),
-            "stable": surely_stable(real),
-            "estimate": peak_error(self._real, real, self._band, self._sweep),
+            "stable": surely_stable(system),
+            "estimate": peak_error(self._system, system, self._band, self._sweep),
         }
-        return Reduced(real, result.error, result.facts | facts)
+        return Reduced(system, result.error, result.facts | facts)
 
     def model_is_stable(self) -> bool | None:
         """A stability test of the full model."""
-        return known_stability(self._real)
+        return known_stability(self._system)
 
 
-def _bandwidth(real: Realization) -> float:
+def _bandwidth(system: Realization) -> float:
     """Where the gain first moves 3 dB from its DC value; at most a tenth of the Nyquist rate."""
-    omega, values = sweep(real, (0, real.nyquist / 10))
+    omega, values = sweep(system, (0, system.nyquist / 10))
     gain = gains(values)
     moved = (gain < gain[0] / np.sqrt(2)) | (gain > gain[0] * np.sqrt(2))
     return float(

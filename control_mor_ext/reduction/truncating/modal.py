@@ -26,9 +26,10 @@ from ..core.framework.allowance import Allowance
 from ..core.framework.reducer import Reduced, Reducer
 from ..core.framework.request import AllReported, Reported, Result, run
 
-# A pole of a projection is one of the model if taking in its mode moved it by less than this share.
+# A pole of a projection is one of the model if taking in its mode moved it by less than this
+# fraction.
 _SETTLED, _MOST_ROUNDS = 1e-8, 10
-# A mode whose term is below this share of the largest does not show in a surrogate.
+# A mode whose term is below this fraction of the largest does not show in a surrogate.
 _FAINT, _MOST_STATES = 1e-7, 50
 
 
@@ -120,7 +121,7 @@ def modal_reduce(
 
     return run(
         sys,
-        lambda real: of_plain_core(real, "modal_reduce", prepare),
+        lambda system: of_plain_core(system, "modal_reduce", prepare),
         orders,
         tol,
         return_info,
@@ -138,7 +139,7 @@ class _Modal(Reducer):
             self.why_highest = "is above the number of states whose modes lie in the band"
 
     def _in_band(self, modes: Dominance) -> Array:
-        omega = natural_frequencies(modes.poles, modes.real)
+        omega = natural_frequencies(modes.poles, modes.system)
         inside = [
             (omega >= low * (1 - AT_THE_EDGE)) & (omega <= high * (1 + AT_THE_EDGE))
             for low, high in self._bands or [(0, np.inf)]
@@ -147,16 +148,16 @@ class _Modal(Reducer):
 
 
 class _Dense(_Modal):
-    def __init__(self, real: Realization, method: str, bands: tuple[Band, ...]) -> None:
+    def __init__(self, system: Realization, method: str, bands: tuple[Band, ...]) -> None:
         super().__init__(method, bands)
-        self._split = split = split_modes(real, "modal_reduce")
+        self._split = split = split_modes(system, "modal_reduce")
         self._modes = modes = Dominance(split.stable)
         self._ranking = modes.ranking(self._in_band(modes))
         self.lowest = split.kept.n
         self.highest = self.lowest + int(modes.states[self._ranking].sum())
         foreseen, largest = modes.rounding + split.unstable_rounding(), modes.peaks.max(initial=0)
         copy = partial(add, split.kept, modes.modal)
-        self._allowance = Allowance(real, copy, split.probes, foreseen, largest)
+        self._allowance = Allowance(system, copy, split.probes, foreseen, largest)
 
     def first_guess(self, tol: float) -> int:
         """The first order whose bound is small enough."""
@@ -183,11 +184,11 @@ class _Large(_Modal):
 
     name = "modal truncation of a sparse model"
 
-    def __init__(self, real: Realization, method: str, bands: tuple[Band, ...]) -> None:
+    def __init__(self, system: Realization, method: str, bands: tuple[Band, ...]) -> None:
         super().__init__(method, bands)
         self.why_highest = "is above the number of states whose modes the search has found"
-        self._surrogate = Surrogate(real, None, None)
-        self.kept, self.highest = self._surrogate.kept, real.n - self._surrogate.kept.n
+        self._surrogate = Surrogate(system, None, None)
+        self.kept, self.highest = self._surrogate.kept, system.n - self._surrogate.kept.n
         self._pinned, self._expected = np.zeros(0, complex), -1
         self._modes = Dominance(self._surrogate.with_modes(self._pinned))
 
@@ -222,7 +223,7 @@ class _Large(_Modal):
     def _settled(self) -> Array:
         poles = self._modes.poles
         moved = np.abs(poles[:, None] - self._pinned).min(axis=1, initial=np.inf)
-        return moved <= _SETTLED * np.abs(poles - self._modes.real.discrete)
+        return moved <= _SETTLED * np.abs(poles - self._modes.system.discrete)
 
     def _ranking(self) -> Array:
         return self._modes.ranking(self._wanted() & self._settled())
@@ -236,11 +237,11 @@ class _Large(_Modal):
         if self._modes.states[self._ranking()].sum() < order:
             self.expect(order)
         small, rest = self._modes.split(self._modes.leading(self._ranking(), order))
-        small = small.but(
-            D=self._modes.real.D + (dc_gain(rest) if self._method == "matchdc" else 0)
+        small = small.replace(
+            D=self._modes.system.D + (dc_gain(rest) if self._method == "matchdc" else 0)
         )
         known = self._surrogate
-        error = peak_error(known.real, small, None, known.sweep) + known.error
+        error = peak_error(known.system, small, None, known.sweep) + known.error
         return Reduced(small, error, {"estimate": error})
 
     def model_is_stable(self) -> bool:

@@ -88,7 +88,7 @@ def passive_balred(
     """
     return run(
         sys,
-        lambda real: of_plain_core(real, "passive_balred", _PositiveReal),
+        lambda system: of_plain_core(system, "passive_balred", _PositiveReal),
         orders,
         tol,
         return_info,
@@ -104,9 +104,9 @@ class _PositiveReal(ContinuousTruncation):
 
     name = "positive-real balanced truncation"
 
-    def __init__(self, real: Realization) -> None:
-        modes = split_modes(real, "passive_balred")
-        super().__init__(real, modes, lossless_feedthrough(modes))
+    def __init__(self, system: Realization) -> None:
+        modes = split_modes(system, "passive_balred")
+        super().__init__(system, modes, lossless_feedthrough(modes))
         part, few = in_schur_form(self.continuous), min(_GAIN_ORDER, self.continuous.n)
         rest = tail_bounds(self.ordinary.part.hsv)[
             few := self.ordinary.part.sound_order(few, "truncate")
@@ -119,9 +119,9 @@ class _PositiveReal(ContinuousTruncation):
                 solution = PositiveReal.solve(part.A, B, C)
                 self.rebalance(part, solution.dual_factor(), solution.R)
         except np.linalg.LinAlgError:
-            raise passivity_error(self.ordinary.part.real.but(D=self._D)) from None
+            raise passivity_error(self.ordinary.part.system.replace(D=self._D)) from None
         foreseen = max(self.rounding, self._gain) * bool(part.n)
-        self.allow_for_rounding(real, modes.probes, foreseen, self._gain)
+        self.allow_for_rounding(system, modes.probes, foreseen, self._gain)
 
     def bounds(self) -> Array:
         """About the bound at each order: that for a result with the gain of the model."""
@@ -133,7 +133,7 @@ class _PositiveReal(ContinuousTruncation):
         return float(factor * self.hsv[small.n :].sum() + self.rounding)
 
 
-def _peak(real: Realization) -> float:
+def _peak(system: Realization) -> float:
     return (1 + 2 * _NORM_TOLERANCE) * linf_norm(
-        real.A, real.B, real.C, real.D, False, _NORM_TOLERANCE
+        system.A, system.B, system.C, system.D, False, _NORM_TOLERANCE
     )

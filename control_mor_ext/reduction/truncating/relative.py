@@ -33,9 +33,11 @@ from ..core.framework.request import AllReported, Reported, Result, run
 
 # A value this near to one belongs to a zero that is not stable.
 _UNIT = 1e-7
-# A zero with less damping than this, or slower than this share of the slowest pole, is on the axis.
+# A zero with less damping than this, or slower than this fraction of the slowest pole, is on the
+# axis.
 _ON_AXIS = 1e-7
-# A row of D that is within this share of the span of the others, or of the gain, depends on them.
+# A row of D that is within this fraction of the span of the others, or of the gain, depends on
+# them.
 _SINGULAR = 1e-12
 _MOST_DOUBT = 1e-2
 _REMEDY = (
@@ -128,20 +130,20 @@ def relative_balred(
     def of_core(core: Realization) -> Reducer:
         if floor or len(core.D) <= core.D.shape[1]:
             return _Stochastic(core, method, floor, tol is not None)
-        return Adapted(of_core(core.dual()), lambda dual: replace(dual, real=dual.real.dual()))
+        return Adapted(of_core(core.dual()), lambda dual: replace(dual, system=dual.system.dual()))
 
-    def prepare(real: Realization) -> Reducer:
+    def prepare(system: Realization) -> Reducer:
         return reported_with(
-            _relative_to(real, floor), of_plain_core(real, "relative_balred", of_core)
+            _relative_to(system, floor), of_plain_core(system, "relative_balred", of_core)
         )
 
     return run(sys, prepare, orders, tol, return_info)
 
 
-def _relative_to(real: Realization, beta: float) -> Weighting:
-    p, m = real.D.shape
-    wide = add(real.with_inputs(np.eye(m, m + p)), Realization.gain(beta * np.eye(p, m + p, m)))
-    return Weighting(relative=(wide if beta else real).untraced())
+def _relative_to(system: Realization, beta: float) -> Weighting:
+    p, m = system.D.shape
+    wide = add(system.with_inputs(np.eye(m, m + p)), Realization.gain(beta * np.eye(p, m + p, m)))
+    return Weighting(relative=(wide if beta else system).untraced())
 
 
 class _Stochastic(ContinuousTruncation):
@@ -150,10 +152,10 @@ class _Stochastic(ContinuousTruncation):
     name = "balanced stochastic truncation"
     bound_on = "relative"
 
-    def __init__(self, real: Realization, method: str, beta: float, must_measure: bool) -> None:
-        modes = split_modes(real, "relative_balred")
-        super().__init__(real, modes, modes.fixed.D, method)
-        self._must_measure, self.weighting = must_measure, _relative_to(real, beta)
+    def __init__(self, system: Realization, method: str, beta: float, must_measure: bool) -> None:
+        modes = split_modes(system, "relative_balred")
+        super().__init__(system, modes, modes.fixed.D, method)
+        self._must_measure, self.weighting = must_measure, _relative_to(system, beta)
         part = in_schur_form(self.continuous)
         root, self._doubt = self._feedthrough_root(beta), 0.0
         if part.n:
@@ -172,9 +174,9 @@ class _Stochastic(ContinuousTruncation):
         if self.kept.n == 0:
             self.lowest = int((self.hsv > 1 - _UNIT).sum())
             self.why_lowest = "states that must be kept for the zeros that are not stable"
-            omega = np.append(modes.probes.omega, [real.nyquist] if real.discrete else [])
+            omega = np.append(modes.probes.omega, [system.nyquist] if system.discrete else [])
             self._doubt = max(self._doubt, _doubt(self.weighting.relative, omega))
-            self.allow_for_rounding(real, Probes(omega), 1.0 * bool(part.n), 1.0, self.weighting)
+            self.allow_for_rounding(system, Probes(omega), 1.0 * bool(part.n), 1.0, self.weighting)
 
     def _feedthrough_root(self, beta: float) -> Array:
         """A square root of D D' + beta^2 I."""
@@ -202,15 +204,15 @@ class _Stochastic(ContinuousTruncation):
         """The truncation. Beside modes that are not stable, its error can only be measured."""
         result = Reduced(self.truncate(order), np.inf) if self.kept.n else super().reduce(order)
         stable = add(self.modes.reference, Realization.gain(self.kept.D))
-        small = result.real.only_states(np.arange(self.kept.n, result.real.n)).but(E=None)
+        small = result.system.only_states(np.arange(self.kept.n, result.system.n)).replace(E=None)
         error = WeightedError(stable, small.untraced(), self.weighting)
         if self.kept.n and self._must_measure:
-            return Reduced(result.real, peak := error(), {"error": peak, "estimate": peak})
+            return Reduced(result.system, peak := error(), {"error": peak, "estimate": peak})
         return replace(result, facts=result.facts | {"error": error})
 
 
 def _doubt(divisor: Realization | None, omega: Array) -> float:
-    """The share by which rounding may move the values: G G* squares the range of the gain."""
+    """The fraction by which rounding may move the values: G G* squares the range of the gain."""
     sizes = np.linalg.norm(response(divisor, omega), axis=2) if divisor else np.zeros((0, 1))
     if not (sizes := sizes[np.isfinite(sizes).all(axis=1)]).size:  # a hidden pole gives NaN
         return 0.0

@@ -89,9 +89,11 @@ def unstable_balred(
     """
     method = checks.choice("method", method, METHODS)
 
-    def prepare(real: Realization) -> Reducer:
+    def prepare(system: Realization) -> Reducer:
         remedy = "use coprime_balred for an unstable delay model, and balred for a fractional one"
-        return of_plain_core(real, "unstable_balred", lambda core: _TwoSided(core, method), remedy)
+        return of_plain_core(
+            system, "unstable_balred", lambda core: _TwoSided(core, method), remedy
+        )
 
     return run(sys, prepare, orders, tol, return_info)
 
@@ -105,36 +107,40 @@ class _TwoSided(Truncation):
     name = "balanced truncation of stable and unstable modes"
     hankel = True
 
-    def __init__(self, real: Realization, method: str) -> None:
-        self._full, self._method = real, method
-        self._modes = modes = split_modes(real, "unstable_balred")
+    def __init__(self, system: Realization, method: str) -> None:
+        self._full, self._method = system, method
+        self._modes = modes = split_modes(system, "unstable_balred")
         stable, unstable = (
-            in_schur_form(bilinear(part)) if real.discrete else part
+            in_schur_form(bilinear(part)) if system.discrete else part
             for part in (modes.stable, modes.unstable)
         )
         self._parts = BalancedPart(stable), BalancedPart(mirrored(unstable))
-        usable = [part.hsv[: part.real.n] for part in self._parts]
+        usable = [part.hsv[: part.system.n] for part in self._parts]
         self._is_stable = np.argsort(-np.concatenate(usable), kind="stable") < len(usable[0])
         self.lowest, self.highest = modes.fixed.n, modes.fixed.n + len(self._is_stable)
-        spare = np.concatenate([part.hsv[part.real.n :] for part in self._parts])
+        spare = np.concatenate([part.hsv[part.system.n :] for part in self._parts])
         values = [np.full(self.lowest, np.inf), -np.sort(-np.concatenate(usable)), -np.sort(-spare)]
-        self.hsv = padded(np.concatenate(values), real.n)
+        self.hsv = padded(np.concatenate(values), system.n)
         foreseen = sum(part.rounding for part in self._parts)
-        self.allow_for_rounding(real, modes.probes, foreseen)
+        self.allow_for_rounding(system, modes.probes, foreseen)
 
-    def _shares(self, order: int) -> list[tuple[BalancedPart, int]]:
+    def _orders_of_parts(self, order: int) -> list[tuple[BalancedPart, int]]:
         stable = int(self._is_stable[: order - self.lowest].sum())
         return list(zip(self._parts, (stable, order - self.lowest - stable), strict=True))
 
     def truncate(self, order: int) -> Realization:
         """The boundary modes, and the largest balanced states of either part."""
-        stable, turned = (part.cut(share, self._method) for part, share in self._shares(order))
+        stable, turned = (
+            part.cut(count, self._method) for part, count in self._orders_of_parts(order)
+        )
         both = add(stable, mirrored(turned))
         return add(self._modes.fixed, from_bilinear(both, self._full.dt))
 
     def reduce(self, order: int) -> Reduced:
         """The highest sound order up to `order`."""
-        while not all(part.is_sound(share, self._method) for part, share in self._shares(order)):
+        while not all(
+            part.is_sound(count, self._method) for part, count in self._orders_of_parts(order)
+        ):
             order -= 1
         return super().reduce(order)
 

@@ -122,17 +122,17 @@ def weighted_balred(
     """
     method = checks.choice("method", method, METHODS)
 
-    def prepare(real: Realization) -> Reducer:
-        limits = checks.limits(band, horizon, real.nyquist)
-        weighting = _weighting(real, output_weight, input_weight, limits.bands)
+    def prepare(system: Realization) -> Reducer:
+        limits = checks.limits(band, horizon, system.nyquist)
+        weighting = _weighting(system, output_weight, input_weight, limits.bands)
         if not (weighting or limits.times):
-            return choose(real, method)
-        real = with_plain_core(real)
-        within = inside(dead_time(real), weighting)
+            return choose(system, method)
+        system = with_plain_core(system)
+        within = inside(dead_time(system), weighting)
         return reported_with(
             weighting,
             inside_dead_time(
-                real, lambda core: _for_core(core, method, within, limits.times, tol is not None)
+                system, lambda core: _for_core(core, method, within, limits.times, tol is not None)
             ),
         )
 
@@ -140,10 +140,10 @@ def weighted_balred(
 
 
 def _weighting(
-    real: Realization, output: object, input: object, bands: tuple[Band, ...]
+    system: Realization, output: object, input: object, bands: tuple[Band, ...]
 ) -> Weighting:
     edges = np.ravel(bands).tolist()
-    weighting = checked_weights(real, output, input, (edges[0], edges[-1]) if bands else None)
+    weighting = checked_weights(system, output, input, (edges[0], edges[-1]) if bands else None)
     for name, weight in (("output_weight", weighting.output), ("input_weight", weighting.input)):
         if weight and not bands and not surely_stable(visible_part(weight)):
             raise ValueError(
@@ -154,7 +154,7 @@ def _weighting(
 
 
 def _for_core(
-    real: Realization,
+    system: Realization,
     method: str,
     weighting: Weighting,
     times: tuple[Band, ...],
@@ -167,16 +167,17 @@ def _for_core(
             "weights or the model with to_ss()"
         )
     if times:
-        plain_core(real, "a horizon", "use band, or reduce sys.to_ss()")
-    dense = real.affordable or (not real.sparse and real.n <= limits.DENSE)
+        plain_core(system, "a horizon", "use band, or reduce sys.to_ss()")
+    dense = system.affordable or (not system.sparse and system.n <= limits.DENSE)
     if plain is not None and (
-        times or (dense and not real.fractional and simplified(real, "weighted_balred")[0].k == 0)
+        times
+        or (dense and not system.fractional and simplified(system, "weighted_balred")[0].k == 0)
     ):
-        modes = split_modes(real, "weighted_balred")
+        modes = split_modes(system, "weighted_balred")
         return beside(modes.kept, WeightedTruncation(modes, method, plain, times, must_measure))
     try:
-        return interpolation(real, method, weighting=weighting)
+        return interpolation(system, method, weighting=weighting)
     except ReductionError:  # a pole on the boundary that cannot be split off
         if weighting.band is None:
             raise
-        return interpolation(real, method, weighting.band, weighting=weighting)
+        return interpolation(system, method, weighting.band, weighting=weighting)

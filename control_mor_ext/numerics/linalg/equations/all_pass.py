@@ -1,12 +1,16 @@
-"""Glover's all-pass dilations of a balanced continuous system."""
+"""Glover's all-pass dilations of a balanced continuous system.
+
+For a Hankel singular value sigma, the dilation Q makes (G - Q) / sigma all-pass. Its stable part
+is the best approximation of G in the Hankel norm.
+"""
 
 import numpy as np
 
 from ..matrices import Array
 
-# The values in the constant term's recursion are taken for equal if they agree to this share.
+# The values in the constant term's recursion are taken for equal if they agree to this fraction.
 _TIE = 1e-7
-# Of the states of one value, a direction that carries less than this share of a signal is none.
+# Of the states of one value, a direction that carries less than this fraction of a signal is none.
 _NO_SIGNAL = 1e-8
 
 

@@ -1,4 +1,8 @@
-"""The Gramian over a finite time, as a factor. Doubling the time needs no stable A."""
+"""The Gramian over a finite time, as a factor. Doubling the time needs no stable A.
+
+P(t) = the integral of exp(A r) B B' exp(A' r) over 0 <= r <= t
+P(2 t) = P(t) + exp(A t) P(t) exp(A' t)
+"""
 
 import numpy as np
 import scipy.linalg as la

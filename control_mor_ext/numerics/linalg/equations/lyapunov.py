@@ -1,5 +1,9 @@
 """Lyapunov and Riccati equations, through SLICOT.
 
+    A X + X A' + W = 0, or in discrete time A X A' - X + W = 0
+
+`sb03md` solves for X, and `sb03od` for its Cholesky factor where W = B B'.
+
 Slycot merely warns of a singular equation. Catching that would change the warning filters, which
 all threads share, so such equations are refused before the call and solutions are checked after it.
 """
@@ -14,7 +18,7 @@ from ..matrices import EPS, Array, compact_factor, symmetric
 from ..residuals import check_gramian_factor, check_lyapunov
 from ..slicot import own_copy, slicot
 from ..spectral.maps import cayley
-from ..spectral.spectrum import excess, schur_eigenvalues
+from ..spectral.spectrum import distance_past_boundary, schur_eigenvalues
 from ..triangular_form import schur
 from .blocked_lyapunov import solve_lyapunov
 
@@ -72,7 +76,7 @@ class Lyapunov:
         self.discrete = discrete
         self.T, self.U = schur(A)
         self.eigenvalues = schur_eigenvalues(self.T)
-        self.stable = bool((excess(self.eigenvalues, discrete) < 0).all())
+        self.stable = bool((distance_past_boundary(self.eigenvalues, discrete) < 0).all())
 
     def observability(self, W: Array) -> Array:
         """X with A'X + XA + W = 0, or A'XA - X + W = 0."""
@@ -88,7 +92,10 @@ class Lyapunov:
         if len(W) > limits.UNBLOCKED_LYAPUNOV:
             return self._solve_blocked(W, trana == "N")
         size = np.abs(self.T).max()
-        if excess(self.eigenvalues, self.discrete).max() >= -EPS * size * size**self.discrete:
+        if (
+            distance_past_boundary(self.eigenvalues, self.discrete).max()
+            >= -EPS * size * size**self.discrete
+        ):
             raise np.linalg.LinAlgError("the equation is singular to rounding")
         dico = "D" if self.discrete else "C"
         with slicot() as slycot:

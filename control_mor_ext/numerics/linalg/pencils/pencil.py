@@ -1,4 +1,8 @@
-"""Separate a descriptor system into its proper and its polynomial part."""
+"""Separate a descriptor system into its proper and its polynomial part.
+
+Orthogonal steps bring sE - A to block triangular form, with a nilpotent block N for its infinite
+eigenvalues. That block gives (sN - I)^-1 = -(I + sN + s^2 N^2 + ...).
+"""
 
 import numpy as np
 
@@ -10,7 +14,7 @@ SINGULAR_PENCIL = (
     "sE - A is singular for every s, so the equations do not determine the state; check E and A, "
     "or the loop that produced them (it is ill-posed)"
 )
-# The coefficient of a derivative is rounding below this share of the terms that it is made of.
+# The coefficient of a derivative is rounding below this fraction of the terms that it is made of.
 _ROUNDING = 1e-10
 
 
@@ -38,8 +42,8 @@ def proper_and_polynomial(
     for _ in range(index):  # the fast states follow the slow ones through Y; N is nilpotent
         Y = (N @ Y + E12) @ Af - A12
     drive = B1 - (N @ Y + E12) @ Bf
-    reach = np.linalg.norm(B1, axis=0) + norm2(N @ Y + E12) * np.linalg.norm(Bf, axis=0)
-    sizes = np.outer(np.linalg.norm(C, axis=1), reach)
+    drive_sizes = np.linalg.norm(B1, axis=0) + norm2(N @ Y + E12) * np.linalg.norm(Bf, axis=0)
+    sizes = np.outer(np.linalg.norm(C, axis=1), drive_sizes)
     return Af, Bf, C[:, slow] + C[:, fast] @ Y, _polynomial(N, drive, C[:, fast], index, sizes)
 
 

@@ -143,9 +143,9 @@ class PolynomialSystem:
         spare = np.setdiff1d(np.arange(self.n), kept)[0]
         null = np.eye(self.n)[spare]
         null[kept] -= mix[spare]
-        shares = np.abs(null) / equilibrate(leading)[1]
-        support = np.flatnonzero(shares > CANCELS * shares.max())
-        pivot = max(support, key=lambda j: (degrees[j], shares[j]))
+        fractions = np.abs(null) / equilibrate(leading)[1]
+        support = np.flatnonzero(fractions > CANCELS * fractions.max())
+        pivot = max(support, key=lambda j: (degrees[j], fractions[j]))
         for degree in np.unique(degrees[others := support[support != pivot]]):
             weights, same = np.zeros((self.n, self.n)), others[degrees[others] == degree]
             weights[pivot, same] = null[same] / null[pivot]
@@ -159,9 +159,9 @@ class PolynomialSystem:
         With `first_only`, stop once every entry of W is known to be improper.
         """
         n = self.n
-        while (excess := self._excess()).max(initial=-np.inf) >= -SAME_POWER:
-            weights, shift = np.zeros((len(self._terms[0]), n)), max(excess.max(), 0)
-            columns = np.flatnonzero(excess >= excess.max() - SAME_POWER)
+        while (extra := self._extra_degrees()).max(initial=-np.inf) >= -SAME_POWER:
+            weights, shift = np.zeros((len(self._terms[0]), n)), max(extra.max(), 0)
+            columns = np.flatnonzero(extra >= extra.max() - SAME_POWER)
             for j in columns:
                 weights[n:, j] = self._at(self._degrees[j] + shift)[n:, j]
             self._add(weights, shift)
@@ -172,7 +172,7 @@ class PolynomialSystem:
         """A mask of the entries of W that hold a power of s."""
         return np.any([W * bool(power) for power, W in self.feedthrough().items()], axis=0)
 
-    def _excess(self) -> Array:
+    def _extra_degrees(self) -> Array:
         return self._column_degrees(slice(self.n, None)) - self._degrees
 
     def feedthrough(self) -> dict[float, Array]:

@@ -1,4 +1,11 @@
-"""Square-root balancing."""
+"""Square-root balancing.
+
+For the Gramians P = S S' and Q = R R', take the SVD R'S = U diag(hsv) Z'. Then
+
+    W = R U diag(hsv)^(-1/2),    V = S Z diag(hsv)^(-1/2)
+
+give the system (W'AV, W'B, CV), whose two Gramians both equal diag(hsv).
+"""
 
 from dataclasses import dataclass
 
@@ -6,7 +13,7 @@ import numpy as np
 
 from ..equations.lyapunov import gramian_factor
 from ..matrices import EPS, Array
-from ..spectral.spectrum import excess, schur_eigenvalues
+from ..spectral.spectrum import distance_past_boundary, schur_eigenvalues
 
 
 @dataclass(frozen=True)
@@ -47,11 +54,13 @@ def balance_stable(
     A change dT moves the response by C K^-1 dT K^-1 B, whose outer factors the Gramians bound.
     """
     S, R = gramian_factor(T, B, discrete), gramian_factor(T, C.T, discrete, transposed=True)
-    reach, sight = np.linalg.norm(S, axis=1), np.linalg.norm(R, axis=1)
-    decay = -excess(schur_eigenvalues(T), discrete)
-    driven, seen = reach * np.sqrt(2 / decay), sight * np.sqrt(2 / decay)
+    controllability, observability = np.linalg.norm(S, axis=1), np.linalg.norm(R, axis=1)
+    decay = -distance_past_boundary(schur_eigenvalues(T), discrete)
+    driven, seen = controllability * np.sqrt(2 / decay), observability * np.sqrt(2 / decay)
     moved = np.linalg.norm(T, 1) * np.linalg.norm(driven) * np.linalg.norm(seen) if T.size else 0
-    return balance(S, R, floor), float(16 * EPS * (moved + len(T) * reach @ sight))
+    return balance(S, R, floor), float(
+        16 * EPS * (moved + len(T) * controllability @ observability)
+    )
 
 
 def tail_bounds(hsv: Array) -> Array:

@@ -1,4 +1,7 @@
-"""Orthonormal bases of block Krylov spaces."""
+"""Orthonormal bases of block Krylov spaces.
+
+Arnoldi's process spans P, M P, M^2 P, ... for an operator M and a block P.
+"""
 
 from collections import deque
 from collections.abc import Callable
@@ -7,7 +10,7 @@ import numpy as np
 
 from ..matrices import Array, unit_columns
 
-# A vector of which less than this share is new depends on the others.
+# A vector of which less than this fraction is new depends on the others.
 DEPENDENT = 1e-12
 
 

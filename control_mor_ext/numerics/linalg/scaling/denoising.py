@@ -10,7 +10,7 @@ from ..matrices import EPS, Array, paths, spectral_radius
 from ..triangular_form import TriangularForm
 
 ROUNDING = 16 * EPS
-# The eigenvalues that a multiple one splits into add up to less than this share of their size.
+# The eigenvalues that a multiple one splits into add up to less than this fraction of their size.
 TRACELESS = 1e-4
 # The powers of a larger matrix cost too much, and may overflow.
 _SHORT = 30

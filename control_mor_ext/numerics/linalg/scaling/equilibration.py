@@ -1,4 +1,8 @@
-"""Diagonal scalings. They are powers of two, so applying one rounds nothing."""
+"""Diagonal scalings. They are powers of two, so applying one rounds nothing.
+
+Equilibration finds r and c for which the rows and columns of diag(r) M diag(c) have equal sums.
+Balancing finds the d that makes the norm of diag(d)^-1 A diag(d) least.
+"""
 
 import numpy as np
 import scipy.linalg as la

@@ -19,11 +19,12 @@ from .equilibration import balance_states
 _MOST_POINTS, _ROUNDS = 12, 4
 # Balanced units also keep the response far down its slope, so they yield only to a large gain.
 _WORTH_A_CHANGE = 1e3
-# Eigenvalues below this share of the matrix are integrators, and so are those this near to z = 1.
+# Eigenvalues below this fraction of the matrix are integrators, and so are those this near to z =
+# 1.
 _SLOWEST, _AT_ONE = 1e-11, 1e-13
-# Two responses are the same to this share.
+# Two responses are the same to this fraction.
 _SAME = 1e-9
-# A matrix with more than this share of entries has no long chains.
+# A matrix with more than this fraction of entries has no long chains.
 _DENSE = 0.9
 # Points on this ray stay away from the poles of most systems.
 _RAY = np.exp(1.1j)

@@ -1,4 +1,8 @@
-"""A block-diagonal form with one block for each pole, pair of poles, or repeated pole."""
+"""A block-diagonal form with one block for each pole, pair of poles, or repeated pole.
+
+SLICOT's `mb03rd` finds it, after Bavely and Stewart (1979). Two blocks are parted by the X with
+T11 X - X T22 = -T12, unless that X is large.
+"""
 
 from dataclasses import dataclass
 
@@ -65,6 +69,6 @@ def _with_twins(A: Array, values: Array, blocks: Array, point: float) -> Array:
         nearly_real = values[own].imag.max() < _REPEATED * sizes[own].max()
         centre = values[own].real.mean() if nearly_real else values[own].mean()
         spread[own] = np.abs(values[own] - centre).max()
-    reach = _REPEATED * np.abs(values - point) + _SPREADS * spread + 100 * EPS * np.abs(A).max()
-    near = np.abs(values[:, None] - values) <= reach
+    radius = _REPEATED * np.abs(values - point) + _SPREADS * spread + 100 * EPS * np.abs(A).max()
+    near = np.abs(values[:, None] - values) <= radius
     return connected_components(near | (blocks[:, None] == blocks), directed=False)[1]

@@ -14,9 +14,10 @@ Triple = tuple[Array, Array, Array]
 STABLE, BOUNDARY, UNSTABLE = -1, 0, 1
 # Where to test the way from a root to a point. Round fractions could hit other roots.
 WAY = 0, 1 / np.pi, 1 / np.sqrt(2)
-# Rounding splits a root of multiplicity eight by this share of the matrix, and simpler ones less.
+# Rounding splits a root of multiplicity eight by this fraction of the matrix, and simpler ones
+# less.
 WIDEST_SPLIT = 1e-2
-# A simple root this far from the boundary, as a share of the fastest rate, is surely off it.
+# A simple root this far from the boundary, as a fraction of the fastest rate, is surely off it.
 OFF_BOUNDARY = 1e-10
 # `control.ss` of a transfer function moves a pole at z = 1 by up to so many times the rounding.
 _CONVERTED = 8
@@ -48,7 +49,7 @@ def gathered_eigenvalues(M: Array) -> Array:
     return np.asarray((links @ values[:, :, None])[:, :, 0] / links.sum(axis=2))
 
 
-def excess(values: Array, discrete: bool) -> Array:
+def distance_past_boundary(values: Array, discrete: bool) -> Array:
     """The signed distance beyond the stability boundary."""
     return np.abs(values) - 1 if discrete else values.real
 
@@ -60,7 +61,7 @@ def sides(T: Array, discrete: bool) -> Array:
     -1e-9 is plainly stable. An eigenvalue is on the boundary if rounding could have moved it there.
     """
     values = schur_eigenvalues(T)
-    beyond = excess(values, discrete)
+    beyond = distance_past_boundary(values, discrete)
     size = float(np.linalg.norm(T, 1)) if T.size else 0.0
     noise = 8 * EPS * size
     result = np.select([beyond < -noise, beyond > noise], [STABLE, UNSTABLE], BOUNDARY)
@@ -75,8 +76,10 @@ def sides(T: Array, discrete: bool) -> Array:
     def could_be_on_boundary(i: int) -> bool:
         value = complex(values[i].real, abs(values[i].imag))  # one verdict for a conjugate pair
         edge = np.exp(1j * np.angle(value)) if discrete else 1j * value.imag
-        reach = noise * (_CONVERTED if discrete and abs(beyond[i]) < OFF_BOUNDARY * size else 1)
-        return all(_gap(triangular(), edge + share * (value - edge)) <= reach for share in WAY)
+        tolerance = noise * (_CONVERTED if discrete and abs(beyond[i]) < OFF_BOUNDARY * size else 1)
+        return all(
+            _gap(triangular(), edge + fraction * (value - edge)) <= tolerance for fraction in WAY
+        )
 
     result[[i for i in suspects if could_be_on_boundary(int(i))]] = BOUNDARY
     # Of a root that is split into a polygon, some corners have no neighbour across the boundary.

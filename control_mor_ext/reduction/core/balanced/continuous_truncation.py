@@ -23,21 +23,29 @@ class ContinuousTruncation(Truncation):
 
     weighting = Weighting()
 
-    def __init__(self, real: Realization, modes: Modes, D: Array, method: str = "truncate") -> None:
-        self.full, self.modes, self.kept, self._D, self._method = real, modes, modes.kept, D, method
-        self.ordinary = ordinary = PlainTruncation(real, modes, "truncate")
+    def __init__(
+        self, system: Realization, modes: Modes, D: Array, method: str = "truncate"
+    ) -> None:
+        self.full, self.modes, self.kept, self._D, self._method = (
+            system,
+            modes,
+            modes.kept,
+            D,
+            method,
+        )
+        self.ordinary = ordinary = PlainTruncation(system, modes, "truncate")
         self.hsv, self.rounding, self.allowance = (
             ordinary.hsv,
             ordinary.rounding,
             ordinary.allowance,
         )
         self.lowest, self.highest = ordinary.lowest, ordinary.highest
-        self.continuous, self._part = bilinear(ordinary.part.real.but(D=D)), ordinary.part
+        self.continuous, self._part = bilinear(ordinary.part.system.replace(D=D)), ordinary.part
 
     def rebalance(self, part: Realization, S: Array, R: Array) -> None:
         """From now on, truncate this form of `continuous` by the Gramians S S' and R R'."""
         self._part = BalancedPart(part, balance(S, R))
-        self.highest = self.kept.n + self._part.real.n
+        self.highest = self.kept.n + self._part.system.n
         self.hsv = padded(np.append([np.inf] * self.kept.n, self._part.hsv), self.full.n)
 
     def cut(self, order: int) -> Realization:
@@ -49,7 +57,7 @@ class ContinuousTruncation(Truncation):
     def truncate(self, order: int) -> Realization:
         """The kept modes and the cut, in the model's timebase."""
         small = from_bilinear(self.cut(order - self.kept.n), self.full.dt)
-        return add(self.kept, small.but(D=small.D - self._D))
+        return add(self.kept, small.replace(D=small.D - self._D))
 
     def bound_of(self, small: Realization) -> float:
         """The bound on the error of a result."""

@@ -19,18 +19,18 @@ from .plain_truncation import PlainTruncation
 class Truncations:
     """The balanced truncation and the singular perturbation of a plain system's stable part."""
 
-    def __init__(self, real: Realization, keep_d: bool) -> None:
-        self.real = split_modes(real, "hinf_reduce").stable.but(D=real.D)
-        modes = replace(split_modes(self.real, "hinf_reduce"), probes=Probes(np.zeros(0)))
+    def __init__(self, system: Realization, keep_d: bool) -> None:
+        self.system = split_modes(system, "hinf_reduce").stable.replace(D=system.D)
+        modes = replace(split_modes(self.system, "hinf_reduce"), probes=Probes(np.zeros(0)))
         methods = ("truncate",) if keep_d else ("truncate", "matchdc")
-        self.reducers = [PlainTruncation(self.real, modes, method) for method in methods]
+        self.reducers = [PlainTruncation(self.system, modes, method) for method in methods]
 
     def at(self, order: int) -> list[Realization]:
         """Their stable results with at most so many states."""
         found = []
         for reducer in self.reducers:
             with suppress(np.linalg.LinAlgError):
-                found.append(reducer.reduce(min(order, reducer.highest)).real)
+                found.append(reducer.reduce(min(order, reducer.highest)).system)
         return list(filter(surely_stable, found))
 
 
@@ -52,7 +52,7 @@ class Interpolants:
 
     def _truncations(self, size: int) -> tuple[float, Truncations]:
         like = self._like
-        real = Realization.of(*self._loewner.system(size, like.discrete or not self._keep_d))
-        real = from_bilinear(real, like.dt)
-        found = Truncations(real.but(D=like.D) if self._keep_d else real, self._keep_d)
-        return float(gains(self._values - response(found.real, self._omega)).max()), found
+        system = Realization.of(*self._loewner.system(size, like.discrete or not self._keep_d))
+        system = from_bilinear(system, like.dt)
+        found = Truncations(system.replace(D=like.D) if self._keep_d else system, self._keep_d)
+        return float(gains(self._values - response(found.system, self._omega)).max()), found

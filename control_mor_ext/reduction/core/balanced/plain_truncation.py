@@ -4,7 +4,7 @@ import numpy as np
 
 from ....numerics.linalg.matrices import Array
 from ....numerics.linalg.projection.balancing import Balancing, balance_stable
-from ....numerics.linalg.spectral.spectrum import excess
+from ....numerics.linalg.spectral.spectrum import distance_past_boundary
 from ....realization.base.form import Realization
 from ....realization.base.wiring import add
 from ....realization.poles.stability import surely_stable
@@ -12,7 +12,7 @@ from ....realization.standard.modal_split import Modes
 from ..framework.reducer import Reduced
 from .truncation import Truncation, padded
 
-# Singular values that agree to this share may be equal, and parting them may cost stability.
+# Singular values that agree to this fraction may be equal, and parting them may cost stability.
 _TIE = 1e-7
 
 
@@ -24,14 +24,14 @@ class BalancedPart:
         if balancing is None:
             balancing, self.rounding = balance_stable(part.A, part.B, part.C, part.discrete)
         self.hsv = balancing.hsv
-        self.real = part.project(*balancing.bases(balancing.rank), biorthogonal=True)
+        self.system = part.project(*balancing.bases(balancing.rank), biorthogonal=True)
 
     def cut(self, order: int, method: str) -> Realization:
         """The first `order` states. For 'matchdc' the others are held at their steady state."""
         return (
-            residualised(self.real, order)
+            residualised(self.system, order)
             if method == "matchdc"
-            else self.real.only_states(np.arange(order))
+            else self.system.only_states(np.arange(order))
         )
 
     def sound_order(self, order: int, method: str) -> int:
@@ -40,45 +40,48 @@ class BalancedPart:
 
     def is_sound(self, order: int, method: str) -> bool:
         """Whether the cut is stable. Theory promises that unless it parts equal values."""
-        if order in (0, self.real.n) or self.hsv[order] < (1 - _TIE) * self.hsv[order - 1]:
+        if order in (0, self.system.n) or self.hsv[order] < (1 - _TIE) * self.hsv[order - 1]:
             return True
-        size = np.linalg.norm(self.real.A, 1)
-        if method == "matchdc" and np.linalg.svd(_settling(self.real, order))[1][-1] < _TIE * size:
+        size = np.linalg.norm(self.system.A, 1)
+        if (
+            method == "matchdc"
+            and np.linalg.svd(_settling(self.system, order))[1][-1] < _TIE * size
+        ):
             return False
         values = np.linalg.eigvals(self.cut(order, method).A)
-        return bool((excess(values, self.real.discrete) < -_TIE * size).all())
+        return bool((distance_past_boundary(values, self.system.discrete) < -_TIE * size).all())
 
 
-def residualised(real: Realization, order: int) -> Realization:
+def residualised(system: Realization, order: int) -> Realization:
     """The singular perturbation: the states after the first `order` are at their steady state."""
-    A, B, C, D = real.A, real.B, real.C, real.D
+    A, B, C, D = system.A, system.B, system.C, system.D
     kept, rest = slice(order), slice(order, None)
-    steady = np.linalg.solve(_settling(real, order), np.hstack([A[rest, kept], B[rest]]))
-    system = np.block([[A[kept, kept], B[kept]], [C[:, kept], D]])
-    system += np.vstack([A[kept, rest], C[:, rest]]) @ steady
-    small = real.with_dynamics(
-        system[kept, kept], system[kept, rest], system[rest, kept], system[rest, rest]
+    steady = np.linalg.solve(_settling(system, order), np.hstack([A[rest, kept], B[rest]]))
+    matrix = np.block([[A[kept, kept], B[kept]], [C[:, kept], D]])
+    matrix += np.vstack([A[kept, rest], C[:, rest]]) @ steady
+    small = system.with_dynamics(
+        matrix[kept, kept], matrix[kept, rest], matrix[rest, kept], matrix[rest, rest]
     )
-    W, V = np.eye(real.n, order), np.vstack([np.eye(order), steady[:, kept]])
-    return small.but(origin=real.origin_through(W, V))
+    W, V = np.eye(system.n, order), np.vstack([np.eye(order), steady[:, kept]])
+    return small.replace(origin=system.origin_through(W, V))
 
 
-def _settling(real: Realization, order: int) -> Array:
-    return real.discrete * np.eye(real.n - order) - real.A[order:, order:]
+def _settling(system: Realization, order: int) -> Array:
+    return system.discrete * np.eye(system.n - order) - system.A[order:, order:]
 
 
 class PlainTruncation(Truncation):
     """Reduce the stable modes, and keep the others."""
 
-    def __init__(self, real: Realization, modes: Modes, method: str) -> None:
-        self.hankel = not real.fractional
+    def __init__(self, system: Realization, modes: Modes, method: str) -> None:
+        self.hankel = not system.fractional
         self._kept, self._method = modes.kept, method
         self.part = BalancedPart(modes.stable)
         self.name = "balanced truncation" if method == "truncate" else "singular perturbation"
-        self.lowest, self.highest = self._kept.n, self._kept.n + self.part.real.n
-        self.hsv = padded(np.append([np.inf] * self.lowest, self.part.hsv), real.n)
+        self.lowest, self.highest = self._kept.n, self._kept.n + self.part.system.n
+        self.hsv = padded(np.append([np.inf] * self.lowest, self.part.hsv), system.n)
         foreseen = self.part.rounding + modes.unstable_rounding()
-        self.allow_for_rounding(real, modes.probes, foreseen)
+        self.allow_for_rounding(system, modes.probes, foreseen)
 
     def truncate(self, order: int) -> Realization:
         """The kept modes, and the first balanced states of the others."""

@@ -74,12 +74,12 @@ class Unchanged(Truncation):
     name = "nothing to reduce"
     highest = 0
 
-    def __init__(self, real: Realization) -> None:
-        self._real, self.hsv = real, np.zeros(0)
+    def __init__(self, system: Realization) -> None:
+        self._system, self.hsv = system, np.zeros(0)
 
     def truncate(self, order: int) -> Realization:
         """The model itself."""
-        return self._real
+        return self._system
 
     def reduce(self, order: int) -> Reduced:
         """The model itself, whose error needs no measuring."""
@@ -88,18 +88,19 @@ class Unchanged(Truncation):
 
     def model_is_stable(self) -> bool | None:
         """A stability test."""
-        return known_stability(self._real)
+        return known_stability(self._system)
 
 
 def with_dc_gain(result: Reduced, gain: Array) -> Reduced:
     """A result `shifted` so that it has this DC gain."""
-    return shifted(result, gain - dc_gain(result.real))
+    return shifted(result, gain - dc_gain(result.system))
 
 
 def shifted(result: Reduced, constant: Array) -> Reduced:
     """Add a constant to a result, and its size to the bound."""
     return widened(
-        replace(result, real=add(result.real, Realization.gain(constant))), extra=norm2(constant)
+        replace(result, system=add(result.system, Realization.gain(constant))),
+        extra=norm2(constant),
     )
 
 

@@ -22,8 +22,8 @@ from ....realization.transform.arithmetic import negated
 from ..framework.reducer import Reduced, Reducer
 from .plain_truncation import BalancedPart, residualised
 
-# The shares of the ordinary Gramians' factors that are tried, to win stability back.
-_SHARES = np.geomspace(1e-7, 10, 9)
+# The fractions of the ordinary Gramians' factors that are tried, to win stability back.
+_FRACTIONS = np.geomspace(1e-7, 10, 9)
 
 
 class WeightedTruncation(Reducer):
@@ -42,7 +42,7 @@ class WeightedTruncation(Reducer):
         times: tuple[Band, ...] = (),
         must_measure: bool = False,
     ) -> None:
-        self._real = real = modes.stable
+        self._system = system = modes.stable
         self._reference, self._method, self._must_measure = modes.reference, method, must_measure
         self._weighting, self._limits = weighting, Limits(weighting.bands, times)
         kinds = {
@@ -53,8 +53,8 @@ class WeightedTruncation(Reducer):
         action = "balanced truncation" if method == "truncate" else "singular perturbation"
         self.name = f"{', '.join(kind for kind, used in kinds.items() if used)} {action}"
         after = weighting.output and weighting.output.dual()
-        self._S = _driven_factor(real, weighting.input, self._limits)
-        self._R = _driven_factor(schur_dual(real), after, self._limits)[::-1]
+        self._S = _driven_factor(system, weighting.input, self._limits)
+        self._R = _driven_factor(schur_dual(system), after, self._limits)[::-1]
         self._balancing, self._blend = balance(self._S, self._R), cache(self._blended)
         self.hsv, self.highest = self._balancing.hsv, self._balancing.rank
 
@@ -64,7 +64,7 @@ class WeightedTruncation(Reducer):
 
     def projected(self, order: int) -> Realization:
         """The truncation by the Gramians as they are, which may be unstable."""
-        return _cut(self._real, self._balancing, order, self._method)
+        return _cut(self._system, self._balancing, order, self._method)
 
     def reduce(self, order: int) -> Reduced:
         """The truncation or, if that is not stable, the best stable one by blended Gramians."""
@@ -76,7 +76,7 @@ class WeightedTruncation(Reducer):
         if not stable:
             small = min(self._stable_variants(order), key=self._miss)
             facts["method"] = (
-                f"{self.name}, with a share of the ordinary Gramians to keep stability"
+                f"{self.name}, with a fraction of the ordinary Gramians to keep stability"
             )
         facts["error"] = WeightedError(self._reference, small.untraced(), self._weighting)
         if self._limits.times:
@@ -96,33 +96,33 @@ class WeightedTruncation(Reducer):
     @cached_property
     def _ordinary(self) -> tuple[BalancedPart, Array, Array]:
         """The minimal balanced system, and the two factors in its states."""
-        real = self._real
-        balancing = balance_stable(real.A, real.B, real.C, real.discrete)[0]
+        system = self._system
+        balancing = balance_stable(system.A, system.B, system.C, system.discrete)[0]
         W, V = balancing.bases(balancing.rank)
         return (
-            BalancedPart(real, balancing),
+            BalancedPart(system, balancing),
             compact_factor(W.T @ self._S),
             compact_factor(V.T @ self._R),
         )
 
-    def _blended(self, share: float) -> Balancing:
+    def _blended(self, fraction: float) -> Balancing:
         part, *factors = self._ordinary
-        whole = share * np.diag(np.sqrt(part.hsv[: part.real.n] / part.hsv[0]))
+        whole = fraction * np.diag(np.sqrt(part.hsv[: part.system.n] / part.hsv[0]))
         S, R = (compact_factor(np.hstack([M, norm2(M) * whole])) for M in factors)
         return balance(S, R)
 
     def _stable_variants(self, order: int) -> list[Realization]:
         """They end with the ordinary truncation, which is stable."""
         part, found = self._ordinary[0], []
-        for share in _SHARES if part.real.n else ():
+        for fraction in _FRACTIONS if part.system.n else ():
             with suppress(np.linalg.LinAlgError):
-                found.append(_cut(part.real, self._blend(share), order, self._method))
-        ordinary = part.cut(part.sound_order(min(order, part.real.n), self._method), self._method)
+                found.append(_cut(part.system, self._blend(fraction), order, self._method))
+        ordinary = part.cut(part.sound_order(min(order, part.system.n), self._method), self._method)
         return [*filter(surely_stable, found), ordinary]
 
     def _miss(self, small: Realization) -> float:
         """The weighted peak error; over a horizon, the norm of the error's impulse response."""
-        full, weighting = self._ordinary[0].real, self._weighting
+        full, weighting = self._ordinary[0].system, self._weighting
         if not self._limits.times:
             return weighted_peak(full, small, weighting, modal_response(full))
         return float(np.sqrt(CostOverTime(full, small, weighting, self._limits)()))
@@ -150,21 +150,21 @@ class CostOverTime(Picklable):
         return float(np.sum(np.hstack([error.C @ plain_factor(error, self.limits), first]) ** 2))
 
 
-def _driven_factor(real: Realization, weight: Realization | None, limits: Limits) -> Array:
+def _driven_factor(system: Realization, weight: Realization | None, limits: Limits) -> Array:
     """A factor of the Gramian of a system's own states, when a weight drives it."""
     if weight is None:
-        return plain_factor(real, limits)
+        return plain_factor(system, limits)
     weight = in_schur_form(weight)
-    A = np.block([[real.A, real.B @ weight.C], [np.zeros((weight.n, real.n)), weight.A]])
-    B = np.vstack([real.B @ weight.D, weight.B])
-    return plain_factor(real.with_dynamics(A, B, B.T[:0], B[:0]), limits)[: real.n]
+    A = np.block([[system.A, system.B @ weight.C], [np.zeros((weight.n, system.n)), weight.A]])
+    B = np.vstack([system.B @ weight.D, weight.B])
+    return plain_factor(system.with_dynamics(A, B, B.T[:0], B[:0]), limits)[: system.n]
 
 
-def _cut(real: Realization, balancing: Balancing, order: int, method: str) -> Realization:
+def _cut(system: Realization, balancing: Balancing, order: int, method: str) -> Realization:
     W, V = balancing.bases(order := min(order, balancing.rank))
     if method == "truncate":
-        return real.project(W, V, biorthogonal=True)
+        return system.project(W, V, biorthogonal=True)
     # All other states settle, also those that the Gramians do not see.
-    rest = la.qr(W)[0][:, order:] if order else np.eye(real.n)
+    rest = la.qr(W)[0][:, order:] if order else np.eye(system.n)
     duals = rest - W @ (V.T @ rest)
-    return residualised(real.project(np.hstack([W, duals]), np.hstack([V, rest]), True), order)
+    return residualised(system.project(np.hstack([W, duals]), np.hstack([V, rest]), True), order)

@@ -13,12 +13,17 @@ from ....errors import DelayDependentError, InfeasibleError
 from ....numerics.inequalities.channels import balance_channels, channel_responses, lower_peak
 from ....numerics.linalg.matrices import EPS, Array, block_diagonal, gains, spectral_radius
 from ....numerics.linalg.projection.balancing import balance_stable, tail_bounds
-from ....numerics.linalg.spectral.spectrum import STABLE, excess, schur_eigenvalues, sides
+from ....numerics.linalg.spectral.spectrum import (
+    STABLE,
+    distance_past_boundary,
+    schur_eigenvalues,
+    sides,
+)
 from ....numerics.linalg.triangular_form import schur
 from ....realization.base.form import Realization
 from ....realization.frequency.evaluation import response
 
-# States with a singular value below this share of the largest are dropped before the iteration.
+# States with a singular value below this fraction of the largest are dropped before the iteration.
 _NEGLIGIBLE = 1e-13
 _COMFORTABLE_GAIN = 0.9
 # How far above its minimum the search for the smallest loop gain may stop.
@@ -33,50 +38,56 @@ class Conditioned:
     or outputs. `rounding` estimates how far the change may have moved the response, at this scale.
     """
 
-    real: Realization
+    system: Realization
     states: int
     gain: float
     coupling: float
     rounding: float
 
 
-def conditioned(real: Realization, stabilized: Realization | None = None) -> Conditioned:
+def conditioned(system: Realization, stabilized: Realization | None = None) -> Conditioned:
     """Condition a simplified model.
 
     An unstable one is represented by `stabilized`: a stable system with the same states and
     channels. Its gain is then left alone, because coprime factors depend on it.
     """
-    guide = stabilized or real
-    if real.n == 0:
+    guide = stabilized or system
+    if system.n == 0:
         raise InfeasibleError("it has only delays, and no states")
     T, U = schur(guide.A)
-    if (sides(T, real.discrete) != STABLE).any():
+    if (sides(T, system.discrete) != STABLE).any():
         raise DelayDependentError("it is not stable with its delays cut open (A0 is not stable)")
     (p, m), omega = guide.D.shape, _frequencies(schur_eigenvalues(T), guide)
-    samples = response(guide.opened(), omega)
+    samples = response(guide.delay_free_part(), omega)
     into, loop_gain = _channel_coordinates(guide, samples, must_contract=stabilized is None)
     out_of = np.linalg.inv(into)
     seen, driven, _ = channel_responses(samples, (p, m))
     ends = samples[:, :p, :m], seen @ out_of, into @ driven
     gain, coupling, scale = _signal_scales([gains(M).max() for M in ends], stabilized is None)
 
-    def recast(system: Realization) -> Realization:
-        channels = system.with_channels(scale * into, out_of / scale, system.lags)
-        return channels.with_outputs(np.eye(len(system.D)) / gain)
+    def recast(one: Realization) -> Realization:
+        channels = one.with_channels(scale * into, out_of / scale, one.delays)
+        return channels.with_outputs(np.eye(len(one.D)) / gain)
 
-    opened = recast(guide).opened()
-    balancing = balance_stable(T, U.T @ opened.B, opened.C @ U, real.discrete, _NEGLIGIBLE)[0]
+    delay_free = recast(guide).delay_free_part()
+    balancing = balance_stable(
+        T, U.T @ delay_free.B, delay_free.C @ U, system.discrete, _NEGLIGIBLE
+    )[0]
     W, V = (U @ basis for basis in balancing.bases(balancing.rank))
-    shift = response(opened.project(W, V, True), omega) - response(opened, omega)
-    stiffness = np.linalg.norm(T, 1) / -excess(schur_eigenvalues(T), real.discrete).max()
+    shift = response(delay_free.project(W, V, True), omega) - response(delay_free, omega)
+    stiffness = (
+        np.linalg.norm(T, 1) / -distance_past_boundary(schur_eigenvalues(T), system.discrete).max()
+    )
     moved = (
         10 * np.linalg.norm(shift, axis=(1, 2)).max()
-        + 4 * EPS * (stiffness + real.n) * balancing.hsv[0]
+        + 4 * EPS * (stiffness + system.n) * balancing.hsv[0]
     )
     moved += tail_bounds(balancing.hsv)[balancing.rank]
     amplification = (1 + coupling / (1 - min(loop_gain, 0.999))) ** 2
-    balanced = real.reclosed(recast(real).opened().project(W, V, biorthogonal=True))
-    return Conditioned(balanced, real.n, gain, coupling, moved * amplification)
+    balanced = system.with_delay_free_part(
+        recast(system).delay_free_part().project(W, V, biorthogonal=True)
+    )
+    return Conditioned(balanced, system.n, gain, coupling, moved * amplification)
 
 
 def _signal_scales(ends: list[float], may_scale_gain: bool) -> tuple[float, float, float]:
@@ -91,32 +102,32 @@ def _signal_scales(ends: list[float], may_scale_gain: bool) -> tuple[float, floa
     return gain, coupling, coupling / driven if driven else seen / gain / coupling or 1.0
 
 
-def _frequencies(modes: Array, real: Realization) -> Array:
+def _frequencies(modes: Array, system: Realization) -> Array:
     """Zero, frequencies spread over the modes, and the sharpest resonances. Fewer if k is large."""
-    count = int(np.clip(3e5 / (real.k + 50) ** 2, 3, 48))
-    if real.discrete:
+    count = int(np.clip(3e5 / (system.k + 50) ** 2, 3, 48))
+    if system.discrete:
         modes = np.log(modes[np.abs(modes) > 1e-3])
     sharp = modes[modes.imag > 2 * np.abs(modes.real)]
     sharp = sharp[np.argsort(-sharp.real)][: 3 * count - 8].imag
     rates = np.abs(modes) if len(modes) else np.ones(1)
-    if real.discrete:
+    if system.discrete:
         slow = np.geomspace(min(rates.min(), 1) / 3, 1, count // 2)
         spread = np.append(slow, np.linspace(np.pi, 1, count - len(slow), endpoint=False))
     else:
         spread = np.geomspace(rates.min() / 3, rates.max() * 3, count + 1)[:-1]
-    return np.concatenate([[0], spread, sharp]) / real.period
+    return np.concatenate([[0], spread, sharp]) / system.period
 
 
 def _channel_coordinates(
-    real: Realization, samples: Array, must_contract: bool
+    system: Realization, samples: Array, must_contract: bool
 ) -> tuple[Array, float]:
     """The change of channel coordinates, and the sampled gain of the delays' loop after it."""
-    (p, m), limit = real.D.shape, np.sqrt(1 - real.rate)
+    (p, m), limit = system.D.shape, np.sqrt(1 - system.rate)
     if must_contract and (steady := spectral_radius(samples[0, p:, m:].real) / limit) >= 1:
         raise _too_strong(
             steady, steady * limit
         )  # no scaling lowers this, and finding one takes long
-    into = balance_channels(samples, real.groups, (p, m))
+    into = balance_channels(samples, system.groups, (p, m))
     loop = into @ channel_responses(samples, (p, m))[2] @ np.linalg.inv(into)
     sizes = gains(loop) / limit
     if not must_contract or sizes.max() <= _COMFORTABLE_GAIN:
@@ -125,7 +136,7 @@ def _channel_coordinates(
     if (gain := radius / limit) < 1:
         outer, inner = block_diagonal([np.eye(p), into]), block_diagonal([np.eye(m), into])
         balanced = outer @ samples @ np.linalg.inv(inner)
-        further = lower_peak(balanced, real.groups, (p, m), _COMFORTABLE_GAIN * limit)
+        further = lower_peak(balanced, system.groups, (p, m), _COMFORTABLE_GAIN * limit)
         into, gain = further @ into, gains(further @ loop @ np.linalg.inv(further)).max() / limit
     if gain >= 1 + _UNCONVERGED or spectral_radius(loop[np.argmax(sizes)]) >= limit:
         raise _too_strong(gain, radius)

@@ -42,19 +42,19 @@ class CoprimeTruncation(Truncation):
     name = "balanced truncation of coprime factors"
     bound_on = "coprime"
 
-    def __init__(self, real: Realization, method: str, solver: str) -> None:
-        if real.fractional:
+    def __init__(self, system: Realization, method: str, solver: str) -> None:
+        if system.fractional:
             raise ReductionError("coprime factors need a model of integer order; use balred")
-        self._full, self._method = real, method
-        self._outer = _commuting_dead_time(real)
+        self._full, self._method = system, method
+        self._outer = _commuting_dead_time(system)
         core = proper_simplified(self._outer.core, "coprime_balred")
         self._found = _of_delay_model(core, solver) if core.k else _of_plain_model(core)
-        self.hsv = padded(self._found.balancing.hsv, real.n)
+        self.hsv = padded(self._found.balancing.hsv, system.n)
         self.rounding, self.highest = self._found.rounding, self._found.balancing.rank
         self.factors = self._with_dead_time(self._found.factors)
 
     def _with_dead_time(self, factors: Realization) -> Realization:
-        return self._outer.around_factors(factors).but(dt=self._full.dt, tau=self._full.tau)
+        return self._outer.around_factors(factors).replace(dt=self._full.dt, tau=self._full.tau)
 
     def truncate(self, order: int) -> Realization:
         """The truncated factors."""
@@ -67,11 +67,11 @@ class CoprimeTruncation(Truncation):
         if self._method == "matchdc":
             result = with_dc_gain(result, dc_gain(self._found.factors))
             # With an integrator M(0) is singular, and without a state to hold it so is M(inf).
-            if order < self.highest and _is_singular(result.real.D[len(self._full.D) :]):
+            if order < self.highest and _is_singular(result.system.D[len(self._full.D) :]):
                 return self.reduce(order + 1)
-        pair = wrap(self.factors), wrap(self._with_dead_time(with_fewest_channels(result.real)))
-        plant = self._outer.around(with_fewest_channels(solve_for_input(result.real)))
-        return replace(result, real=plant, facts=result.facts | {"factors": pair})
+        pair = wrap(self.factors), wrap(self._with_dead_time(with_fewest_channels(result.system)))
+        plant = self._outer.around(with_fewest_channels(solve_for_input(result.system)))
+        return replace(result, system=plant, facts=result.facts | {"factors": pair})
 
     def model_is_stable(self) -> bool | None:
         """A stability test of the full model."""
@@ -83,33 +83,35 @@ def _is_singular(feedthrough: Array) -> bool:
     return bool(np.linalg.svd(feedthrough, compute_uv=False)[-1] < _SINGULAR)
 
 
-def _commuting_dead_time(real: Realization) -> DeadTime:
+def _commuting_dead_time(system: Realization) -> DeadTime:
     """The dead time, if it is constant and the same on all inputs, so that it commutes with M."""
-    split = dead_time(real)
+    split = dead_time(system)
     uniform = all(np.ptp(inputs) == 0 for inputs, _ in split.stages)
-    return split if uniform and real.rate == 0 else DeadTime(real, [])
+    return split if uniform and system.rate == 0 else DeadTime(system, [])
 
 
-def _factors(real: Realization, feedback: Array, weight: Array) -> Realization:
+def _factors(system: Realization, feedback: Array, weight: Array) -> Realization:
     """[N; M] for u = feedback (x, w) + weight^(-1/2) v."""
-    opened, (p, m) = real.opened(), real.D.shape
-    Kx, Kw = np.hsplit(feedback, [real.n])
+    delay_free, (p, m) = system.delay_free_part(), system.D.shape
+    Kx, Kw = np.hsplit(feedback, [system.n])
     values, vectors = np.linalg.eigh(weight)
     inputs = np.block(
-        [[vectors / np.sqrt(values) @ vectors.T, Kw], [np.eye(real.k, m + real.k, m)]]
+        [[vectors / np.sqrt(values) @ vectors.T, Kw], [np.eye(system.k, m + system.k, m)]]
     )
-    C = np.insert(opened.C, [p] * m, 0, axis=0)
-    D = np.insert(opened.D, [p] * m, np.eye(m, m + real.k), axis=0)
-    closed = opened.but(A=real.A + real.B @ Kx, C=C + D[:, :m] @ Kx, D=D, origin=real.origin)
-    return real.reclosed(closed.with_inputs(inputs))
+    C = np.insert(delay_free.C, [p] * m, 0, axis=0)
+    D = np.insert(delay_free.D, [p] * m, np.eye(m, m + system.k), axis=0)
+    closed = delay_free.replace(
+        A=system.A + system.B @ Kx, C=C + D[:, :m] @ Kx, D=D, origin=system.origin
+    )
+    return system.with_delay_free_part(closed.with_inputs(inputs))
 
 
-def _stabilized(real: Realization) -> Realization:
+def _stabilized(system: Realization) -> Realization:
     """The normalised factors of the model with its delays cut open."""
     try:
-        gain, weight = regulator(real.A, real.B, real.C, real.D, real.discrete)
-        factors = _factors(real, np.pad(gain, ((0, 0), (0, real.k))), weight)
-        if (sides(schur(factors.A)[0], real.discrete) == STABLE).all():
+        gain, weight = regulator(system.A, system.B, system.C, system.D, system.discrete)
+        factors = _factors(system, np.pad(gain, ((0, 0), (0, system.k))), weight)
+        if (sides(schur(factors.A)[0], system.discrete) == STABLE).all():
             return factors
     except np.linalg.LinAlgError:
         pass
@@ -119,16 +121,18 @@ def _stabilized(real: Realization) -> Realization:
     )
 
 
-def _of_plain_model(real: Realization) -> _Factorisation:
-    factors = in_schur_form(_stabilized(visible_part(real)))
-    return _Factorisation(factors, *balance_stable(factors.A, factors.B, factors.C, real.discrete))
+def _of_plain_model(system: Realization) -> _Factorisation:
+    factors = in_schur_form(_stabilized(visible_part(system)))
+    return _Factorisation(
+        factors, *balance_stable(factors.A, factors.B, factors.C, system.discrete)
+    )
 
 
-def _of_delay_model(real: Realization, solver: str) -> _Factorisation:
-    require_solvable_size(real, solver)
+def _of_delay_model(system: Realization, solver: str) -> _Factorisation:
+    require_solvable_size(system, solver)
     try:
-        model = conditioned(real, _stabilized(real))
-        if model.real.n == 0:
+        model = conditioned(system, _stabilized(system))
+        if model.system.n == 0:
             raise InfeasibleError("no signal passes through its states")
         control, observer = gramians(model, True, solver)
     except InfeasibleError as error:
@@ -136,10 +140,10 @@ def _of_delay_model(real: Realization, solver: str) -> _Factorisation:
             "the coprime inequalities (LMIs) are infeasible, so no feedback is known to stabilise "
             f"the model for every delay: {error}. Use interp_reduce"
         ) from None
-    problem, free = inequality(model.real, True), model.real.n + model.real.k
+    problem, free = inequality(model.system, True), model.system.n + model.system.k
     form = problem.form(control.X, problem.supply(control.R))
-    factors = _factors(model.real, problem.closure(form)[free:], form[free:, free:])
+    factors = _factors(model.system, problem.closure(form)[free:], form[free:, free:])
     # Q = X1 and P = (X1 + X2^-1)^-1, without inverting X2.
     R, root = psd_factor(control.X), psd_factor(observer.X)
-    inner = compact_factor(np.hstack([np.eye(model.real.n), root.T @ R]))
+    inner = compact_factor(np.hstack([np.eye(model.system.n), root.T @ R]))
     return _Factorisation(factors, balance(np.linalg.solve(inner, root.T).T, R), model.rounding)

@@ -22,14 +22,14 @@ from .conditioning import conditioned
 from .generalised_gramians import gramians, require_solvable_size
 
 # balred advises another method if its error is this many times that of interpolation, and this
-# share of the peak gain.
+# fraction of the peak gain.
 _SEVERAL, _LARGE = 4.0, 0.01
 
 
-def proper_simplified(real: Realization, purpose: str) -> Realization:
+def proper_simplified(system: Realization, purpose: str) -> Realization:
     """The simplified model, for methods that cannot keep a polynomial part."""
-    simple, higher = simplified(real, purpose)
-    if higher:
+    simple, polynomial_part = simplified(system, purpose)
+    if polynomial_part:
         raise ReductionError(
             f"{purpose} needs a proper model, but this one is improper; use balred"
         )
@@ -43,14 +43,14 @@ class DelayTruncation(Truncation):
 
     name = "balanced truncation with generalised Gramians"
 
-    def __init__(self, real: Realization, method: str, solver: str) -> None:
-        states, real = real.n, proper_simplified(real, "balanced truncation")
-        require_solvable_size(real, solver)
-        self._full, self._method = real, method
+    def __init__(self, system: Realization, method: str, solver: str) -> None:
+        states, system = system.n, proper_simplified(system, "balanced truncation")
+        require_solvable_size(system, solver)
+        self._full, self._method = system, method
         try:
             # Up to order one s^alpha stays in the right half-plane, where the inequalities hold.
-            model = conditioned(real.but(alpha=None))
-            pair = gramians(model, False, solver) if model.real.n else ()
+            model = conditioned(system.replace(alpha=None))
+            pair = gramians(model, False, solver) if model.system.n else ()
         except InfeasibleError as error:
             raise type(error)(
                 "the Gramian inequalities (LMIs) are infeasible, so the model is not certified "
@@ -59,14 +59,16 @@ class DelayTruncation(Truncation):
             ) from None
         R, S = [psd_factor(solution.X) for solution in pair] or [np.zeros((0, 0))] * 2
         self._balancing = balance(S, R)
-        self._real = model.real.with_outputs(model.gain * np.eye(len(real.D))).but(alpha=real.alpha)
+        self._system = model.system.with_outputs(model.gain * np.eye(len(system.D))).replace(
+            alpha=system.alpha
+        )
         self.hsv = padded(model.gain * self._balancing.hsv, states)
         self.rounding, self.highest = model.gain * model.rounding, self._balancing.rank
 
     def truncate(self, order: int) -> Realization:
         """Project every matrix, those of the delays too."""
         bases = self._balancing.bases(order)
-        return with_fewest_channels(self._real.project(*bases, biorthogonal=True))
+        return with_fewest_channels(self._system.project(*bases, biorthogonal=True))
 
     def reduce(self, order: int) -> Reduced:
         """The truncation. 'matchdc' corrects D: singular perturbation would make it neutral."""
@@ -82,7 +84,7 @@ class DelayTruncation(Truncation):
         if info.bound <= self._peak_gain:
             return
         with suppress(ReductionError):
-            error = PeakError(self._real, self.reduce(info.order).real, None)()
+            error = PeakError(self._system, self.reduce(info.order).system, None)()
             other = self._interpolation.reduce(min(info.order, self._interpolation.highest))
             if error > _SEVERAL * other.error and error > _LARGE * self._peak_gain:
                 warn(
@@ -94,11 +96,11 @@ class DelayTruncation(Truncation):
 
     @cached_property
     def _peak_gain(self) -> float:
-        return float(gains(sweep(self._real, ripples=4)[1]).max())
+        return float(gains(sweep(self._system, ripples=4)[1]).max())
 
     @cached_property
     def _interpolation(self) -> Interpolation:
-        return Interpolation(self._real, "truncate", None, False)
+        return Interpolation(self._system, "truncate", None, False)
 
     def model_is_stable(self) -> bool:
         """The Gramians prove it."""

@@ -22,33 +22,33 @@ SOLVERS = "auto", "riccati", "lmi"
 _MARGIN = 1e-14
 
 
-def require_solvable_size(real: Realization, solver: str) -> None:
+def require_solvable_size(system: Realization, solver: str) -> None:
     """Refuse LMIs that would run for hours."""
-    if solver == "lmi" and real.n + real.k > limits.LMI:
+    if solver == "lmi" and system.n + system.k > limits.LMI:
         raise ReductionError(
-            f"solver='lmi' would run for hours: {real.n} states and {real.k} delay channels are "
-            f"too large (the limit is {limits.LMI} in all); use solver='riccati'"
+            f"solver='lmi' would run for hours: {system.n} states and {system.k} delay channels "
+            f"are too large (the limit is {limits.LMI} in all); use solver='riccati'"
         )
 
 
-def inequality(real: Realization, controlled: bool) -> Inequality:
+def inequality(system: Realization, controlled: bool) -> Inequality:
     """The inequality of the observability Gramian or, if `controlled`, of the coprime factors."""
-    n, k, m = real.n, real.k, real.D.shape[1] * controlled
-    outputs = np.hstack([real.C, real.L, real.D[:, :m]])
+    n, k, m = system.n, system.k, system.D.shape[1] * controlled
+    outputs = np.hstack([system.C, system.L, system.D[:, :m]])
     Y = np.vstack([outputs, np.eye(m, n + k + m, n + k)])
-    B, Z = np.hstack([real.F, real.B[:, :m]]), np.hstack([real.G, real.H, real.J[:, :m]])
+    B, Z = np.hstack([system.F, system.B[:, :m]]), np.hstack([system.G, system.H, system.J[:, :m]])
     # Just enough to make the Gramians definite, in proportion to each state's own rate.
-    rates = np.linalg.norm(real.A - real.discrete * np.eye(n), axis=0) + (B**2).sum(axis=1)
+    rates = np.linalg.norm(system.A - system.discrete * np.eye(n), axis=0) + (B**2).sum(axis=1)
     margin = _MARGIN * np.append(rates, np.ones(k))
-    return Inequality(real.A, B, Y, Z, real.groups, 1 - real.rate, real.discrete, margin)
+    return Inequality(system.A, B, Y, Z, system.groups, 1 - system.rate, system.discrete, margin)
 
 
 def gramians(model: Conditioned, controlled: bool, solver: str) -> tuple[Solution, Solution]:
     """Checked solutions of the inequality of a model and of its dual."""
-    problems = [inequality(system, controlled) for system in (model.real, model.real.dual())]
+    problems = [inequality(system, controlled) for system in (model.system, model.system.dual())]
     with progress_bar("Gramians", "steps") as bar:
         found = None if solver == "lmi" else _iterate(model, problems, bar.update)
-        small = model.real.n + model.real.k <= limits.TINY
+        small = model.system.n + model.system.k <= limits.TINY
         if found is None and (solver == "lmi" or (solver == "auto" and small)):
             pair = solve_by_turns(problems[0], problems[1], bar.update)
             found = pair and [(solution, 2 * solution.R) for solution in pair]
@@ -78,9 +78,9 @@ def _iterate(
 ) -> list[tuple[Solution, Array]] | None:
     """For each inequality, the best solution and the scaling that it started from."""
     # Small problems are solved to the digit. Large ones stop where the bound barely moves.
-    enough = float(np.clip(1e-8 * ((model.real.n + model.real.k) / 9) ** 4, 1e-8, 0.85))
+    enough = float(np.clip(1e-8 * ((model.system.n + model.system.k) / 9) ** 4, 1e-8, 0.85))
     descents = []
-    for system, problem in zip((model.real, model.real.dual()), problems, strict=True):
+    for system, problem in zip((model.system, model.system.dual()), problems, strict=True):
         gain = np.zeros_like(problem.B.T)
         if problem.controlled:
             matrices = system.A, system.B, system.C, system.D

@@ -76,9 +76,9 @@ class Adapted(Reducer):
             self._inner.review(info)
 
 
-def inside_dead_time(real: Realization, prepare: Callable[[Realization], Reducer]) -> Reducer:
+def inside_dead_time(system: Realization, prepare: Callable[[Realization], Reducer]) -> Reducer:
     """Reduce what lies between the input and output delays, which change no error's gain."""
-    split = dead_time(real.with_one_order())
+    split = dead_time(system.with_one_order())
     inner = prepare(split.core)
     if not split.stages:
         return inner
@@ -87,7 +87,7 @@ def inside_dead_time(real: Realization, prepare: Callable[[Realization], Reducer
         facts = dict(result.facts)
         if pair := facts.get("factors"):
             facts["factors"] = tuple(wrap(split.around_factors(realize(one))) for one in pair)
-        return replace(result, real=split.around(result.real), facts=facts)
+        return replace(result, system=split.around(result.system), facts=facts)
 
     return Adapted(inner, restored, split.gain)
 
@@ -97,9 +97,12 @@ def beside(kept: Realization, inner: Reducer) -> Reducer:
 
     def joined(result: Reduced) -> Reduced:
         both = add(
-            kept, result.real.but(alpha=result.real.orders) if kept.order_by_state else result.real
+            kept,
+            result.system.replace(alpha=result.system.orders)
+            if kept.order_by_state
+            else result.system,
         )
-        return replace(result, real=both, facts=result.facts | {"stable": surely_stable(both)})
+        return replace(result, system=both, facts=result.facts | {"stable": surely_stable(both)})
 
     return Adapted(inner, joined, more=kept.n)
 
@@ -111,14 +114,14 @@ def reported_with(weighting: Weighting, inner: Reducer) -> Reducer:
 
 
 def of_plain_core(
-    real: Realization,
+    system: Realization,
     name: str,
     prepare: Callable[[Realization], Reducer],
     remedy: str = "use balred or hinf_reduce, or reduce sys.to_ss()",
 ) -> Reducer:
     """`inside_dead_time`, for a method that needs a rational model between the dead times."""
     return inside_dead_time(
-        with_plain_core(real), lambda core: prepare(plain_core(core, name, remedy))
+        with_plain_core(system), lambda core: prepare(plain_core(core, name, remedy))
     )
 
 
@@ -131,14 +134,15 @@ def plain_core(core: Realization, name: str, remedy: str) -> Realization:
     return core
 
 
-def without_derivatives(real: Realization, prepare: Callable[[Realization], Reducer]) -> Reducer:
+def without_derivatives(system: Realization, prepare: Callable[[Realization], Reducer]) -> Reducer:
     """Reduce the proper part of a model that fits in dense storage, and keep the rest."""
-    proper, higher = simplified(real, "splitting off the improper part")
-    if not higher:
-        return prepare(real)
+    proper, polynomial_part = simplified(system, "splitting off the improper part")
+    if not polynomial_part:
+        return prepare(system)
     return beside(
         with_derivatives(
-            Realization.gain(0 * real.D).but(alpha=None if real.mixed else real.alpha), higher
+            Realization.gain(0 * system.D).replace(alpha=None if system.mixed else system.alpha),
+            polynomial_part,
         ),
         prepare(proper),
     )

@@ -16,7 +16,7 @@ from .info import ReductionInfo
 class Reduced:
     """A reduced realization, the fields of its `ReductionInfo`, and what `tol` is compared with."""
 
-    real: Realization
+    system: Realization
     error: float
     facts: dict[str, Any] = field(default_factory=dict)
     derivative: Array | None = None

@@ -46,14 +46,14 @@ def run(
     the method `projects`, they have no relation to those of `sys`. Unless it `needs_order`,
     giving neither `orders` nor `tol` asks for the highest.
     """
-    real = realize(sys).with_one_order()
+    system = realize(sys).with_one_order()
     if (orders is None) == (tol is None) and (needs_order or tol is not None):
         raise ValueError("give exactly one of orders and tol, not both or neither")
-    wanted = None if orders is None else _checked_orders(orders, np.inf if own_form else real.n)
+    wanted = None if orders is None else _checked_orders(orders, np.inf if own_form else system.n)
     tol = None if tol is None else checks.positive("tol", tol)
     with guarded():
-        traced = return_info and projects and sys.nstates == real.n
-        given = real.traced() if traced else real
+        traced = return_info and projects and sys.nstates == system.n
+        given = system.traced() if traced else system
         reducer = Adapted(prepare(given), partial(verified, full=given))
         if tol is not None:
             results = [_meet(reducer, tol)]
@@ -65,8 +65,8 @@ def run(
             reducer.expect(reducer.highest)
             results = [reducer.reduce(reducer.highest)]
         if not own_form:
-            results = [replace(result, real=_like(real, result.real)) for result in results]
-        infos = [_report(reducer, result, real) for result in results]
+            results = [replace(result, system=_like(system, result.system)) for result in results]
+        infos = [_report(reducer, result, system) for result in results]
     models = [_model(result, sys) for result in results]
     if len(models) == 1:
         return (models[0], infos[0]) if return_info else models[0]
@@ -85,7 +85,7 @@ def _checked_orders(orders: Any, n: float) -> list[int]:
 
 def _at_order(reducer: Reducer, order: int, full: Realization) -> Reduced:
     result = reducer.reduce(int(np.clip(order, reducer.lowest, reducer.highest)))
-    reached = result.real.n
+    reached = result.system.n
     if reached > order:
         warn(
             f"order {order} is below the {reached} {reducer.why_lowest}, so the order is {reached}"
@@ -108,7 +108,9 @@ def _meet(reducer: Reducer, tol: float) -> Reduced:
         order = min(order, reducer.highest)
     if not reduce(order).error <= tol:
         best = min(reduce(order), reduce(first), key=lambda result: result.error)
-        warn(f"tol = {tol:g} was not reached: the best is {best.error:.3g}, at order {best.real.n}")
+        warn(
+            f"tol = {tol:g} was not reached: the best is {best.error:.3g}, at order {best.system.n}"
+        )
         return best
     while order > reducer.lowest and reduce(order - 1).error <= tol:
         order -= 1
@@ -117,10 +119,10 @@ def _meet(reducer: Reducer, tol: float) -> Reduced:
 
 def _report(reducer: Reducer, result: Reduced, full: Realization) -> ReductionInfo:
     hsv = None if reducer.hsv is None else reducer.hsv.copy()
-    facts: dict[str, Any] = {"method": reducer.name, "order": result.real.n, "hsv": hsv}
-    if maps := result.real.state_maps(full):
+    facts: dict[str, Any] = {"method": reducer.name, "order": result.system.n, "hsv": hsv}
+    if maps := result.system.state_maps(full):
         facts["left"], facts["right"] = maps
-    whole, band = result.real.untraced(), reducer.band
+    whole, band = result.system.untraced(), reducer.band
     if result.derivative is not None:
         whole = with_derivatives(whole, polynomial([result.derivative]))
     facts |= {"error": PeakError(full, whole, band, result.seen_error)}
@@ -128,7 +130,7 @@ def _report(reducer: Reducer, result: Reduced, full: Realization) -> ReductionIn
     facts["lower_bound"] = None if band else NextSingularValue(full, whole.n)
     facts |= {"_why_no_bound": reducer.why_no_bound} | result.facts
     if "stable" not in facts:
-        facts["stable"] = surely_stable(result.real)
+        facts["stable"] = surely_stable(result.system)
     info = ReductionInfo(**facts)
     reducer.review(info)
     return info
@@ -136,13 +138,15 @@ def _report(reducer: Reducer, result: Reduced, full: Realization) -> ReductionIn
 
 def _like(full: Realization, small: Realization) -> Realization:
     alpha = small.alpha if full.mixed else full.alpha
-    sums = distinct(small.lags[~np.isin(small.lags, full.tau)])  # of dead times that were gathered
-    return small.but(dt=full.dt, tau=np.append(full.tau, sums), alpha=alpha, rate=full.rate)
+    sums = distinct(
+        small.delays[~np.isin(small.delays, full.tau)]
+    )  # of dead times that were gathered
+    return small.replace(dt=full.dt, tau=np.append(full.tau, sums), alpha=alpha, rate=full.rate)
 
 
 def _model(result: Reduced, sys: Any) -> Any:
     if result.derivative is not None:
-        return ImproperStateSpace(result.real, result.derivative, **signal_labels(sys))
+        return ImproperStateSpace(result.system, result.derivative, **signal_labels(sys))
     if result.formula is not None:
-        return with_formula(result.real, result.formula, **signal_labels(sys))
-    return wrap(result.real, **signal_labels(sys))
+        return with_formula(result.system, result.formula, **signal_labels(sys))
+    return wrap(result.system, **signal_labels(sys))

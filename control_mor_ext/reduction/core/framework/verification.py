@@ -55,7 +55,7 @@ def missed_by(result: Reduced, full: Realization, band: Band | None) -> float:
     if weighting.relative or result.derivative is not None:
         return 0.0
     omega = _frequencies(result, full)
-    errors, sizes = errors_at(omega[weighting.covers(omega)], result.real, full, weighting)
+    errors, sizes = errors_at(omega[weighting.covers(omega)], result.system, full, weighting)
     return float(errors.max(initial=0, where=errors > _GROSS * sizes.max(initial=0)))
 
 
@@ -74,7 +74,7 @@ def _frequencies(result: Reduced, full: Realization) -> Array:
     """
     omega = result.allowance.probes.omega if result.allowance else np.zeros(0)
     if len(omega) == 0:
-        low, high = natural_band(result.real, 0.5)
+        low, high = natural_band(result.system, 0.5)
         omega = 0.987 * np.geomspace(low, high, 8)
     return omega if full.n <= limits.SMALL else omega[[0, -1]]
 
@@ -89,7 +89,7 @@ def _deviations(result: Reduced, full: Realization) -> tuple[Array, Array]:
             errors = np.nan_to_num(gains(N - G @ M) / np.hypot(1, gains(G)))
         return errors, np.full(len(omega), FAINT / _SOLVE_ERROR)
     weighting = UNWEIGHTED if kind in ("peak", "dc") else result.facts["_weighting"]
-    return errors_at(np.zeros(1) if kind == "dc" else omega, result.real, full, weighting)
+    return errors_at(np.zeros(1) if kind == "dc" else omega, result.system, full, weighting)
 
 
 def _errors_near_kept_poles(result: Reduced, full: Realization) -> Array:
@@ -98,7 +98,7 @@ def _errors_near_kept_poles(result: Reduced, full: Realization) -> Array:
         return np.zeros(0)
     if len(omega := result.allowance.probes.near_kept) == 0:
         return omega
-    errors, sizes = errors_at(omega, result.real, full, UNWEIGHTED)
+    errors, sizes = errors_at(omega, result.system, full, UNWEIGHTED)
     gross = np.flatnonzero(errors > result.error + _GROSS * sizes)
     with np.errstate(all="ignore"):
         own = [rounding_at(full, point)[1].max() for point in full.points(omega[gross])]

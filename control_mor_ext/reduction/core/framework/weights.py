@@ -20,15 +20,15 @@ from ....realization.poles.classification import boundary_frequencies
 from ....realization.standard.simplify import simplified
 from ....realization.transform.integrators import Integrating
 
-# A singular value below this share of the terms of the response is a zero of it.
+# A singular value below this fraction of the terms of the response is a zero of it.
 _VANISHES = 1e-11
 
 
-def checked_weights(real: Realization, output: Any, input: Any, band: Band | None) -> Weighting:
+def checked_weights(system: Realization, output: Any, input: Any, band: Band | None) -> Weighting:
     """The weighting of a model's error."""
-    p, m = real.D.shape
-    left = _weight("output_weight", output, real, p, 1, band)
-    right = _weight("input_weight", input, real, m, 0, band)
+    p, m = system.D.shape
+    left = _weight("output_weight", output, system, p, 1, band)
+    right = _weight("input_weight", input, system, m, 0, band)
     return Weighting(left, right, None, band)
 
 
@@ -55,17 +55,17 @@ def _weight(
             f"{name} has the wrong size: it has {weight.D.shape[axis]} {own}, but the model has "
             f"{count} {theirs}; give it as many, or make it SISO"
         )
-    weight = weight.but(dt=model.dt, rate=0.0)
+    weight = weight.replace(dt=model.dt, rate=0.0)
     _require_finite_gain(name, weight, band)
     return weight
 
 
 def _require_finite_gain(name: str, weight: Realization, band: Band | None) -> None:
-    (low, high), (proper, higher) = band or (0, weight.nyquist), simplified(weight, name)
-    opened = proper.opened()
-    if not (higher or opened.D.any() or (opened.B.any() and opened.C.any())):
+    (low, high), (proper, polynomial_part) = band or (0, weight.nyquist), simplified(weight, name)
+    delay_free = proper.delay_free_part()
+    if not (polynomial_part or delay_free.D.any() or (delay_free.B.any() and delay_free.C.any())):
         raise ValueError(f"{name} is zero, so every model would be as good as any other")
-    if higher and high == np.inf:
+    if polynomial_part and high == np.inf:
         raise ValueError(f"{name} is improper, so its gain is infinite; add a pole, or pass a band")
     for omega in boundary_frequencies(proper):
         if low <= omega <= high:
@@ -98,28 +98,30 @@ def plain_weights(weighting: Weighting) -> Weighting | None:
         if (weight := getattr(weighting, side)) is not None:
             split = dead_time(weight)
             inner = split.inputs if side == "output" else split.outputs
-            found[side], higher = simplified(split.core, f"{side}_weight")
-            if higher or found[side].k or found[side].fractional or np.ptp(inner):
+            found[side], polynomial_part = simplified(split.core, f"{side}_weight")
+            if polynomial_part or found[side].k or found[side].fractional or np.ptp(inner):
                 return None
             found[side] = visible_part(found[side])
     return replace(weighting, **found)
 
 
-def _reversed(lags: Array) -> Array:
+def _reversed(delays: Array) -> Array:
     """Delays that undo others, up to one that all share."""
-    return lags.max() - lags
+    return delays.max() - delays
 
 
-def relative_to_model(weighting: Weighting, real: Realization) -> Weighting:
+def relative_to_model(weighting: Weighting, system: Realization) -> Weighting:
     """The weighting over a model's response. Raises if its gain vanishes within the band."""
-    whole, band = swept_form(real), weighting.band
-    scan, (_, high) = Scan(core := dead_time(whole).core), band or (0, real.nyquist)
+    whole, band = swept_form(system), weighting.band
+    scan, (_, high) = Scan(core := dead_time(whole).core), band or (0, system.nyquist)
 
     def smallness(omega: Array) -> Array:
         values = np.nan_to_num(scan(omega), nan=1e100, posinf=1e100)
         return -np.linalg.svd(values, compute_uv=False)[:, -1]
 
-    omega = refine(scan, frequency_grid(core, band, marks=scan.marks), lambda top: 0.0, 1000)[0]
+    omega = refine(
+        scan, frequency_grid(core, band, break_points=scan.break_points), lambda top: 0.0, 1000
+    )[0]
     for at, size in zip(*local_maxima(smallness, omega, smallness(omega), 5, 30), strict=True):
         terms = rounding_at(core, core.points(np.array([at]))[0])[0].max()
         beside = -smallness(np.array([1.01 * at or omega[1]]))[0]
@@ -156,10 +158,10 @@ def through_integrators(split: Integrating, weighting: Weighting) -> Weighting:
     return Weighting(after, before, None, weighting.band, weighting.gaps)
 
 
-def clear_of_zero(weighting: Weighting, real: Realization, decades: float = 4) -> Weighting:
+def clear_of_zero(weighting: Weighting, system: Realization, decades: float = 4) -> Weighting:
     """With a band from so far below a model's poles that the error has reached its limit."""
-    low, high = weighting.band or (0, real.nyquist)
-    slowest = min(natural_band(real, decades)[0], high / 10**decades)
+    low, high = weighting.band or (0, system.nyquist)
+    slowest = min(natural_band(system, decades)[0], high / 10**decades)
     return replace(weighting, band=(low or slowest, high))
 
 
@@ -176,7 +178,7 @@ def around_integrators(
         return whole, weighted_peak(full.stored(sparse=False), whole, within)
     error = weighted_peak(core, small, through_integrators(split, within))
     if full is not None:  # where the approximants end
-        omega = np.outer(np.linspace(30, 45, 6), 1 / np.unique(full.lags)).ravel()
+        omega = np.outer(np.linspace(30, 45, 6), 1 / np.unique(full.delays)).ravel()
         missed = response(full, omega) - response(split.around(split.core), omega)
         error += float((gains(missed) * within.strength(omega)).max())
     return whole, error

@@ -8,11 +8,11 @@ import numpy as np
 
 from ....analysis.error.misfit import InClosedLoop, Misfit
 from ....numerics.linalg.matrices import Array, block_diagonal
-from ....numerics.linalg.spectral.spectrum import excess
+from ....numerics.linalg.spectral.spectrum import distance_past_boundary
 from ....numerics.optimisation.stabilise import stabilising_gain
 from ....numerics.optimisation.structured_fit import LoopFit, StructuredFit
 from ....realization.base.form import Realization
-from ....realization.frequency.sweeps import pole_features
+from ....realization.frequency.sweeps import pole_break_points
 from ....realization.poles.search import sharp_roots
 from ....realization.poles.stability import surely_stable
 from ....realization.rational.approximation import rational
@@ -20,7 +20,7 @@ from ....realization.standard.scaling import well_scaled
 from ....realization.transform.arithmetic import loop, times
 from .peak_fit import PeakFit
 
-# A search for stability stops at this share of the margin that the full loop has.
+# A search for stability stops at this fraction of the margin that the full loop has.
 _MARGIN = 0.05
 
 
@@ -31,10 +31,10 @@ def enns_weights(plant: Realization, controller: Realization) -> InClosedLoop:
 
 
 class LoopMisfit(Misfit):
-    """The change of a loop with negative feedback, when a small controller replaces `real`."""
+    """The change of a loop with negative feedback, when a small controller replaces `system`."""
 
-    def __init__(self, real: Realization, plant: Realization, weighting: InClosedLoop) -> None:
-        super().__init__(real, weighting)
+    def __init__(self, system: Realization, plant: Realization, weighting: InClosedLoop) -> None:
+        super().__init__(system, weighting)
         self._plant = plant
 
     def stabilises(self, small: Realization) -> bool:
@@ -44,12 +44,12 @@ class LoopMisfit(Misfit):
         except ValueError:
             return False
 
-    def marks_of(self, small: Realization) -> Array:
+    def break_points_of(self, small: Realization) -> Array:
         """The poles of the changed loop."""
         with suppress(ValueError):
             closed = loop(self._plant, small, -1)
-            return np.append(pole_features(closed), sharp_roots(closed))
-        return super().marks_of(small)
+            return np.append(pole_break_points(closed), sharp_roots(closed))
+        return super().break_points_of(small)
 
     def peaks(self, small: Realization) -> tuple[Array, Array]:
         """As for any error, but infinite if the loop is not stable."""
@@ -67,15 +67,15 @@ class LoopMisfit(Misfit):
         P, (m, p) = np.block([[small.D, small.C], [small.B, small.A]]), small.D.shape
         free = np.ones(P.shape, bool)
         free[:m, :p] = self.has_feedthrough
-        poles = np.linalg.eigvals(loop(plant, rational(self.real, None, None), -1).A)
-        margin = _MARGIN * np.abs(excess(poles, plant.discrete)).min(initial=1.0)
+        poles = np.linalg.eigvals(loop(plant, rational(self.system, None, None), -1).A)
+        margin = _MARGIN * np.abs(distance_past_boundary(poles, plant.discrete)).min(initial=1.0)
         P = stabilising_gain((A, B, C, D), P, free, plant.discrete, margin)
         return small.with_dynamics(P[m:, p:], P[m:, :p], P[:m, p:], P[:m, :p])
 
     @property
     def has_feedthrough(self) -> bool:
         """Whether the full controller has one. If not, no result may."""
-        return bool(self.real.D.any())
+        return bool(self.system.D.any())
 
     @cached_property
     def _plain_plant(self) -> Realization:
@@ -92,7 +92,7 @@ class LoopDescent(PeakFit):
         return self._target.stabilises(small)
 
     def _fit(self) -> StructuredFit:
-        fit, n = super()._fit(), self._entries.real.n
+        fit, n = super()._fit(), self._entries.system.n
         assert fit.samples.right is not None
 
         def is_near(P: Array) -> bool:

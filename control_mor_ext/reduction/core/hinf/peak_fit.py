@@ -8,7 +8,7 @@ import numpy as np
 
 from ....analysis.error.misfit import Weighting
 from ....numerics.linalg.matrices import Array, gains
-from ....numerics.linalg.spectral.spectrum import excess
+from ....numerics.linalg.spectral.spectrum import distance_past_boundary
 from ....numerics.optimisation.minimax import Search
 from ....numerics.optimisation.structured_fit import Samples, StructuredFit
 from ....realization.base.form import Realization
@@ -20,11 +20,11 @@ from .free_entries import FreeEntries
 # The powers of the norm: every start takes the first, the best two the next, and one the last.
 _OPENING, _MIDDLE, _CLOSING = (2, 4, 8, 16), (32, 64), (128, 256, 512)
 _MOST_EXCHANGES, _FARTHEST = 6, 100.0
-# The grid has caught the peak if the true one is within this share of its own.
+# The grid has caught the peak if the true one is within this fraction of its own.
 _CAUGHT = 2e-3
-# A pole stays this share of its size inside the boundary, so that rounding cannot move it out.
+# A pole stays this fraction of its size inside the boundary, so that rounding cannot move it out.
 _MARGIN = 1e-9
-# A DC gain is matched if it is off by no more than this share of its terms.
+# A DC gain is matched if it is off by no more than this fraction of its terms.
 _SAME_GAIN = 1e-10
 
 
@@ -68,7 +68,7 @@ class Rules:
 class Candidate:
     """A model, and the true peak of its error."""
 
-    real: Realization
+    system: Realization
     error: float
 
 
@@ -96,7 +96,7 @@ class PeakFit:
         self._search.P = self._fit().moved(self._search.P, np.zeros(self._entries.free.sum()))
         self._unstable, self._safe = unstable_count(start), self._search.P
         self.best, self.norm = Candidate(start, np.inf), np.inf
-        self._measure(start if rules.dc is None else self._entries.system(self._safe))
+        self._measure(start if rules.dc is None else self._entries.model(self._safe))
 
     def open(self) -> None:
         """Take the first stages, which tell the better starts from the worse."""
@@ -122,7 +122,7 @@ class PeakFit:
         with np.errstate(all="ignore"):
             self._search.descend(fit, power, steps, enough, self._tick)
             self.norm = float(gains(fit.errors(self._search.P)).max())
-        small = self._entries.system(self._search.P)
+        small = self._entries.model(self._search.P)
         self._extend(self._target.own_points(small))
         if not measure:
             return False
@@ -135,7 +135,7 @@ class PeakFit:
 
     @property
     def _guards_on_a_grid(self) -> bool:
-        return bool(self._entries.real.k or self._entries.real.mixed)
+        return bool(self._entries.system.k or self._entries.system.mixed)
 
     def _has_its_poles(self, small: Realization) -> bool:
         return has_unstable_count(small, self._unstable)
@@ -153,24 +153,24 @@ class PeakFit:
             self._values = np.concatenate([self._values, self._target.values(new)])
 
     def _fit(self) -> StructuredFit:
-        real, rules, finite = (
-            self._entries.real,
+        system, rules, finite = (
+            self._entries.system,
             self._rules,
             np.isfinite(self._values).all(axis=(1, 2)),
         )
         omega = self._omega[finite]
-        samples = _samples(real, omega, self._values[finite], *self._target.weighting.at(omega))
+        samples = _samples(system, omega, self._values[finite], *self._target.weighting.at(omega))
         steady = (
-            None if rules.dc is None else _samples(real, np.zeros(1), rules.dc[None], None, None)
+            None if rules.dc is None else _samples(system, np.zeros(1), rules.dc[None], None, None)
         )
-        if real.k or real.mixed:
-            samples = _with_guard(real, samples) if self._target.weighting.band else samples
+        if system.k or system.mixed:
+            samples = _with_guard(system, samples) if self._target.weighting.band else samples
             return StructuredFit(samples, np.nonzero(self._entries.free), steady, None)
-        unstable = _beyond(real, np.linalg.eigvals(real.A), 0).sum()
+        unstable = _beyond(system, np.linalg.eigvals(system.A), 0).sum()
 
         def keeps_poles(P: Array) -> bool:
-            values = np.linalg.eigvals(P[: real.n, : real.n])
-            counts = (_beyond(real, values, margin).sum() for margin in (-_MARGIN, _MARGIN))
+            values = np.linalg.eigvals(P[: system.n, : system.n])
+            counts = (_beyond(system, values, margin).sum() for margin in (-_MARGIN, _MARGIN))
             near = np.abs(values).max(initial=0) <= self._fastest
             return near and all(count == unstable for count in counts) and rules.allows(values)
 
@@ -178,23 +178,25 @@ class PeakFit:
 
 
 def _samples(
-    real: Realization, omega: Array, values: Array, left: Array | None, right: Array | None
+    system: Realization, omega: Array, values: Array, left: Array | None, right: Array | None
 ) -> Samples:
-    s = real.points(omega)
-    theta = real.delay_factors(s, real.lags)[:, :, None] * np.eye(real.k)
-    delays = np.linalg.solve(np.eye(real.k) - theta @ real.H, theta) if real.H.any() else theta
-    powers = s[:, None] ** real.orders if real.fractional else s[:, None] * np.ones(real.n)
+    s = system.points(omega)
+    theta = system.delay_factors(s, system.delays)[:, :, None] * np.eye(system.k)
+    delays = (
+        np.linalg.solve(np.eye(system.k) - theta @ system.H, theta) if system.H.any() else theta
+    )
+    powers = s[:, None] ** system.orders if system.fractional else s[:, None] * np.ones(system.n)
     return Samples(powers, delays, values, left, right)
 
 
-def _with_guard(real: Realization, samples: Samples) -> Samples:
+def _with_guard(system: Realization, samples: Samples) -> Samples:
     """Points of no weight outside the band, at which a root that nears the axis is seen."""
-    omega, (count, p, m) = frequency_grid(real, per_decade=6, ripples=6), samples.values.shape
+    omega, (count, p, m) = frequency_grid(system, per_decade=6, ripples=6), samples.values.shape
     left = np.broadcast_to(np.eye(p), (count, p, p)) if samples.left is None else samples.left
     right = np.broadcast_to(np.eye(m), (count, m, m)) if samples.right is None else samples.right
     more = ((0, len(omega)), (0, 0), (0, 0))
     guard = _samples(
-        real, omega, np.pad(samples.values, more), np.pad(left, more), np.pad(right, more)
+        system, omega, np.pad(samples.values, more), np.pad(left, more), np.pad(right, more)
     )
     powers, delays = (
         np.vstack([samples.powers, guard.powers]),
@@ -203,8 +205,8 @@ def _with_guard(real: Realization, samples: Samples) -> Samples:
     return replace(guard, powers=powers, delays=delays)
 
 
-def _beyond(real: Realization, values: Array, margin: float) -> Array:
+def _beyond(system: Realization, values: Array, margin: float) -> Array:
     """A mask of the eigenvalues that lie beyond the boundary by more than `margin`."""
-    if real.discrete:
-        return excess(values, True) > margin * np.abs(values - 1)
-    return np.abs(np.angle(values)) < real.power * np.pi / 2 - margin
+    if system.discrete:
+        return distance_past_boundary(values, True) > margin * np.abs(values - 1)
+    return np.abs(np.angle(values)) < system.power * np.pi / 2 - margin

@@ -28,9 +28,9 @@ from .smallest_peak import Options, SmallestPeak
 _HIGHEST_ORDER, _LARGEST_PADE = 200, 900
 
 
-def as_plain_system(real: Realization, options: Options) -> Reducer:
+def as_plain_system(system: Realization, options: Options) -> Reducer:
     """The reducer for the best rational model. Poles that are not stable are kept."""
-    inner = _Rational(real, options)
+    inner = _Rational(system, options)
     return beside(inner.kept, inner) if inner.kept.n else inner
 
 
@@ -40,8 +40,8 @@ class _Rational(SmallestPeak):
     name = "minimisation of the peak error by a plain system"
     highest = _HIGHEST_ORDER
 
-    def __init__(self, real: Realization, options: Options) -> None:
-        self._split, self.options, self._surrogate = dead_time(unlifted(real)), options, None
+    def __init__(self, system: Realization, options: Options) -> None:
+        self._split, self.options, self._surrogate = dead_time(unlifted(system)), options, None
         core = self._split.core
         if not core.affordable or core.k > max(core.n / 4, limits.FEW_CHANNELS):
             self._surrogate = Surrogate(core, options.weighting.band, options.progress)
@@ -49,7 +49,7 @@ class _Rational(SmallestPeak):
         self._aim()
         if options.keep_d and self._improper:
             raise ReductionError("keep_d needs a feedthrough, but the model is improper")
-        like = Realization.gain(self._rest.D).but(dt=real.dt)
+        like = Realization.gain(self._rest.D).replace(dt=system.dt)
         super().__init__(options.rules(like, self._rest), options)
 
     def _dense_form(self) -> tuple[Realization, Any]:
@@ -57,21 +57,23 @@ class _Rational(SmallestPeak):
         return simplified(self._split.around(core), "hinf_reduce")
 
     def _aim(self) -> None:
-        (self._whole, higher), band = self._dense_form(), self.options.weighting.band
-        self._improper, (low, high) = bool(higher), band or (0, np.inf)
-        if higher and high == np.inf:
+        (self._whole, polynomial_part), band = self._dense_form(), self.options.weighting.band
+        self._improper, (low, high) = bool(polynomial_part), band or (0, np.inf)
+        if polynomial_part and high == np.inf:
             raise ReductionError(
                 "an improper model has no plain approximation at all frequencies; pass a band, or "
                 "give it a low-pass filter"
             )
-        rest = self._whole.but(alpha=self._whole.orders) if self._whole.fractional else self._whole
+        rest = (
+            self._whole.replace(alpha=self._whole.orders) if self._whole.fractional else self._whole
+        )
         rest = simplified(add(rest, negated(self.kept)), "hinf_reduce")[0]
         if low == 0 and not is_bounded(rest):
             raise ReductionError(
                 "the model has a pole on the boundary that no plain system can match, such as a "
                 "fractional integrator; pass a band that leaves it out"
             )
-        self._rest = with_derivatives(rest, higher)
+        self._rest = with_derivatives(rest, polynomial_part)
         self.target = Misfit(self._rest, self.options.weighting, Scan(self._rest))
 
     def sharpen(self, error: float) -> bool:
@@ -91,8 +93,10 @@ class _Rational(SmallestPeak):
             omega = self.target.coarse_grid(self._rest)
             omega = omega[np.isfinite(self.target.values(omega)).all(axis=(1, 2))]
             interpolants = Interpolants(omega, self.target.values(omega), like, keep_d)
-            found += [real for _, one in interpolants.for_order(order) for real in one.at(order)]
-        return self.best_few([real.but(D=like.D) if keep_d else real for real in found])
+            found += [
+                system for _, one in interpolants.for_order(order) for system in one.at(order)
+            ]
+        return self.best_few([system.replace(D=like.D) if keep_d else system for system in found])
 
     def _approximant(self, order: int) -> Realization:
         """A plain system that is far more accurate than any of the given order."""

@@ -33,26 +33,26 @@ from ..sampled.weighted_interpolation import WeightedInterpolation
 from .peak_fit import Candidate
 from .smallest_peak import Options, SmallestPeak
 
-# SLICOT's norm is asked for to this share, of a model that is cut by the second of the error.
+# SLICOT's norm is asked for to this fraction, of a model that is cut by the second of the error.
 _NORM_TOLERANCE, _CUT = 1e-7, 2e-4
 
 
-def with_structure(real: Realization, options: Options) -> Reducer:
+def with_structure(system: Realization, options: Options) -> Reducer:
     """The reducer for a proper model without dead time. Its modes that are not stable are kept."""
-    if not real.affordable:
-        if real.k and not options.weighting.relative and (split := integrators_outside(real)):
+    if not system.affordable:
+        if system.k and not options.weighting.relative and (split := integrators_outside(system)):
             return _around_integrators(split, options)
-        inner = _Structured(real, options)
+        inner = _Structured(system, options)
         return beside(inner.kept, inner) if inner.kept.n else inner
-    if (simple := simplified(real, "hinf_reduce")[0]).k or simple.mixed:
+    if (simple := simplified(system, "hinf_reduce")[0]).k or simple.mixed:
         split = None if options.weighting.relative else integrators_outside(simple)
-        return _around_integrators(split, options) if split else _Structured(real, options)
+        return _around_integrators(split, options) if split else _Structured(system, options)
     modes = split_modes(simple, "hinf_reduce")
     kept = modes.kept
     # A stable fractional model may have eigenvalues on the right, and none need be kept.
-    if modes.stable.n < simple.n and not (real.fractional and known_stability(real)):
+    if modes.stable.n < simple.n and not (system.fractional and known_stability(system)):
         return beside(kept, _Structured(modes.stable, options, modes.unstable_rounding()))
-    return _Structured(real, options)
+    return _Structured(system, options)
 
 
 def _around_integrators(split: Integrating, options: Options) -> Reducer:
@@ -67,8 +67,8 @@ def _around_integrators(split: Integrating, options: Options) -> Reducer:
     def restored(result: Reduced) -> Reduced:
         facts = result.facts | {"stable": False, "_weighting": options.weighting}
         if split.depth == 1 and split.inexact is None:
-            return replace(result, real=split.around(result.real), facts=facts)
-        whole, error = around_integrators(split, options.weighting, core.model, result.real)
+            return replace(result, system=split.around(result.system), facts=facts)
+        whole, error = around_integrators(split, options.weighting, core.model, result.system)
         facts |= {"error": error, "estimate": error, "bound": None, "bound_on": None}
         return Reduced(whole, error, facts)
 
@@ -79,32 +79,34 @@ class _Structured(SmallestPeak):
     """Start from `balred` and `interp_reduce`, whose surrogate stands in for a costly model."""
 
     def __init__(
-        self, real: Realization, options: Options, rounding: float = 0.0, depth: int = 0
+        self, system: Realization, options: Options, rounding: float = 0.0, depth: int = 0
     ) -> None:
         self._rounding, band = rounding, options.weighting.band
-        self._sampled = Interpolation(real, options.method, band, options.progress)
+        self._sampled = Interpolation(system, options.method, band, options.progress)
         self._balanced: Reducer
-        if depth and real.k:  # a start must know of the integrators, which the weights hold
-            self._balanced = WeightedInterpolation(real, "matchdc", band, options.weighting)
+        if depth and system.k:  # a start must know of the integrators, which the weights hold
+            self._balanced = WeightedInterpolation(system, "matchdc", band, options.weighting)
         else:
-            self._balanced = for_core(real, options.method, None, "auto", lambda *_: self._sampled)
+            self._balanced = for_core(
+                system, options.method, None, "auto", lambda *_: self._sampled
+            )
         # The truncation of a rational model, whose singular values bound the error from both sides.
         self._plain: PlainTruncation | None = None
-        if isinstance(self._balanced, PlainTruncation) and not real.fractional:
+        if isinstance(self._balanced, PlainTruncation) and not system.fractional:
             self._plain = self._balanced
-        self._exact = simplified(real, "hinf_reduce")[0] if self._plain else None
+        self._exact = simplified(system, "hinf_reduce")[0] if self._plain else None
         self._surrogate, weighting = self._sampled.surrogate, options.weighting
         if depth:  # of the integrators that the weights hold
-            weighting = clear_of_zero(weighting, self._surrogate.real, 4 / depth)
+            weighting = clear_of_zero(weighting, self._surrogate.system, 4 / depth)
         self.options = options = replace(options, weighting=weighting)
         self._aim()
         self.kept, dense = self._surrogate.kept, self._exact or self._surrogate.small or self.model
-        super().__init__(options.rules(dense, dense if self.kept.n else real), options)
+        super().__init__(options.rules(dense, dense if self.kept.n else system), options)
         self._unstable = self._unstable_count()
-        self.lowest = int(min(self._unstable, real.n)) if 0 < self._unstable < np.inf else 0
+        self.lowest = int(min(self._unstable, system.n)) if 0 < self._unstable < np.inf else 0
 
     def _aim(self) -> None:
-        self.model = self._exact or self._surrogate.real
+        self.model = self._exact or self._surrogate.system
         self.target = Misfit(self.model, self.options.weighting, modal_response(self.model))
         self.hsv = (self._plain or self._sampled).hsv
         self.highest = max(self._balanced.highest, self._sampled.highest)
@@ -130,15 +132,15 @@ class _Structured(SmallestPeak):
     def starts(self, order: int) -> list[Realization]:
         """The other methods' results and, for weights or unstable roots, projections that suit."""
         reducers = dict.fromkeys([self._balanced, self._sampled])
-        found = [one.reduce(min(order, one.highest)).real for one in reducers]
-        if self._exact is None and self._surrogate.real is not self.model:
+        found = [one.reduce(min(order, one.highest)).system for one in reducers]
+        if self._exact is None and self._surrogate.system is not self.model:
             self._aim()
         with suppress(np.linalg.LinAlgError, UnsupportedError):
             found += self._special_starts(min(order, self._sampled.highest))
         if not (like := self.rules.like).mixed:
-            found = [real.but(alpha=like.alpha, dt=like.dt) for real in found]
+            found = [system.replace(alpha=like.alpha, dt=like.dt) for system in found]
         wanted = 0 if np.isnan(self._unstable) and surely_stable(found[0]) else self._unstable
-        fitting = [real for real in found if has_unstable_count(real, wanted)]
+        fitting = [system for system in found if has_unstable_count(system, wanted)]
         return fitting or found
 
     def _special_starts(self, order: int) -> list[Realization]:
@@ -146,12 +148,14 @@ class _Structured(SmallestPeak):
         if weighting.systems:
             found.append(samples.weighted(order, weighting.strength(samples.omega)))
             found += [samples.refitted(found[-1])] * (not surely_stable(found[-1]))
-        if 0 < self._unstable <= order and not samples.real.mixed:
-            found.append(samples.keeping(order, unstable_roots(samples.real)))
-        if samples.real.mixed and order:
+        if 0 < self._unstable <= order and not samples.system.mixed:
+            found.append(samples.keeping(order, unstable_roots(samples.system)))
+        if samples.system.mixed and order:
             # A descent cannot change a state's order, so each order gets a turn at the last state.
-            fewer = self._sampled.reduce(order - 1).real
-            found += [self.padded(fewer, order, alpha) for alpha in np.unique(samples.real.orders)]
+            fewer = self._sampled.reduce(order - 1).system
+            found += [
+                self.padded(fewer, order, alpha) for alpha in np.unique(samples.system.orders)
+            ]
         return found
 
     def sharpen(self, error: float) -> bool:
@@ -180,7 +184,7 @@ class _Structured(SmallestPeak):
         # States that cannot show in the error only slow the norm down.
         size = min(int((bounds > _CUT * best.error).sum()), balanced.highest)
         size = balanced.highest if weighting else size
-        error = _weighted(add(balanced.reduce(size).real, negated(best.real)), weighting)
+        error = _weighted(add(balanced.reduce(size).system, negated(best.system)), weighting)
         reached = linf_norm(error.A, error.B, error.C, error.D, error.discrete, _NORM_TOLERANCE)
         slack = (balanced.reduce(size).error + self._rounding) * self.strongest_weight(self.model)
         bound = max(reached * (1 + 2 * _NORM_TOLERANCE) + slack, best.error)
@@ -198,7 +202,7 @@ def _weighted(error: Realization, weighting: Weighting) -> Realization:
     for part in (inverse, weighting.output):
         error = cascade(error, part) if part else error
     error = cascade(weighting.input, error) if weighting.input else error
-    plain, higher = simplified(error, "a norm")
-    if higher or plain.k or plain.fractional:
+    plain, polynomial_part = simplified(error, "a norm")
+    if polynomial_part or plain.k or plain.fractional:
         raise ReductionError("the weighted error is not a plain system")
     return plain

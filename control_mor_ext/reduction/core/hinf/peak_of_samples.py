@@ -17,10 +17,10 @@ from .peak_fit import Candidate, Rules
 from .smallest_peak import Options, SmallestPeak
 
 _FEWEST_SAMPLES, _MOST_FITTED, _HIGHEST_ORDER = 4, 1500, 200
-# An interpolant that misses the samples by less than this share of the error to be expected is
+# An interpolant that misses the samples by less than this fraction of the error to be expected is
 # believed between them too.
 _BELIEVED = 0.1
-# A resonance narrower than this share of the samples' spacing could hide between them.
+# A resonance narrower than this fraction of the samples' spacing could hide between them.
 _NARROWEST = 0.25
 
 
@@ -84,7 +84,7 @@ class SampleFit(SmallestPeak):
             )
         if options.matchdc and omega[0] != 0:
             raise ValueError("matchdc needs a sample at zero frequency")
-        like = Realization.gain(np.zeros(values.shape[1:])).but(dt=dt or 0)
+        like = Realization.gain(np.zeros(values.shape[1:])).replace(dt=dt or 0)
         dc = values[0].real if options.matchdc else None
         super().__init__(Rules(like, dc, options.keep_d), options)
         self._omega, (p, m) = omega[inside], like.D.shape
@@ -110,9 +110,9 @@ class SampleFit(SmallestPeak):
         if believed := close and not self.options.weighting.systems:
             model, span = balanced.truncate(balanced.highest), (self._omega[0], self._omega[-1])
             self.target = Misfit(model, Weighting(band=span), modal_response(model))
-        if not (starts := self.best_few([real for _, one in found for real in one.at(order)])):
+        if not (starts := self.best_few([system for _, one in found for system in one.at(order)])):
             raise ReductionError("no stable model was found near the samples; try another order")
-        sharpest = max(self._sharpness(np.linalg.eigvals(real.A)) for real in starts)
+        sharpest = max(self._sharpness(np.linalg.eigvals(system.A)) for system in starts)
         limit = np.inf if believed else max(1 / _NARROWEST, 1.2 * sharpest)
         self.rules = replace(self.rules, allows=lambda poles: self._sharpness(poles) <= limit)
         return starts
@@ -127,7 +127,7 @@ class SampleFit(SmallestPeak):
 
     def facts(self, best: Candidate) -> dict[str, Any]:
         """The error at the samples, which are all that is known for sure."""
-        error = float(self._samples.peaks(best.real)[1][0])
+        error = float(self._samples.peaks(best.system)[1][0])
         return {"error": error, "estimate": error}
 
     def model_is_stable(self) -> bool:

@@ -20,13 +20,13 @@ from ....realization.poles.search import poles
 from ....realization.poles.zeros import zeros
 from ....realization.standard.simplify import simplified
 
-# A gain below this share of the peak is zero.
+# A gain below this fraction of the peak is zero.
 _NO_GAIN = 1e-10
-# Rounding splits a sixfold lag by less than this share, and lags this close are taken as equal.
+# Rounding splits a sixfold lag by less than this fraction, and lags this close are taken as equal.
 _EQUAL_LAGS = 1e-2
-# A lag or a dead time below this share of the time scale is none.
+# A lag or a dead time below this fraction of the time scale is none.
 _SHORTEST = 1e-6
-# An error below this share of the gain is exact. A lag must gain the second to be worth a state.
+# An error below this fraction of the gain is exact. A lag must gain the second to be worth a state.
 _EXACT, _WORTH_A_STATE = 1e-8, 1e-3
 
 
@@ -42,12 +42,12 @@ class Lags:
 class Process:
     """A dense SISO `model` as a gain, an integrator, a dead time and a stable `shape`."""
 
-    def __init__(self, real: Realization) -> None:
-        self.model = swept_form(real)
+    def __init__(self, system: Realization) -> None:
+        self.model = swept_form(system)
         split = dead_time(self.model)
-        self.wait = float(split.inputs[0] + split.outputs[0]) * real.period
+        self.wait = float(split.inputs[0] + split.outputs[0]) * system.period
         self.integrating = bool(np.isinf(limit_at_dc(split.core).item()))
-        shape = cascade(split.core, _slope(real)) if self.integrating else split.core
+        shape = cascade(split.core, _slope(system)) if self.integrating else split.core
         self.gain = float(limit_at_dc(shape).item())
         if simplified(split.core, "process_reduce")[1] or not (
             np.isfinite(self.gain) and _decays(shape)
@@ -65,25 +65,25 @@ class Process:
 
     def values(self, omega: Array) -> Array:
         """The response of the shape for a gain of one, and without the hold of a discrete model."""
-        values, real = self.shape(omega)[:, 0, 0] / self.gain, self.shape.real
-        if not real.discrete:
+        values, system = self.shape(omega)[:, 0, 0] / self.gain, self.shape.system
+        if not system.discrete:
             return values
-        angle = 1j * omega * real.period
+        angle = 1j * omega * system.period
         hold = -np.expm1(-angle) / angle
         return values / hold / (hold * np.exp(angle) if self.integrating else 1)
 
 
-def _slope(real: Realization) -> Realization:
+def _slope(system: Realization) -> Realization:
     """s, or the forward difference."""
-    rate = np.full((1, 1), 1 / real.period)
+    rate = np.full((1, 1), 1 / system.period)
     return with_derivatives(
-        Realization.gain(-rate * real.discrete).but(dt=real.dt), polynomial([rate])
+        Realization.gain(-rate * system.discrete).replace(dt=system.dt), polynomial([rate])
     )
 
 
-def _decays(real: Realization) -> bool:
+def _decays(system: Realization) -> bool:
     try:
-        return decays(real)
+        return decays(system)
     except UnsupportedError:  # the surrogate of a large model may be too hard to test
         return True
 
@@ -125,7 +125,7 @@ def _fitted_frequencies(process: Process, scale: float) -> Array:
     omega = np.union1d(own[:: 1 + len(own) // 900], around)
     # Near zero, the two integrators cancel to rounding only.
     lowest = _SHORTEST * process.integrating / scale
-    return omega[(omega <= process.shape.real.nyquist) & (omega > lowest)]
+    return omega[(omega <= process.shape.system.nyquist) & (omega > lowest)]
 
 
 def _best_fit(errors: Callable[[Array], Array], lags: int, earliest: float) -> Array:
@@ -174,10 +174,10 @@ def _lags(wait: float, coefficients: Array) -> Lags:
 
 def half_rule(process: Process, count: int) -> Lags:
     """The `count` slowest lags, with half of the next. The dead time keeps the residence time."""
-    real = process.shape.real
-    lags = _time_constants(poles(real))
-    if real.k == 0:
-        lags = _without_leads(lags, _time_constants(zeros(real)))
+    system = process.shape.system
+    lags = _time_constants(poles(system))
+    if system.k == 0:
+        lags = _without_leads(lags, _time_constants(zeros(system)))
     kept = [*lags[:count], *[0.0] * (count - len(lags))]
     half = lags[count] / 2 if len(lags) > count else 0.0
     if kept:
@@ -211,8 +211,8 @@ def _without_leads(lags: list[float], leads: list[float]) -> list[float]:
 
 def _residence_time(process: Process) -> float:
     """-G'(0) / G(0), from the values on a small circle."""
-    real = process.shape.real
-    circle = natural_band(real, 1, process.shape.marks)[0] * np.exp(
+    system = process.shape.system
+    circle = natural_band(system, 1, process.shape.break_points)[0] * np.exp(
         2j * np.pi * (np.arange(32) + 0.5) / 32
     )
-    return float(-(limit_values(real, circle)[:, 0, 0] / circle).mean().real / process.gain)
+    return float(-(limit_values(system, circle)[:, 0, 0] / circle).mean().real / process.gain)

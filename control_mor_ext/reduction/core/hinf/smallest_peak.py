@@ -23,7 +23,7 @@ from .peak_fit import Candidate, PeakFit, Rules, Target, best_of
 _PROMISING, _SAME = 1.15, 2e-2
 # Within this factor of a proven lower bound, no other start is worth its time.
 _NEAR_THE_LIMIT = 1.25
-# An error below this share of the gain is rounding, and is not optimised.
+# An error below this fraction of the gain is rounding, and is not optimised.
 _EXACT = 1e-13
 _MOST_STARTS = 4
 
@@ -84,10 +84,10 @@ class SmallestPeak(Reducer):
 
     def best_few(self, starts: list[Realization]) -> list[Realization]:
         """Those with the smallest errors, best first."""
-        return sorted(starts, key=lambda real: self._measured(real).error)[:_MOST_STARTS]
+        return sorted(starts, key=lambda system: self._measured(system).error)[:_MOST_STARTS]
 
     def needed_accuracy(self, error: float, model: Realization) -> float:
-        """How close a stand-in for `model` must be, to measure a weighted error of this size."""
+        """How close a surrogate for `model` must be, to measure a weighted error of this size."""
         return error / self.strongest_weight(model) / FINER
 
     def strongest_weight(self, model: Realization) -> float:
@@ -100,18 +100,18 @@ class SmallestPeak(Reducer):
             starts = self.starts(order)
             best = self._optimised(starts, order, bar.update)
             while self.sharpen(best.error):
-                best = self._optimised([best.real], order, bar.update, rivals=starts)
-            if lower := [found.real for known, found in self._found.items() if known < order]:
-                previous = best_of([self._measured(real) for real in lower])
+                best = self._optimised([best.system], order, bar.update, rivals=starts)
+            if lower := [found.system for known, found in self._found.items() if known < order]:
+                previous = best_of([self._measured(system) for system in lower])
                 if previous.error < best.error:
-                    best = self._optimised([previous.real], order, bar.update)
+                    best = self._optimised([previous.system], order, bar.update)
         self._found[order] = best
         facts: dict[str, Any] = self.facts(best) | {"lower_bound": self.least_error(order)}
-        facts |= {"stable": surely_stable(best.real), "_weighting": self.options.weighting}
-        return Reduced(best.real, facts.get("bound", facts["error"]), facts)
+        facts |= {"stable": surely_stable(best.system), "_weighting": self.options.weighting}
+        return Reduced(best.system, facts.get("bound", facts["error"]), facts)
 
-    def _measured(self, real: Realization) -> Candidate:
-        return Candidate(real, float(self.target.peaks(real)[1][0]))
+    def _measured(self, system: Realization) -> Candidate:
+        return Candidate(system, float(self.target.peaks(system)[1][0]))
 
     def _optimised(
         self,
@@ -137,9 +137,9 @@ class SmallestPeak(Reducer):
         found = [fit.best for fit in fits if fit.best.error < np.inf]
         least = min((candidate.error for candidate in found), default=np.inf)
         found += [
-            self._measured(self.padded(real, order))
-            for real in others
-            if self._may_beat(real, least)
+            self._measured(self.padded(system, order))
+            for system in others
+            if self._may_beat(system, least)
         ]
         if not found:
             raise NoModelError(
@@ -148,29 +148,31 @@ class SmallestPeak(Reducer):
             )
         return best_of(found)
 
-    def _may_beat(self, real: Realization, error: float) -> bool:
-        omega = self.target.coarse_grid(real)
-        sizes = gains(self.target.errors(real, omega))
-        return self.rules.has_dc_gain(real) and not (sizes[np.isfinite(sizes)] > error).any()
+    def _may_beat(self, system: Realization, error: float) -> bool:
+        omega = self.target.coarse_grid(system)
+        sizes = gains(self.target.errors(system, omega))
+        return self.rules.has_dc_gain(system) and not (sizes[np.isfinite(sizes)] > error).any()
 
     def _gain(self, start: Realization) -> float:
-        nothing = Realization.gain(0 * start.D).but(dt=start.dt)
+        nothing = Realization.gain(0 * start.D).replace(dt=start.dt)
         return float(np.median(gains(self.target.errors(nothing, self.target.coarse_grid(start)))))
 
-    def padded(self, real: Realization, order: int, alpha: float | None = None) -> Realization:
+    def padded(self, system: Realization, order: int, alpha: float | None = None) -> Realization:
         """The same response with more states, ready to act where the error is largest."""
-        if (missing := order - real.n) <= 0:
-            return real
-        omega, (p, m) = self.target.peaks(real)[0], real.D.shape
-        grid = self.target.coarse_grid(real)
+        if (missing := order - system.n) <= 0:
+            return system
+        omega, (p, m) = self.target.peaks(system)[0], system.D.shape
+        grid = self.target.coarse_grid(system)
         centre = np.clip(omega[0], *np.quantile(grid[grid > 0], [0.25, 0.75]))
         like = self.rules.like
         alpha = (alpha or like.lowest_order) if like.fractional else None
         rates = (centre * 1.5 ** np.arange(missing)) ** (alpha or 1)
-        A = np.diag(np.exp(-rates * real.period) if real.discrete else -rates)
+        A = np.diag(np.exp(-rates * system.period) if system.discrete else -rates)
         B, C = np.cos(np.outer(np.arange(missing), np.arange(m))), np.zeros((p, missing))
-        extra = Realization.of(A, B, C, 0 * real.D, dt=real.dt, alpha=alpha)
-        return add(real, extra.but(alpha=extra.orders) if like.mixed else extra).with_one_order()
+        extra = Realization.of(A, B, C, 0 * system.D, dt=system.dt, alpha=alpha)
+        return add(
+            system, extra.replace(alpha=extra.orders) if like.mixed else extra
+        ).with_one_order()
 
 
 def _finish(fits: list[PeakFit]) -> None:

@@ -33,9 +33,9 @@ class GradedMoments(MomentReducer):
     Round any other point everything adds one.
     """
 
-    def __init__(self, real: Realization, method: str, s0: float, tol: float | None) -> None:
-        super().__init__(real, method, tol)
-        self._even, self._s0 = well_scaled(real), np.asarray(s0)
+    def __init__(self, system: Realization, method: str, s0: float, tol: float | None) -> None:
+        super().__init__(system, method, tol)
+        self._even, self._s0 = well_scaled(system), np.asarray(s0)
         self._form = characteristic(self._even)
         self._lu = factor(self._form.matrix(self._s0), s0)
         self._right, self._left = (
@@ -43,8 +43,8 @@ class GradedMoments(MomentReducer):
         )
 
     def _basis(self, lu: LU, transposed: bool) -> GradedBasis:
-        form, real = self._form, self._even
-        n, spare = real.n, form.A.shape[0] - real.n
+        form, system = self._form, self._even
+        n, spare = system.n, form.A.shape[0] - system.n
         E, late = (form.E.T if transposed else form.E), [M.T if transposed else M for M in form.Ad]
 
         def solved(power: float, right: Array) -> list[tuple[float, Array]]:
@@ -57,7 +57,7 @@ class GradedMoments(MomentReducer):
             return found
 
         def images(vector: Array) -> Images:
-            order = 1.0 if self._s0 else float(real.orders[np.abs(vector).argmax()])
+            order = 1.0 if self._s0 else float(system.orders[np.abs(vector).argmax()])
             whole = np.pad(vector, (0, spare))
             terms = [(order, E @ whole), *((1.0, Ad @ whole) for Ad in late)]
             return [image for term in terms for image in solved(*term)]
@@ -68,7 +68,7 @@ class GradedMoments(MomentReducer):
             else [(0.0, form.drive(self._s0)), *((1.0, B) for B in form.Bd)]
         )
         return GradedBasis(
-            [image for end in ends for image in solved(*end)], images, real.order_groups
+            [image for end in ends for image in solved(*end)], images, system.order_groups
         )
 
     def expect(self, order: int) -> None:
@@ -120,6 +120,6 @@ class PointwiseError(Picklable):
     def __call__(self, omega: Any) -> Any:
         """The bound at frequencies in rad/s."""
         omega = checks.real_array("omega", omega)
-        exact, found = (evaluate(real, 1j * omega.ravel()) for real in (self.full, self.small))
+        exact, found = (evaluate(system, 1j * omega.ravel()) for system in (self.full, self.small))
         with np.errstate(invalid="ignore"):
             return (gains(exact - found) + 1e6 * EPS * gains(exact)).reshape(omega.shape)[()]

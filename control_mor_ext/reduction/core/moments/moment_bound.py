@@ -23,7 +23,7 @@ class MomentBound(Picklable):
     formula for SISO Lanczos, and holds for every other projection too.
     """
 
-    real: Realization
+    system: Realization
     z0: float
     W: Array
     V: Array
@@ -31,26 +31,26 @@ class MomentBound(Picklable):
     def __call__(self, omega: Any) -> Any:
         """The bound at frequencies in rad/s."""
         omega = checks.real_array("omega", omega)
-        real, W, V = self.real, self.W, self.V
-        shifted, E = real.A - self.z0 * real.mass, real.mass
+        system, W, V = self.system, self.W, self.V
+        shifted, E = system.A - self.z0 * system.mass, system.mass
         lu = LU(shifted)
-        P, MV, MW = -lu.solve(real.B), lu.solve(E @ V), E.T @ lu.solve(W, transposed=True)
+        P, MV, MW = -lu.solve(system.B), lu.solve(E @ V), E.T @ lu.solve(W, transposed=True)
         T = W.T @ MV
         conditioning = norm2(
-            np.abs(lu.solve(real.C.T, transposed=True)).T @ (abs(shifted) @ np.abs(P))
+            np.abs(lu.solve(system.C.T, transposed=True)).T @ (abs(shifted) @ np.abs(P))
         )
 
         def at(d: complex) -> float:
             inverse = np.linalg.inv(np.eye(len(T)) - d * T)
-            x, y = inverse @ (W.T @ P), inverse.T @ (real.C @ V).T
-            right, left = P - (V - d * MV) @ x, real.C.T - (W - d * MW) @ y
+            x, y = inverse @ (W.T @ P), inverse.T @ (system.C @ V).T
+            right, left = P - (V - d * MV) @ x, system.C.T - (W - d * MW) @ y
             resolvent = _norm_of_quotient(shifted - d * E, shifted)
-            terms = np.abs(real.C) @ (np.abs(V) @ np.abs(x) + np.abs(P))
+            terms = np.abs(system.C) @ (np.abs(V) @ np.abs(x) + np.abs(P))
             rounding = 100 * EPS * (10 * norm2(terms) + conditioning) * max(1, norm2(inverse))
             return norm2(left) * resolvent * norm2(right) + rounding
 
         bounds = np.empty(omega.size)
-        for i, z in enumerate(real.variable(real.points(omega.ravel()))):
+        for i, z in enumerate(system.variable(system.points(omega.ravel()))):
             try:
                 bounds[i] = at(z - self.z0)
             except np.linalg.LinAlgError:  # a pole of either model

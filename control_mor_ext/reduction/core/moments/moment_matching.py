@@ -24,10 +24,10 @@ _HIGHEST_SEARCHED_ORDER = 200
 class MomentReducer(Reducer):
     """A method that has a pointwise bound, and measures its peak error only for `tol`."""
 
-    def __init__(self, real: Realization, method: str, tol: float | None) -> None:
-        self._full, self._tol = real, tol
+    def __init__(self, system: Realization, method: str, tol: float | None) -> None:
+        self._full, self._tol = system, tol
         self.name, self._two_sided = f"{method.capitalize()} moment matching", method == "lanczos"
-        self.highest = real.n if tol is None else min(real.n, _HIGHEST_SEARCHED_ORDER)
+        self.highest = system.n if tol is None else min(system.n, _HIGHEST_SEARCHED_ORDER)
 
     @cached_property
     def _surrogate(self) -> Surrogate:
@@ -38,7 +38,7 @@ class MomentReducer(Reducer):
         if self._tol is not None:
             known = self._surrogate
             rest = add(small, negated(known.kept)) if known.kept.n else small
-            facts["estimate"] = peak_error(known.real, rest, None, known.sweep) + known.error
+            facts["estimate"] = peak_error(known.system, rest, None, known.sweep) + known.error
         return Reduced(small, facts.get("estimate", np.inf), facts)
 
     def review(self, info: ReductionInfo) -> None:

@@ -17,7 +17,7 @@ from .weighted_interpolation import WeightedInterpolation
 
 
 def interpolation(
-    real: Realization,
+    system: Realization,
     method: str,
     band: checks.Band | None = None,
     progress: bool | None = None,
@@ -45,14 +45,16 @@ def interpolation(
                 return beside(kept, interpolated(modes.stable))
         return sampled(proper)
 
-    if band is None and real.n <= limits.QUICKLY_SPLIT:
-        return without_derivatives(real, of_proper)
-    return sampled(real)
+    if band is None and system.n <= limits.QUICKLY_SPLIT:
+        return without_derivatives(system, of_proper)
+    return sampled(system)
 
 
-def _integrators_of(real: Realization) -> Integrating | None:
-    if real.sparse or real.n <= limits.QUICKLY_SPLIT:
-        return integrators_outside(real if real.sparse else simplified(real, "interp_reduce")[0])
+def _integrators_of(system: Realization) -> Integrating | None:
+    if system.sparse or system.n <= limits.QUICKLY_SPLIT:
+        return integrators_outside(
+            system if system.sparse else simplified(system, "interp_reduce")[0]
+        )
     return None
 
 
@@ -67,7 +69,7 @@ def _around_integrators(
 
     def restored(result: Reduced) -> Reduced:
         whole, error = around_integrators(
-            split, weighting or Weighting(), inner.surrogate.whole, result.real
+            split, weighting or Weighting(), inner.surrogate.whole, result.system
         )
         facts = result.facts | {"estimate": error, "error": error, "stable": False}
         return Reduced(whole, error, facts)

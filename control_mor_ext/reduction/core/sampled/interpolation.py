@@ -22,7 +22,7 @@ from ..framework.info import ReductionInfo
 from ..framework.reducer import Reduced, Reducer
 from .sampled_gramians import SampledGramians
 
-# An error of this share of the peak gain is a fair price for a stable result.
+# An error of this fraction of the peak gain is a fair price for a stable result.
 _BEARABLE = 1e-4
 
 
@@ -34,11 +34,11 @@ class Interpolation(Reducer):
     weighting: Weighting | None = None
 
     def __init__(
-        self, real: Realization, method: str, band: checks.Band | None, progress: bool | None
+        self, system: Realization, method: str, band: checks.Band | None, progress: bool | None
     ) -> None:
-        self._full, self.surrogate = real, Surrogate(real, band, progress)
+        self._full, self.surrogate = system, Surrogate(system, band, progress)
         self.band = band
-        whole = self.surrogate.real if self.surrogate.kept.n else real
+        whole = self.surrogate.system if self.surrogate.kept.n else system
         self._dc = dc_gain(whole) if method == "matchdc" else None
         self._resample()
 
@@ -77,12 +77,12 @@ class Interpolation(Reducer):
 
     def _measured(self, small: Realization, repaired: bool) -> Reduced:
         known = self.surrogate
-        error = peak_error(known.real, small, known.band, known.sweep)
+        error = peak_error(known.system, small, known.band, known.sweep)
         return Reduced(small, error, {"stable": surely_stable(small)})
 
     def _is_truly_unstable(self, unstable: Realization, repaired: Realization) -> bool:
         """Whether an untested model needs its unstable poles. Spurious ones cost little to move."""
-        if self.model_is_stable() or surely_stable(self.surrogate.real):
+        if self.model_is_stable() or surely_stable(self.surrogate.system):
             return False
         bearable = max(10 * self.samples.errors(unstable).max(), _BEARABLE * self.samples.peak)
         return bool(self.samples.errors(repaired).max() > bearable)
@@ -102,16 +102,16 @@ class Interpolation(Reducer):
 
     def _truncated(self, order: int) -> list[Realization]:
         """The balanced truncation of a stable plain surrogate, which is stable."""
-        real = self.surrogate.real
-        if real.k or real.fractional or real.E is not None or not surely_stable(real):
+        system = self.surrogate.system
+        if system.k or system.fractional or system.E is not None or not surely_stable(system):
             return []
-        return Truncations(real, keep_d=True).at(order)
+        return Truncations(system, keep_d=True).at(order)
 
     def _ranked(self, candidates: list[Realization]) -> list[Realization]:
         """The candidates, with their DC gain corrected if that is asked for, best first."""
         if self._dc is not None:
             finite = [small for small in candidates if np.isfinite(dc_gain(small)).all()]
-            corrected = [with_dc_gain(Reduced(small, 0.0), self._dc).real for small in finite]
+            corrected = [with_dc_gain(Reduced(small, 0.0), self._dc).system for small in finite]
             candidates = corrected or candidates
         return sorted(candidates, key=self.samples.badness)
 
@@ -124,11 +124,11 @@ class Interpolation(Reducer):
     def review(self, info: ReductionInfo) -> None:
         """Warn of an improper part too, which a model of this size does not keep."""
         super().review(info)
-        real = self.surrogate.real
-        if self.band or self.weighting or real.E is None or real.discrete:
+        system = self.surrogate.system
+        if self.band or self.weighting or system.E is None or system.discrete:
             return
         with suppress(UnsupportedError):
-            if simplified(real, "interp_reduce")[1]:
+            if simplified(system, "interp_reduce")[1]:
                 warn(
                     "the gain grows without limit at high frequency, so the peak error is infinite "
                     "whatever info.estimate says; pass a band to interp_reduce or hinf_reduce"

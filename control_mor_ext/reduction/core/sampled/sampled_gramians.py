@@ -35,9 +35,9 @@ from ....realization.standard.simplify import (
 Bases = tuple[Array, Array, Array]
 
 _REWEIGHTINGS = 3
-# A singular value below this share of the largest is no state.
+# A singular value below this fraction of the largest is no state.
 _ROUNDING = 1e-15
-# Formed Gramians keep the values above this share of the largest to eight digits.
+# Formed Gramians keep the values above this fraction of the largest to eight digits.
 _ROUGH_SUFFICES = 1e-4
 
 
@@ -48,17 +48,17 @@ class SampledGramians:
     """
 
     def __init__(self, surrogate: Surrogate, weighting: Weighting | None = None) -> None:
-        real = surrogate.real
-        omega, values = _weighted_sweep(real, weighting) if weighting else surrogate.sweep
-        if real.mixed and real.E is not None:  # E may couple the orders, which the dual cannot
-            real = _without_mass(real)
-        self.real, self.omega, self.values = real, omega, values
+        system = surrogate.system
+        omega, values = _weighted_sweep(system, weighting) if weighting else surrogate.sweep
+        if system.mixed and system.E is not None:  # E may couple the orders, which the dual cannot
+            system = _without_mass(system)
+        self.system, self.omega, self.values = system, omega, values
         self._banded = surrogate.band is not None and not weighting
         self._weighting = weighting = weighting or Weighting()
         self.strength, (after, before) = weighting.strength(omega), weighting.at(omega)
         states = (
             response(M.state_outputs(), omega) * (self.strength > 0)[:, None, None]
-            for M in (real, real.dual())
+            for M in (system, system.dual())
         )
         sides = before, None if after is None else after.mT
         self._rows = [
@@ -75,14 +75,14 @@ class SampledGramians:
 
         `rough` forms the Gramians, which is several times faster but loses the smallest values.
         """
-        real = self.real
-        if not real.mixed:
-            return self._bases_of(slice(None), real.power, emphasis, rough)
-        groups = real.order_groups
-        parts = [self._bases_of(own, real.orders[own[0]], emphasis, rough) for own in groups]
+        system = self.system
+        if not system.mixed:
+            return self._bases_of(slice(None), system.power, emphasis, rough)
+        groups = system.order_groups
+        parts = [self._bases_of(own, system.orders[own[0]], emphasis, rough) for own in groups]
         W, V = (
             np.hstack(
-                [embedded(part[i], own, real.n) for part, own in zip(parts, groups, strict=True)]
+                [embedded(part[i], own, system.n) for part, own in zip(parts, groups, strict=True)]
             )
             for i in (0, 2)
         )
@@ -93,7 +93,7 @@ class SampledGramians:
         self, states: Array | slice, order: float, emphasis: Array | float, rough: bool
     ) -> Bases:
         """The same for the states of one order."""
-        position = self.omega * self.real.period if self.real.discrete else self.omega**order
+        position = self.omega * self.system.period if self.system.discrete else self.omega**order
         edges = np.concatenate([position[:1], (position[1:] + position[:-1]) / 2, position[-1:]])
         roots = np.sqrt(np.diff(edges) / np.pi * emphasis)
         weighted = (
@@ -101,7 +101,7 @@ class SampledGramians:
             for rows in self._rows
         )
         S, R = (psd_factor(M.T @ M) if rough else compact_factor(M.T) for M in weighted)
-        mass = self.real.mass[states][:, states]
+        mass = self.system.mass[states][:, states]
         left, values, right = np.linalg.svd(R.T @ mass @ S, full_matrices=False)
         return R @ left, values, S @ right.T
 
@@ -110,8 +110,8 @@ class SampledGramians:
         """Those in which each state is as controllable as it is observable."""
         driven, seen = (np.abs(rows).max(axis=0, initial=0) for rows in self._rows)
         ratios = np.divide(driven, seen, out=np.zeros_like(driven), where=seen > 0)
-        if self.real.E is not None or not ratios.any():
-            return np.ones(self.real.n)
+        if self.system.E is not None or not ratios.any():
+            return np.ones(self.system.n)
         return power_of_two(np.sqrt(ratios / np.median(ratios[ratios > 0])))
 
     @cached_property
@@ -152,7 +152,7 @@ class SampledGramians:
         candidates = [self._project(W, V, order) for W, _, V in starts]
         values, emphasis = self._relative[1], 1 / self._scale
         rough = (
-            self.real.n > limits.SMALL
+            self.system.n > limits.SMALL
             and values[min(order, len(values) - 1)] > _ROUGH_SUFFICES * values[0]
         )
         for _ in range(_REWEIGHTINGS):
@@ -172,14 +172,14 @@ class SampledGramians:
 
     def keeping(self, order: int, roots: Array) -> Realization:
         """A projection that has the given characteristic roots, and their conjugates."""
-        form, (W, _, V) = characteristic(self.real), self._relative
+        form, (W, _, V) = characteristic(self.system), self._relative
         sides: list[list[Array]] = [[], []]
         for root in roots:
             left, _, right = np.linalg.svd(
                 form.matrix(np.asarray(root if root.imag else root.real))
             )
             for side, vector in zip(sides, (left[:, -1], right[-1]), strict=True):
-                side += [vector.real[: self.real.n], vector.imag[: self.real.n]][
+                side += [vector.real[: self.system.n], vector.imag[: self.system.n]][
                     : 1 + bool(root.imag)
                 ]
         return self._project(
@@ -191,16 +191,16 @@ class SampledGramians:
         return [self._project(basis, basis, order) for basis in self._relative[::2]]
 
     def _project(self, W: Array, V: Array, order: int) -> Realization:
-        if not self.real.mixed:
+        if not self.system.mixed:
             # Along a chain the bases may span twenty decades, in opposite directions.
             d = np.ones((len(V), 1)) if W is V else self._units[:, None]
             W, V = np.linalg.qr(W[:, :order] * d)[0] / d, np.linalg.qr(V[:, :order] / d)[0] * d
-            return _standard_form(self.real.project(W, V))
+            return _standard_form(self.system.project(W, V))
         # The first state of each order goes before the second of any, so that no order is lost.
-        firsts = np.unique(self.real.orders[np.abs(V).argmax(axis=0)], return_index=True)[1]
+        firsts = np.unique(self.system.orders[np.abs(V).argmax(axis=0)], return_index=True)[1]
         kept = np.append(np.sort(firsts), np.setdiff1d(np.arange(V.shape[1]), firsts))[:order]
-        W, V = (orthonormal_by_group(M[:, kept], self.real.order_groups) for M in (W, V))
-        small = self.real.project(W, V)
+        W, V = (orthonormal_by_group(M[:, kept], self.system.order_groups) for M in (W, V))
+        small = self.system.project(W, V)
         return with_fewest_channels(without_mass(small)[0] if has_invertible_mass(small) else small)
 
     def refitted(self, small: Realization) -> Realization:
@@ -208,7 +208,7 @@ class SampledGramians:
         if small.E is not None or small.mixed:
             return small
         A = with_stable_eigenvalues(small.A, small.discrete, small.power)
-        return self._with_fitted_outputs(small.but(A=A, origin=small.origin))
+        return self._with_fitted_outputs(small.replace(A=A, origin=small.origin))
 
     def shifted(self, small: Realization) -> Realization:
         """Move all roots of a delay model inwards, until the outermost is at its mirror image."""
@@ -221,9 +221,11 @@ class SampledGramians:
         beyond = (np.log(np.abs(roots[roots != 0])) if small.discrete else roots.real).max(
             initial=0
         )
-        fading, rate = np.exp(-2 * beyond * small.lags), np.exp(-2 * beyond * small.discrete)
+        fading, rate = np.exp(-2 * beyond * small.delays), np.exp(-2 * beyond * small.discrete)
         A = rate * small.A if small.discrete else small.A - 2 * beyond * np.eye(small.n)
-        moved = small.but(A=A, F=rate * small.F * fading, H=small.H * fading, origin=small.origin)
+        moved = small.replace(
+            A=A, F=rate * small.F * fading, H=small.H * fading, origin=small.origin
+        )
         return self._with_fitted_outputs(moved)
 
     def _with_fitted_outputs(self, small: Realization) -> Realization:
@@ -233,17 +235,17 @@ class SampledGramians:
         sizes = np.linalg.norm(rows, axis=0)
         if not (np.isfinite(sizes).all() and sizes.all()):
             return small
-        return small.but(C=small.C + np.linalg.lstsq(rows / sizes, missing)[0].T / sizes)
+        return small.replace(C=small.C + np.linalg.lstsq(rows / sizes, missing)[0].T / sizes)
 
 
-def _weighted_sweep(real: Realization, weighting: Weighting) -> tuple[Array, Array]:
+def _weighted_sweep(system: Realization, weighting: Weighting) -> tuple[Array, Array]:
     """A grid that resolves a model and its weights, where all are finite; and the response.
 
     Just beyond each end of a gap, a point of no weight ends the quadrature's panel.
     """
     grids = [
-        sweep(one, band, 100 if one is real else 12)[0]
-        for one in (real, *weighting.systems)
+        sweep(one, band, 100 if one is system else 12)[0]
+        for one in (system, *weighting.systems)
         for band in weighting.bands or [None]
     ]
     omega = np.unique(
@@ -255,16 +257,16 @@ def _weighted_sweep(real: Realization, weighting: Weighting) -> tuple[Array, Arr
         )
     )
     sides = [
-        values := response(real, omega),
+        values := response(system, omega),
         *(side for side in weighting.at(omega) if side is not None),
     ]
     finite = np.logical_and.reduce([np.isfinite(side).all(axis=(1, 2)) for side in sides])
     return omega[finite], values[finite]
 
 
-def _without_mass(real: Realization) -> Realization:
-    proper, higher = simplified(real, "interp_reduce")
-    if higher:
+def _without_mass(system: Realization) -> Realization:
+    proper, polynomial_part = simplified(system, "interp_reduce")
+    if polynomial_part:
         raise ReductionError(
             "an improper model of several orders can be reduced only without a band and up to "
             f"{limits.QUICKLY_SPLIT} states; reduce its proper factors with interp_reduce before "
@@ -287,4 +289,4 @@ def _standard_form(small: Realization) -> Realization:
     singular = values <= 10 * EPS * values.max(initial=0)
     weights = np.where(singular, 1, values) ** -0.5
     small = with_fewest_channels(small.project(left * weights, right.T * weights, True))
-    return small.but(E=np.diag(1.0 * ~singular)) if singular.any() else small
+    return small.replace(E=np.diag(1.0 * ~singular)) if singular.any() else small

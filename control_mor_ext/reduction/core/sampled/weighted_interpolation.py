@@ -30,14 +30,14 @@ class WeightedInterpolation(Interpolation):
 
     def __init__(
         self,
-        real: Realization,
+        system: Realization,
         method: str,
         band: Band | None,
         weighting: Weighting,
         progress: bool | None = None,
     ) -> None:
         self.weighting = weighting
-        super().__init__(real, method, band, progress)
+        super().__init__(system, method, band, progress)
         self._unstable = 0
         with suppress(UnsupportedError):
             if (
@@ -71,7 +71,7 @@ class WeightedInterpolation(Interpolation):
 
     @cached_property
     def _roots(self) -> Array:
-        return unstable_roots(self.samples.real)
+        return unstable_roots(self.samples.system)
 
     @cached_property
     def _unweighted(self) -> SampledGramians:
@@ -82,4 +82,4 @@ class WeightedInterpolation(Interpolation):
             "stable": surely_stable(small),
             "method": self.name + ", changed to keep stability" * repaired,
         }
-        return Reduced(small, weighted_peak(self.surrogate.real, small, self.weighting), facts)
+        return Reduced(small, weighted_peak(self.surrogate.system, small, self.weighting), facts)
