@@ -151,7 +151,7 @@ def loop_verdicts(G, oracle, rng):
         return
     if oracle.stability == STABLE and not oracle.neutral:
         assert (mor.nyquist_response(G).count == 0) == mor.is_stable(mor.feedback(structured(G)))
-    elif not oracle.neutral and (oracle.dt or oracle.excess < 0):
+    elif not oracle.neutral and (oracle.dt or oracle.excess < 0) and _has_clear_poles(oracle):
         small = mor.minreal(G)
         opened, closed = (
             np.abs(one.poles()) - 1 if oracle.dt else one.poles().real
@@ -180,6 +180,11 @@ def entries(G, oracle, rng):
             1e-7,
         )
     assert type(G).__name__ in str(G)
+
+
+def _has_clear_poles(oracle):
+    """Whether no pole is so near the boundary that either side could be meant."""
+    return oracle.visible_on_boundary != UNCLEAR
 
 
 def _is_critical(oracle):

@@ -16,13 +16,14 @@ LATER = [59, 145, 897, 1334, 1516, 1780, 2906, 2951, 3368, 3753, 4254, 4716, 207
 LATER += [2348, 2365, 1062, 4326, 4468]
 SEEDS_OF_CHECK = {
     "norms": [2763, 4063, 4739, 4798],
+    "bandwidth": [511, 2964],
     "margins": [1131, 3796],
     "loop_verdicts": [787, 1913, 3349, 322],
     "time_responses": [1155, 2716, 314, 61, 176],
     "final_value": [2540, 551],
     "sampling": [95, 376, 2755],
     "equivalents": [194, 45, 4014],
-    "reductions": [41, 72, 175, 1854, 2276, 2560, 4250],
+    "reductions": [41, 72, 649, 175, 1854, 2276, 2560, 4250],
     "classical_reductions": [399, 1598, 3867],
 }
 SINGLE_CHECKS = [(seed, name) for name, seeds in SEEDS_OF_CHECK.items() for seed in seeds]

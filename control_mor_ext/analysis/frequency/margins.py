@@ -18,7 +18,7 @@ from ...realization.base.dead_time import dead_time
 from ...realization.base.form import Realization
 from ...realization.frequency.peaks import local_maxima
 from ...realization.frequency.sweeps import refine
-from ...realization.hidden.cancellation import limit_at_dc
+from ...realization.hidden.cancellation import significant_dc_gain
 from .frequency_scan import Scan, swept_form
 
 # Beyond this phase of a delay, in radians, rounding leaves too few of its digits.
@@ -236,7 +236,7 @@ def bandwidth(sys: System, dbdrop: float = -3) -> float:
         raise TypeError("bandwidth needs a SISO system; index it, as in sys[0, 0]")
     if checks.number("dbdrop", dbdrop) >= 0:
         raise ValueError(f"dbdrop must be negative, but is {dbdrop}")
-    level = abs(limit_at_dc(realize(sys)).item()) * 10 ** (dbdrop / 20)
+    level = abs(significant_dc_gain(realize(sys)).item()) * 10 ** (dbdrop / 20)
     if not 0 < level < np.inf:
         return np.inf if level == 0 else np.nan
     scan = Scan(swept_form(dead_time(realize(sys)).core))

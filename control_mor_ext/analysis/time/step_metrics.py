@@ -12,16 +12,14 @@ from ...errors import UnsupportedError
 from ...models.input.convert import realize
 from ...models.input.types import System
 from ...models.structured import wrap
-from ...numerics.linalg.matrices import EPS, Array
+from ...numerics.linalg.matrices import Array
 from ...realization.base.dead_time import dead_time
 from ...realization.base.derivatives import with_derivatives
 from ...realization.base.form import Realization
 from ...realization.base.lifting import unlifted
-from ...realization.frequency.evaluation import rounding_at
-from ...realization.hidden.cancellation import decays, limit_at_dc
+from ...realization.hidden.cancellation import decays, significant_dc_gain
 from ...realization.hidden.minimal import visible_part
 from ...realization.large.subspace import is_costly
-from ...realization.poles.parts import has_pole_at_dc
 from ...realization.standard.simplify import simplified
 from .dispatch import like_control, one_system
 from .responses import step_response
@@ -67,7 +65,7 @@ def step_info(
     """
     sys = one_system(sysdata)
     system = realize(sys)
-    final = _final_value(system) if final_output is None else final_output
+    final = significant_dc_gain(system) if final_output is None else final_output
     final = np.broadcast_to(final, sys.shape)
     waits = np.zeros(sys.shape)
     if timepts is None and timepts_num is None:
@@ -83,15 +81,6 @@ def step_info(
         for i in range(sys.noutputs)
     ]
     return table[0][0] if sys.issiso() else table
-
-
-def _final_value(system: Realization) -> Array:
-    """The DC gain, with zero where rounding leaves that of paths that cancel."""
-    final = limit_at_dc(system)
-    if not system.affordable or has_pole_at_dc(system.stored(sparse=False)):
-        return final
-    terms = rounding_at(system, 1.0 * system.discrete)[0]
-    return np.where(np.abs(final) <= 16 * EPS * terms, 0, final)
 
 
 def _resolved_step(system: Realization, final: Array, threshold: float) -> tuple[Array, Array]:

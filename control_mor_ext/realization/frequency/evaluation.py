@@ -139,7 +139,7 @@ def _triangular(system: Realization) -> tuple[Realization, Realization] | None:
 
 
 def _cut_open_except(system: Realization, main: Array) -> Realization:
-    """The delay-free system, in which the states outside `main` are cut open too, as last channels."""
+    """The delay-free part, with the states outside `main` cut open too, as its last channels."""
     delay_free, others = system.delay_free_part(), np.setdiff1d(np.arange(system.n), main)
     if len(others) == 0:
         return delay_free

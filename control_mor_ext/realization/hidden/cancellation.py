@@ -18,7 +18,7 @@ from ..base.lifting import unlifted
 from ..frequency.evaluation import evaluate, may_be_poles, nearly_singular, response, rounding_at
 from ..poles.classification import ON_BOUNDARY, boundary_frequencies
 from ..poles.clusters import Cluster, roots_of
-from ..poles.parts import feedback_part
+from ..poles.parts import feedback_part, has_pole_at_dc
 from ..poles.stability import has_unstable_chains, stable, surely_stable
 from .fractional_limits import limit_at_zero, lowest_usable_frequency
 
@@ -192,3 +192,12 @@ def _expansions_near(system: Realization, points: Array) -> list[Expansion]:
 def limit_at_dc(system: Realization) -> Array:
     """The DC gain: finite in the entries in which the poles there cancel."""
     return limit_values(system, np.array([1.0 * system.discrete + 0j]))[0].real
+
+
+def significant_dc_gain(system: Realization) -> Array:
+    """`limit_at_dc`, with zero where all that is left is the rounding of paths that cancel."""
+    gain = limit_at_dc(system)
+    if not system.affordable or has_pole_at_dc(system.stored(sparse=False)):
+        return gain
+    rounding = 8 * EPS * np.sum(rounding_at(system, 1.0 * system.discrete), axis=0)
+    return np.where(np.abs(gain) <= rounding, 0, gain)
