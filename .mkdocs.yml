@@ -9,6 +9,7 @@ validation:
   unrecognized_links: warn
 nav:
   - Which method do I use?: index.md
+  - tutorial.md
   - Models: models.md
   - formulas.md
   - stability.md

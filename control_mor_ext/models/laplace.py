@@ -7,6 +7,7 @@ import math
 import control as ct
 
 from ..realization.rational.ratio_of_sums import Term
+from .rational import RationalStateSpace  # noqa: F401  (defining it registers it)
 from .structured import StructuredStateSpace, formula_of, from_formula
 from .symbolic.formula import Formula
 

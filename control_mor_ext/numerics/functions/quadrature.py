@@ -1,4 +1,8 @@
-"""Adaptive quadrature that evaluates many points at once, which SciPy's `quad` cannot."""
+"""Adaptive Gauss-Legendre quadrature that evaluates many points at once.
+
+SciPy's `quad` takes one point a call. Its `tanhsinh` does not split panels, and so misses the sharp
+ripple of a long delay in a strong loop: by 0.7% for 0.99 exp(-50 s) / (0.01 s + 1).
+"""
 
 from collections.abc import Callable
 
