@@ -1,12 +1,10 @@
-"""A seeded share of the networks. `python -m networks` runs any number of them."""
+"""Some seeds of the networks. `python -m networks` runs any number of them."""
 
 import pytest
 
 from .checks import check
 
-FURTHER = [
-    pytest.param(seed, marks=pytest.mark.slow) for seed in [*range(4, 40), 97, 212, 425, 1288]
-]
+FURTHER = [pytest.param(seed, marks=pytest.mark.slow) for seed in [*range(4, 200), 212, 425, 1288]]
 
 
 @pytest.mark.parametrize("seed", [*range(4), *FURTHER])

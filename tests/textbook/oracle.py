@@ -56,10 +56,19 @@ class Oracle:
         values = [polyval2d(s - shift, delay, table(f, shift)) ** power for f, power in factors]
         return float(constant) * np.prod([np.ones_like(s), *values], axis=0)
 
+    def ratio(self, G, s):
+        """In floating point, unless the powers of s overflow there."""
+        values = self.value(G.numer, s) / self.value(G.denom, s)
+        for i in np.flatnonzero(~np.isfinite(values) & (np.abs(s) > 100)):
+            at = mpmath.mpc(s[i])
+            delay = mpmath.exp(-at * self.unit)
+            values[i] = complex(precise(G.numer, at, delay) / precise(G.denom, at, delay))
+        return values
+
     def response(self, omega):
         s = self.points(omega)
         with np.errstate(all="ignore"):
-            values = [self.value(G.numer, s) / self.value(G.denom, s) for G in self.entries]
+            values = [self.ratio(G, s) for G in self.entries]
         return np.transpose(values).reshape(len(s), *self.shape)
 
     def precisely(self, omega):
@@ -203,7 +212,12 @@ class Oracle:
         def function(omega):
             s = shift + 1j * omega
             degree, delay = len(coefficients) - 1, np.exp(-s * self.unit)
-            return polyval2d(s, delay, coefficients) / (s + 1) ** degree / coefficients[-1, 0]
+            # In powers of 1 / s where that is small, so that a high degree does not overflow.
+            monic, far = coefficients / coefficients[-1, 0], np.abs(s) > 1
+            near = polyval2d(s * ~far, delay, monic) / (s * ~far + 1) ** degree
+            return np.where(
+                far, polyval2d(far / s, delay, monic[::-1]) / (1 + far / s) ** degree, near
+            )
 
         omega = np.union1d(np.linspace(0, 300 / self.unit, 30_000), np.geomspace(1e-5, 1e7, 3000))
         for _ in range(30):

@@ -1,4 +1,4 @@
-"""A seeded share of the textbook models. `python -m textbook` runs any number of them."""
+"""Some seeds of the textbook models. `python -m textbook` runs any number of them."""
 
 from pathlib import Path
 
@@ -15,6 +15,7 @@ TELLING = [52, 61, 92, 139, 202, 311, 325, 366, 382, 395, 525, 583, 711]
 LATER = [59, 145, 897, 1334, 1516, 1780, 2906, 2951, 3368, 3753, 4254, 4716, 2075, 4911]
 LATER += [2348, 2365, 1062, 4326, 4468]
 SEEDS_OF_CHECK = {
+    "response": [3046],
     "norms": [2763, 4063, 4739, 4798],
     "bandwidth": [511, 2964],
     "margins": [1131, 3796],
@@ -27,15 +28,21 @@ SEEDS_OF_CHECK = {
     "classical_reductions": [399, 1598, 3867],
 }
 SINGLE_CHECKS = [(seed, name) for name, seeds in SEEDS_OF_CHECK.items() for seed in seeds]
-FURTHER = [
-    pytest.param(seed, marks=pytest.mark.slow)
-    for seed in [*range(15, 30), *LATER, 1903, 3076, 3976]
-]
+FURTHER = [pytest.param(seed, marks=pytest.mark.slow) for seed in [*LATER, 1903, 3076, 3976]]
 
 
 @pytest.mark.parametrize("seed", [*range(12, 15), *TELLING, *FURTHER])
 def test_every_function_agrees_with_the_formula(seed):
-    model = textbook(seed, "plain")
+    run_every_check(textbook(seed, "plain"), seed)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(200))
+def test_consecutive_seeds_in_every_form(seed):
+    run_every_check(textbook(seed), seed)
+
+
+def run_every_check(model, seed):
     oracle = Oracle(model)
     for check in CHECKS:
         run(check, model, oracle, seed)

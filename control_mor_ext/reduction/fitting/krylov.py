@@ -17,7 +17,7 @@ from ...numerics.linalg.scaling.equilibration import is_invertible
 from ...realization.base.form import Realization
 from ...realization.standard.fine_sampling import with_triangular_blocks
 from ...realization.standard.scaling import scaling_of
-from ...realization.standard.simplify import with_channels_closed, without_mass
+from ...realization.standard.simplify import has_invertible_mass, with_channels_closed, without_mass
 from ...realization.transform.retiming import with_plain_core
 from ..core.framework.adapters import inside_dead_time
 from ..core.framework.reducer import Reduced, Reducer
@@ -128,8 +128,8 @@ class _MomentMatching(MomentReducer):
     """
 
     def __init__(self, system: Realization, method: str, s0: float, tol: float | None) -> None:
-        if not system.sparse and system.E is None:
-            system = with_triangular_blocks(system)
+        if system.discrete and not system.sparse and has_invertible_mass(system):
+            system = with_triangular_blocks(without_mass(system)[0])
         super().__init__(system, method, tol)
         self._z0 = float(system.variable(np.asarray(s0 or 1.0 * system.discrete)))
         rows, self._units = scaling_of(system)

@@ -84,9 +84,12 @@ def _is_split_root(A: Array, B: Array, C: Array) -> bool:
 
 
 def _rate_of_zeros(A: Array, B: Array, C: Array) -> float:
-    """How fast the Markov parameters grow, up to a rate of one."""
-    markov = np.zeros(len(A))
+    """How fast the Markov parameters grow, up to a rate of one. Each entry has its own unit."""
+    markov = np.zeros((len(A), len(C) * B.shape[1]))
     for i in range(len(A)):
-        markov[i], B = np.abs(C @ B).max(initial=0), A @ B
-    first, *later = np.flatnonzero(markov) if markov.any() else [0]
-    return min(max(((markov[i] / markov[first]) ** (1 / (i - first)) for i in later), default=0), 1)
+        markov[i], B = np.abs(C @ B).ravel(), A @ B
+    first = (markov > 0).argmax(axis=0)
+    steps, start = np.arange(len(A))[:, None] - first, np.take_along_axis(markov, first[None], 0)
+    later = (steps > 0) & (markov > 0)
+    growth = np.divide(markov, start, out=np.zeros_like(markov), where=later)
+    return float(min((growth ** (1 / np.maximum(steps, 1))).max(initial=0), 1))

@@ -133,32 +133,34 @@ def _best_fit(errors: Callable[[Array], Array], lags: int, earliest: float) -> A
     waits = np.maximum([-0.5, -0.2, 0, 0.05, 0.1, 0.2, 0.3, 0.5, 0.7, 1, 1.5, 2.5], earliest)
     axes = [np.unique(waits), np.geomspace(0.003, 10, 14), np.geomspace(1e-3, 10, 12)][: lags + 1]
     starts = sorted(map(np.array, product(*axes)), key=lambda x: errors(x).max())[:4]
-    bounds = [(earliest, None), (_SHORTEST, None), (_SHORTEST**2, None)][: lags + 1]
+    lowest = np.array([earliest, _SHORTEST, _SHORTEST**2][: lags + 1])
     found: list[Array] = []
     while starts and not (found and errors(found[-1]).max() <= _EXACT):
-        found.append(_minimax(errors, starts.pop(0), bounds))
+        found.append(_minimax(errors, starts.pop(0), lowest))
     return min(found, key=lambda x: errors(x).max())
 
 
-def _minimax(
-    errors: Callable[[Array], Array], start: Array, bounds: list[tuple[float, None]]
-) -> Array:
+def _minimax(errors: Callable[[Array], Array], start: Array, lowest: Array) -> Array:
     """Minimise the largest error as one more unknown. Each round is scaled to where it starts."""
+
+    def slack(y: Array, size: float) -> Array:
+        # As `bounds`, the lowest values make SciPy 1.15 warn whenever rounding steps past one.
+        return np.append(y[-1] - errors(np.maximum(y[:-1], lowest)) / size, y[:-1] - lowest)
+
     for _ in range(3):
         if (size := errors(start).max()) <= _EXACT:
             break
-        limits = {"type": "ineq", "fun": lambda y, size=size: y[-1] - errors(y[:-1]) / size}
+        constraints = {"type": "ineq", "fun": slack, "args": (size,)}
         found = minimize(
             lambda y: y[-1],
             np.append(start, 1),
             method="SLSQP",
-            bounds=[*bounds, (0, None)],
-            constraints=limits,
+            constraints=constraints,
             options={"ftol": 1e-9},
         )
-        if not errors(found.x[:-1]).max() < size:
+        if not errors(best := np.maximum(found.x[:-1], lowest)).max() < size:
             break
-        start = found.x[:-1]
+        start = best
     return start
 
 
