@@ -285,7 +285,7 @@ def equivalents(G, oracle, rng):
         assert mor.is_stable(small) == (oracle.visible_stability == STABLE)
         if G.issiso():
             degree = max(oracle.entries[0].denom.degree(0), 0)
-            assert degree - oracle.faint_poles() <= small.nstates <= degree
+            assert small.nstates == degree or 0 < degree - small.nstates <= oracle.faint_poles()
     for split in (mor.stabsep, lambda G: mor.freqsep(G, 0.77), lambda G: mor.balreal(G)[:1]):
         try:
             parts = split(G)

@@ -111,14 +111,16 @@ class Oracle:
 
     def faint_poles(self):
         """How many simple poles of a rational entry have a term below the tolerance of minreal."""
-        top, bottom = (
-            table(part)[::-1, 0] for part in (self.entries[0].numer, self.entries[0].denom)
-        )
-        poles = np.roots(bottom)
-        with np.errstate(all="ignore"):
-            residues = np.abs(np.polyval(top, poles) / np.polyval(np.polyder(bottom), poles))
-            peaks = residues / np.abs(np.abs(poles) - 1 if self.dt else poles.real)
-        return int((peaks < 1e-10 * np.abs(self.response([0.371])).max()).sum())
+        (G,), gain = self.entries, np.abs(self.response(self.omega[::50])).max()
+        with mpmath.workdps(80):
+            slope, count = G.denom.diff(G.denom.ring.gens[0]), 0
+            for factor, power in _factorised(G.denom)[1]:
+                exact = [dict(factor).get((i, 0), 0) for i in range(factor.degree(0), -1, -1)]
+                terms = [mpmath.mpf(c.numerator) / c.denominator for c in exact]
+                for pole in mpmath.polyroots(terms, 2000, extraprec=400) if power == 1 else ():
+                    residue = abs(precise(G.numer, pole, 1) / precise(slope, pole, 1))
+                    count += residue < 1e-10 * gain * abs(abs(pole) - 1 if self.dt else pole.real)
+        return count
 
     def peak(self, far=False):
         """The peak gain. `far` follows the ripple thirty times as far."""

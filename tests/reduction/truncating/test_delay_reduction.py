@@ -31,6 +31,7 @@ def other_delays(G):
     return [np.array(delays[: len(G.tau)]) for delays in ([0, 1], [1, 4], [7, 2], [30, 11])]
 
 
+@pytest.mark.filterwarnings("ignore:.*use hinf_reduce")  # advice, where the bound is loose
 @given(seeds)
 @timebases
 @pytest.mark.parametrize("method", ["truncate", "matchdc"])

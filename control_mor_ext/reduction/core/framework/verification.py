@@ -33,7 +33,7 @@ def verified(result: Reduced, full: Realization) -> Reduced:
         errors[errors > bound + _SOLVE_ERROR * sizes], _errors_near_kept_poles(result, full)
     )
     if len(failed) == 0:
-        if result.allowance and result.allowance.usual > _GROSS * result.allowance.largest > 0:
+        if result.allowance and result.allowance.usual > _GROSS * sizes.max() > 0:
             warn(
                 "the model is so ill-conditioned that the error bound was widened by "
                 f"{result.allowance.usual:.3g} for rounding; a modal form helps"

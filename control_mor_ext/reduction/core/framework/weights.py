@@ -172,7 +172,7 @@ def around_integrators(
     if weighting.covers(np.zeros(1)):
         core, small = split.matched(core), split.matched(small)
     # Each integrator magnifies rounding by as many decades as the band reaches down.
-    within = clear_of_zero(weighting, core, min(4, 7 / split.depth))
+    within = clear_of_zero(weighting, core, min(4, 7 / max(split.depth, 1)))
     whole, full = split.around(small), split.inexact
     if full is not None and full.affordable:
         return whole, weighted_peak(full.stored(sparse=False), whole, within)
