@@ -285,7 +285,10 @@ def equivalents(G, oracle, rng):
         assert mor.is_stable(small) == (oracle.visible_stability == STABLE)
         if G.issiso():
             degree = max(oracle.entries[0].denom.degree(0), 0)
-            assert small.nstates == degree or 0 < degree - small.nstates <= oracle.faint_poles()
+            assert small.nstates <= degree
+            if small.nstates < degree:  # a true mode may go only if it shows at no frequency
+                exact = oracle.response(omega := oracle.omega[::50])
+                assert_allclose(evaluated(small, omega), exact, 1e-7, 1e-12 * np.abs(exact).max())
     for split in (mor.stabsep, lambda G: mor.freqsep(G, 0.77), lambda G: mor.balreal(G)[:1]):
         try:
             parts = split(G)

@@ -109,19 +109,6 @@ class Oracle:
         middle = self.response((self.omega[1:] + self.omega[:-1]) / 2)
         return ~(np.abs(middle) < 2 * np.abs(self.values[1:])).all(axis=(1, 2))
 
-    def faint_poles(self):
-        """How many simple poles of a rational entry have a term below the tolerance of minreal."""
-        (G,), gain = self.entries, np.abs(self.response(self.omega[::50])).max()
-        with mpmath.workdps(80):
-            slope, count = G.denom.diff(G.denom.ring.gens[0]), 0
-            for factor, power in _factorised(G.denom)[1]:
-                exact = [dict(factor).get((i, 0), 0) for i in range(factor.degree(0), -1, -1)]
-                terms = [mpmath.mpf(c.numerator) / c.denominator for c in exact]
-                for pole in mpmath.polyroots(terms, 2000, extraprec=400) if power == 1 else ():
-                    residue = abs(precise(G.numer, pole, 1) / precise(slope, pole, 1))
-                    count += residue < 1e-10 * gain * abs(abs(pole) - 1 if self.dt else pole.real)
-        return count
-
     def peak(self, far=False):
         """The peak gain. `far` follows the ripple thirty times as far."""
 

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import scipy.linalg as la
 import scipy.signal
-from hypothesis import given
+from hypothesis import example, given
 from numpy.testing import assert_allclose, assert_array_equal
 from support import (
     adjusting,
@@ -235,6 +235,8 @@ RESCALED = [
 
 
 @given(seeds)
+@example(8442)  # with these two, true entries of A look like the rounding of `control.ss`
+@example(1348)
 @pytest.mark.parametrize(("name", "with_delay"), RESCALED)
 def test_rescaling_changes_nothing(name, with_delay, seed):
     matrices, rng = random_matrices(seed, 5)

@@ -6,6 +6,7 @@ system in odd units, so the errors are removed only if the zeros or the trace gi
 
 import numpy as np
 
+from ..linear_systems import solve_refined
 from ..matrices import EPS, Array, paths, spectral_radius
 from ..triangular_form import TriangularForm
 
@@ -14,8 +15,8 @@ ROUNDING = 16 * EPS
 TRACELESS = 1e-4
 # The powers of a larger matrix cost too much, and may overflow.
 _SHORT = 30
-# Two responses are the same to this fraction of their terms.
-_SAME = 1e-6
+# So far above the poles that rounding makes, it changes a response by less than this fraction.
+_ABOVE, _SAME = 1e4, 1e-7
 
 
 def without_noise(A: Array, B: Array, C: Array) -> Array:
@@ -31,16 +32,20 @@ def without_noise(A: Array, B: Array, C: Array) -> Array:
             continue
         into, out_of = np.hstack([B[own], A[own][:, ~own]]), np.vstack([C[:, own], A[~own][:, own]])
         if links_are_whole(links, block, into, out_of) and _is_split_root(block, into, out_of):
-            clean[np.ix_(own, own)] = block * links
-    clean = _without_noisy_diagonal(clean, B, C)
-    return A if np.array_equal(clean, A) or not _same_response(A, clean, B, C) else clean
+            clean[np.ix_(own, own)] = _if_same_response(block, block * links, into, out_of)
+    clean = _if_same_response(clean, _without_noisy_diagonal(clean, B, C), B, C)
+    return A if np.array_equal(clean, A) else clean
 
 
-def _same_response(A: Array, clean: Array, B: Array, C: Array) -> bool:
-    """Whether two matrices give the same response at the rate of the chain's links."""
-    point = np.exp(1.1j) * np.abs(A).max()
-    x, z = (np.linalg.solve(point * np.eye(len(A)) - M, B) for M in (A, clean))
-    return bool((np.abs(C @ (x - z)) <= _SAME * np.abs(C) @ np.abs(x)).all())
+def _if_same_response(A: Array, clean: Array, B: Array, C: Array) -> Array:
+    """`clean`, if it gives the response of A among the zeros and well above the poles; else A."""
+    if clean is A:
+        return A
+    size = np.abs(A).max()
+    rate = size * min(max(_rate_of_zeros(A / size, B, C), _ABOVE * spectral_radius(A / size)), 1)
+    pencils = np.exp(1.1j) * rate * np.eye(len(A)) - np.array([A, clean])
+    x, z = solve_refined(pencils, np.array([B, B]))
+    return clean if (np.abs(C @ (x - z)) <= _SAME * np.abs(C) @ np.abs(x)).all() else A
 
 
 def strong_links(A: Array) -> Array:
