@@ -30,6 +30,8 @@ QUICK_EIGENPROBLEM = 600
 QUICKLY_SPLIT = 400
 # Up to this size the states get their units one by one. Larger models get them group by group.
 SCALED_BY_STATE = 200
+# Above this size, measuring rounding costs as much as reducing, so its estimate is kept longer.
+CHEAPLY_MEASURED = 200
 # Above this size, blocked Lyapunov solvers beat SLICOT's.
 UNBLOCKED_LYAPUNOV = 199
 # In delay channels. Up to this number a long implicit step is solved, and not iterated.

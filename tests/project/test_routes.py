@@ -79,6 +79,7 @@ ROUTES = {
     "LISTED_ROOTS": (lambda: reduced(mor.interp_reduce, loop(), 2), 1e-5),
     "MANY_DELAYS": (lambda: [mor.is_stable(ring()), *slowest(ring()), *step(ring()).ravel()], 1e-4),
     "SMALL": (lambda: [mor.balred(dense_plain(), 3, return_info=True)[1].bound], 1e-7),
+    "CHEAPLY_MEASURED": (lambda: mor.balred(dense_plain(), 3, return_info=True)[1].bound, 1e-7),
     "SMALL_SPARSE": (lambda: rod()(POINTS), 1e-12),
     "UNCOMPRESSED": (lambda: (1 / (s**0.5 + 1)).to_ss(band=(0.01, 100))(POINTS), 1e-3),
     "TINY": (lambda: reduced(mor.balred, constrained(), 3), 1e-9),
@@ -90,7 +91,11 @@ ROUTES = {
     "CONDENSED": (lambda: slowest(constrained()), 1e-7),
 }
 # So that a small model gets as far as the switch.
-BESIDE = {"CONDENSED": {"DENSE": 35}, "AFFORDABLE_SPARSE": {"QUICKLY_SPLIT": 0}}
+BESIDE = {
+    "CHEAPLY_MEASURED": {"SMALL": 0},
+    "CONDENSED": {"DENSE": 35},
+    "AFFORDABLE_SPARSE": {"QUICKLY_SPLIT": 0},
+}
 HARD_LIMITS = {"DENSE", "EIGENPROBLEM", "LMI", "EXACT_DEGREE", "SURROGATE", "STATE_SAMPLES"}
 
 

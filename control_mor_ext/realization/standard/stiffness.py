@@ -3,7 +3,7 @@
 import numpy as np
 
 from ...numerics.linalg.linear_systems import solve_stack
-from ...numerics.linalg.matrices import EPS, Array, norm2
+from ...numerics.linalg.matrices import EPS, Array, norm2, spectral_radius
 from ...numerics.linalg.scaling.equilibration import balance_states, power_of_two
 from ...numerics.linalg.scaling.time_scales import (
     above_highest_gap,
@@ -43,9 +43,8 @@ def by_time_scale(system: Realization) -> tuple[Realization, Realization] | None
     slow, quick = (parted.only_states(own) for own in np.split(np.arange(system.n), [-fast.sum()]))
     # Unbalanced, a stiff spring would look like a chain of integrators with rounding.
     units = balance_states(quick.A, quick.B, quick.C)
-    return system.with_delay_free_part(slow), quick.replace(D=0 * quick.D).rescaled(
-        1 / units, units
-    )
+    quick = quick.replace(D=0 * quick.D).rescaled(1 / units, units)
+    return system.with_delay_free_part(slow), quick
 
 
 def has_no_growth(fast: Realization) -> bool:
@@ -60,8 +59,8 @@ def is_negligible(fast: Realization, slow: Realization) -> bool:
         return True
     modes, rounding = _modes(fast)
     peak = norm2(fast.C) * norm2(fast.B) / max(-modes.real.max(), rounding)
-    rates = np.abs(np.linalg.eigvals(slow.A))
-    points = np.exp(1.1j) * np.array([np.median(rates), rates.max()])
+    # Slower points could fall beside an integrator, whose gain would make anything negligible.
+    points = np.exp(1.1j) * spectral_radius(slow.A) * np.array([1e-2, 1])
     pencils = points[:, None, None] * np.eye(slow.n) - slow.A
     gain = slow.C @ solve_stack(pencils, np.stack([slow.B] * 2))
     fraction = _NEGLIGIBLE_IF_UNRESOLVED if -modes.real.max() < rounding else _NEGLIGIBLE

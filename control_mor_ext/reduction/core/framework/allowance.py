@@ -41,7 +41,8 @@ class Allowance:
     def usual(self) -> float:
         """What is added to every bound. A large model is measured only where that can matter."""
         large = self.full.n > limits.SMALL
-        harmless = self.foreseen <= SAFETY * _HARMLESS * self.largest
+        fraction = _HARMLESS * (1 if self.full.n <= limits.CHEAPLY_MEASURED else 10)
+        harmless = self.foreseen <= fraction * self.largest
         return self.foreseen if large and harmless else self._measured
 
     def shortfall(self, bound: float) -> float:
