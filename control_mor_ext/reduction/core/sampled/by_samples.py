@@ -1,11 +1,14 @@
 """The route through sampled Gramians: what is kept exactly, and what is interpolated."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from .... import limits
 from ....analysis.error.misfit import Weighting
 from ....models.input import checks
 from ....realization.base.form import Realization
+from ....realization.large.sample_points import PoleAtZeroError
 from ....realization.standard.modal_split import split_modes
 from ....realization.standard.simplify import simplified
 from ....realization.transform.integrators import Integrating, integrators_outside
@@ -31,9 +34,9 @@ def interpolation(
         return Interpolation(model, method, band, progress)
 
     def sampled(model: Realization) -> Reducer:
-        if band is None and (model.k or model.mixed) and (split := _integrators_of(model)):
-            return _around_integrators(split, progress, weighting)
-        inner = interpolated(model)
+        inner = _sampled_or_split(model, interpolated, band is None)
+        if isinstance(inner, Integrating):
+            return _around_integrators(inner, progress, weighting)
         return beside(kept, inner) if (kept := inner.surrogate.kept).n else inner
 
     def of_proper(proper: Realization) -> Reducer:
@@ -48,6 +51,21 @@ def interpolation(
     if band is None and system.n <= limits.QUICKLY_SPLIT:
         return without_derivatives(system, of_proper)
     return sampled(system)
+
+
+def _sampled_or_split(
+    system: Realization, interpolated: Callable[[Realization], Interpolation], may_split: bool
+) -> Interpolation | Integrating:
+    """The reducer of a model or, if it has integrators that no mode can hold, its parts."""
+    may_split &= bool(system.k or system.mixed)
+    if may_split and system.affordable and (split := _integrators_of(system)):
+        return split
+    try:
+        return interpolated(system)
+    except PoleAtZeroError:  # for a large model, the first sample is cheaper than the search
+        if may_split and (split := _integrators_of(system)):
+            return split
+        raise
 
 
 def _integrators_of(system: Realization) -> Integrating | None:
