@@ -79,12 +79,12 @@ def test_bad_arguments():
 def test_both_plots_show_the_measured_error_and_the_lower_bound():
     G = ct.ss(ct.tf(1, [1, 1]) ** 5)
     Gr, info = mor.hinf_reduce(G, 2, return_info=True)
-    error, least = ct.linfnorm(G - Gr)[0], ct.hsvd(G)[2]
+    error, least = ct.linfnorm(G - Gr)[0], ct.hsvd(G).real[2]
     drawn = lines(mor.error_plot(G, Gr, info), 1)
     assert_allclose(drawn[f"its peak, {error:.3g}"][1], error, rtol=1e-4)
     assert_allclose(drawn[f"lower bound, {least:.3g}"][1], least)
     drawn = lines(mor.hsv_plot(G, [info, mor.balred(G, 2, return_info=True)[1]]))
-    assert_allclose(drawn["lower bound"], [range(5), ct.hsvd(G)], rtol=1e-6)
+    assert_allclose(drawn["lower bound"], [range(5), ct.hsvd(G).real], rtol=1e-6)
     marks = [data for label, data in drawn.items() if label.startswith("error of")]
     expected = [[2, error], [2, ct.linfnorm(G - mor.balred(G, 2))[0]]]
     assert_allclose(np.squeeze(marks), expected, rtol=1e-4)

@@ -1,5 +1,6 @@
 """Large sparse models of other kinds than the plate, against sums over their modes and solves."""
 
+import warnings
 from contextlib import nullcontext
 
 import numpy as np
@@ -84,7 +85,10 @@ def test_beams_against_their_closed_forms(elements):
     with pytest.warns(match="too stiff") if elements > 1000 else nullcontext():
         clamped, info = mor.balred(beam(elements), 12, return_info=True)
     assert (info.estimate > 1e-3 * mor.norm(clamped, "inf")) == (elements > 1000)
-    free = mor.balred(beam(elements, free=True), 12)
+    with warnings.catch_warnings():
+        if elements > 1000:  # its rounding is about at the level of that warning, on either side
+            warnings.filterwarnings("ignore", ".*too stiff")
+        free = mor.balred(beam(elements, free=True), 12)
     assert clamped.dcgain() == pytest.approx(1 / 3, rel=0.01)
     assert abs(clamped.poles()).min() == pytest.approx(1.8751041**2, rel=0.01)
     assert (free.poles() == 0).sum() == 1
