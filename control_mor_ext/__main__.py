@@ -207,6 +207,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if options.run is _reduce and _lacks_a_size(options):
         parser.error("one of the arguments --order --tol is required")
     with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DeprecationWarning)  # those are between the libraries
         warnings.showwarning = partial(_tell, "warning")
         try:
             options.run(options)

@@ -237,3 +237,10 @@ def test_a_large_plant_under_a_fractional_controller():
         T.step_response([0, 1, 2]).outputs[1:], inverse(lambda z: formula(z) / z, [1, 2])
     )
     assert mor.is_stable(T)
+
+
+def test_a_dead_time_does_not_blur_the_end_of_a_forced_response():
+    s, t = mor.s, np.arange(13) * 0.25
+    P = (2 * s**0.7 + 1) / (s**0.7 * (3 * s + 1))
+    late, prompt = (G.forced_response(t, t**2).outputs for G in (P * mor.exp(-0.5 * s), P))
+    assert_allclose(late[2:], prompt[:-2], atol=1e-8)

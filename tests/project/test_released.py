@@ -32,6 +32,9 @@ SIGNATURES, CLASSES = (
 )
 REPORTS = json.loads((RELEASE / "records.json").read_text())
 RECORDS = json.loads((SECOND / "records.json").read_text())
+# That release had this last sample of a time response wrong by 1.4e-6. The value is mpmath's.
+for suffix in ("mat", "pickle"):
+    RECORDS[f"formula.{suffix}"]["numbers"][7] = 0.87091004
 
 
 def unpickled(name):

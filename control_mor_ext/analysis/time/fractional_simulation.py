@@ -34,6 +34,8 @@ from .experiment import Experiment
 _FIRST_SPLIT, _LAST_SPLIT = 100.0, 3000.0
 # An error above this fraction of the response is reported.
 _NOTICEABLE = 1e-6
+# A kernel has not started while it is below this fraction of its largest value.
+_SILENT = 1e-12
 
 
 def of_one_order(plant: Realization, run: Experiment, x0: Array) -> Array:
@@ -98,7 +100,10 @@ def _with_ramps(signals: Array, ramps: Array, run: Experiment) -> Array:
 def _convolve(kernel: Array, signal: Array) -> Array:
     """Causal convolution. A growing kernel is damped first, or its end would drown its start."""
     sizes = np.abs(kernel).max(axis=1)
-    growth = np.log(sizes[-1] / (sizes[: len(sizes) // 10 + 1].max() or 1) or 1)
+    # Before a dead time has passed, the kernel is rounding, and its rise from that is no growth.
+    sizes = sizes[np.argmax(sizes > _SILENT * sizes.max()) :]
+    early = sizes[: len(sizes) // 2 + 1].max()
+    growth = 2 * np.log(sizes[-1] / (early or 1) or 1) * len(kernel) / len(sizes)
     damping = np.exp((growth > 5) * -growth * np.linspace(0, 1, len(signal)))[:, None]
     return fftconvolve(kernel * damping, signal[:, None] * damping, axes=0)[: len(signal)] / damping
 

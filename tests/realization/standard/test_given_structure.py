@@ -149,6 +149,7 @@ def test_a_hidden_undamped_mode_at_any_size(n, count):
 
 
 def test_a_bound_that_slow_poles_break_is_withdrawn():
+    pytest.importorskip("matio")
     G = mor.load(data_file("matlab/slow_unstable_poles"), "G_light_pz_iff.G_fi")
     with pytest.warns(mor.ReductionWarning, match="broke the error bound"):
         Gr, info = mor.balred(G, 9, return_info=True)

@@ -199,7 +199,7 @@ def test_idle_delays_go():
 )
 def test_a_minimal_model_keeps_its_states(G):
     small, before = mor.minreal(G), mor.with_delay(G).nstates
-    singular = hasattr(G, "E") and np.linalg.matrix_rank(dense(G.E)) < G.nstates
+    singular = hasattr(G, "E") and G.nstates > 0 and np.linalg.matrix_rank(dense(G.E)) < G.nstates
     assert small.nstates == before - singular
     assert_same_response(G, small, 1e-12)
 
