@@ -28,7 +28,7 @@ SEEDS_OF_CHECK = {
     "classical_reductions": [399, 1598, 3867],
 }
 SINGLE_CHECKS = [(seed, name) for name, seeds in SEEDS_OF_CHECK.items() for seed in seeds]
-FURTHER = [pytest.param(seed, marks=pytest.mark.slow) for seed in [*LATER, 1903, 3076, 3976]]
+FURTHER = [pytest.param(seed, marks=pytest.mark.slow) for seed in [*LATER, 1109, 1903, 3076, 3976]]
 
 
 @pytest.mark.parametrize("seed", [*range(12, 15), *TELLING, *FURTHER])

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.sparse.csgraph import connected_components, minimum_spanning_tree
 
-from ..linalg.matrices import Array
+from ..linalg.matrices import EPS, Array
 from ..linalg.spectral.spectrum import WAY
 from .winding import Function
 
@@ -92,6 +92,10 @@ def aberth(
         small = np.abs(steps) <= _CONVERGED * np.minimum(np.abs(z[moving]), np.abs(gaps).min(1))
         converged[moving] = small | (values.noise >= 1)
         z[moving] -= np.where(small | (values.noise < 1), steps, 0)
+        # Exact zeros can leave f without any rounding near a multiple root at the origin.
+        tiny = ~converged & (np.abs(z) <= EPS * longest_step)
+        if tiny.any() and function(np.zeros(1, complex)).noise.item() >= 1:
+            z[tiny], converged[tiny] = 0, True
         lost = ~(np.abs(z - guesses) <= longest_step)
     return z, converged & ~lost
 
