@@ -9,7 +9,7 @@ import numpy as np
 from ..numerics.linalg.matrices import Array, Matrix, dense, zeros
 from ..realization.base.derivatives import polynomial, with_derivatives
 from ..realization.base.form import Realization
-from ..realization.base.second_order import first_order
+from ..realization.base.kinematics import first_order
 from .input import checks
 from .input.types import Labels, MatrixLike
 from .structured import StructuredStateSpace

@@ -20,7 +20,7 @@ from ...numerics.linalg.matrices import (
 )
 from ...numerics.linalg.triangular_form import TriangularForm, equations_of
 from .form import Realization, remembered
-from .second_order import kinematic_pairs
+from .kinematics import kinematic_pairs
 
 # Blocks are solved in runs of about this many states, which is as fast as one by one.
 _PANEL = 8

@@ -14,7 +14,7 @@ from ...numerics.linalg.matrices import (
     unit_columns,
 )
 from ..base.form import Realization
-from ..base.second_order import kinematic_pairs
+from ..base.kinematics import kinematic_pairs
 
 _MOST_PROBES = 16
 # A matrix is symmetric if its skew part is below this fraction of it.

@@ -13,7 +13,7 @@ from ...numerics.linalg.threads import one_thread_pool
 from ..base.blocks import blocks_without_delays, delayed_blocks
 from ..base.characteristic import Resolvent
 from ..base.form import Realization
-from ..base.second_order import with_plain_kinematics
+from ..base.kinematics import with_plain_kinematics
 from ..poles.classification import ON_BOUNDARY
 from ..poles.search import pole_list, poles
 from ..poles.stability import all_stable, stable, unstable_roots

@@ -17,7 +17,7 @@ from ...numerics.linalg.matrices import (
 )
 from ..base.constraints import as_stiff_as_structure, multipliers
 from ..base.form import Realization
-from ..base.second_order import kinematic_pairs, with_plain_kinematics
+from ..base.kinematics import kinematic_pairs, with_plain_kinematics
 from ..standard.scaling import scaling_of
 from ..standard.stiffness import supports
 from ..standard.units import in_natural_units, natural_units

@@ -11,7 +11,7 @@ from ...numerics.linalg.scaling.time_scales import (
     fast_states,
 )
 from ..base.form import Realization, remembered
-from ..base.second_order import kinematic_pairs
+from ..base.kinematics import kinematic_pairs
 
 # A fast part is left out if even its sharpest possible peak is below the first fraction of the
 # rest. The second holds where that peak is too narrow for any frequency in floating point to hit.
