@@ -22,15 +22,11 @@ from .extension.hook import extend_control
 from .files.storage import list_models, load, save
 from .models.combining import append, combine, feedback, lft, parallel, series
 from .models.delay import DelayStateSpace, FractionalDelayStateSpace, delay_ss, with_delay
-from .models.descriptor import (
-    DescriptorStateSpace,
-    ImproperStateSpace,
-    descriptor_ss,
-    second_order_ss,
-)
+from .models.descriptor import DescriptorStateSpace, ImproperStateSpace, descriptor_ss
 from .models.fractional import FractionalStateSpace, fractional_ss, fractional_tf
 from .models.interconnection import interconnect
 from .models.laplace import exp, s
+from .models.second_order import SecondOrderStateSpace, second_order_ss
 from .plots.bode_plot import bode_plot
 from .plots.error_plot import error_plot
 from .plots.gang_of_four import gangof4_plot, gangof4_response
@@ -53,6 +49,7 @@ from .reduction.truncating.lowfreq import lowfreq_balred
 from .reduction.truncating.modal import modal_reduce
 from .reduction.truncating.passive import passive_balred
 from .reduction.truncating.relative import relative_balred
+from .reduction.truncating.second_order_reduction import structure_reduce
 from .reduction.truncating.unstable import unstable_balred
 from .reduction.truncating.weighted import weighted_balred
 
@@ -70,6 +67,7 @@ __all__ = [
     "ReductionError",
     "ReductionInfo",
     "ReductionWarning",
+    "SecondOrderStateSpace",
     "StructureError",
     "append",
     "balreal",
@@ -130,6 +128,7 @@ __all__ = [
     "stabsep",
     "step_info",
     "step_response",
+    "structure_reduce",
     "unstable_balred",
     "weighted_balred",
     "with_delay",

@@ -15,6 +15,8 @@ LMI = 120
 EXACT_DEGREE = 60
 # A larger surrogate is slower to sweep than the model that it stands for.
 SURROGATE = 1200
+# In coordinates with mass. All modes of a structure of this size take some ten seconds.
+ALL_MODES = 3500
 # Above `DENSE`, a simulation returns its states only up to so many numbers.
 STATE_SAMPLES = 50_000_000
 

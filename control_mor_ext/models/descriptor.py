@@ -4,12 +4,9 @@ from __future__ import annotations
 
 from typing import Any, NoReturn
 
-import numpy as np
-
-from ..numerics.linalg.matrices import Array, Matrix, dense, zeros
+from ..numerics.linalg.matrices import Array, Matrix
 from ..realization.base.derivatives import polynomial, with_derivatives
 from ..realization.base.form import Realization
-from ..realization.base.kinematics import first_order
 from .input import checks
 from .input.types import Labels, MatrixLike
 from .structured import StructuredStateSpace
@@ -75,70 +72,6 @@ def descriptor_ss(
     """
     system = Realization.of(*checks.system_matrices(A, B, C, D, E), dt=checks.timebase(dt))
     return DescriptorStateSpace(system, name=name, inputs=inputs, outputs=outputs, states=states)
-
-
-def second_order_ss(
-    M: MatrixLike,
-    D: MatrixLike,
-    K: MatrixLike,
-    B: MatrixLike,
-    C: MatrixLike,
-    *,
-    Cv: MatrixLike | None = None,
-    name: str | None = None,
-    inputs: Labels = None,
-    outputs: Labels = None,
-) -> DescriptorStateSpace:
-    """Create the structure ``M q'' + D q' + K q = B u``, ``y = C q + Cv q'``.
-
-    It is a sparse descriptor model with the states (q, q'). Its reductions are stable, apart from
-    rigid-body modes, which are kept.
-
-    Parameters
-    ----------
-    M, D, K : array_like or sparse matrix
-        The mass, the damping and the stiffness. ``D=0`` means none.
-    B, C : array_like or sparse matrix
-        The forces of the inputs, and the outputs' weights on the positions. ``C=0`` means none.
-    Cv : array_like or sparse matrix, optional
-        The outputs' weights on the velocities.
-    name, inputs, outputs : optional
-        The name and labels, as in python-control.
-
-    Returns
-    -------
-    DescriptorStateSpace
-
-    Raises
-    ------
-    ValueError
-        For mismatched shapes, or entries that are not finite and real.
-
-    Examples
-    --------
-    >>> G = mor.second_order_ss(M=2, D=4, K=10, B=1, C=1)
-    >>> np.sort_complex(G.poles()).round(6)
-    array([-1.-2.j, -1.+2.j])
-    """
-    mass = checks.matrix("M", M)
-    if (n := mass.shape[0]) != mass.shape[1] or n == 0:
-        raise ValueError(f"M must be square and not empty, but has shape {mass.shape}")
-    damping = zeros(n, n, sparse=True) if _is_zero(D) else checks.matrix("D", D, n, n)
-    stiffness, forces = checks.matrix("K", K, n, n), dense(checks.matrix("B", B, rows=n))
-    given = {
-        key: dense(checks.matrix(key, value, columns=n))
-        for key, value in (("C", C), ("Cv", Cv))
-        if value is not None and not _is_zero(value)
-    }
-    if len(sizes := {len(value) for value in given.values()}) != 1:
-        raise ValueError("C and Cv must have the same number of rows, and one must not be zero")
-    sensors = (given.get(key, np.zeros((max(sizes), n))) for key in ("C", "Cv"))
-    system = first_order(mass, damping, stiffness, forces, *sensors)
-    return DescriptorStateSpace(system, name=name, inputs=inputs, outputs=outputs)
-
-
-def _is_zero(value: MatrixLike) -> bool:
-    return np.isscalar(value) and value == 0
 
 
 class ImproperStateSpace(StructuredStateSpace):

@@ -1,4 +1,4 @@
-"""What the four model classes share: being a `StateSpace` that is right or refuses."""
+"""What the model classes share: being a `StateSpace` that is right or refuses."""
 
 from __future__ import annotations
 
@@ -42,7 +42,7 @@ from .symbolic.formula import Formula
 _OPERANDS = (ct.StateSpace, ct.TransferFunction, numbers.Number, np.ndarray, list)
 
 
-def _read_only(M: Matrix) -> Matrix:
+def read_only(M: Matrix) -> Matrix:
     """A matrix through which the model, and what is cached about it, cannot be changed."""
     if not isinstance(M, np.ndarray):
         return M.copy()
@@ -127,17 +127,17 @@ class StructuredStateSpace(Picklable, ct.StateSpace):
     @property
     def A0(self) -> Matrix:
         """The matrix of the undelayed state."""
-        return _read_only(self._visible().A)
+        return read_only(self._visible().A)
 
     @property
     def B(self) -> Array:
         """The matrix of the undelayed input."""
-        return _read_only(self._visible().B)
+        return read_only(self._visible().B)
 
     @property
     def C(self) -> Array:
         """The matrix from the undelayed state to the output."""
-        return _read_only(self._visible().C)
+        return read_only(self._visible().C)
 
     @property
     def D(self) -> Array:
@@ -145,12 +145,12 @@ class StructuredStateSpace(Picklable, ct.StateSpace):
         # python-control takes a system without states for the gain D, and never looks at A.
         if self._realization.n == 0 and self._realization.k:
             self._refuse("Reading .D of a pure delay")
-        return _read_only(self._realization.D)
+        return read_only(self._realization.D)
 
     @property
     def E(self) -> Matrix:
         """The matrix in front of the derivative; the identity if none was given."""
-        return _read_only(self._visible().mass)
+        return read_only(self._visible().mass)
 
     @property
     def dt(self) -> float | None:
@@ -351,12 +351,16 @@ class StructuredStateSpace(Picklable, ct.StateSpace):
             _positions(key[0], self.output_labels),
             _positions(key[1], self.input_labels),
         )
-        return wrap(
-            entries(self._realization, rows, columns),
+        return self._selected(
+            rows,
+            columns,
             name=f"{self.name}$indexed",
             outputs=[self.output_labels[i] for i in rows],
             inputs=[self.input_labels[j] for j in columns],
         )
+
+    def _selected(self, rows: list[int], columns: list[int], **names: Any) -> ct.StateSpace:
+        return wrap(entries(self._realization, rows, columns), **names)
 
     def _structure(self) -> dict[str, Any]:
         """The numbers, beside the matrices, that define the model."""

@@ -15,11 +15,11 @@ ORDER = {
     "files,plots,demo extension *",
     "numerics": "linalg functions inequalities,optimisation,simulation",
     "numerics/linalg": "* spectral scaling pencils,equations projection",
-    "realization": "base standard frequency rational poles hidden large transform",
+    "realization": "base structures standard frequency rational poles hidden large transform",
     "models": "input symbolic support *",
     "analysis": "guard frequency time error *",
     "reduction": "core truncating,fitting,exact",
-    "reduction/core": "framework balanced sampled delay moments choice hinf",
+    "reduction/core": "framework balanced sampled structures delay moments choice hinf",
     "files": "formats recognition *",
 }
 

@@ -8,9 +8,9 @@ import scipy.sparse as sp
 
 from ...errors import warn
 from ...models.delay import delay_ss, with_delay
-from ...models.descriptor import second_order_ss
 from ...models.input import checks
 from ...models.input.convert import realize
+from ...models.second_order import second_order_ss
 from ...models.structured import wrap
 from ...numerics.linalg.matrices import dense
 from ...numerics.linalg.scaling.equilibration import is_invertible

@@ -10,6 +10,7 @@ _REMEDIES = {
         "build a new model from the changed numbers, with mor.delay_ss, mor.fractional_ss or "
         "mor.descriptor_ss"
     ),
+    "mass damping stiffness forces cq cv ca": "build a new model with mor.second_order_ss",
     "ts": "use sys.sample(Ts), or set sys.dt",
     "inputname outputname statename": "use sys.update_names(inputs=..., outputs=..., states=...)",
 }

@@ -19,9 +19,6 @@ _BLOCK = 32
 _MAGNIFIED = 1e5
 # With no diagonal entry below this fraction of its column, pivots can mostly stay on the diagonal.
 _STRONG_DIAGONAL = 0.1
-# As fractions of its row: a diagonal entry too small to divide by, and what rounding may add to
-# one.
-_WEAK_DIAGONAL, _ROUNDING = 1e-8, 1e-14
 
 
 class LU:
@@ -161,22 +158,3 @@ def chunks(count: int, entries_each: int) -> list[slice]:
     """Slices over `count` items that keep a batch within a few dozen megabytes."""
     step = max(1, 1_000_000 // max(entries_each, 1))
     return [slice(start, start + step) for start in range(0, count, step)]
-
-
-def negative_directions(H: Matrix, most: int) -> Array | None:
-    """Columns, none if a sparse symmetric H is positive definite, that see every x with x'Hx <= 0.
-
-    They are those of L with a negative pivot in H = L D L'. None if there are more than `most`.
-    """
-    sizes = np.ravel(abs(H).sum(axis=1))
-    sizes = np.where(sizes > 0, sizes, sizes.max(initial=0) or 1.0)
-    # Lowering H errs on the safe side. It keeps rounding, and a zero diagonal, from the pivots.
-    lowered = np.where(H.diagonal() > _WEAK_DIAGONAL * sizes, _ROUNDING, 1) * sizes
-    try:
-        order, factors = on_the_diagonal(sp.csc_array(H - sp.diags_array(lowered)), 0.0)
-    except np.linalg.LinAlgError:
-        return None
-    negative = np.flatnonzero(factors.U.diagonal() <= 0)
-    if len(negative) > most or (factors.perm_r != factors.perm_c).any():
-        return None
-    return np.asarray(factors.L[:, negative].toarray()[factors.perm_r][np.argsort(order)])

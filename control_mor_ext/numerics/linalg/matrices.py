@@ -156,6 +156,15 @@ def unit_columns(M: Array) -> Array:
     return M / np.linalg.norm(M, axis=0)
 
 
+def independent_columns(M: Array, threshold: float = 1e-10) -> Array:
+    """An orthonormal basis of the columns, as sums of them, so that small rows stay small."""
+    M = unit_columns(M)
+    for _ in range(2):
+        _, sizes, turn = np.linalg.svd(np.linalg.qr(M, mode="r"), full_matrices=False)
+        M = M @ (turn[sizes > threshold].T / sizes[sizes > threshold])
+    return M
+
+
 def orthonormal_by_group(M: Array, groups: list[Array]) -> Array:
     """An orthonormal basis of columns that each lie in one group of rows, group by group."""
     parts = (np.linalg.qr(M[own][:, M[own].any(axis=0)])[0] for own in groups)

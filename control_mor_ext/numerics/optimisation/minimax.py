@@ -7,16 +7,45 @@ itself is exact, which is what keeps the steps good when p is in the hundreds.
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import reduce
+from typing import Protocol
 
 import numpy as np
 import scipy.linalg as la
 
 from ..linalg.matrices import Array
-from .structured_fit import StructuredFit
 
 # A term with less than this fraction of the largest curvature is left out of a step.
 _INACTIVE = 1e-5
 _LEAST_DAMPING, _MOST_DAMPING = 1e-15, 1e6
+
+
+class Fit(Protocol):
+    """An error on a grid, as a function of a matrix P.
+
+    A change of the k-th unknown moves the error by left[:, rows[k]] right[columns[k]], with the
+    `entries` (rows, columns) and the `sensitivities` (left, right). If the two arrays of `entries`
+    have several rows, it moves by the sum of such terms.
+    """
+
+    @property
+    def entries(self) -> tuple[Array, ...]:
+        """The rows and the columns of the unknowns."""
+
+    def errors(self, P: Array) -> Array:
+        """The error at each point."""
+
+    def sensitivities(self, P: Array, points: Array) -> tuple[Array, Array]:
+        """The two factors at some points."""
+
+    def moved(self, P: Array, step: Array) -> Array:
+        """P after a step of the unknowns."""
+
+    def constraints(self, P: Array) -> Array:
+        """Rows that a step must be perpendicular to."""
+
+    def neighbourhood(self, P: Array) -> Callable[[Array], bool]:
+        """A test of whether a step from P is allowed."""
 
 
 def smooth_peak(errors: Array, power: float) -> float:
@@ -38,7 +67,7 @@ def _singular_values(errors: Array) -> Array:
 class _Model:
     """The quadratic model of the norm, as weighted rows in the singular vectors of each error."""
 
-    def __init__(self, fit: StructuredFit, P: Array, errors: Array, power: float) -> None:
+    def __init__(self, fit: Fit, P: Array, errors: Array, power: float) -> None:
         self.norm = smooth_peak(errors, power)
         top = _singular_values(errors).reshape(len(errors), -1).max(axis=1) / self.norm
         self._points = np.flatnonzero(top ** (power - 2) >= _INACTIVE * top.max() ** (power - 2))
@@ -49,9 +78,9 @@ class _Model:
         self._index, self._roots = _curvatures(values, power)
         left, right = fit.sensitivities(P, self._points)
         left, right = self._U @ left / self.norm, (right @ self._V).mT
-        (i, a, b), (rows, columns) = self._index, fit.entries
+        i, a, b = self._index
         self._J = self._rows(
-            *(left[i, one][:, rows] * right[i, two][:, columns] for one, two in ((a, b), (b, a)))
+            *(_terms(fit, left[i, one], right[i, two]) for one, two in ((a, b), (b, a)))
         )
         pulls = np.where(a == b, values[i, a] ** (power - 1) / self._roots[0], 0)
         self.gradient = pulls @ self._J[: len(i)]
@@ -72,6 +101,12 @@ class _Model:
         turned, (i, a, b) = self._U @ change[self._points] @ self._V / self.norm, self._index
         bend = self._rows(turned[i, a, b, None], turned[i, b, a, None])[:, 0] - self._J @ step
         return bend @ self._J - (self._power - 1) * (self._pulls @ bend) * self.gradient
+
+
+def _terms(fit: Fit, left: Array, right: Array) -> Array:
+    """For each unknown, the sum of its products of a column of `left` and one of `right`."""
+    pairs = zip(*map(np.atleast_2d, fit.entries), strict=True)
+    return reduce(np.add, (left[:, rows] * right[:, columns] for rows, columns in pairs))
 
 
 def _widened(vectors: Array, size: int) -> Array:
@@ -103,7 +138,7 @@ class Search:
 
     def descend(
         self,
-        fit: StructuredFit,
+        fit: Fit,
         power: float,
         steps: int,
         enough: float,
@@ -112,10 +147,10 @@ class Search:
         """Lower the norm until steps gain less than the fraction `enough`, and return it."""
         errors, quiet = fit.errors(self.P), 0
         norm = smooth_peak(errors, power)
-        for step in range(steps if 0 < norm < np.inf and len(fit.entries[0]) else 0):
+        for step in range(steps if 0 < norm < np.inf and fit.entries[0].size else 0):
             tick()
             if step % 8 == 0:
-                influence = _influence(fit, self.P)
+                influence = _influence(fit, self.P, len(errors))
             model = _Model(fit, self.P, errors, power)
             if (found := self._step(fit, model, errors, power, norm / influence)) is None:
                 break
@@ -126,7 +161,7 @@ class Search:
         return norm
 
     def _step(
-        self, fit: StructuredFit, model: _Model, errors: Array, power: float, units: Array
+        self, fit: Fit, model: _Model, errors: Array, power: float, units: Array
     ) -> tuple[Array, float] | None:
         hessian, held = units[:, None] * model.hessian * units, fit.constraints(self.P) * units
         admits, growth = fit.neighbourhood(self.P), 4.0
@@ -149,17 +184,14 @@ class Search:
         return None
 
 
-def _influence(fit: StructuredFit, P: Array) -> Array:
+def _influence(fit: Fit, P: Array, count: int) -> Array:
     """How far a unit change of each entry can move the error, at any point, active or not."""
-    left, right = fit.sensitivities(P, np.arange(len(fit.samples.values)))
-    rows, columns = fit.entries
-    influence = (
-        np.linalg.norm(left, axis=1)[:, rows] * np.linalg.norm(right, axis=2)[:, columns]
-    ).max(axis=0)
+    left, right = fit.sensitivities(P, np.arange(count))
+    influence = _terms(fit, np.linalg.norm(left, axis=1), np.linalg.norm(right, axis=2)).max(axis=0)
     return np.where(influence > 0, influence, np.inf)
 
 
-def _trial(fit: StructuredFit, P: Array, step: Array, power: float) -> tuple[float, Array, Array]:
+def _trial(fit: Fit, P: Array, step: Array, power: float) -> tuple[float, Array, Array]:
     moved = fit.moved(P, step)
     return smooth_peak(errors := fit.errors(moved), power), moved, errors
 

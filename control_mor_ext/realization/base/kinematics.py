@@ -1,49 +1,90 @@
-"""Positions and velocities: building the first-order form of a structure, and seeing through it."""
+"""Seeing the positions and the velocities of a structure in its first-order form."""
+
+from dataclasses import dataclass
 
 import numpy as np
 import scipy.sparse as sp
 
 from ... import limits
 from ...numerics.linalg.linear_systems import LU
-from ...numerics.linalg.matrices import (
-    Array,
-    Matrix,
-    block,
-    block_diagonal,
-    count_nonzero,
-    identity,
-    zeros,
-)
+from ...numerics.linalg.matrices import Array, block, count_nonzero
 from .constraints import multipliers
 from .form import Realization, remembered
 
+_MOST_RELAXATIONS = 16
 
-def first_order(M: Matrix, D: Matrix, K: Matrix, B: Array, C: Array, Cv: Array) -> Realization:
-    """The sparse system with the states (q, q')."""
-    n = M.shape[0]
-    A = block([[zeros(n, n, True), identity(n, True)], [-K, -D]], sparse=True)
-    inputs, outputs = np.vstack([np.zeros_like(B), B]), np.hstack([C, Cv])
-    E = block_diagonal([identity(n, True), M], sparse=True)
-    return Realization.of(A, inputs, outputs, np.zeros((len(C), B.shape[1])), E)
+
+@dataclass(frozen=True)
+class Relaxation:
+    """States z with z^(order) + rate z = gain q, each for one of the `positions` q, in turn."""
+
+    states: Array
+    positions: Array
+    order: float
+    rate: float
+
+
+@dataclass(frozen=True)
+class Coordinates:
+    """All states of a structure. A viscoelastic one has relaxations."""
+
+    positions: Array
+    velocities: Array
+    relaxations: list[Relaxation]
 
 
 @remembered
 def kinematic_pairs(system: Realization) -> tuple[Array, Array] | None:
     """The positions and their velocities, if nearly all states of a sparse system are such pairs.
 
-    The equation of a position sets its derivative to a multiple of the velocity, and no more.
     The multipliers of constraints do not count as states.
     """
-    if not system.sparse or system.mixed:
+    if not system.sparse or system.mixed or (pairs := _pairs(system)) is None:
         return None
-    A, E = sp.csr_array(system.A), system.mass
-    alone = (count_nonzero(A, 1) == 1) & (count_nonzero(E, 1) == 1) & (E.diagonal() != 0)
-    positions = np.flatnonzero(alone & (A.diagonal() == 0) & (count_nonzero(system.F, 1) == 0))
-    velocities = A[positions].nonzero()[1]
-    distinct = len(np.union1d(positions, velocities)) == 2 * len(positions)
-    others = system.n - 2 * len(positions) - len(multipliers(system))
-    most = others <= min(limits.SMALL, system.n // 10)
-    return (positions, velocities) if distinct and most and system.n else None
+    others = system.n - 2 * len(pairs[0]) - len(multipliers(system))
+    return pairs if others <= min(limits.SMALL, system.n // 10) else None
+
+
+def _pairs(system: Realization) -> tuple[Array, Array] | None:
+    """The equation of a position sets its derivative to a multiple of the velocity, and no more."""
+    A = sp.csr_array(system.A)
+    rows = np.flatnonzero(_plain_rows(system) & (count_nonzero(A, 1) == 1) & (A.diagonal() == 0))
+    follows = np.full(system.n, -1)
+    follows[rows] = A[rows].nonzero()[1]
+    # Of an undamped mode, either state could be the position. It is the first.
+    positions = rows[(follows[follows[rows]] != rows) | (rows < follows[rows])]
+    distinct = len(np.union1d(positions, follows[positions])) == 2 * len(positions)
+    return (positions, follows[positions]) if distinct and len(positions) else None
+
+
+def _plain_rows(system: Realization) -> Array:
+    """A mask of the equations that have the derivative of their own state only, and no delay."""
+    E = system.mass
+    return (count_nonzero(E, 1) == 1) & (E.diagonal() != 0) & (count_nonzero(system.F, 1) == 0)
+
+
+@remembered
+def coordinates(system: Realization) -> Coordinates | None:
+    """Those of a sparse system, if its other states only relax towards its positions."""
+    if not system.sparse or (pairs := _pairs(system)) is None:
+        return None
+    q, rest = pairs[0], np.setdiff1d(np.arange(system.n), pairs)
+    A, masses = sp.csr_array(system.A), system.mass.diagonal()[rest]
+    links = A[rest][:, q]
+    relaxes = _plain_rows(system)[rest] & (count_nonzero(system.mass, 0)[rest] == 1)
+    relaxes &= (count_nonzero(links, 1) == 1) & (count_nonzero(A[rest], 1) == 2)
+    if not (relaxes & (A.diagonal()[rest] != 0)).all():
+        return None
+    laws = np.c_[system.orders[rest], -A.diagonal()[rest] / masses, links.sum(axis=1) / masses]
+    laws, labels = np.unique(laws, axis=0, return_inverse=True)
+    if len(laws) > _MOST_RELAXATIONS:
+        return None
+    followed, relaxations = links.nonzero()[1], []
+    for label, (order, rate, _) in enumerate(laws):
+        own = np.flatnonzero(labels.ravel() == label)
+        own = own[np.argsort(followed[own])]
+        relaxations.append(Relaxation(rest[own], q[followed[own]], order, rate))
+    return Coordinates(*pairs, relaxations)
 
 
 def with_plain_kinematics(system: Realization) -> Realization:

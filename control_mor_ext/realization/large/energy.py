@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.sparse as sp
 
-from ...numerics.linalg.linear_systems import negative_directions
+from ...numerics.linalg.definiteness import is_definite, negative_directions
 from ...numerics.linalg.matrices import (
     Array,
     Matrix,
@@ -15,38 +15,12 @@ from ...numerics.linalg.matrices import (
 )
 from ..base.form import Realization
 from ..base.kinematics import kinematic_pairs
+from ..structures.kelvin_tait import verdict
+from ..structures.structure import SYMMETRIC, Structure
 
 _MOST_PROBES = 16
-# A matrix is symmetric if its skew part is below this fraction of it.
-_SYMMETRIC = 1e-13
 # A channel is local if it ties at most so many pairs of states together.
 _LOCAL = 100
-
-
-def stability_of_structure(system: Realization) -> bool | None:
-    """The verdict of Kelvin and Tait on M q'' + D q' + K q = 0; None if there is none."""
-    pairs = kinematic_pairs(system)
-    return (
-        _verdict(system, *pairs)
-        if pairs and 2 * len(pairs[0]) == system.n and not system.k
-        else None
-    )
-
-
-def _verdict(system: Realization, q: Array, v: Array) -> bool | None:
-    """That on the positions q and the velocities v by themselves."""
-    if system.fractional or system.discrete:
-        return None
-    A, E = sp.csr_array(system.A), sp.csr_array(system.mass)
-    speeds = sp.diags_array(E.diagonal()[q] / A[q][:, v].diagonal())
-    M, D, K = E[v][:, v] @ speeds, E[v][:, q] - A[v][:, v] @ speeds, -A[v][:, q]
-    if not (is_symmetric(M, _SYMMETRIC) and is_symmetric(K, _SYMMETRIC) and _is_positive(M)):
-        return None
-    if D.count_nonzero() == 0:
-        return False
-    if _is_positive(K):
-        return _is_positive(D + D.T) or None
-    return False if is_symmetric(D, _SYMMETRIC) else None
 
 
 def stability_of_symmetric_network(system: Realization) -> bool | None:
@@ -63,11 +37,11 @@ def stability_of_symmetric_network(system: Realization) -> bool | None:
     ):
         return None
     E, A, Ad = system.mass, system.A, system.F @ system.G
-    if not (all(is_symmetric(M, _SYMMETRIC) for M in (E, A, Ad)) and _is_positive(E)):
+    if not (all(is_symmetric(M, SYMMETRIC) for M in (E, A, Ad)) and is_definite(E)):
         return None
-    if not _is_positive(-A - Ad):
+    if not is_definite(-A - Ad):
         return False
-    if _is_positive(system.delays[0] * (Ad - 2 / np.pi * A) + np.pi / 2 * E):
+    if is_definite(system.delays[0] * (Ad - 2 / np.pi * A) + np.pi / 2 * E):
         return True
     return None if A.count_nonzero() else False
 
@@ -78,7 +52,8 @@ def revealing_signals(system: Realization) -> tuple[Array, Array] | None:
     Such a mode gains energy, so it has a part in the few directions in which energy can grow, or
     passes through a delay that is not local. None if there are too many of those.
     """
-    if (pairs := kinematic_pairs(system)) and _verdict(system, *pairs):
+    pairs = None if system.fractional or system.discrete else kinematic_pairs(system)
+    if pairs and verdict(Structure.among(system, *pairs)):
         return _round_a_structure(system, np.setdiff1d(np.arange(system.n), pairs))
     local = system.state_channels() & (
         count_nonzero(system.F, 0) * count_nonzero(system.G, 1) <= _LOCAL
@@ -122,8 +97,4 @@ def _active(system: Realization, local: Array) -> Array | None:
 
 def _is_mass(E: Matrix) -> bool:
     held = np.flatnonzero(count_nonzero(E, 0))
-    return is_symmetric(E, _SYMMETRIC) and _is_positive(E[held][:, held])
-
-
-def _is_positive(M: Matrix) -> bool:
-    return negative_directions(M, 0) is not None
+    return is_symmetric(E, SYMMETRIC) and is_definite(E[held][:, held])

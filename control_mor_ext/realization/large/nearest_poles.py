@@ -17,7 +17,8 @@ from ..base.kinematics import with_plain_kinematics
 from ..poles.classification import ON_BOUNDARY
 from ..poles.search import pole_list, poles
 from ..poles.stability import all_stable, stable, unstable_roots
-from .energy import revealing_signals, stability_of_structure, stability_of_symmetric_network
+from ..structures.kelvin_tait import stability_of_structure
+from .energy import revealing_signals, stability_of_symmetric_network
 from .sample_points import PoleAtZeroError, Sampling
 from .subspace import Subspace, is_costly
 

@@ -12,6 +12,7 @@ from ...numerics.linalg.matrices import (
     Matrix,
     count_nonzero,
     embedded,
+    independent_columns,
     new_directions,
     unit_columns,
 )
@@ -119,6 +120,19 @@ class Subspace:
     def size(self) -> int:
         """The number of states of the projection, before its constraints are solved."""
         return sum(len(part.groups) * part.basis.shape[1] for part in self._parts)
+
+    def without_pairs(self) -> "Subspace":
+        """An empty space for the same model, in which no states share a basis."""
+        space = Subspace(self.full, keep_pairs=False)
+        space.units = space.units * self.units
+        return space
+
+    def shapes(self, count: int) -> Array:
+        """A basis of the first `count` states, in the model's own units."""
+        blocks = [one for one in self._blocks() if one.states.size and one.states.min() < count]
+        V = np.hstack([embedded(one.V, one.states, self.full.n) for one in blocks])
+        V = (V * self.units[:, None])[:count]
+        return V if self.pairs else independent_columns(V)
 
     def fastest_rate(self) -> float:
         """About the largest eigenvalue, with the delayed terms counted in."""

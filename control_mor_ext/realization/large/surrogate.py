@@ -56,16 +56,17 @@ class Surrogate:
         self._settle()
 
     def _started(self, space: Subspace) -> Sampling:
+        self._space = space
         if space.pairs and not space.full.k and not _is_damped(space.full, space.pairs[1]):
             raise ReductionError(
-                "the structure has no damping, so its peak error has no meaning; add some, or use "
-                "krylov_reduce"
+                "the structure has no damping, so its peak error has no meaning; use "
+                "structure_reduce, which can add a damping ratio, or balred or modal_reduce"
             )
         try:
             return Sampling(space, self.band, self._progress)
         except PoleAtZeroError:
             if (split := integrating(space.full, space.pairs)) is None:
-                space = Subspace(space.full, keep_pairs=False)
+                space = self._space = space.without_pairs()
                 if (split := integrating(space.full, None)) is None:
                     raise
         modes = split_modes(split.modes, "splitting off the integrators")
@@ -137,6 +138,10 @@ class Surrogate:
             )
         stable = _parts_of(self._sampling)[0].stable
         return add(stable, self._slow) if self._slow.n else stable
+
+    def shapes(self, count: int) -> Array:
+        """A basis of what the samples have shown of the positions, which are the first states."""
+        return self._space.shapes(count)
 
     def has_unstable_root(self) -> bool:
         """Whether an unstable root of `system` is one of the model too."""

@@ -25,6 +25,7 @@ from .delay.delay_truncation import DelayTruncation, proper_simplified
 from .framework.adapters import inside_dead_time, without_derivatives
 from .framework.reducer import Reducer
 from .sampled.by_samples import interpolation
+from .structures.mode_selection import of_undamped
 
 Fallback = Callable[[Realization, str], Reducer]
 
@@ -50,6 +51,8 @@ def for_core(
 ) -> Reducer:
     """The same inside the dead time. `otherwise` stands in where no method has a bound."""
     insisted = solver != "auto" or limit is not None
+    if otherwise is interpolation and not insisted and (modal := of_undamped(system, method)):
+        return modal
     if insisted and (system.mixed or (system.k and system.power > 1)):
         raise ReductionError(
             "alpha and solver ask for a certified method, and there is none for several fractional "

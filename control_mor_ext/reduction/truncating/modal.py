@@ -25,6 +25,7 @@ from ..core.framework.adapters import beside, of_plain_core
 from ..core.framework.allowance import Allowance
 from ..core.framework.reducer import Reduced, Reducer
 from ..core.framework.request import AllReported, Reported, Result, run
+from ..core.structures.mode_selection import of_undamped
 
 # A pole of a projection is one of the model if taking in its mode moved it by less than this
 # fraction.
@@ -109,6 +110,8 @@ def modal_reduce(
 
     def prepare(core: Realization) -> Reducer:
         bands = checks.intervals("band", band, checks.band)
+        if undamped := of_undamped(core, method, bands):
+            return undamped
         if core.affordable or (not core.sparse and core.n <= limits.DENSE):
             return _Dense(core, method, bands)
         inner = _Large(core, method, bands)

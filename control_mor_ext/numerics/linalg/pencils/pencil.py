@@ -1,8 +1,11 @@
 """Separate a descriptor system into its proper and its polynomial part.
 
-Orthogonal steps bring sE - A to block triangular form, with a nilpotent block N for its infinite
+Where rows or columns of E are zero, the unknowns are eliminated exactly, in any units. Otherwise
+orthogonal steps bring sE - A to block triangular form, with a nilpotent block N for its infinite
 eigenvalues. That block gives (sN - I)^-1 = -(I + sN + s^2 N^2 + ...).
 """
+
+from typing import TypeAlias
 
 import numpy as np
 
@@ -18,9 +21,10 @@ SINGULAR_PENCIL = (
 _ROUNDING = 1e-10
 
 
-def proper_and_polynomial(
-    E: Array, A: Array, B: Array, C: Array
-) -> tuple[Array, Array, Array, list[Array]]:
+Parts: TypeAlias = tuple[Array, Array, Array, list[Array]]
+
+
+def proper_and_polynomial(E: Array, A: Array, B: Array, C: Array) -> Parts:
     """(Af, Bf, Cf, [P0, P1, ...]) with C (sE - A)^-1 B = Cf (sI - Af)^-1 Bf + sum s^i Pi.
 
     The list always holds P0, and ends with the last coefficient that is not zero.
@@ -28,9 +32,13 @@ def proper_and_polynomial(
     if is_invertible(E):
         solved = solve_equilibrated(E, np.hstack([A, B]))
         return solved[:, : len(A)], solved[:, len(A) :], C, [np.zeros((len(C), B.shape[1]))]
+    if (parts := _without_rates(E, A, B, C)) is not None:
+        return parts
     rows, columns = equilibrate_pencil(A, E)
     E, A = scaled(E, rows, columns), scaled(A, rows, columns)
     B, C = rows[:, None] * B, C * columns
+    if (parts := _condensed(E, A, B, C)) is not None:
+        return parts
     k, index = _deflate(E, A, B, C)
     fast, slow = slice(k), slice(k, None)
     N, E12, A12, B1 = (
@@ -45,6 +53,56 @@ def proper_and_polynomial(
     drive_sizes = np.linalg.norm(B1, axis=0) + norm2(N @ Y + E12) * np.linalg.norm(Bf, axis=0)
     sizes = np.outer(np.linalg.norm(C, axis=1), drive_sizes)
     return Af, Bf, C[:, slow] + C[:, fast] @ Y, _polynomial(N, drive, C[:, fast], index, sizes)
+
+
+def _without_rates(E: Array, A: Array, B: Array, C: Array) -> Parts | None:
+    """Eliminate the unknowns that are the derivative of others, and appear nowhere else.
+
+    Such is the velocity of a coordinate without mass or damping. Outputs get that derivative.
+    """
+    leaves = np.flatnonzero(~E.any(axis=0) & (np.count_nonzero(A, axis=0) == 1))
+    rows = np.abs(A[:, leaves]).argmax(axis=0)
+    leaves, rows = leaves[E[rows].any(axis=1)], rows[E[rows].any(axis=1)]
+    if not 0 < len(leaves) == len(np.unique(rows)) < len(A):
+        return None
+    kept, others = (np.delete(np.arange(len(A)), own) for own in (rows, leaves))
+    weights, p = C[:, leaves] / A[rows, leaves], len(C)
+    outputs = np.vstack([C - weights @ A[rows], weights @ E[rows]])[:, others]
+    rest = np.ix_(kept, others)
+    Af, Bf, Cf, terms = proper_and_polynomial(E[rest], A[rest], B[kept], outputs)
+    passed = _sum_of(np.hstack([Cf[p:], -weights]), np.vstack([Bf, B[rows]]), 100 * EPS)
+    raised = [passed, *(term[p:] for term in terms)]
+    terms = [
+        np.where(np.abs(one + two) > _ROUNDING * np.abs(one), one + two, 0.0)
+        for one, two in zip([*(term[:p] for term in terms), 0 * passed], raised, strict=True)
+    ]
+    return Af, Bf, Cf[:p] + Cf[p:] @ Af, _trimmed(terms)
+
+
+def _condensed(E: Array, A: Array, B: Array, C: Array) -> Parts | None:
+    """Solve the algebraic equations of a well scaled pencil, if they give the algebraic states."""
+    rows, columns = ~E.any(axis=1), ~E.any(axis=0)
+    if not 0 < rows.sum() == columns.sum() < len(A):
+        return None
+    pivot = A[rows][:, columns]
+    if np.linalg.svd(pivot, compute_uv=False)[-1] <= _ROUNDING * np.abs(A).max():
+        return None
+    follow = -np.linalg.solve(pivot, np.hstack([A[rows][:, ~columns], B[rows]]))
+    matrix = np.block([[A[~rows], B[~rows]], [C, np.zeros((len(C), B.shape[1]))]])
+    columns, n = np.pad(columns, (0, B.shape[1])), int((~rows).sum())
+    terms = np.hstack([matrix[:, ~columns], matrix[:, columns]])
+    S = _sum_of(terms, np.vstack([np.eye(follow.shape[1]), follow]), 100 * EPS)
+    rest = E[~rows][:, ~columns[: len(A)]]
+    if not is_invertible(rest):
+        return None
+    Af, Bf, Cf, _ = proper_and_polynomial(rest, S[:n, :n], S[:n, n:], S[n:, :n])
+    return Af, Bf, Cf, [S[n:, n:]]
+
+
+def _sum_of(left: Array, right: Array, rounding: float) -> Array:
+    """A product, with zeros where its terms cancel."""
+    product = left @ right
+    return np.where(np.abs(product) > rounding * (np.abs(left) @ np.abs(right)), product, 0.0)
 
 
 def _deflate(E: Array, A: Array, B: Array, C: Array) -> tuple[int, int]:
@@ -76,6 +134,10 @@ def _polynomial(N: Array, B: Array, C: Array, index: int, sizes: Array) -> list[
     for _ in range(1, index):
         B, sizes = N @ B, sizes * norm2(N)
         terms.append(np.where(np.abs(C @ B) > _ROUNDING * sizes, -C @ B, 0.0))
+    return _trimmed(terms)
+
+
+def _trimmed(terms: list[Array]) -> list[Array]:
     while len(terms) > 1 and not terms[-1].any():
         terms.pop()
     return terms

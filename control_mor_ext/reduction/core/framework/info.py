@@ -59,13 +59,17 @@ class ReductionInfo(Picklable):
         peak of inv(G) (G - Gr).
     error : float
         The measured peak of G - Gr at the model's own delays: weighted, relative, in the band or in
-        closed loop, if that was asked for. Most methods measure it when it is first read.
+        closed loop, if that was asked for. Most methods measure it when it is first read. For a
+        structure without damping, it is the largest of `frequency_errors` in the band.
+    frequency_errors : ndarray or None
+        For a structure without damping: the relative error of each natural frequency.
     lower_bound : float or None
         A peak error that no model of this order can beat, where one is proven. It holds among the
         models that keep the same dead time, and the same modes that are not stable.
     left, right : ndarray or None
         For a projection of a state-space model: the reduced state is ``left @ x``, and the full
-        state is about ``right @ x_reduced``.
+        state is about ``right @ x_reduced``. From `structure_reduce`, x holds the coordinates q,
+        so the columns of `right` are the shapes.
     parameters : dict or None
         From `process_reduce`: 'gain', 'dead_time', 'time_constants', 'damping' and 'integrating'.
     estimate : float or None
@@ -111,6 +115,7 @@ class ReductionInfo(Picklable):
     left: Array | None = field(default=None, repr=False)
     right: Array | None = field(default=None, repr=False)
     _why_no_bound: str | None = field(default=None, repr=False)
+    frequency_errors: Array | None = field(default=None, repr=False)
 
     def _facts(self) -> dict[str, Any]:
         facts = {"method": self.method, "order": self.order, "bound": "none"}
@@ -121,7 +126,10 @@ class ReductionInfo(Picklable):
         if self.estimate is not None and self.estimate != vars(self).get("error"):
             facts["estimate"] = f"{self.estimate:.4g} (of the peak error; no guarantee)"
         if isinstance(error := vars(self).get("error"), float):  # printing measures nothing
-            facts["error"] = f"{error:.4g} (the measured peak{self._weighting or ''})"
+            kind = "the measured peak"
+            if self.frequency_errors is not None:
+                kind = "relative, of the natural frequencies"
+            facts["error"] = f"{error:.4g} ({kind}{self._weighting or ''})"
             if isinstance(least := vars(self).get("lower_bound"), float):
                 facts["lower bound"] = f"{least:.4g} (for any model of this order)"
         facts["stable"] = "yes" if self.stable else "no"

@@ -8,6 +8,7 @@ from ....errors import warn
 from ....models.symbolic.formula import Formula
 from ....numerics.linalg.matrices import Array
 from ....realization.base.form import Band, Realization
+from ....realization.structures.structure import Structure
 from .allowance import Allowance
 from .info import ReductionInfo
 
@@ -23,6 +24,7 @@ class Reduced:
     formula: Formula | None = None
     allowance: Allowance | None = None
     seen_error: float = 0.0
+    structure: Structure | None = None
 
 
 def widened(result: Reduced, factor: float = 1.0, extra: float = 0.0) -> Reduced:

@@ -15,6 +15,7 @@ from ....errors import warn
 from ....models.descriptor import ImproperStateSpace
 from ....models.input import checks
 from ....models.input.convert import realize
+from ....models.second_order import SecondOrderStateSpace
 from ....models.structured import signal_labels, with_formula, wrap
 from ....numerics.linalg.matrices import distinct
 from ....realization.base.derivatives import polynomial, with_derivatives
@@ -145,6 +146,8 @@ def _like(full: Realization, small: Realization) -> Realization:
 
 
 def _model(result: Reduced, sys: Any) -> Any:
+    if result.structure is not None:
+        return SecondOrderStateSpace(result.structure, **signal_labels(sys))
     if result.derivative is not None:
         return ImproperStateSpace(result.system, result.derivative, **signal_labels(sys))
     if result.formula is not None:

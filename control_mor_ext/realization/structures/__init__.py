@@ -1,0 +1,1 @@
+"""Mechanical structures by their mass, damping and stiffness: their modes and their stability."""

@@ -1,0 +1,1 @@
+"""Reductions that project M, D and K on one basis of shapes."""

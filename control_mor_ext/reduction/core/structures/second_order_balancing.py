@@ -1,0 +1,159 @@
+"""Balancing of a structure by the velocity blocks of its Gramians (Meyer and Srinivasan 1996).
+
+With Z = M s^2 + D s + K, the shapes X = Z^-1 B and Y = Z^-T C' are summed over a frequency grid:
+
+    P = sum(w X X*) = S S',    Q = sum(w Y Y*) = R R',    R'M S = U diag(hsv) V'.
+
+One basis must serve on both sides, so it is the best of S V, R U and a mix of the two. That loses
+accuracy where the inputs and the outputs favour different shapes. A minimax search wins it back.
+"""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from .... import limits
+from ....numerics.linalg.matrices import (
+    Array,
+    block_diagonal,
+    compact_factor,
+    dense,
+    gains,
+    independent_columns,
+    new_directions,
+    unit_columns,
+)
+from ....numerics.linalg.projection.balancing import tail_bounds
+from ....numerics.optimisation.minimax import Search
+from ....realization.poles.stability import surely_stable
+from ....realization.structures.modal_coordinates import Shaped, in_modal_coordinates
+from ....realization.structures.structure import Structure
+from .reference import OfModes, Reference, Sampled, StructuralError, motions
+from .shape_fit import ShapeFit, tilted
+from .shape_reducer import Options, ShapeReducer
+
+# A singular value below this fraction of the largest is no coordinate.
+_ROUNDING = 1e-14
+# A resonance that is left out has twice its singular value as its peak. A basis whose error is
+# below this multiple of that value is left as it is.
+_GOOD_ENOUGH = 2.2
+# The search has about so many unknowns. It takes at most so many steps at each power of the norm.
+_UNKNOWNS, _STEPS, _POWERS = 400, 8, (4, 16, 64)
+
+
+@dataclass(frozen=True, order=True)
+class _Candidate:
+    """A basis, and frequencies that resolve its error. The smaller of two is the better."""
+
+    may_be_unstable: bool
+    error: float
+    basis: Array = field(compare=False)
+    omega: Array = field(compare=False)
+
+
+class SecondOrderBalancing(ShapeReducer):
+    """The best of several bases, from the Gramians of a reference."""
+
+    name = "second-order balanced truncation"
+    why_highest = "is above the minimal order, as far as rounding can tell"
+
+    def __init__(self, structure: Structure, options: Options) -> None:
+        super().__init__(structure, options)
+        self._known: Reference
+        if (ratios := options.ratios) is None:
+            self._known = Sampled(structure, self.band, options.progress)
+        else:  # which mode gets which ratio is not known yet
+            self._known = OfModes(structure, self.band, self.modes, lambda w: 0 * w + ratios.mean())
+        self._reference = self._known if ratios is None or len(ratios) == 1 else None
+        self._balance()
+
+    def _balance(self) -> None:
+        small, kept = self._known.shaped.small, self._known.shaped.kept
+        omega = self._known.quadrature_points()
+        edges = np.concatenate([omega[:1], (omega[1:] + omega[:-1]) / 2, omega[-1:]])
+        roots = np.sqrt(np.diff(edges) * omega / np.pi)[:, None, None]
+        S, R = (
+            compact_factor(np.hstack([*(roots * X.real), *(roots * X.imag)])[kept:])
+            for X in (motions(small, small.B, omega), _dual_motions(small, omega))
+        )
+        left, self._values, right = np.linalg.svd(R.T @ dense(small.M)[kept:, kept:] @ S, False)
+        self._sides = S @ right.T, R @ left
+        self.hsv = np.repeat(np.append([np.inf] * kept, self._values), 2)
+        self.lowest = max(2 * kept, 2)
+        self.limit_to(kept + int((self._values > _ROUNDING * self._values.max(initial=0)).sum()))
+
+    def expect(self, order: int) -> None:
+        """Make the reference comfortably larger than the result."""
+        if self._known.refine(np.inf, order // 2):
+            self._balance()
+
+    def first_guess(self, tol: float) -> int:
+        """The order at which the discarded values come to about `tol`."""
+        if self._known.refine(tol, 0):
+            self._balance()
+        assert self.hsv is not None
+        return int(np.count_nonzero(tail_bounds(self.hsv) > 10 * tol))
+
+    def shaped(self, count: int) -> Shaped:
+        """The best basis, measured against a reference that is much more accurate."""
+        best = self._best_start(count)
+        if self._known.refine(best.error / 2, count):
+            self._balance()
+            best = self._best_start(count := min(count, self.highest // 2))
+        known, flexible = self._known, count - self._known.shaped.kept
+        dropped = self._values[flexible:].max(initial=0)
+        if 0 < flexible <= limits.TINY and 0 < _GOOD_ENOUGH * dropped < best.error:
+            best = self._improved(best)
+        given = known.undamped if isinstance(known, OfModes) else known.shaped
+        return _projected(given, best.basis).within(given.shapes)
+
+    def _measured(self, basis: Array) -> _Candidate:
+        small = self._known.shaped.small.project(basis)
+        omega, errors = self._known.errors(small)
+        doubtful = not (self._is_dissipative or surely_stable(small.first_order()))
+        return _Candidate(doubtful, float(gains(errors).max()), basis, omega)
+
+    def _best_start(self, count: int) -> _Candidate:
+        kept = self._known.shaped.kept
+        V, W = (side[:, : count - kept] for side in self._sides)
+        both = np.hstack([unit_columns(side) * self._values[: count - kept] for side in (V, W)])
+        bases = V, W, np.linalg.svd(both, full_matrices=False)[0][:, : count - kept]
+        whole = (block_diagonal([np.eye(kept), independent_columns(one, 0.0)]) for one in bases)
+        return min(map(self._measured, whole))
+
+    def _improved(self, best: _Candidate) -> _Candidate:
+        """Tilt a basis towards the next shapes of both sides, so that its peak error falls."""
+        known, count, kept = self._known, best.basis.shape[1], self._known.shaped.kept
+        end = count - kept + _UNKNOWNS // count
+        spare = np.hstack(
+            [unit_columns(side[:, :end]) * self._values[:end] for side in self._sides]
+        )
+        spare = np.pad(spare / self._values[0], ((kept, 0), (0, 0)))
+        spare = new_directions(best.basis, spare, _ROUNDING)[:, : _UNKNOWNS // count]
+        basis = np.hstack([_projected(known.shaped, best.basis).shapes, spare])
+        wide, last = known.shaped.small.project(basis), best
+        search = Search(np.zeros((spare.shape[1], count)))
+        for power in _POWERS:
+            fit = ShapeFit(wide, count, kept, last.omega, known.response(last.omega))
+            with np.errstate(all="ignore"):
+                search.descend(fit, power, _STEPS, 1e-2, self.options.tick)
+            best = min(best, last := self._measured(basis @ tilted(search.P)))
+        return best
+
+    def peak_error(self, measure: StructuralError) -> tuple[float, dict[str, Any]]:
+        """The error, which costs little beside the reduction."""
+        error = measure(known := self._reference or measure.reference(self.modes))
+        return error + known.error, {"error": error, "estimate": error}
+
+
+def _dual_motions(small: Structure, omega: Array) -> Array:
+    """Z^-T (C + s Cv + s^2 Ca)'."""
+    sensors = (small.C, small.Cv, small.Ca)
+    s, dual = 1j * omega[:, None, None], small.dual()
+    terms = [s**k * motions(dual, C.T, omega) for k, C in enumerate(sensors) if C.any() or k == 0]
+    return np.sum(terms, axis=0)
+
+
+def _projected(known: Shaped, basis: Array) -> Shaped:
+    return in_modal_coordinates(known.small.project(basis)).within(basis)
