@@ -36,6 +36,7 @@ from .reduction.core.framework.info import ReductionInfo
 from .reduction.exact.balreal import balreal
 from .reduction.exact.minreal import minreal
 from .reduction.exact.separation import freqsep, stabsep
+from .reduction.fitting.data_fit import fit
 from .reduction.fitting.h2 import h2_reduce
 from .reduction.fitting.hinf import hinf_reduce
 from .reduction.fitting.interp import interp_reduce
@@ -87,6 +88,7 @@ __all__ = [
     "exp",
     "extend_control",
     "feedback",
+    "fit",
     "forced_response",
     "fractional_ss",
     "fractional_tf",

@@ -34,6 +34,7 @@ from .reduction.truncating.lowfreq import lowfreq_balred
 from .reduction.truncating.modal import modal_reduce
 from .reduction.truncating.passive import passive_balred
 from .reduction.truncating.relative import relative_balred
+from .reduction.truncating.second_order_reduction import structure_reduce
 from .reduction.truncating.unstable import unstable_balred
 from .reduction.truncating.weighted import weighted_balred
 
@@ -56,10 +57,25 @@ _METHODS: dict[str, Callable[..., Any]] = {
     "hankel": hankel_reduce,
     "passive": passive_balred,
     "modal": modal_reduce,
+    "structure": structure_reduce,
+    "structure-modal": partial(structure_reduce, method="modal"),
+    "craig-bampton": partial(structure_reduce, method="craig_bampton"),
 }
+_FOR_STRUCTURES = "structure", "structure-modal", "craig-bampton"
 # The flags that only some methods take.
 _TAKEN_BY = {
-    "band": ("interp", "lowfreq", "hinf", "rational", "weighted", "modal"),
+    "band": (
+        "interp",
+        "lowfreq",
+        "hinf",
+        "rational",
+        "weighted",
+        "modal",
+        "passive",
+        *_FOR_STRUCTURES,
+    ),
+    "keep": ("craig-bampton",),
+    "damping": _FOR_STRUCTURES,
     "horizon": ("weighted",),
     "beta": ("relative",),
 }
@@ -93,6 +109,10 @@ def _parser() -> argparse.ArgumentParser:
     reduce.add_argument("--horizon", type=float, metavar="T", help=horizon)
     beta = "the gain below which errors are absolute, for --method relative"
     reduce.add_argument("--beta", type=float, metavar="B", help=beta)
+    keep = "the coordinates that stay physical, counted from 0, for --method craig-bampton"
+    reduce.add_argument("--keep", type=int, nargs="+", metavar="I", help=keep)
+    damping = "a damping ratio to add to the modes of a structure, or one for each"
+    reduce.add_argument("--damping", type=float, nargs="+", metavar="Z", help=damping)
     reduce.add_argument("-o", "--output", type=Path, metavar="OUT.mat", help="save the result")
     reduce.add_argument("--plot", type=Path, metavar="OUT.png", help="save a plot of the error")
     return parser
@@ -193,8 +213,8 @@ def _check_outputs(options: argparse.Namespace) -> None:
 
 
 def _lacks_a_size(options: argparse.Namespace) -> bool:
-    by_band = options.method == "modal" and options.band
-    return options.order is None and options.tol is None and not by_band
+    by_band = options.method in ("modal", "structure-modal") and options.band
+    return options.order is None and options.tol is None and not (by_band or options.keep)
 
 
 def _tell(kind: str, message: object, *_: Any) -> None:

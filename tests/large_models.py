@@ -87,3 +87,26 @@ def beam(elements, free=False):
     )
     tip = np.eye(1, K.shape[0], K.shape[0] - 2)[0]
     return mor.second_order_ss(M, 0.05 * M + 1e-4 * K, K, tip, tip)
+
+
+def cantilever_matrices(elements, free=False):
+    """M, K and the tip of the same beam with lumped masses, so that no rotation has inertia."""
+    K = beam(elements, free).stiffness
+    M = sp.diags_array(np.tile([1 / elements, 0], K.shape[0] // 2)).tocsc()
+    return M, K, np.eye(1, K.shape[0], K.shape[0] - 2)[0]
+
+
+def rlc_mesh(k, ports=9, loss=0.02, leak=1e-3):
+    """A power grid: a capacitor at each of k * k nodes, and a lossy coil between neighbours.
+
+    The ports drive currents into some nodes and read their voltages. The units are nH and pF.
+    """
+    rng = np.random.default_rng(0)
+    step, one = sp.eye_array(k - 1, k) - sp.eye_array(k - 1, k, k=1), sp.eye_array(k)
+    N = sp.vstack([sp.kron(step, one), sp.kron(one, step)])
+    coils, nodes = N.shape
+    C, L = 1e-12 * rng.uniform(0.5, 1.5, nodes), 1e-9 * rng.uniform(0.5, 1.5, coils)
+    G, R = sp.diags_array(leak * 3e10 * C), sp.diags_array(loss * 3e10 * L)
+    A, B = sp.block_array([[-G, -N.T], [N, -R]]), np.zeros((nodes + coils, ports))
+    B[rng.choice(nodes, ports, replace=False), range(ports)] = 1
+    return mor.descriptor_ss(A, B, B.T, 0, sp.diags_array(np.append(C, L)))

@@ -13,8 +13,8 @@ import scipy.sparse as sp
 from .formats.size_guards import check_bytes, check_shape
 from .recognition.variables import KEYS
 
-_MEMBER = re.compile(rf"(?:(.*)[._-])?({'|'.join(KEYS)})(\.mtx)?(\.gz)?", re.IGNORECASE)
-_ROLES = {key.lower(): key for key in KEYS}
+_ROLES = {key.lower(): key for key in (*KEYS, "M", "K", "Cp", "Cv", "Ca", "F", "G")}
+_MEMBER = re.compile(rf"(?:(.*)[._-])?({'|'.join(_ROLES)})(\.mtx)?(\.gz)?", re.IGNORECASE)
 _HEAD_BYTES = 2**16
 _BANNER = b"%%matrixmarket"
 _COMMENT = re.compile(rb"^[ \t]*%.*$", re.MULTILINE)
@@ -37,17 +37,28 @@ def find_sets(path: Path) -> dict[str, dict[str, Path]]:
             members = sets.setdefault(match[1] or "", {})
             if members.setdefault(match[2].lower(), file) != file:
                 raise ValueError(f"both {members[match[2].lower()].name} and {file.name} are there")
-    sets = {stem: files for stem, files in sets.items() if "a" in files}
+    sets = {stem: own for stem, files in sets.items() if (own := _of_one_model(files))}
     if path.is_dir():
-        return {stem or files["a"].name: files for stem, files in sets.items()}
+        return {stem or _first(files).name: files for stem, files in sets.items()}
     if not path.exists():
         return {stem: files for stem, files in sets.items() if stem == path.name}
     return {stem or path.name: files for stem, files in sets.items() if path in files.values()}
 
 
+def _of_one_model(files: dict[str, Path]) -> dict[str, Path]:
+    """Those of a state-space model, or else of a structure."""
+    if "a" in files:
+        return {key: file for key, file in files.items() if _ROLES[key] in KEYS}
+    return files if {"m", "k"} <= files.keys() else {}
+
+
+def _first(files: dict[str, Path]) -> Path:
+    return files.get("a") or files["m"]
+
+
 def read_set(files: dict[str, Path]) -> dict[str, Any]:
     """The matrices of a set, by their roles. An empty one that is optional is left out."""
-    if "b" not in files:
+    if "a" in files and "b" not in files:
         raise ValueError(f"there is no file for B beside {files['a'].name}")
     matrices = {}
     for key, file in files.items():
@@ -122,14 +133,15 @@ def _check_entries(rows: list[list[bytes]], sizes: tuple[int, ...], words: list[
 def size_of_set(files: dict[str, Path]) -> tuple[int | None, int | None, int | None]:
     """The states, inputs and outputs, from the first lines of the files."""
     sizes = {}
-    for key in {"a", "b", "c"} & files.keys():
+    for key in {"a", "m", "b", "c", "f"} & files.keys():
         with files[key].open("rb") as file:
             words = _COMMENT.sub(b"", _plain_text(file.read(_HEAD_BYTES))).split()[:2]
         sizes[key] = [int(word) for word in words if word.isdigit()]
     if (
         "b" not in sizes
         or any(len(size) != 2 for size in sizes.values())
-        or not (n := sizes["a"][0])
+        or not (n := sizes.get("a", sizes.get("m", [0]))[0])
     ):
         return None, None, None
-    return n, prod(sizes["b"]) // n, prod(sizes.get("c", sizes["b"])) // n
+    sensors = sizes.get("f", sizes.get("c", sizes["b"]))
+    return n * (1 + ("m" in sizes)), prod(sizes["b"]) // n, prod(sensors) // n

@@ -8,6 +8,7 @@ from ..models.delay import DelayStateSpace, delay_ss
 from ..models.descriptor import DescriptorStateSpace, ImproperStateSpace
 from ..models.input import checks
 from ..models.input.convert import realize
+from ..models.second_order import SecondOrderStateSpace, checked_structure
 from ..models.structured import with_formula, wrap
 from ..models.symbolic.formula import Formula
 from ..numerics.linalg.matrices import Array, stored
@@ -16,9 +17,10 @@ from ..realization.frequency.evaluation import evaluate
 from ..realization.rational.ratio_of_sums import Term
 from .recognition.labels import names_of
 from .recognition.transfer import cells
-from .recognition.variables import check_override, delay_matrices, sample_time
+from .recognition.variables import check_override, delay_matrices, require_continuous, sample_time
 
-MARKER, NEWEST_VERSION = "control_mor_format", 2
+MARKER, NEWEST_VERSION = "control_mor_format", 3
+_STRUCTURE = "M", "D", "K", "B", "C", "Cv", "Ca"
 _MOST_TERMS = 1000
 # A formula and the matrices beside it are one model if their responses agree to this fraction.
 _UNCHANGED = 1e-9
@@ -26,6 +28,9 @@ _UNCHANGED = 1e-9
 
 def to_variables(sys: Any) -> dict[str, Any]:
     """The numbers that define a model, as plain arrays."""
+    if isinstance(sys, SecondOrderStateSpace):
+        given = sys._second_order
+        return {key: getattr(given, key) for key in _STRUCTURE} | {MARKER: 3.0, "Ts": 0.0}
     system, improper = realize(sys), isinstance(sys, ImproperStateSpace)
     if improper:
         variables = {"A": sys.A0, "B": sys.B, "C": sys.C, "D": sys.D0, "D1": sys.D1}
@@ -106,6 +111,8 @@ def from_variables(saved: dict[str, Any], dt: Any) -> Any:
             f"{NEWEST_VERSION}; update control_mor_ext"
         )
     try:
+        if version == 3:
+            return _structure(saved, dt)
         check_override(sample_time("Ts", saved["Ts"]), dt, "tau" in saved)
         if dt is None and "Ts_unspecified" not in saved:
             dt = sample_time("Ts", saved["Ts"])
@@ -114,6 +121,13 @@ def from_variables(saved: dict[str, Any], dt: Any) -> Any:
         return _with_formula(model, saved["formula"], names) if "formula" in saved else model
     except KeyError as error:
         raise ValueError(f"it is incomplete: the variable {error} is missing") from error
+
+
+def _structure(saved: dict[str, Any], dt: Any) -> SecondOrderStateSpace:
+    require_continuous(dt)
+    structure = checked_structure(*(saved[key] for key in _STRUCTURE))
+    system = structure.first_order()
+    return SecondOrderStateSpace(structure, **names_of(saved, system.n, system.D.shape))
 
 
 def _of_class(system: Realization, saved: dict[str, Any], names: dict[str, Any]) -> Any:

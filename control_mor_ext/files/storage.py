@@ -32,8 +32,9 @@ def load(
     ----------
     path : str or path
         A MAT file of version 4 to 7.3, or Octave's text file. It may hold matrices (A, B, C, D, E,
-        Ad, tau, alpha, Ts), second-order ones (M, D, K, B, C), num and den, or objects such as `ss`
-        and `tf`. Or one file of a Matrix Market set (``model.A``), its stem, or its folder.
+        Ad, tau, alpha, Ts), those of a structure (M, D, K, B, C, or as for `mechss`), num and den,
+        or objects such as `ss` and `tf`. Or one file of a Matrix Market set (``model.A``), its
+        stem, or its folder.
     name : str, optional
         Which model to take, if there are several; see `list_models`.
     dt : float or True, optional
@@ -136,7 +137,10 @@ def _contents(path: Path) -> tuple[list[Found], list[str]]:
 
 def _of_set(name: str, files: dict[str, Path]) -> Found:
     def build(dt: Any) -> Any:
-        return model_from_variables(matrix_market.read_set(files), dt)
+        matrices = matrix_market.read_set(files)
+        if "A" in matrices:
+            return model_from_variables(matrices, dt)
+        return choose(find_models(matrices), None, list(matrices)).build(dt)
 
     return Found(ModelEntry(name, "Matrix Market set", *matrix_market.size_of_set(files)), build)
 

@@ -20,7 +20,7 @@ from ..realization.base.form import Realization
 from ..realization.frequency.evaluation import response
 from ..realization.frequency.sweeps import natural_band, sweep
 from ..reduction.core.framework.info import ReductionInfo
-from ..reduction.core.hinf.peak_of_samples import checked_samples
+from ..reduction.core.measured.samples import checked_samples
 from .figure import as_list, axes_for, finish, legend_names
 
 

@@ -13,13 +13,14 @@ FILES = list(PACKAGE.rglob("*.py"))
 ORDER = {
     "": "errors,limits,pickling,progress numerics realization models analysis reduction,examples "
     "files,plots,demo extension *",
-    "numerics": "linalg functions inequalities,optimisation,simulation",
+    "numerics": "linalg functions inequalities,optimisation,simulation,identification",
     "numerics/linalg": "* spectral scaling pencils,equations projection",
-    "realization": "base structures standard frequency rational poles hidden large transform",
+    "realization": "base structures passive standard frequency rational poles hidden large "
+    "transform",
     "models": "input symbolic support *",
     "analysis": "guard frequency time error *",
     "reduction": "core truncating,fitting,exact",
-    "reduction/core": "framework balanced sampled structures delay moments choice hinf",
+    "reduction/core": "framework balanced measured sampled structures delay moments choice hinf",
     "files": "formats recognition *",
 }
 

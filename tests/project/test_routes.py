@@ -96,7 +96,15 @@ BESIDE = {
     "CONDENSED": {"DENSE": 35},
     "AFFORDABLE_SPARSE": {"QUICKLY_SPLIT": 0},
 }
-HARD_LIMITS = {"DENSE", "EIGENPROBLEM", "LMI", "EXACT_DEGREE", "SURROGATE", "STATE_SAMPLES"}
+HARD_LIMITS = {
+    "DENSE",
+    "EIGENPROBLEM",
+    "LMI",
+    "EXACT_DEGREE",
+    "SURROGATE",
+    "STATE_SAMPLES",
+    "ALL_MODES",
+}
 
 
 @pytest.mark.parametrize("switch", ROUTES)

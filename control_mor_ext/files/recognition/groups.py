@@ -87,7 +87,7 @@ class Group:
                 return max(map(np.size, den.flat)) - 1, den.shape[1], den.shape[0]
             return den.size - 1, 1, 1 if 1 in num.shape else len(num)
         n = values["M" if "M" in values else "A"].shape[0]
-        sensor = values.get("C", values.get("Cv", values["B"]))
+        sensor = values.get("C", values.get("Cv", values.get("Ca", values["B"])))
         inputs, outputs = (prod(M.shape) // max(n, 1) for M in (values["B"], sensor))
         return n * (1 + ("M" in values)), inputs, outputs
 
@@ -176,17 +176,45 @@ def _take_optional(group: Group) -> None:
 
 def _is_second_order(group: Group) -> bool:
     M, K, B = (group.take(role) for role in ("M", "K", "B"))
-    if M is None or not (M == K == (M[0], M[0]) and _has_side(B, 0, M[0])):
+    if M is None or not (M == K == (M[0], M[0])):
         return False
-    named = filter(None, map(group.spelling, "DE"))
-    damping = [name for name in named if shape_of(group.scope[name]) == M]
-    sensors = [shape for shape in (group.take("C") or group.take("Cp"), group.take("Cv")) if shape]
-    if not (damping and sensors and all(_has_side(shape, 1, M[0]) for shape in sensors)):
+    _take_damping_and_sensors(group, M[0])
+    sensors = [shape for role in ("C", "Cv", "Ca") if (shape := group.shape(role))]
+    if not all(map(is_numeric, group.values.values())):
         return False
-    if "Cp" in group.names:
-        group.names["C"] = group.names.pop("Cp")
-    group.names["D"] = damping[0]
-    return all(map(is_numeric, group.values.values()))
+    if B is None and group.bare and M[0] > 1:
+        group.problem = (
+            f"{', '.join(group.names.values())} are a structure, but its inputs and outputs are "
+            "missing; add the forces B and the sensors, or read the matrices with scipy.io and "
+            "pass them to mor.second_order_ss"
+        )
+        return True
+    fit = _has_side(B, 0, M[0]) and all(_has_side(shape, 1, M[0]) for shape in sensors)
+    return bool(sensors) and fit and ("D" in group.names or M[0] > 1)
+
+
+def _take_damping_and_sensors(group: Group, n: int) -> None:
+    """MATLAB's mechss calls the damping C, and the sensors F and G. Others say D or E, and C."""
+    square = [
+        key
+        for key in "DEC"
+        if (name := group.spelling(key)) and shape_of(group.scope[name]) == (n, n)
+    ]
+    is_mechss = any(map(group.spelling, "FG")) and not group.spelling("Cp")
+    if "C" in square and (is_mechss or "B" not in group.names):
+        roles = {"D": "C", "C": "F", "Cv": "G"}
+        if (name := group.spelling("D")) and is_numeric(D := group.scope[name]) and abs(D).sum():
+            group.problem = (
+                f"{name} is a feedthrough, which a structure has not; add it after loading"
+            )
+    else:
+        roles = {"C": "C" if group.spelling("C") else "Cp", "Cv": "Cv", "Ca": "Ca"}
+        roles |= {"D": square[0]} if square and square[0] != "C" else {}
+        if "D" not in roles and (name := group.spelling("D")):
+            group.notes.append(
+                f"the variable {name} is not used: it is no damping of {n} coordinates"
+            )
+    group.names |= {role: name for role, key in roles.items() if (name := group.spelling(key))}
 
 
 def _is_ratio(group: Group) -> bool:

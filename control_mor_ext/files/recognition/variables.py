@@ -10,7 +10,7 @@ from ...errors import warn
 from ...models.delay import delay_ss, with_delay
 from ...models.input import checks
 from ...models.input.convert import realize
-from ...models.second_order import second_order_ss
+from ...models.second_order import SecondOrderStateSpace, second_order_ss
 from ...models.structured import wrap
 from ...numerics.linalg.matrices import dense
 from ...numerics.linalg.scaling.equilibration import is_invertible
@@ -51,9 +51,16 @@ def model_from_variables(given: dict[str, Any], dt: Any) -> Any:
     """The model that the variables describe by their roles. `dt` overrides their sample time."""
     stated = _stated_timebase(given)
     timebase = (stated or 0) if dt is None else dt
-    system = _realization(given, timebase)
     _check_delay_variables(given)
     delays = given.get("InputDelay", 0), given.get("OutputDelay", 0)
+    if "M" in given:
+        require_continuous(timebase)
+        model = _structure(given)
+        names = names_of(given, model.nstates, model.shape)
+        if any(np.any(dense(delay)) for delay in delays):
+            return with_delay(model, *delays, **names)
+        return SecondOrderStateSpace(model._second_order, **names)
+    system = _realization(given, timebase)
     check_override(stated, dt, "tau" in given or any(np.any(dense(delay)) for delay in delays))
     if "alpha" in given and np.any((alpha := checks.orders(given["alpha"], system.n)) != 1):
         if timebase:
@@ -65,12 +72,9 @@ def model_from_variables(given: dict[str, Any], dt: Any) -> Any:
         system = realize(
             delay_ss(*matrices, given["tau"], timebase, E=system.E, rate=rate, alpha=system.alpha)
         )
-    elif dt is None and stated is None and not system.fractional and "M" not in given:
+    elif dt is None and stated is None and not system.fractional:
         _warn_if_discrete(system)
-    # A stiff structure keeps its mass: python-control's own sweep of it would lose five digits.
-    return finished(
-        system, *delays, names_of(given, system.n, system.D.shape), keep_mass="M" in given
-    )
+    return finished(system, *delays, names_of(given, system.n, system.D.shape))
 
 
 def _check_delay_variables(given: dict[str, Any]) -> None:
@@ -91,10 +95,9 @@ def finished(
     input_delay: Any,
     output_delay: Any,
     names: dict[str, Any],
-    keep_mass: bool = False,
 ) -> Any:
     """The model with its dead time; a plain `StateSpace` if that is exact and of modest size."""
-    if not (keep_mass or system.tau.size) and system.alpha is None and system.n <= _MODEST_STATES:
+    if not system.tau.size and system.alpha is None and system.n <= _MODEST_STATES:
         full = system.stored(sparse=False)
         if full.E is None or is_invertible(full.E, rcond=_SAFE_MASS):
             system = without_mass(full)[0]
@@ -128,19 +131,24 @@ def _stated_timebase(given: dict[str, Any]) -> float | None:
 def _realization(given: dict[str, Any], dt: Any) -> Realization:
     if "num" in given:
         return _from_ratio(given["num"], given["den"], dt)
-    if "M" not in given:
-        return Realization.of(*_matrices(given), dt=dt)
+    return Realization.of(*_matrices(given), dt=dt)
+
+
+def require_continuous(dt: Any) -> None:
+    """Refuse a sample time for a structure."""
     if dt:
         raise ValueError("a second-order model is continuous; load it with dt=0, and use sample()")
+
+
+def _structure(given: dict[str, Any]) -> SecondOrderStateSpace:
     n = given["M"].shape[0]
-    for key in ("B", "C", "Cv"):
+    for key in ("B", "C", "Cv", "Ca"):
         check_shape(np.shape(given.get(key, 0)), sparse=False)
-    C, Cv = (_oriented(key, given[key], (1, n)) if key in given else 0 for key in ("C", "Cv"))
-    return realize(
-        second_order_ss(
-            given["M"], given["D"], given["K"], _oriented("B", given["B"], (n, 1)), C, Cv=Cv
-        )
+    C, Cv, Ca = (
+        _oriented(key, given[key], (1, n)) if key in given else 0 for key in ("C", "Cv", "Ca")
     )
+    B = _oriented("B", given["B"], (n, 1))
+    return second_order_ss(given["M"], given.get("D", 0), given["K"], B, C, Cv=Cv, Ca=Ca)
 
 
 def _from_ratio(num: Any, den: Any, dt: Any) -> Realization:

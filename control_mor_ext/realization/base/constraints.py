@@ -20,13 +20,13 @@ def multipliers(system: Realization) -> Array:
     return algebraic[count_nonzero(among, 0) + count_nonzero(among, 1) == 0]
 
 
-def as_stiff_as_structure(system: Realization) -> tuple[Array, Array]:
-    """Factors for the equations and the states of a sparse model, which change only constraints.
+def as_stiff_as_structure(system: Realization, own: Array) -> tuple[Array, Array]:
+    """Factors for the equations and the states of a sparse model, to match its `own` multipliers.
 
     An LU solves a constraint that is much weaker than the stiffness, and its force, inexactly.
     """
     rows, columns = np.ones(system.n), np.ones(system.n)
-    if (own := multipliers(system)).size:
+    if own.size:
         A = abs(system.A)
         for factors, sizes in ((rows, A[own].sum(axis=1)), (columns, A[:, own].sum(axis=0))):
             factors[own] = power_of_two(A.max() / np.where(sizes > 0, sizes, A.max()))

@@ -15,6 +15,8 @@ from ..standard.simplify import has_invertible_mass, simplified
 
 # A long sweep of a larger model is searched for poles only within this fraction of an eigenvalue.
 _NEAR = 1e-3
+# A point is on a sharp resonance if its distance from a pole is below this fraction of its size.
+SHARP = 1e-3
 # In a sweep, gains below this fraction of the largest need only the accuracy of that size.
 _SWEEP_FLOOR = 1e-3
 # The sweep by a Schur form is trusted if it matches direct solves to this fraction. Where solves
@@ -174,6 +176,11 @@ def _evaluate_triangular(system: Realization, s: Array, floor: float) -> Array:
     doubtful = ~(np.maximum(found, small) >= sizes) | ~np.isfinite(sizes)
     # A Schur form blurs the slow modes of a very stiff model, which a few direct solves reveal.
     trusted = np.flatnonzero(~doubtful)
+    if system.n > limits.SMALL:  # on a sharp resonance, a direct solve is no more exact
+        points = delay_free.variable(s[trusted])
+        gaps = np.abs(points[:, None] - np.diag(delay_free.A)).min(axis=1, initial=np.inf)
+        clear = gaps >= SHARP * np.abs(points - system.discrete)
+        trusted = trusted[clear] if clear.any() else trusted
     ranked = trusted[np.argsort(np.abs(s[trusted] - system.discrete))]
     probes = ranked[[0, len(ranked) // 2, -1]] if len(ranked) else ranked
     exact = _evaluate_dense(system, s[probes])

@@ -10,7 +10,7 @@ from ...numerics.linalg.linear_systems import chunks, solve_stack
 from ...numerics.linalg.matrices import Array, gains
 from ...numerics.linalg.spectral.spectrum import distance_past_boundary
 from ..base.form import Realization, remembered
-from .evaluation import evaluate, response
+from .evaluation import SHARP, evaluate, response
 
 # By default the sum is used if it matches direct solves to this fraction of the gain.
 _AGREES = 1e-13
@@ -60,6 +60,9 @@ class ModalForm:
         modes = np.log(values[values != 0] + 0j) / system.period if system.discrete else values
         rates = np.append(0, np.abs(modes) ** (1 / system.power))
         probes = system.points(np.minimum(np.quantile(rates, np.linspace(0, 1, 6)), system.nyquist))
+        if not system.discrete:  # on a sharp resonance, a direct solve is no more exact
+            gaps = np.abs(system.variable(probes)[:, None] - values).min(axis=1)
+            probes = probes + SHARP * np.abs(probes) * (gaps < SHARP * np.abs(probes))
         with np.errstate(all="ignore"):
             exact = evaluate(system, probes)
             fraction = gains(self(probes) - exact).max() / gains(exact).max()
@@ -78,8 +81,8 @@ def suits_modal_form(system: Realization) -> bool:
     return standard and system.n > limits.SOLVED_POINTWISE and system.k <= system.n / 4
 
 
-def modal_response(system: Realization) -> Callable[[Array], Array]:
+def modal_response(system: Realization, accuracy: float = _AGREES) -> Callable[[Array], Array]:
     """`response` for many calls: a sum over the modes, where that is as exact and is faster."""
-    if suits_modal_form(system) and (form := modal_form(system)).inaccuracy <= _AGREES:
+    if suits_modal_form(system) and (form := modal_form(system)).inaccuracy <= accuracy:
         return lambda omega: form(system.points(omega))
     return lambda omega: response(system, omega)

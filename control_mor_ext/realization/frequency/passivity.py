@@ -54,22 +54,13 @@ def lossless_feedthrough(modes: Modes) -> Array:
     return constant
 
 
-def passivity_error(stable: Realization) -> ReductionError:
-    """The refusal of a stable system that is not strictly passive."""
+def require_passive(stable: Realization, slack: float) -> None:
+    """Refuse a stable system whose response gives energy, by more than `slack`."""
     omega, values = sweep(stable)
     if not stable.discrete:
         omega, values = np.append(np.inf, omega), np.concatenate([stable.D[None], values])
-    least, peak = _dissipation(values), gains(values).max()
-    if least.min() < -_NO_LOSS * peak:
-        return ReductionError(
+    if (least := _dissipation(values)).min() < -_NO_LOSS * gains(values).max() - slack:
+        raise ReductionError(
             f"the model is not passive: the Hermitian part of its response falls to "
             f"{least.min():.3g} at {omega[least.argmin()]:.4g} rad/s; {_REMEDY}"
         )
-    far = omega[0] == np.inf and least[0] <= _NO_LOSS * peak
-    where = (
-        "infinite frequency (D + D' is singular)" if far else f"{omega[least.argmin()]:.4g} rad/s"
-    )
-    return ReductionError(
-        f"the model is not strictly passive: it has no loss at {where}; add a small resistance, "
-        f"as in sys + {1e-6 * (peak or 1):.1g} * np.eye({len(stable.D)})"
-    )

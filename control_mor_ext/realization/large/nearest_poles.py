@@ -18,6 +18,7 @@ from ..poles.classification import ON_BOUNDARY
 from ..poles.search import pole_list, poles
 from ..poles.stability import all_stable, stable, unstable_roots
 from ..structures.kelvin_tait import stability_of_structure
+from ..structures.modal_coordinates import free_body
 from .energy import revealing_signals, stability_of_symmetric_network
 from .sample_points import PoleAtZeroError, Sampling
 from .subspace import Subspace, is_costly
@@ -36,6 +37,8 @@ _PROBED = 1e-4, 1e-6
 
 def any_poles(system: Realization, right_of: float | None = None) -> Roots:
     """`poles` or, where a sparse model puts those out of reach, the nearest to the boundary."""
+    if free := free_body(system):
+        return pole_list(free, right_of)
     if not system.sparse or all(map(_has_listable_poles, _large_blocks(system))):
         return pole_list(system, right_of)
     with one_thread_pool():

@@ -11,6 +11,7 @@ from ...numerics.linalg.matrices import (
     embedded,
     is_positive_definite,
     is_symmetric,
+    symmetric,
 )
 from ...numerics.linalg.pencils.index_reduction import solve_constrained
 from ...numerics.linalg.scaling.equilibration import is_invertible, solve_equilibrated
@@ -49,6 +50,7 @@ class Projection:
     _spread: Map
     _units: Array
     _through: Array
+    derivative = 0.0  # `system` holds any that there is
 
     @property
     def system(self) -> Realization:
@@ -82,6 +84,24 @@ def explicit(small: Realization, constrained: bool, with_states: bool) -> Explic
         return Explicit(unit, V, 0 * unit.B)
     free = _unconstrained(unit, len(E), with_states)
     return Explicit(free.system, V @ free.turn, V @ free.passed) if free else unchanged
+
+
+def by_modes(small: Realization, count: int) -> tuple[Realization, Array]:
+    """A projection whose first states are `count` positions and their velocities, in their modes.
+
+    Also the matrix that gives the old states. While one state mixes soft and stiff shapes, the
+    rounding of the stiff ones blurs the eigenvalues, and every sweep needs direct solves.
+    """
+    q, v, same = slice(count), slice(count, 2 * count), np.eye(small.n)
+    M, K = small.mass[v, v], -small.A[v, q]
+    heavy = np.ix_(*[M.any(axis=0) | M.any(axis=1)] * 2)
+    if not (is_symmetric(M, _SYMMETRIC) and M.any() and is_positive_definite(M[heavy])):
+        return small, same
+    shapes, W, V = np.eye(count), same.copy(), same.copy()
+    shapes[heavy] = la.eigh(symmetric(K[heavy]), M[heavy])[1]
+    V[q, q] = V[v, v] = W[v, v] = shapes
+    W[q, q] = np.linalg.inv(small.mass[q, q] @ shapes).T
+    return small.project(W, V), V
 
 
 def _inverse_halves(E: Array) -> tuple[Array, Array]:

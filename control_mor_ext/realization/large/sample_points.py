@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import suppress
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -16,7 +17,6 @@ from ..base.form import Band, Realization
 from ..frequency.evaluation import evaluate
 from ..frequency.modal_sum import modal_form, suits_modal_form
 from ..frequency.sweeps import as_break_points, frequency_grid, natural_band, pole_break_points
-from .subspace import Subspace
 
 _MOST_SAMPLES, _IN_VAIN = 300, 3
 # Unless more is asked for, a projection has the first accuracy, as a fraction of the peak gain.
@@ -49,17 +49,39 @@ def pole_error(omega: float) -> ReductionError:
     )
 
 
+class Space(Protocol):
+    """A basis that grows by samples of the model `full`."""
+
+    full: Realization
+
+    @property
+    def size(self) -> int:
+        """The number of its states."""
+
+    def fastest_rate(self) -> float:
+        """About the largest eigenvalue of the model."""
+
+    def add(self, right: Array, left: Array, sparingly: bool = False) -> bool:
+        """Take in samples of the resolvents. True if any are new."""
+
+    def projection(self) -> Any:
+        """The small model: its `system`, and the matrix of a `derivative` beside that, or zero."""
+
+
 class Sampling:
     """The `projection` onto samples of both resolvents, on the axis or `shift` to the right of it.
 
     It interpolates the model and its slope at every sample. New samples go where the last ones
     changed the projection most, and show how wrong it was there. `error` is the largest of the last
     few such misses. `flaw` is what it misses of the samples themselves, if that is much.
+    Sampling ends, without a warning, when the projection has `enough` states.
     """
+
+    enough: int | None = None
 
     def __init__(
         self,
-        space: Subspace,
+        space: Space,
         band: Band | None,
         progress: bool | None,
         shift: float = 0.0,
@@ -72,7 +94,7 @@ class Sampling:
         self._misses: list[tuple[float, float]] = []
         self._stalled, self._recent, self.error, self.flaw = 0, 2, 0.0, 0.0
         self._accuracy = self._first = accuracy
-        self._at_limit = False
+        self._at_limit = self._audited = False
         self.projection = self._previous = space.projection()
         self._projected = space.size
         with progress_bar("Sampling", "LU", progress) as bar:
@@ -88,6 +110,15 @@ class Sampling:
         """Whether samples have stopped adding anything, so that it is exact to rounding."""
         return self._stalled >= _IN_VAIN
 
+    @property
+    def sweep_accuracy(self) -> float:
+        """The fraction of the peak gain that a sweep may miss. A rough projection needs less."""
+        if not self._misses or self.peak == 0:
+            return _BEST_ACCURACY
+        least = max(min(gain for _, gain in self._misses) / self.peak, SMALLEST_GAIN)
+        fraction = max(max(self._accuracy, self.error / self.peak) / 100, _BEST_ACCURACY)
+        return fraction * (least if self._band else 1)
+
     def _points(self, omega: Array) -> Array:
         full = self._space.full
         on_axis = full.points(omega)
@@ -95,11 +126,11 @@ class Sampling:
             on_axis * np.exp(self._shift * full.period) if full.discrete else on_axis + self._shift
         )
 
-    def _values(self, system: Realization, omega: Array) -> Array:
-        allowed = self._accuracy / 100 * (SMALLEST_GAIN if self._band else 1)
-        if suits_modal_form(system) and modal_form(system).inaccuracy <= allowed:
-            return modal_form(system)(self._points(omega))
-        return evaluate(system, self._points(omega), _FLOOR)
+    def _values(self, projection: Any, omega: Array) -> Array:
+        system, s = projection.system, self._points(omega)
+        if suits_modal_form(system) and modal_form(system).inaccuracy <= self.sweep_accuracy:
+            return modal_form(system)(s) + s[:, None, None] * projection.derivative
+        return evaluate(system, s, _FLOOR) + s[:, None, None] * projection.derivative
 
     def _start(self, tick: Callable[[], object], clear_of_zero: bool) -> None:
         """Sample the low end, then every other decade up to the fastest rate of the model."""
@@ -128,7 +159,7 @@ class Sampling:
 
     def _recheck(self) -> None:
         """Rounding can keep a projection from matching even its own samples."""
-        found = self._values(self.projection.system, np.array(self._sampled))
+        found = self._values(self.projection, np.array(self._sampled))
         missed = float(np.nan_to_num(gains(found - self._answers), nan=self.peak).max())
         spoiled = missed > max(_SPOILED * self.peak, 10 * self.error)
         if spoiled and not self.flaw:
@@ -149,11 +180,15 @@ class Sampling:
         return frequency_grid(system, self._band, 8, 12, break_points - self._shift)
 
     def _next_frequencies(self, target: float, states: int) -> list[float]:
-        system, omega = self.projection.system, self._grid()
+        system = self.projection.system
+        if self.is_exhausted or self._at_limit or system.n >= (self.enough or np.inf):
+            self.error = max(miss for miss, _ in self._misses[-self._recent :])
+            return []
+        omega = self._grid()
         usual = np.clip(self._first * (system.n / _MODEST) ** 6, self._first, _ROUGH_ACCURACY)
         usual = self._first if self._band else usual
         self._accuracy = float(np.clip(target / (self.peak or 1), _BEST_ACCURACY, usual))
-        now, then = (self._values(one.system, omega) for one in (self.projection, self._previous))
+        now, then = (self._values(one, omega) for one in (self.projection, self._previous))
         with np.errstate(invalid="ignore"):
             change, gain = gains(now - then), gains(now)
         usable = np.isfinite(change) & ~np.isin(omega, self._sampled) & (omega >= self._lowest)
@@ -168,10 +203,9 @@ class Sampling:
 
         doubt = np.where(usable, change, 0) / allowed(gain)
         confirmed, self.error = (misses / allowed(true_gains)).max() <= 1, float(misses.max())
+        self._audited &= bool(confirmed)
         if confirmed and doubt.max() <= 1 and system.n >= states:
-            return []
-        if self.is_exhausted or self._at_limit:
-            return []
+            return self._audit(omega, np.where(usable, gain, 0) / allowed(gain))
         if system.n > limits.SURROGATE or len(self._sampled) > _MOST_SAMPLES:
             warn("sampling stopped at its limit, so info.estimate is rough; pass a narrower band")
             self._at_limit = True
@@ -185,10 +219,16 @@ class Sampling:
         )
         return list(omega[tops[np.argsort(-doubt[tops])][:count]])
 
+    def _audit(self, omega: Array, heights: Array) -> list[float]:
+        """The highest resonance that matters, once. It may be many modes in one false peak."""
+        sharp = (heights[1:-1] > 1.2 * np.maximum(heights[:-2], heights[2:])) & (heights[1:-1] > 10)
+        done, self._audited = self._audited, True
+        return [] if done else list(omega[1:-1][sharp][-1:])
+
     def _sample(self, frequencies: list[float], tick: Callable[[], object]) -> None:
         omega, sparingly = np.array(frequencies), not self._band and self._space.size > _MODEST
         for one, point, known in zip(
-            omega, self._points(omega), self._values(self.projection.system, omega), strict=True
+            omega, self._points(omega), self._values(self.projection, omega), strict=True
         ):
             resolvent = self._resolvent(one, complex(point))
             value = resolvent.value()

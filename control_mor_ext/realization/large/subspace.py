@@ -13,8 +13,6 @@ from ...numerics.linalg.matrices import (
     count_nonzero,
     embedded,
     independent_columns,
-    new_directions,
-    unit_columns,
 )
 from ..base.constraints import as_stiff_as_structure, multipliers
 from ..base.form import Realization
@@ -23,39 +21,8 @@ from ..standard.scaling import scaling_of
 from ..standard.stiffness import supports
 from ..standard.units import in_natural_units, natural_units
 from .algebraic import Algebraic
-from .projection import Projection, explicit
-
-# What a unit vector adds to the basis is rounding below this length.
-_NEW_DIRECTION = 1e-11
-# A direction below this fraction of the newest in a sample adds far less than it costs.
-_NEWEST = 0.05
-
-
-@dataclass(eq=False)
-class _Part:
-    """An orthonormal basis that one or more groups of states share.
-
-    Right samples are read at the first group, and left ones at `equations`.
-    """
-
-    groups: list[Array]
-    equations: Array
-    basis: Array
-    avoided: tuple[Array, Array] | None = None
-
-    @classmethod
-    def empty(cls, states: Array) -> "_Part":
-        """That of one group, with no vector yet."""
-        return cls([states], states, np.zeros((len(states), 0)))
-
-    @classmethod
-    def shared(cls, positions: Array, velocities: Array) -> "_Part":
-        """That of some coordinates of a structure, with no vector yet."""
-        return cls([positions, velocities], velocities, np.zeros((len(positions), 0)))
-
-    def allowed(self, vectors: Array) -> Array:
-        """The vectors without their components along the avoided modes."""
-        return vectors - self.avoided[0] @ (self.avoided[1] @ vectors) if self.avoided else vectors
+from .basis_parts import Part, shared_part
+from .projection import Explicit, Projection, by_modes, explicit
 
 
 @dataclass(frozen=True)
@@ -83,7 +50,9 @@ class Subspace:
         system = with_plain_kinematics(system.without_idle_channels())
         odd, system = natural_units(system), in_natural_units(system)
         self.pairs = _plain_pairs(system) if keep_pairs else None
-        rows, units = as_stiff_as_structure(system) if self.pairs else scaling_of(system)
+        # The velocity of a coordinate without mass or damping only looks like a multiplier.
+        forces = np.setdiff1d(multipliers(system), self.pairs or np.zeros(0, int))
+        rows, units = as_stiff_as_structure(system, forces) if self.pairs else scaling_of(system)
         system, self.units = (
             system.rescaled(rows, units),
             units * (odd[1][: system.n] if odd else 1),
@@ -91,29 +60,32 @@ class Subspace:
         self._algebraic = None if self.pairs else Algebraic.of(system)
         self.full = self._algebraic.without_feedthrough() if self._algebraic else system
         self.eliminates = bool(self._algebraic and self._algebraic.is_separable)
-        self._multipliers = _Part.empty(multipliers(system))
+        self._multipliers = Part.empty(forces)
         self._parts, self._piece = self._empty_parts(), cache(self._cut)
         self._none = np.zeros(system.B.shape)
         self._extended: list[Array] = [np.zeros((system.n, 0))] * 2
         if self.pairs:
             self._add_normals_of_others()
 
-    def _empty_parts(self) -> list[_Part]:
+    def _empty_parts(self) -> list[Part]:
         full, apart = self.full, self._multipliers.equations
         if self._algebraic and self.eliminates:
             equations, states = self._algebraic.differential
-            return [_Part([states], equations, np.zeros((len(states), 0)))]
+            return [Part([states], equations, np.zeros((len(states), 0)))]
         if self.pairs:
             others = np.setdiff1d(np.arange(full.n), np.append(self.pairs, apart))
             held = supports(full, *self.pairs)
-            free, fixed = (_Part.shared(*(own[m] for own in self.pairs)) for m in (~held, held))
-            parts = [free, _Part([others], others, np.eye(len(others)))]
+            free, fixed = (
+                shared_part(self.pairs[0][own], self.pairs[1][own], full.A, full.mass)
+                for own in (~held, held)
+            )
+            parts = [free, Part([others], others, np.eye(len(others)))]
             # A support that no signal touches stays at rest.
             own = np.concatenate(fixed.groups)
             self._moving_supports = bool(full.B[own].any() or full.C[:, own].any())
             parts += [fixed] * self._moving_supports
         else:
-            parts = [_Part.empty(np.setdiff1d(own, apart)) for own in full.order_groups]
+            parts = [Part.empty(np.setdiff1d(own, apart)) for own in full.order_groups]
         return [*parts, self._multipliers] if apart.size else parts
 
     @property
@@ -157,7 +129,9 @@ class Subspace:
         before = self.size
         for part in self._parts:
             self._grow(
-                part, np.hstack([right[part.groups[0]], left[part.equations]]), _NEWEST * sparingly
+                part,
+                np.hstack([right[part.groups[0]], left[part.equations]]),
+                Part.NEWEST * sparingly,
             )
         return self.size > before
 
@@ -174,15 +148,8 @@ class Subspace:
         part.basis = np.eye(len(part.basis))
         return self.projection()
 
-    def _grow(self, part: _Part, samples: Array, fraction: float = 0.0) -> None:
-        if part.basis.shape[1] == len(part.basis):
-            return
-        samples = unit_columns(samples)
-        vectors = np.hstack([samples.real, samples.imag]) if np.iscomplexobj(samples) else samples
-        fresh = new_directions(part.basis, part.allowed(vectors), _NEW_DIRECTION, fraction)
-        if part.avoided:  # normalising has magnified what rounding left of the avoided modes
-            fresh = new_directions(part.basis, part.allowed(fresh), 0.5)
-        part.basis = np.hstack([part.basis, fresh])
+    def _grow(self, part: Part, samples: Array, fraction: float = 0.0) -> None:
+        fresh = part.grow(samples, fraction)
         if part is self._multipliers:
             self._add_normals(embedded(fresh, part.equations, self.full.n))
 
@@ -242,7 +209,9 @@ class Subspace:
             orders = [np.repeat(full.orders[one.states[:1]], one.V.shape[1]) for one in blocks]
             small = small.replace(alpha=np.concatenate(orders))
         constrained = bool(self.pairs or self._multipliers.equations.size)
-        form = explicit(small.with_few_channels(), constrained, self._with_states)
+        small, turn = by_modes(small.with_few_channels(), blocks[0].V.shape[1] * bool(self.pairs))
+        form = explicit(small, constrained, self._with_states)
+        form = Explicit(form.system, turn @ form.turn, turn @ form.passed) if self.pairs else form
         form = form.with_static_supports() if self._moving_supports else form
         through = self._algebraic.passed if self._algebraic else self._none
         return Projection(form, partial(_spread, blocks, "V", full.n), self.units, through)

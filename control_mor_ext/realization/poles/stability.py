@@ -4,11 +4,14 @@ from collections.abc import Callable
 
 import numpy as np
 
+from ... import limits
 from ...errors import UnsupportedError
 from ...numerics.linalg.matrices import Array
 from ...numerics.linalg.spectral.spectrum import STABLE, distance_past_boundary
 from ..base.derivatives import AdvancedError
 from ..base.form import Realization, remembered
+from ..frequency.sweeps import natural_band
+from ..structures.kelvin_tait import stability_of_structure
 from .classification import ON_BOUNDARY, classified_modes, has_eigenvalues
 from .count import count_beyond
 from .loop_gain import strong_band
@@ -30,6 +33,8 @@ class UndecidableError(UnsupportedError):
 @remembered
 def stable(system: Realization) -> bool:
     """Whether every mode decays, at the model's own delays."""
+    if system.mixed and (verdict := stability_of_structure(system)) is not None:
+        return verdict
     try:
         return all_stable(_is_stable, [part.system for part in doubtful_parts(system)])
     except AdvancedError:
@@ -57,7 +62,7 @@ def _is_stable(part: Realization) -> bool:
         return False
     if not np.isnan(count := count_beyond(part)):
         return count == 0
-    if part.k == 0 or _reaches_the_boundary(part):
+    if _reaches_the_boundary(part):
         return False
     raise UndecidableError(
         "rounding makes the stability of this model undecidable: a change in the last digits of "
@@ -68,10 +73,15 @@ def _is_stable(part: Realization) -> bool:
 
 def _reaches_the_boundary(loop: Realization) -> bool:
     """Whether a root is surely on or beyond the boundary, where the count along it has failed."""
-    speed = 1.0 if loop.discrete else min(strong_band(loop), 1 / loop.delays.max())
+    if loop.k == 0:
+        speed = natural_band(loop, 0)[0]
+    else:
+        speed = 1.0 if loop.discrete else min(strong_band(loop), 1 / loop.delays.max())
     for shift in _SHIFTS:
         if (count := count_beyond(loop, shift * speed)) > 0 or (count, shift) == (0, _KNOWN):
             return True
+    if loop.k == 0 and loop.n > limits.FEW_MIXED_ORDERS:  # no search is surer than the count
+        return False
     # The mean of a cluster is well conditioned, and some root of it lies at least as far out.
     roots = part_roots(loop)
     return bool(

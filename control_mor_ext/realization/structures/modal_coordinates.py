@@ -1,12 +1,16 @@
 """A structure in the coordinates of its undamped modes, where M = I and K is diagonal."""
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.linalg as la
 
-from ...numerics.linalg.matrices import Array, dense, independent_columns, symmetric
+from ... import limits
+from ...numerics.linalg.definiteness import is_definite, is_semidefinite, support
+from ...numerics.linalg.matrices import Array, block_diagonal, dense, independent_columns, symmetric
 from ...numerics.linalg.spectral.normal_modes import NormalModes
+from ..base.form import Realization
 from .structure import Structure
 
 # With larger skew parts in M or K, the modes of the symmetric parts are not those of the structure.
@@ -15,6 +19,8 @@ NEARLY_SYMMETRIC = 0.05
 _UNCOUPLED = 1e-9
 # A static shape is rounding below this fraction of the energy of the whole static response.
 _FAINT = 1e-14
+# A structure is hardly damped if so many of its lowest modes have a damping ratio below this.
+_PROBED_MODES, _FAINT_RATIO = 6, 1e-5
 
 
 @dataclass(frozen=True)
@@ -42,10 +48,11 @@ def on_modes(structure: Structure, values: Array, shapes: Array) -> Shaped:
     """The projection on some modes. Shapes beyond the `values` are of coordinates without mass."""
     count = len(values)
     small = structure.project(shapes, np.eye(shapes.shape[1], count)[:, values == 0])
-    if structure.is_symmetric() and count == small.n:
+    if structure.is_symmetric():
         own = np.sqrt(np.abs(small.D.diagonal()))
         D = np.where(np.abs(small.D) > _UNCOUPLED * np.outer(own, own), small.D, 0.0)
-        small = replace(small, M=np.eye(count), D=D, K=np.diag(values))
+        K = block_diagonal([np.diag(values), small.K[count:, count:]])
+        small = replace(small, M=np.diag(1.0 * (np.arange(small.n) < count)), D=D, K=K)
     return Shaped(small, shapes, values)
 
 
@@ -58,6 +65,8 @@ def in_modal_coordinates(small: Structure) -> Shaped:
         M, K = (symmetric(dense(X)) for X in (small.M, small.K))
         units = (np.abs(K.diagonal()) + np.abs(values).max() * M.diagonal()) ** -0.5
         rest = units[:, None] * la.qr(units[:, None] * (M @ shapes))[0][:, len(values) :]
+        if (light := ~support(M)).sum() == rest.shape[1]:  # then their mass is exactly zero
+            rest = np.diag(units)[:, light]
         energies, turn = la.eigh(symmetric(rest.T @ K @ rest))
         shapes = np.hstack([shapes, rest @ turn / np.sqrt(np.abs(energies))])
     return on_modes(small, values, shapes)
@@ -91,3 +100,30 @@ def with_modal_damping(shaped: Shaped, ratios: Array) -> Shaped:
         inertia = np.eye(small.n, len(values))
     rates = 2 * ratios[: len(values)] * np.sqrt(np.maximum(values, 0))
     return replace(shaped, small=replace(small, D=small.D + symmetric(inertia * rates @ inertia.T)))
+
+
+def is_hardly_damped(structure: Structure) -> bool:
+    """Whether there is no damping, or so little that the resonances are too sharp to sweep."""
+    if structure.is_undamped:
+        return True
+    few = 10 * support(structure.D).sum() < support(structure.M).sum()
+    if not (few and structure.is_symmetric() and is_semidefinite(symmetric(structure.D))):
+        return False
+    modes = NormalModes(structure.K, structure.M)
+    values, shapes = modes.lowest(_PROBED_MODES + modes.not_oscillating())
+    rates = np.einsum("ij,ij->j", shapes, structure.D @ shapes)[values > 0]
+    return bool((rates < 2 * _FAINT_RATIO * np.sqrt(values[values > 0])).all())
+
+
+def free_body(system: Realization) -> Realization | None:
+    """A sparse structure with rigid-body modes in modal coordinates, where those are exact.
+
+    In the given ones, the rounding of K would move their poles to either side of zero.
+    """
+    structure = Structure.of(system) if system.sparse and system.n <= limits.DENSE else None
+    if structure is None or not structure.is_symmetric() or is_definite(structure.K):
+        return None
+    if support(structure.M).any() and is_semidefinite(structure.M):
+        with suppress(np.linalg.LinAlgError):
+            return in_modal_coordinates(structure).small.first_order()
+    return None

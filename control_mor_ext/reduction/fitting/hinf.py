@@ -20,8 +20,10 @@ from ..core.framework.request import AllReported, Reported, Result, run
 from ..core.framework.weights import checked_weights, inside, relative_to_model, relative_to_samples
 from ..core.hinf.peak_of_approximant import as_plain_system
 from ..core.hinf.peak_of_model import with_structure
-from ..core.hinf.peak_of_samples import SampleFit, checked_samples
+from ..core.hinf.peak_of_samples import SampleFit
 from ..core.hinf.smallest_peak import Options
+from ..core.measured.samples import checked_samples, without_repeats
+from .data_fit import review_fits
 
 Data: TypeAlias = System | ct.FrequencyResponseData
 Weight: TypeAlias = Operand | None
@@ -79,7 +81,7 @@ def hinf_reduce(
     ----------
     sys : system or FrequencyResponseData
         Any model of this package, a `StateSpace` or a `TransferFunction`; or samples, which get a
-        stable plain model.
+        stable plain model that starts from `fit`.
     orders : int or list of int, optional
         The order of the result, or several orders.
     rational : bool, optional
@@ -142,7 +144,9 @@ def hinf_reduce(
         def fit(system: Realization) -> Reducer:
             return _for_samples(data, options_for(system), relative)
 
-        return run(like, fit, orders, tol, return_info, own_form=True, projects=False)
+        found = run(like, fit, orders, tol, return_info, own_form=True, projects=False)
+        review_fits(found, return_info, *checked_samples(data))
+        return found  # type: ignore[no-any-return]
 
     def prepare(system: Realization) -> Reducer:
         return _for_model(system.replace(rate=0.0), options_for(system), relative, rational)
@@ -151,7 +155,7 @@ def hinf_reduce(
 
 
 def _for_samples(data: ct.FrequencyResponseData, options: Options, relative: bool) -> Reducer:
-    omega, values = checked_samples(data)
+    omega, values = without_repeats(*checked_samples(data))
     if relative:
         options = replace(options, weighting=relative_to_samples(options.weighting, omega, values))
     return SampleFit(omega, values, data.dt or 0, options)

@@ -1,64 +1,75 @@
-"""Positive-real balancing: Desai and Pal (1984); Ober (1991)."""
+"""Reduction that keeps passivity: by positive-real balancing, or by one basis on both sides."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Literal, overload
 
 import control as ct
 import numpy as np
 
-from ...models.input.types import Orders, System
-from ...numerics.linalg.equations.positive_real import PositiveReal
-from ...numerics.linalg.matrices import Array
-from ...numerics.linalg.projection.balancing import tail_bounds
-from ...numerics.linalg.slicot import linf_norm
-from ...realization.base.form import Realization
-from ...realization.frequency.passivity import lossless_feedthrough, passivity_error
-from ...realization.standard.modal_split import in_schur_form, split_modes
-from ..core.balanced.continuous_truncation import ContinuousTruncation
-from ..core.framework.adapters import of_plain_core
+from ... import limits
+from ...models.input import checks
+from ...models.input.types import BandLike, Orders, System
+from ...numerics.linalg.matrices import is_positive_definite
+from ...realization.base.form import Band, Realization
+from ...realization.frequency.peaks import peak_error
+from ...realization.frequency.sweeps import sweep
+from ...realization.large.surrogate import Surrogate
+from ...realization.passive.energy_form import energy_form
+from ...realization.poles.classification import boundary_frequencies
+from ...realization.poles.stability import surely_stable
+from ...realization.standard.simplify import simplified
+from ..core.balanced.positive_real_truncation import PositiveRealTruncation
+from ..core.framework.adapters import Adapted, beside, of_plain_core
+from ..core.framework.reducer import Reduced, Reducer, widened
 from ..core.framework.request import AllReported, Reported, Result, run
-
-# The peak gain is taken from a truncation of this order, plus its bound.
-_GAIN_ORDER, _NORM_TOLERANCE = 60, 1e-6
+from ..core.sampled.passive_projection import PassiveProjection
 
 
 # fmt: off
 @overload
-def passive_balred(sys: System, orders: int | None = ..., *, tol: float | None = ...,
-    return_info: Literal[False] = ...) -> ct.StateSpace: ...
+def passive_balred(sys: System, orders: int | None = ..., *, band: BandLike = ...,
+    tol: float | None = ..., return_info: Literal[False] = ...) -> ct.StateSpace: ...
 @overload
-def passive_balred(sys: System, orders: int | None = ..., *, tol: float | None = ...,
-    return_info: Literal[True]) -> Reported: ...
+def passive_balred(sys: System, orders: int | None = ..., *, band: BandLike = ...,
+    tol: float | None = ..., return_info: Literal[True]) -> Reported: ...
 @overload
-def passive_balred(sys: System, orders: Sequence[int], *, tol: float | None = ...,
-    return_info: Literal[False] = ...) -> list[ct.StateSpace]: ...
+def passive_balred(sys: System, orders: Sequence[int], *, band: BandLike = ...,
+    tol: float | None = ..., return_info: Literal[False] = ...) -> list[ct.StateSpace]: ...
 @overload
-def passive_balred(sys: System, orders: Sequence[int], *, tol: float | None = ...,
-    return_info: Literal[True]) -> AllReported: ...
+def passive_balred(sys: System, orders: Sequence[int], *, band: BandLike = ...,
+    tol: float | None = ..., return_info: Literal[True]) -> AllReported: ...
 @overload
-def passive_balred(sys: System, orders: Orders = ..., *, tol: float | None = ...,
-    return_info: bool) -> Result: ...
+def passive_balred(sys: System, orders: Orders = ..., *, band: BandLike = ...,
+    tol: float | None = ..., return_info: bool) -> Result: ...
 # fmt: on
 def passive_balred(
-    sys: System, orders: Orders = None, *, tol: float | None = None, return_info: bool = False
+    sys: System,
+    orders: Orders = None,
+    *,
+    band: BandLike = None,
+    tol: float | None = None,
+    return_info: bool = False,
 ) -> Result:
     """Reduce a passive (positive-real) system so that the result is passive too.
 
-    The peak error is at most ``(sqrt(g) + sqrt(gr))**2`` times the sum of the discarded values,
-    where g and gr are the peak gains of the two stable parts. Lossless modes, whose poles are on
-    the stability boundary, are kept.
+    A model with some loss at every frequency is balanced, and the result has a bound. Circuits
+    with ``D = 0``, large sparse models and bands take a projection with one basis on both sides,
+    which has a measured error. Lossless modes, whose poles are on the stability boundary, are kept.
 
     Parameters
     ----------
     sys : StateSpace, TransferFunction or DescriptorStateSpace
-        A continuous or discrete impedance or admittance, with ``G + G*`` positive definite at every
-        frequency, infinity too. A dead time round it is taken off and put back.
+        A continuous or discrete impedance or admittance, dense or sparse. E may be singular, and
+        the gain may grow with frequency. A dead time round it is taken off and put back.
     orders : int or list of int, optional
         The order of the result, or several orders.
+    band : (float, float), optional
+        The frequencies in rad/s at which the error matters. The result is passive everywhere.
     tol : float, optional
-        Instead of `orders`: use the smallest order whose bound is at most this.
+        Instead of `orders`: use the smallest order whose bound (or estimate) is at most this.
     return_info : bool, optional
         Also return a `ReductionInfo`.
 
@@ -71,8 +82,7 @@ def passive_balred(
     Raises
     ------
     ReductionError
-        If the model is not passive, or ``D + D'`` is singular. For a fractional model, or one with
-        delays inside it.
+        If the model is not passive. For a fractional model, or one with delays inside it.
 
     Warns
     -----
@@ -86,54 +96,66 @@ def passive_balred(
     >>> bool((Zr(1j * np.geomspace(0.01, 100)).real > 0).all())
     True
     """
-    return run(
-        sys,
-        lambda system: of_plain_core(system, "passive_balred", _PositiveReal),
-        orders,
-        tol,
-        return_info,
-    )
+    within = checks.band(band)
+
+    def prepare(system: Realization) -> Reducer:
+        return of_plain_core(system, "passive_balred", lambda core: _reducer(core, within))
+
+    return run(sys, prepare, orders, tol, return_info)
 
 
-class _PositiveReal(ContinuousTruncation):
-    """Balance the smallest solutions of the two Riccati equations of the positive-real lemma.
-
-    This is bounded-real truncation of (r - G) / (r + G) for every r > 0, whose error is at most
-    twice the sum of the values (Opdenacker and Jonckheere). The best r gives the bound on G - Gr.
-    """
-
-    name = "positive-real balanced truncation"
-
-    def __init__(self, system: Realization) -> None:
-        modes = split_modes(system, "passive_balred")
-        super().__init__(system, modes, lossless_feedthrough(modes))
-        part, few = in_schur_form(self.continuous), min(_GAIN_ORDER, self.continuous.n)
-        rest = tail_bounds(self.ordinary.part.hsv)[
-            few := self.ordinary.part.sound_order(few, "truncate")
-        ]
-        self._gain = _peak(self.continuous.only_states(np.arange(few))) + rest
-        try:
-            root = np.linalg.cholesky(part.D + part.D.T)
-            if part.n:
-                B, C = np.linalg.solve(root, part.B.T).T, np.linalg.solve(root, part.C)
-                solution = PositiveReal.solve(part.A, B, C)
-                self.rebalance(part, solution.dual_factor(), solution.R)
-        except np.linalg.LinAlgError:
-            raise passivity_error(self.ordinary.part.system.replace(D=self._D)) from None
-        foreseen = max(self.rounding, self._gain) * bool(part.n)
-        self.allow_for_rounding(system, modes.probes, foreseen, self._gain)
-
-    def bounds(self) -> Array:
-        """About the bound at each order: that for a result with the gain of the model."""
-        return 2 * self._gain * tail_bounds(self.hsv) + self.rounding
-
-    def bound_of(self, small: Realization) -> float:
-        """The bound, with the gain of the result."""
-        factor = (np.sqrt(self._gain) + np.sqrt(_peak(self.cut(small.n - self.kept.n)))) ** 2
-        return float(factor * self.hsv[small.n :].sum() + self.rounding)
+def _reducer(system: Realization, band: Band | None) -> Reducer:
+    if (form := energy_form(system)) and not _suits_balancing(system, band):
+        return _projection(form, band)
+    if not system.affordable and (system.n > limits.DENSE or (system.sparse and band)):
+        return _of_surrogate(system, band)
+    return _within(PositiveRealTruncation(system), band)
 
 
-def _peak(system: Realization) -> float:
-    return (1 + 2 * _NORM_TOLERANCE) * linf_norm(
-        system.A, system.B, system.C, system.D, False, _NORM_TOLERANCE
-    )
+def _suits_balancing(system: Realization, band: Band | None) -> bool:
+    """Whether it gives a bound, or there are undamped modes that only it can set aside."""
+    if not band and system.n <= limits.DENSE and is_positive_definite(system.D + system.D.T):
+        return True
+    if system.n > limits.QUICKLY_SPLIT:
+        return False
+    return bool(np.any(boundary_frequencies(simplified(system, "passive_balred")[0])))
+
+
+def _projection(form: Realization, band: Band | None) -> Reducer:
+    inner = PassiveProjection(form, "truncate", band, None, stay_passive=True)
+    inner.why_no_bound = "a passive projection has none"
+    return beside(kept, inner) if (kept := inner.surrogate.kept).n else inner
+
+
+def _within(balancing: PositiveRealTruncation, band: Band | None) -> Reducer:
+    """For a band, project the model in the coordinates in which balancing has shown it passive."""
+    if band is None or balancing.highest == balancing.kept.n:
+        return balancing
+    full = balancing.full
+    edges = np.minimum(band, (1 - 1e-6) * full.nyquist)
+    low, high = np.tan(edges * full.period / 2) if full.discrete else band
+    inner = _projection(balancing.in_energy_coordinates(), (low, high))
+
+    def restored(result: Reduced) -> Reduced:
+        whole = balancing.completed(result.system)
+        result = replace(
+            result, system=whole, facts=result.facts | {"stable": surely_stable(whole)}
+        )
+        return widened(result, extra=balancing.resistance)
+
+    reducer = Adapted(inner, restored, more=balancing.kept.n)
+    reducer.band = band
+    return reducer
+
+
+def _of_surrogate(system: Realization, band: Band | None) -> Reducer:
+    """For a large model whose matrices do not show passivity, balancing checks its surrogate."""
+    known = Surrogate(system, None, None)
+    balancing = PositiveRealTruncation(known.whole, slack=known.error)
+
+    def estimated(result: Reduced) -> Reduced:
+        error = peak_error(known.whole, result.system, band, sweep(known.whole, band))
+        facts = {"bound": None, "bound_on": None, "estimate": (error := error + known.error)}
+        return Reduced(result.system, error, result.facts | facts | {"lower_bound": None})
+
+    return Adapted(_within(balancing, band), estimated)

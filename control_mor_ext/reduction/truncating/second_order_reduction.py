@@ -17,6 +17,7 @@ from ...numerics.linalg.definiteness import is_semidefinite, support
 from ...numerics.linalg.matrices import Array, symmetric
 from ...progress import progress_bar
 from ...realization.base.form import Realization
+from ...realization.structures.modal_coordinates import is_hardly_damped
 from ...realization.structures.structure import Structure
 from ..core.framework.info import ReductionInfo
 from ..core.framework.reducer import Reducer
@@ -141,7 +142,7 @@ def structure_reduce(
                 return CraigBampton(structure, options, kept, chosen)
             if method == "modal":
                 return LowestModes(structure, options)
-            undamped = structure.is_undamped and not np.any(options.ratios)
+            undamped = not np.any(options.ratios) and is_hardly_damped(structure)
             return (DominantModes if undamped else SecondOrderBalancing)(structure, options)
 
         has_default = method == "craig_bampton" or (method == "modal" and band is not None)

@@ -95,10 +95,10 @@ def test_beams_against_their_closed_forms(elements):
     assert free(0.01j) == pytest.approx(4 / (0.01j * (0.01j + 0.05)), rel=0.01)
 
 
-def test_a_structure_without_damping_is_refused():
+def test_a_structure_without_damping_has_no_peak_error_to_interpolate_for():
     M, _, K, B, C = membrane_matrices(20)
-    with pytest.raises(mor.ReductionError, match="no damping"):
-        mor.balred(mor.second_order_ss(M, 0, K, B, C), 10)
+    with pytest.raises(mor.ReductionError, match=r"no damping.*structure_reduce"):
+        mor.interp_reduce(mor.second_order_ss(M, 0, K, B, C), 10)
 
 
 @pytest.mark.parametrize(

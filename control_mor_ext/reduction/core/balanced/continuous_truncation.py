@@ -56,7 +56,11 @@ class ContinuousTruncation(Truncation):
 
     def truncate(self, order: int) -> Realization:
         """The kept modes and the cut, in the model's timebase."""
-        small = from_bilinear(self.cut(order - self.kept.n), self.full.dt)
+        return self.completed(self.cut(order - self.kept.n))
+
+    def completed(self, part: Realization) -> Realization:
+        """The same for any reduction of `continuous`."""
+        small = from_bilinear(part, self.full.dt)
         return add(self.kept, small.replace(D=small.D - self._D))
 
     def bound_of(self, small: Realization) -> float:

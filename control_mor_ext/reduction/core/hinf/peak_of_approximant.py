@@ -14,15 +14,18 @@ from ....realization.base.derivatives import with_derivatives
 from ....realization.base.form import Realization
 from ....realization.base.lifting import unlifted
 from ....realization.base.wiring import add
+from ....realization.frequency.modal_sum import modal_response
 from ....realization.hidden.cancellation import is_bounded
 from ....realization.hidden.principal_parts import unstable_part
 from ....realization.large.surrogate import Surrogate
 from ....realization.rational.approximation import rational
 from ....realization.standard.simplify import simplified
+from ....realization.structures.kelvin_tait import stability_of_structure
 from ....realization.transform.arithmetic import negated
-from ..balanced.plain_starts import Interpolants, Truncations
+from ..balanced.plain_starts import Truncations
 from ..framework.adapters import beside
 from ..framework.reducer import Reducer
+from .peak_of_samples import least_squares
 from .smallest_peak import Options, SmallestPeak
 
 _HIGHEST_ORDER, _LARGEST_PADE = 200, 900
@@ -43,9 +46,12 @@ class _Rational(SmallestPeak):
     def __init__(self, system: Realization, options: Options) -> None:
         self._split, self.options, self._surrogate = dead_time(unlifted(system)), options, None
         core = self._split.core
-        if not core.affordable or core.k > max(core.n / 4, limits.FEW_CHANNELS):
+        self._dissipates = core.sparse and bool(stability_of_structure(core))
+        costly = not core.affordable or (self._dissipates and core.n > limits.SMALL)
+        if costly or core.k > max(core.n / 4, limits.FEW_CHANNELS):
             self._surrogate = Surrogate(core, options.weighting.band, options.progress)
-        self.kept = unstable_part(self._dense_form()[0])
+        none = Realization.gain(0 * system.D).replace(dt=system.dt)
+        self.kept = none if self._dissipates else unstable_part(self._dense_form()[0])
         self._aim()
         if options.keep_d and self._improper:
             raise ReductionError("keep_d needs a feedthrough, but the model is improper")
@@ -68,13 +74,15 @@ class _Rational(SmallestPeak):
             self._whole.replace(alpha=self._whole.orders) if self._whole.fractional else self._whole
         )
         rest = simplified(add(rest, negated(self.kept)), "hinf_reduce")[0]
-        if low == 0 and not is_bounded(rest):
+        if low == 0 and not (self._dissipates or is_bounded(rest)):
             raise ReductionError(
                 "the model has a pole on the boundary that no plain system can match, such as a "
                 "fractional integrator; pass a band that leaves it out"
             )
         self._rest = with_derivatives(rest, polynomial_part)
-        self.target = Misfit(self._rest, self.options.weighting, Scan(self._rest))
+        # Only a model with poles on the axis needs the search for those that cancel.
+        values = modal_response(self._rest) if self._dissipates else Scan(self._rest)
+        self.target = Misfit(self._rest, self.options.weighting, values)
 
     def sharpen(self, error: float) -> bool:
         """Sample on, until the surrogate's error is far below this one."""
@@ -84,28 +92,22 @@ class _Rational(SmallestPeak):
         return sampled
 
     def starts(self, order: int) -> list[Realization]:
-        """Truncations of an approximant of high order, and of interpolants of the response."""
+        """Truncations of a Pade approximant of high order, and of least-squares fits."""
         like, keep_d, found = self.rules.like, self.options.keep_d, []
         with suppress(np.linalg.LinAlgError, StructureError):
-            if not self._improper:
-                found = Truncations(self._approximant(order), keep_d).at(order)
-        if self._whole.fractional or self.options.weighting or not found:
+            if not (self._improper or self._whole.fractional):
+                degree = int(np.clip(_LARGEST_PADE // (self._whole.k or 1), 3, 2 * order + 8))
+                found = Truncations(rational(self._whole, degree, None), keep_d).at(order)
+        if self.options.weighting or not found:
             omega = self.target.coarse_grid(self._rest)
             omega = omega[np.isfinite(self.target.values(omega)).all(axis=(1, 2))]
-            interpolants = Interpolants(omega, self.target.values(omega), like, keep_d)
+            values = self.target.values(omega) - like.D * keep_d
+            fits = least_squares(omega, values, like.dt, self.options, cautious=False)
             found += [
-                system for _, one in interpolants.for_order(order) for system in one.at(order)
+                fits.unpruned(order),
+                *Truncations(fits.unpruned(2 * order + 4), keep_d).at(order),
             ]
         return self.best_few([system.replace(D=like.D) if keep_d else system for system in found])
-
-    def _approximant(self, order: int) -> Realization:
-        """A plain system that is far more accurate than any of the given order."""
-        whole = self._whole
-        if whole.fractional:
-            return rational(whole, None, self.options.weighting.band)
-        return rational(
-            whole, int(np.clip(_LARGEST_PADE // (whole.k or 1), 3, 2 * order + 8)), None
-        )
 
     def model_is_stable(self) -> bool:
         """What is fitted is the stable part."""

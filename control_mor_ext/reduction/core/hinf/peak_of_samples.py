@@ -1,135 +1,141 @@
 """The smallest peak error for samples of a frequency response."""
 
-from dataclasses import replace
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import Any
 
-import control as ct
 import numpy as np
 
-from ....analysis.error.misfit import Misfit, Weighting
-from ....errors import ReductionError
+from ....analysis.error.misfit import Weighting
+from ....numerics.identification.problem import Problem
 from ....numerics.linalg.matrices import Array, gains
 from ....realization.base.form import Realization
 from ....realization.frequency.evaluation import response
-from ....realization.frequency.modal_sum import modal_response
-from ..balanced.plain_starts import Interpolants
-from .peak_fit import Candidate, Rules
+from ....realization.frequency.sweeps import frequency_grid
+from ..framework.reducer import Reduced
+from ..measured.least_squares_fit import UNSUPPORTED, LeastSquaresFit
+from ..measured.samples import within
+from .peak_fit import Candidate, Rules, best_of
 from .smallest_peak import Options, SmallestPeak
 
-_FEWEST_SAMPLES, _MOST_FITTED, _HIGHEST_ORDER = 4, 1500, 200
-# An interpolant that misses the samples by less than this fraction of the error to be expected is
-# believed between them too.
-_BELIEVED = 0.1
-# A resonance narrower than this fraction of the samples' spacing could hide between them.
-_NARROWEST = 0.25
+_MOST_FITTED = 1500
+# Beyond the samples, a departure from the fit counts at least this fraction of a misfit.
+_LEAST_GUARD = 0.02
 
 
-def checked_samples(data: ct.FrequencyResponseData) -> tuple[Array, Array]:
-    """The frequencies in rising order, and the samples as (frequencies, outputs, inputs)."""
-    omega = np.asarray(data.omega, float)
-    values = np.asarray(data.frdata, complex).transpose(2, 0, 1)
-    if (bad := ~(np.isfinite(values).all(axis=(1, 2)) & np.isfinite(omega))).any():
-        raise ValueError(
-            f"the samples contain NaN or infinity, first at {omega[bad][0]:g} rad/s; remove those"
+@dataclass(frozen=True, eq=False)
+class _Guard(Weighting):
+    """The `given` weighting, which beyond the samples is that of the nearest times a `factor`."""
+
+    given: Any = None
+    span: Any = None
+    factor: Any = None
+
+    def at(self, omega: Array) -> tuple[Array | None, Array | None]:
+        left, right = self.given.at(np.clip(omega, *self.span))
+        factors = self.factor(omega)
+        return factors if left is None else left @ factors, right
+
+
+class _Anchored:
+    """The samples and, where there are none, the least-squares fit with their misfit interpolated.
+
+    So no model can lower its misfit by a resonance between the samples, or by a gain beyond them.
+    """
+
+    def __init__(self, omega: Array, values: Array, fit: Realization, weighting: Weighting) -> None:
+        self._omega, self._fit, self._misfit = omega, fit, values - response(fit, omega)
+        self._edges = gains(values[[0, -1]])
+        # Noise is rough from sample to sample. A smooth misfit is worth lowering at some cost.
+        sizes = weighting.applied(omega, self._misfit)
+        rough = np.linalg.norm(np.diff(sizes, axis=0)) / (np.linalg.norm(sizes) or 1)
+        self._guard = np.clip(rough**2, _LEAST_GUARD, 1)
+        self.weighting: Weighting = _Guard(
+            given=weighting, span=omega[[0, -1]], factor=self._factors
         )
-    nyquist = np.pi / data.dt * (1 + 4 * np.finfo(float).eps) if data.dt else np.inf
-    if ((omega < 0) | (omega > nyquist)).any():
-        raise ValueError(
-            f"the samples must lie between 0 and the Nyquist frequency, {nyquist:g} rad/s"
-        )
-    if len(np.unique(omega)) < len(omega):
-        raise ValueError("the samples repeat a frequency; average those that share one")
-    return np.sort(omega), values[np.argsort(omega)]
+        self.values: Callable[[Array], Array] = self._values
 
+    def _factors(self, omega: Array) -> Array:
+        outside = (omega < self._omega[0]) | (omega > self._omega[-1])
+        factors, edge = np.ones(len(omega)), self._edges[1 * (omega[outside] > self._omega[-1])]
+        size = np.maximum(gains(response(self._fit, omega[outside])), edge)
+        factors[outside] = self._guard * np.divide(edge, size, out=1 + 0 * edge, where=size > 0)
+        return factors[:, None, None] * np.eye(len(self._fit.D))
 
-class _Samples:
-    """A target that is known at its samples only."""
-
-    def __init__(self, omega: Array, values: Array, weighting: Weighting) -> None:
-        self._omega, self.weighting = omega, weighting
-        self.values = lambda at: values[np.searchsorted(omega, at)]
+    def _values(self, omega: Array) -> Array:
+        entries = self._misfit.reshape(len(self._omega), -1).T
+        misfit = np.transpose([np.interp(omega, self._omega, one, 0, 0) for one in entries])
+        return np.asarray(response(self._fit, omega) + misfit.reshape(-1, *self._fit.D.shape))
 
     def errors(self, small: Realization, omega: Array) -> Array:
         return self.weighting.applied(omega, self.values(omega) - response(small, omega))
 
     def coarse_grid(self, small: Realization) -> Array:
-        return self._omega[:: 1 + len(self._omega) // _MOST_FITTED]
+        some = self._omega[:: 1 + len(self._omega) // _MOST_FITTED]
+        return np.union1d(some, self.own_points(small))
 
     def own_points(self, small: Realization) -> Array:
-        return self._omega[:0]
+        grid = frequency_grid(small, per_decade=2)
+        return grid[np.isfinite(response(self._fit, grid)).all(axis=(1, 2))]
 
     def peaks(self, small: Realization) -> tuple[Array, Array]:
-        sizes = gains(self.errors(small, self._omega))
+        omega = np.union1d(self._omega, self.own_points(small))
+        sizes = gains(self.errors(small, omega))
         order = np.argsort(-sizes, kind="stable")
-        return self._omega[order], sizes[order]
+        return omega[order], sizes[order]
 
 
 class SampleFit(SmallestPeak):
-    """Start from balanced truncations of Loewner interpolants.
-
-    If one of them has far fewer states than there are samples and still meets them all, it is
-    fitted in their place, which keeps the result right between them.
-    """
+    """Start from the least-squares fit, at the order that the samples support."""
 
     name = "minimisation of the peak error at the samples"
+    why_fewer = why_highest = UNSUPPORTED
 
     def __init__(self, omega: Array, values: Array, dt: Any, options: Options) -> None:
-        low, high = options.weighting.band or (0, np.inf)
-        inside = (omega >= low) & (omega <= high)
-        if inside.sum() < _FEWEST_SAMPLES:
-            where = " within band" * bool(options.weighting.band)
-            raise ValueError(
-                f"too few samples{where}: there are {inside.sum()}, and a fit needs "
-                f"{_FEWEST_SAMPLES}"
-            )
+        inside = within(omega, options.weighting.band)
         if options.matchdc and omega[0] != 0:
             raise ValueError("matchdc needs a sample at zero frequency")
-        like = Realization.gain(np.zeros(values.shape[1:])).replace(dt=dt or 0)
+        like = Realization.gain(np.zeros(values.shape[1:])).replace(dt=dt)
         dc = values[0].real if options.matchdc else None
         super().__init__(Rules(like, dc, options.keep_d), options)
-        self._omega, (p, m) = omega[inside], like.D.shape
-        self.target = self._samples = _Samples(self._omega, values[inside], options.weighting)
-        self._interpolants = Interpolants(self._omega, values[inside], like, options.keep_d)
-        self._most = (2 * inside.sum() - 1) * p * m // (p + m)
-        self.highest = min(self._most, _HIGHEST_ORDER, self._interpolants.rank)
+        self._omega, self._values = omega[inside], values[inside]
+        self._fits = least_squares(self._omega, self._values, dt, options)
+        self.highest = self._fits.highest
 
     def expect(self, order: int) -> None:
         """Refuse an order with more unknowns than the samples have numbers."""
-        if order > self._most:
-            raise ValueError(
-                f"too few samples for order {order}: {len(self._omega)} determine at most "
-                f"order {self._most}"
-            )
+        self._fits.expect(order)
+        self.highest = self._fits.highest
+
+    def reduce(self, order: int) -> Reduced:
+        """The same as for a model, with no more states than the fit has."""
+        self._start = self._fits.reduce(order).system
+        self.target = _Anchored(self._omega, self._values, self._start, self.options.weighting)
+        self.highest = self._fits.highest
+        return super().reduce(self._start.n)
 
     def starts(self, order: int) -> list[Realization]:
-        """The truncations that fit best. This also settles whether the interpolant is believed."""
-        found = self._interpolants.for_order(order)
-        miss, closest = min(found, key=lambda pair: pair[0])
-        balanced, self.target = closest.reducers[0], self._samples
-        close = miss <= _BELIEVED * balanced.hsv[order:].max(initial=0)
-        if believed := close and not self.options.weighting.systems:
-            model, span = balanced.truncate(balanced.highest), (self._omega[0], self._omega[-1])
-            self.target = Misfit(model, Weighting(band=span), modal_response(model))
-        if not (starts := self.best_few([system for _, one in found for system in one.at(order)])):
-            raise ReductionError("no stable model was found near the samples; try another order")
-        sharpest = max(self._sharpness(np.linalg.eigvals(system.A)) for system in starts)
-        limit = np.inf if believed else max(1 / _NARROWEST, 1.2 * sharpest)
-        self.rules = replace(self.rules, allows=lambda poles: self._sharpness(poles) <= limit)
-        return starts
+        """The fit."""
+        return [self._start]
 
-    def _sharpness(self, poles: Array) -> float:
-        """The largest ratio of the samples' spacing at a resonance to its width."""
-        like = self.rules.like
-        poles = np.log(poles[poles != 0] + 0j) / like.period if like.discrete else poles + 0j
-        poles = poles[poles.imag > 0]
-        spacing = np.interp(poles.imag, self._omega, np.gradient(self._omega), np.inf, np.inf)
-        return float((np.minimum(spacing, poles.imag) / -poles.real).max(initial=0))
-
-    def facts(self, best: Candidate) -> dict[str, Any]:
+    def chosen(self, best: Candidate) -> Candidate:
         """The error at the samples, which are all that is known for sure."""
-        error = float(self._samples.peaks(best.system)[1][0])
-        return {"error": error, "estimate": error}
+        rivals = filter(self.rules.has_dc_gain, [best.system, self._start])
+        return best_of([Candidate(system, self._misfit(system)) for system in rivals] or [best])
+
+    def _misfit(self, system: Realization) -> float:
+        misfit = self._values - response(system, self._omega)
+        return float(gains(self.options.weighting.applied(self._omega, misfit)).max())
 
     def model_is_stable(self) -> bool:
         """The fit is stable, whatever the samples came from."""
         return True
+
+
+def least_squares(
+    omega: Array, values: Array, dt: Any, options: Options, cautious: bool = True
+) -> LeastSquaresFit:
+    """The stable fits of some samples, weighted as the peak error is."""
+    weights = np.broadcast_to(options.weighting.strength(omega)[:, None, None], values.shape)
+    problem = Problem(omega, values, weights, float(dt or 0), feedthrough=not options.keep_d)
+    return LeastSquaresFit(replace(problem, cautious=cautious), dt)

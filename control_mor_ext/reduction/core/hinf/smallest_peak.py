@@ -74,6 +74,10 @@ class SmallestPeak(Reducer):
         """The fields of the report that give the error."""
         return {"error": best.error, "estimate": best.error}
 
+    def chosen(self, best: Candidate) -> Candidate:
+        """The result, given the best of the descents."""
+        return best
+
     def least_error(self, order: int) -> float | None:
         """A proven lower bound, if there is one."""
         return None
@@ -105,7 +109,7 @@ class SmallestPeak(Reducer):
                 previous = best_of([self._measured(system) for system in lower])
                 if previous.error < best.error:
                     best = self._optimised([previous.system], order, bar.update)
-        self._found[order] = best
+        self._found[order] = best = self.chosen(best)
         facts: dict[str, Any] = self.facts(best) | {"lower_bound": self.least_error(order)}
         facts |= {"stable": surely_stable(best.system), "_weighting": self.options.weighting}
         return Reduced(best.system, facts.get("bound", facts["error"]), facts)

@@ -8,7 +8,9 @@ from .... import limits
 from ....analysis.error.misfit import Weighting
 from ....models.input import checks
 from ....realization.base.form import Realization
+from ....realization.base.kinematics import kinematic_pairs
 from ....realization.large.sample_points import PoleAtZeroError
+from ....realization.passive.energy_form import energy_form
 from ....realization.standard.modal_split import split_modes
 from ....realization.standard.simplify import simplified
 from ....realization.transform.integrators import Integrating, integrators_outside
@@ -16,6 +18,7 @@ from ..framework.adapters import Adapted, beside, without_derivatives
 from ..framework.reducer import Reduced, Reducer
 from ..framework.weights import around_integrators, through_integrators
 from .interpolation import Interpolation
+from .passive_projection import PassiveProjection
 from .weighted_interpolation import WeightedInterpolation
 
 
@@ -31,6 +34,8 @@ def interpolation(
     def interpolated(model: Realization) -> Interpolation:
         if weighting:
             return WeightedInterpolation(model, method, band, weighting)
+        if passive := _shown_passive(model, band):
+            return PassiveProjection(passive, method, band, progress)
         return Interpolation(model, method, band, progress)
 
     def sampled(model: Realization) -> Reducer:
@@ -51,6 +56,12 @@ def interpolation(
     if band is None and system.n <= limits.QUICKLY_SPLIT:
         return without_derivatives(system, of_proper)
     return sampled(system)
+
+
+def _shown_passive(system: Realization, band: checks.Band | None) -> Realization | None:
+    """The energy form, where the usual surrogate could lose stability. A structure keeps it."""
+    exact = system.n <= limits.QUICKLY_SPLIT and (band is None or system.E is None)
+    return None if exact or kinematic_pairs(system) else energy_form(system)
 
 
 def _sampled_or_split(

@@ -9,6 +9,7 @@ import numpy as np
 from ....analysis.error.misfit import Weighting
 from ....errors import UnsupportedError, warn
 from ....models.input import checks
+from ....numerics.identification.problem import Problem
 from ....numerics.linalg.projection.balancing import tail_bounds
 from ....realization.base.form import Realization
 from ....realization.frequency.evaluation import dc_gain
@@ -16,10 +17,12 @@ from ....realization.frequency.peaks import peak_error
 from ....realization.large.surrogate import Surrogate
 from ....realization.poles.stability import known_stability, surely_stable
 from ....realization.standard.simplify import simplified
+from ....realization.structures.kelvin_tait import stability_of_structure
 from ..balanced.plain_starts import Truncations
 from ..balanced.truncation import with_dc_gain
 from ..framework.info import ReductionInfo
 from ..framework.reducer import Reduced, Reducer
+from ..measured.least_squares_fit import LeastSquaresFit
 from .sampled_gramians import SampledGramians
 
 # An error of this fraction of the peak gain is a fair price for a stable result.
@@ -99,6 +102,18 @@ class Interpolation(Reducer):
                 *self.samples.one_sided(lower),
             ]
             yield from filter(surely_stable, self._ranked(others))
+            if lower == order and self.samples.system.mixed and self.model_is_stable():
+                yield from filter(surely_stable, self._ranked([self._fitted(order)]))
+
+    def _fitted(self, order: int) -> Realization:
+        """No projection of coupled orders is sure to be stable. A fit with whole orders is."""
+        samples, D = self.samples, self.samples.system.D
+        weights = np.broadcast_to(samples.strength[:, None, None], samples.values.shape)
+        problem = Problem(
+            samples.omega, samples.values - D, weights, feedthrough=False, cautious=False
+        )
+        found = LeastSquaresFit(problem, samples.system.dt).unpruned(order)
+        return found.replace(D=D, alpha=np.ones(found.n))
 
     def _truncated(self, order: int) -> list[Realization]:
         """The balanced truncation of a stable plain surrogate, which is stable."""
@@ -116,7 +131,9 @@ class Interpolation(Reducer):
         return sorted(candidates, key=self.samples.badness)
 
     def model_is_stable(self) -> bool | None:
-        """A test of the model if it is small. Of a large one, only instability can show."""
+        """What its energy says, or a test if it is small. Else only instability can show."""
+        if self._full.sparse and (verdict := stability_of_structure(self._full)):
+            return verdict
         if self.surrogate.small is not None:
             return known_stability(self.surrogate.small)
         return False if self.surrogate.has_unstable_root() else None

@@ -55,20 +55,22 @@ class SampledGramians:
         self.system, self.omega, self.values = system, omega, values
         self._banded = surrogate.band is not None and not weighting
         self._weighting = weighting = weighting or Weighting()
-        self.strength, (after, before) = weighting.strength(omega), weighting.at(omega)
-        states = (
-            response(M.state_outputs(), omega) * (self.strength > 0)[:, None, None]
-            for M in (system, system.dual())
-        )
-        sides = before, None if after is None else after.mT
-        self._rows = [
-            _real_rows(X if W is None else X @ W) for X, W in zip(states, sides, strict=True)
-        ]
+        self.strength = weighting.strength(omega)
         self.peak = float(self._sizes(values).max() or 1.0)
         # What errors are compared with. Over a band, small gains count too.
         self._scale = np.maximum(
             self._sizes(values), self.peak * (SMALLEST_GAIN if self._banded else 1)
         )
+
+    @cached_property
+    def _rows(self) -> list[Array]:
+        system, (after, before) = self.system, self._weighting.at(self.omega)
+        states = (X * (self.strength > 0)[:, None, None] for X in self._resolvents(system))
+        sides = before, None if after is None else after.mT
+        return [_real_rows(X if W is None else X @ W) for X, W in zip(states, sides, strict=True)]
+
+    def _resolvents(self, system: Realization) -> list[Array]:
+        return [response(M.state_outputs(), self.omega) for M in (system, system.dual())]
 
     def _bases(self, emphasis: Array | float, rough: bool = False) -> Bases:
         """W, the singular values and V, with the quadrature weights times `emphasis`.
@@ -93,9 +95,7 @@ class SampledGramians:
         self, states: Array | slice, order: float, emphasis: Array | float, rough: bool
     ) -> Bases:
         """The same for the states of one order."""
-        position = self.omega * self.system.period if self.system.discrete else self.omega**order
-        edges = np.concatenate([position[:1], (position[1:] + position[:-1]) / 2, position[-1:]])
-        roots = np.sqrt(np.diff(edges) / np.pi * emphasis)
+        roots = np.sqrt(self._quadrature(order) * emphasis)
         weighted = (
             rows[:, states] * np.repeat(roots, len(rows) // len(roots))[:, None]
             for rows in self._rows
@@ -104,6 +104,11 @@ class SampledGramians:
         mass = self.system.mass[states][:, states]
         left, values, right = np.linalg.svd(R.T @ mass @ S, full_matrices=False)
         return R @ left, values, S @ right.T
+
+    def _quadrature(self, order: float) -> Array:
+        position = self.omega * self.system.period if self.system.discrete else self.omega**order
+        edges = np.concatenate([position[:1], (position[1:] + position[:-1]) / 2, position[-1:]])
+        return np.diff(edges) / np.pi
 
     @cached_property
     def _units(self) -> Array:

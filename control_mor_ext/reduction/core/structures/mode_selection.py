@@ -10,7 +10,12 @@ from ....numerics.linalg.matrices import Array, symmetric
 from ....realization.base.form import Band, Realization
 from ....realization.standard.simplify import simplified
 from ....realization.structures.component_modes import ComponentModes
-from ....realization.structures.modal_coordinates import NEARLY_SYMMETRIC, Shaped, on_modes
+from ....realization.structures.modal_coordinates import (
+    NEARLY_SYMMETRIC,
+    Shaped,
+    is_hardly_damped,
+    on_modes,
+)
 from ....realization.structures.structure import Structure
 from ..framework.adapters import Adapted
 from ..framework.reducer import Reduced, Reducer
@@ -160,11 +165,13 @@ class DominantModes(ShapeReducer):
 def of_undamped(system: Realization, method: str, bands: tuple[Band, ...] = ()) -> Reducer | None:
     """The dominant modes as a plain model, if a sparse system is a structure without damping."""
     structure = Structure.of(system) if system.sparse else None
-    if not (structure and structure.is_undamped and structure.is_symmetric(NEARLY_SYMMETRIC)):
+    if structure and system.affordable and not structure.is_undamped:
+        return None
+    if not (structure and structure.is_symmetric(NEARLY_SYMMETRIC) and is_hardly_damped(structure)):
         return None
     band = (bands[0][0], bands[-1][1]) if bands else None
     inner = DominantModes(structure, Options(band, reports=True), bands)
-    inner.why_no_bound = "the structure has no damping; structure_reduce can add some"
+    inner.why_no_bound = "the structure has hardly any damping; structure_reduce can add some"
 
     def plain(result: Reduced) -> Reduced:
         small = simplified(result.system, "balred")[0]

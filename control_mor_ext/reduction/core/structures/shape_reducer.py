@@ -17,7 +17,11 @@ from ....realization.base.form import Band
 from ....realization.frequency.dominance import AT_THE_EDGE
 from ....realization.large.nearest_poles import quick_stability
 from ....realization.poles.stability import known_stability, surely_stable
-from ....realization.structures.modal_coordinates import Shaped, with_modal_damping
+from ....realization.structures.modal_coordinates import (
+    Shaped,
+    is_hardly_damped,
+    with_modal_damping,
+)
 from ....realization.structures.structure import Structure
 from ..framework.info import ReductionInfo
 from ..framework.reducer import Reduced, Reducer
@@ -47,7 +51,7 @@ class ShapeReducer(Reducer):
     def __init__(self, structure: Structure, options: Options) -> None:
         self.structure, self.options, self.band = structure, options, options.band
         self.modes = NormalModes(structure.K, structure.M, options.tick)
-        self.has_peak_error = not structure.is_undamped or (
+        self.has_peak_error = not is_hardly_damped(structure) or (
             options.ratios is not None and bool(options.ratios.any())
         )
         if options.has_tol and not (self.has_peak_error or self.band):
@@ -107,7 +111,7 @@ class ShapeReducer(Reducer):
             error, more = self.peak_error(measure)
         else:
             error, more = self._frequency_error(shaped)
-        facts["stable"] = self.has_peak_error and surely_stable(system)
+        facts["stable"] = not small.is_undamped and surely_stable(system)
         return Reduced(system, error, facts | more, structure=small)
 
     def _ratios_for(self, count: int) -> Array:

@@ -1,0 +1,1 @@
+"""Least-squares models of samples of a frequency response."""

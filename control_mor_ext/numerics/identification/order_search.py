@@ -1,0 +1,122 @@
+"""The best fit of each order, and the highest order that the samples support."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+
+from ..linalg.matrices import Array
+from .polish import polished, with_best_outputs
+from .problem import Problem
+from .sections import Sections
+from .vector_fitting import first_poles, truncated, vector_fit, with_full_residues
+
+_FITTING_STEPS, _POLISHING_STEPS = 20, 60
+# One fit may take about so many multiplications for its polish. A large one takes fewer steps.
+_WORK = 2e10
+# The search for a lower order ends after so many that are worse than the best by this criterion.
+_MISSES, _CLEARLY_WORSE = 2, 30.0
+# Dead times are compared on so many samples, by so many steps. So many of them are polished.
+_FEW_SAMPLES, _FEW_STEPS, _BEST_DELAYS = 150, 4, 3
+
+
+class Fits:
+    """The fits of one problem. A `delay` of None is to be found. Orders leave out integrators."""
+
+    def __init__(
+        self, problem: Problem, delay: float | None = 0.0, tick: Callable[[], object] = lambda: None
+    ) -> None:
+        # The inputs' directions are the costly unknowns, so there should be few inputs.
+        self.is_turned = problem.values.shape[2] > problem.values.shape[1]
+        self._problem = problem.turned() if self.is_turned else problem
+        self._delay, self._tick = delay, tick
+        self._found: dict[int, Sections] = {}
+        self._common = cache(self._with_common_poles)
+
+    def supported(self, order: int) -> Sections:
+        """The fit of at most this order whose states are all worth their price."""
+        best = last = self.at(order)
+        criterion, misses = self._problem.criterion, 0
+        while order > 0 and misses < _MISSES:
+            order -= 1 + order // 16
+            last = self.at(order, last)
+            best = min(last, best, key=criterion)
+            worse = criterion(last) > criterion(best) + _CLEARLY_WORSE
+            misses = (misses + 1 + self._is_large(order)) * worse
+        return best
+
+    def at(self, order: int, higher: Sections | None = None) -> Sections:
+        """The best fit of an order. One of a `higher` order gives another start."""
+        if order not in self._found:
+            problem, large = self._problem, self._is_large(order)
+            starts = [truncated(problem, higher, order)] if higher else []
+            for delay in [] if starts and large else self._delays(order):
+                starts += self._starts(order, delay)
+            steps = int(min(_WORK // self._work(order), _POLISHING_STEPS))
+            chosen = sorted(starts, key=problem.doubt)[
+                : 1 if large else 3 + 3 * (self._delay is None)
+            ]
+            found = [self._polished(start, steps) for start in chosen]
+            self._found[order] = min(found, key=problem.doubt)
+            self._tick()
+        return self._found[order]
+
+    def _polished(self, start: Sections, steps: int) -> Sections:
+        problem, period = self._problem, self._problem.period
+        model = polished(problem, start, steps, moves_delay=self._delay is None)
+        if self._delay is None and period:  # a discrete delay is a whole number of samples
+            whole = replace(model, delay=period * round(model.delay / period))
+            models = (start, with_best_outputs(problem, whole))
+            return min((polished(problem, one, steps) for one in models), key=problem.doubt)
+        return model
+
+    def _work(self, order: int) -> int:
+        m = self._problem.values.shape[2]
+        return self._problem.count * (1 + order * (1 + m * (m > 1))) ** 2
+
+    def _is_large(self, order: int) -> bool:
+        return self._work(order) * _POLISHING_STEPS > _WORK
+
+    def _starts(self, order: int, delay: float) -> list[Sections]:
+        """Vector fits, cut down to the order. With several inputs, a pole takes several states."""
+        problem, m = self._problem, self._problem.values.shape[2]
+        counts = {(-(-order // m), False), (order, False)}
+        if not self._is_large(order):
+            counts |= {(order, True), (2 * order + 2 * (order > 0), False)}
+        most = max(len(problem.omega) // 2, -(-order // m))
+        counts = {(min(count, most), logarithmic) for count, logarithmic in counts}
+        return [truncated(problem, self._common(*one, delay), order) for one in sorted(counts)]
+
+    def _with_common_poles(self, count: int, logarithmic: bool, delay: float) -> Sections:
+        start = first_poles(self._problem, count, logarithmic)
+        poles = vector_fit(self._problem, start, delay, _FITTING_STEPS)[1]
+        return with_full_residues(self._problem, poles, delay)
+
+    def _delays(self, order: int) -> list[float]:
+        """The given one, or the most promising."""
+        if self._delay is not None:
+            return [self._delay]
+        few = self._problem.thinned(max(_FEW_SAMPLES, 8 * order))
+        start, delays = first_poles(few, order, True), _possible_delays(self._problem, order)
+        costs = np.array([vector_fit(few, start, delay, _FEW_STEPS)[0] for delay in delays])
+        padded = np.pad(costs, 1, constant_values=np.inf)
+        dips = np.flatnonzero((costs <= padded[:-2]) & (costs <= padded[2:]))
+        return delays[dips[np.argsort(costs[dips])][:_BEST_DELAYS]].tolist()  # type: ignore[no-any-return]
+
+
+def _possible_delays(problem: Problem, order: int) -> Array:
+    """Some of every size, and more near the one that best explains how the phase falls."""
+    (low, high), steps = problem.span, np.diff(problem.omega)
+    longest = np.pi / max(np.quantile(steps[steps > 0], 0.25), low / 10)
+    weighted = problem.weights * problem.values
+    turns = np.sum(weighted[1:] * weighted[:-1].conj(), axis=(1, 2))
+    turns /= np.sqrt(np.abs(turns)) + np.finfo(float).tiny
+    trials = np.geomspace(0.1 / high, max(longest, 1 / high), 1500)
+    agreement = [(turns * np.exp(1j * steps * trial)).real.sum() for trial in trials]
+    near = trials[np.argmax(agreement)] + np.arange(-2 * min(order, 4) - 6, 5) / high
+    wide = np.geomspace(trials[0], trials[-1], int(8 * np.log10(trials[-1] / trials[0])) + 2)
+    delays = np.concatenate([[0], near[near > 0], wide])
+    return np.unique(
+        np.round(delays / problem.period) * problem.period if problem.period else delays
+    )

@@ -1,0 +1,138 @@
+"""A surrogate that is passive, for a large model whose matrices show that it is."""
+
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+from ... import limits
+from ...numerics.linalg.matrices import Array, Matrix, gains, norm2, unit_columns
+from ...numerics.linalg.scaling.equilibration import power_of_two
+from ..base.characteristic import Resolvent
+from ..base.form import Band, Realization
+from ..frequency.evaluation import response
+from ..frequency.modal_sum import modal_response
+from ..frequency.sweeps import frequency_grid, refine
+from ..passive.congruence import Passive, congruence
+from .basis_parts import Part
+from .integrating import integrating
+from .sample_points import PoleAtZeroError, Sampling
+
+# What passes at once through a model is sampled at this multiple of its fastest rate. Its gain has
+# no limit if it is larger there than at a tenth of that, by the second factor.
+_FAR, _GROWS = 1e4, 5.0
+# Below the fastest rate, the gain is looked at over so many decades.
+_DECADES = 18
+# Many resonances would take thousands of states to match. The surrogate stops at so many times
+# the states of the result, and so many more. Its error is then part of the estimate.
+_TIMES, _MORE = 3, 120
+# It starts at this fraction of the gain, and is refined for the error of each result.
+_FIRST_ACCURACY = 1e-4
+
+
+class _Ports:
+    """A growing basis of the responses to the inputs."""
+
+    pairs = None
+
+    def __init__(self, system: Realization) -> None:
+        self._rate = _rate(system.A, system.mass)
+        sizes = np.ravel((abs(system.A) + self._rate * abs(system.mass)).sum(axis=1))
+        units = power_of_two(np.where(sizes > 0, sizes, 1) ** -0.5)
+        self.full = system.replace(E=system.mass, origin=system.origin).rescaled(units, units)
+        self._part = Part.empty(np.arange(system.n))
+
+    @property
+    def size(self) -> int:
+        return self._part.basis.shape[1]
+
+    def fastest_rate(self) -> float:
+        return self._rate
+
+    def avoid(self, modes: Array) -> None:
+        weighted = self.full.mass @ modes
+        self._part.avoided = modes, np.linalg.solve(weighted.T @ modes, weighted.T)
+
+    def add(self, right: Array, left: Array, sparingly: bool = False) -> bool:
+        return bool(self._part.grow(right, Part.NEWEST * sparingly).size)
+
+    def reach_infinity(self) -> float | None:
+        """Take in the response to very fast inputs.
+
+        For a gain that has no limit, return the frequency above which its growth hides all else.
+        """
+        slower, far = (Resolvent(self.full, factor * self._rate) for factor in (_FAR / 10, _FAR))
+        states, gain = unit_columns(far.right().real), norm2(far.value())
+        if gain <= _GROWS * norm2(slower.value()):
+            self._part.grow(states)
+            return None
+        slope, omega = gain / (_FAR * self._rate), self._rate * 0.01 ** np.arange(_DECADES // 2)
+        below = gains(response(self.full, omega))
+        below = below[(below > 10 * slope * omega) & (below < np.inf)]
+        if below.size and self._rate > _FAR * (end := 10 * below[0] / slope):
+            return float(end)  # the fastest modes would drown the slowest in their rounding
+        self._part.grow(np.hstack([states, far.solve(self.full.mass @ states).real]))
+        return 10 * self._rate
+
+    def projection(self) -> Passive:
+        return congruence(self.full, self._part.basis)
+
+
+def _rate(A: Matrix, E: Matrix) -> float:
+    """About the largest eigenvalue, in any units of the states that store energy."""
+    own = np.flatnonzero(E.diagonal() > 0)
+    units = sp.diags_array(E.diagonal()[own] ** -0.5)
+    return float(abs(units @ A[own][:, own] @ units).sum(axis=0).max(initial=0)) or 1.0
+
+
+class PortSurrogate:
+    """The `system` has E = I and is passive. With `kept` and `growth` it stands in for a model.
+
+    `kept` are its lossless modes at DC. Without a `band`, a gain that has no limit is matched up to
+    a `cut_off`, and `band` says so.
+    """
+
+    small = None
+
+    def __init__(self, system: Realization, band: Band | None, progress: bool | None) -> None:
+        space, self.kept = _Ports(system), Realization.gain(0 * system.D).replace(dt=system.dt)
+        self.cut_off = None if band and band[1] < np.inf else space.reach_infinity()
+        low = band[0] if band else 0.0
+        self.band = (low, max(self.cut_off, 10 * low)) if self.cut_off else band
+        try:
+            self._sampling = Sampling(space, self.band, progress, accuracy=_FIRST_ACCURACY)
+        except PoleAtZeroError:
+            if (split := integrating(space.full, None)) is None:
+                raise
+            self.kept, space = split.modes, _Ports(split.rest)
+            self._start_beside(space, split.basis, progress)
+        self._settle()
+
+    def _start_beside(self, space: _Ports, modes: Array, progress: bool | None) -> None:
+        space.avoid(modes)
+        self._sampling = Sampling(space, self.band, progress, 0.0, True, _FIRST_ACCURACY)
+
+    def _settle(self) -> None:
+        found = self._sampling.projection
+        assert isinstance(found, Passive)
+        self.system, self.growth = found.system, found.growing_part()
+        self.error = self._sampling.error + self._sampling.flaw
+        self.__dict__.pop("sweep", None)
+
+    @cached_property
+    def sweep(self) -> tuple[Array, Array]:
+        """A grid that resolves the response over the band, and the response on it."""
+        values = modal_response(self.system, self._sampling.sweep_accuracy)
+        return refine(values, frequency_grid(self.system, self.band))
+
+    def refine(self, target: float, states: int = 0) -> bool:
+        """Sample until the error is below `target` with `states` states. True if that took any."""
+        sampling = self._sampling
+        sampling.enough = max(sampling.enough or 0, min(_TIMES * states + _MORE, limits.SURROGATE))
+        if sampled := sampling.refine(target, states):
+            self._settle()
+        return sampled
+
+    def has_unstable_root(self) -> bool:
+        """A passive model has none."""
+        return False

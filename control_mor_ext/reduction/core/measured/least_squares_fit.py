@@ -1,0 +1,148 @@
+"""The reducer of `fit`: the least-squares model that samples support."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ....analysis.error.misfit import Weighting
+from ....errors import warn
+from ....numerics.identification.order_search import Fits
+from ....numerics.identification.problem import Problem
+from ....numerics.identification.sections import Sections
+from ....numerics.linalg.matrices import Array, block_diagonal, gains
+from ....realization.base.dead_time import delayed
+from ....realization.base.form import Realization
+from ....realization.frequency.evaluation import response
+from ....realization.frequency.sweeps import frequency_grid
+from ....realization.standard.scaling import well_scaled
+from ..framework.info import ReductionInfo
+from ..framework.reducer import Reduced, Reducer
+
+UNSUPPORTED = "is more than the data support (further states would only fit their noise)"
+# A search for tol ends at this order, or when so many more states have been of no use.
+_HIGHEST_ORDER, _IN_VAIN = 400, 8
+# A gain outside the band is far above that of the samples from this factor on.
+_FAR_ABOVE = 10.0
+# A dead time that turns the phase of no sample by this many radians is none.
+_NO_TURN = 1e-6
+
+
+@dataclass(frozen=True, eq=False)
+class SampleWeighting(Weighting):
+    """A weight for each entry of each sample. Between them, that of the next sample holds."""
+
+    omega: Array | None = None
+    weights: Array | None = None
+    kind: str = "weighted"
+
+    def __bool__(self) -> bool:
+        return True
+
+    def __str__(self) -> str:
+        return f", {self.kind}"
+
+    @property
+    def adjective(self) -> str:
+        """A word for the error."""
+        return self.kind
+
+    def applied(self, omega: Array, errors: Array) -> Array:
+        """The weighted errors."""
+        assert self.omega is not None and self.weights is not None
+        nearest = np.minimum(np.searchsorted(self.omega, omega), len(self.omega) - 1)
+        return np.asarray(errors * self.weights[nearest])
+
+
+class LeastSquaresFit(Reducer):
+    """`dead_time` is in seconds, and None if it is to be found."""
+
+    name = "least-squares fit"
+    why_lowest = "states of the integrators"
+    why_fewer = why_highest = UNSUPPORTED
+
+    def __init__(
+        self,
+        problem: Problem,
+        dt: float | None,
+        dead_time: float | None = 0.0,
+        weighting: Weighting | None = None,
+        tick: Callable[[], object] = lambda: None,
+    ) -> None:
+        self._problem, self._dt, self._weighting = problem, dt, weighting
+        self._fits, self._has_delay = Fits(problem, dead_time, tick), dead_time != 0
+        p, m = problem.values.shape[1:]
+        self.lowest = problem.integrators * min(p, m)
+        self._samples = len(np.unique(problem.omega))
+        numbers = 2 * self._samples - (problem.omega[0] == 0) - problem.integrators - 1
+        self._most = self.lowest + max(numbers, 0) * p * m // (p + m)
+        self.highest = min(self._most, _HIGHEST_ORDER)
+
+    def expect(self, order: int) -> None:
+        """Refuse an order with more unknowns than the samples have numbers."""
+        if order > self._most:
+            raise ValueError(
+                f"too few samples for order {order}: {self._samples} determine at most "
+                f"order {self._most}"
+            )
+        self.highest = max(self.highest, order)
+
+    def unpruned(self, order: int) -> Realization:
+        """The fit with all these states, for samples that have no noise."""
+        return self._realized(self._fits.at(min(order, self._most)))
+
+    def reduce(self, order: int) -> Reduced:
+        """The fit with the states that the samples support, and its misfit."""
+        problem, model = self._problem, self._fits.supported(order - self.lowest)
+        system = self._realized(model)
+        if order - system.n >= max(_IN_VAIN, system.n // 2):
+            self.highest = min(self.highest, order)
+        misfit = problem.weights * (response(system, problem.omega) - problem.values)
+        error, cost = float(gains(misfit).max()), float(np.sqrt(np.mean(np.abs(misfit) ** 2)))
+        facts = {"error": error, "estimate": error, "cost": cost, "lower_bound": None}
+        more = (
+            {"parameters": {"dead_time": float(system.delays.max(initial=0))}}
+            if self._has_delay
+            else {}
+        )
+        return Reduced(system, error, facts | more | {"_weighting": self._weighting})
+
+    def _realized(self, model: Sections) -> Realization:
+        """The integrators are a chain on the inputs, which are the fewer."""
+        count, period, m = self.lowest, self._problem.period, model.B.shape[1]
+        A = block_diagonal([model.poles.A, np.eye(count, k=-m)])
+        B, C = np.vstack([model.B, np.eye(count, m)]), np.hstack([model.C, *model.fixed[1:]])
+        A, B = (np.eye(len(A)) + period * A, period * B) if period else (A, B)
+        system = well_scaled(Realization.of(A, B, C, model.fixed[0], dt=self._dt))
+        system = system.dual() if self._fits.is_turned else system
+        if model.delay * self._problem.omega[-1] < _NO_TURN:
+            return system
+        delay, (p, m) = round(model.delay / period) if period else model.delay, system.D.shape
+        sides = (np.full(m, delay), np.zeros(p)) if m <= p else (np.zeros(m), np.full(p, delay))
+        return delayed(system, *sides)
+
+    def model_is_stable(self) -> None:
+        """Samples do not say."""
+
+    def review(self, info: ReductionInfo) -> None:
+        """Nothing is known of the plant to compare with."""
+
+
+def warn_of_unseen_gain(
+    system: Realization, omega: Array, values: Array, integrating: bool
+) -> None:
+    """Say if a fit has a gain outside its samples that is far above all of theirs."""
+    grid = frequency_grid(system.only_channels(np.zeros(0, int)))
+    grid = grid[(grid > omega[-1]) | ((grid < omega[0]) & (not integrating))]
+    sizes, known = gains(response(system, grid)), gains(values).max()
+    if sizes.max(initial=0) > _FAR_ABOVE * known:
+        where = grid[sizes.argmax()]
+        remedy = (
+            "if the plant integrates, use fit with integrators"
+            if where < omega[0]
+            else "lower the order, or measure there"
+        )
+        warn(
+            f"outside the band of the data, at {where:.3g} rad/s, the fit has a gain of "
+            f"{sizes.max():.3g}, far above their {known:.3g}; {remedy}"
+        )

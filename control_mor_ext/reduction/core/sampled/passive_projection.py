@@ -1,0 +1,132 @@
+"""Reduction of a model whose matrices show passivity, by one basis on both sides."""
+
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ....errors import warn
+from ....models.input import checks
+from ....numerics.linalg.equations.lyapunov import gramian_factor
+from ....numerics.linalg.matrices import Array, compact_factor
+from ....numerics.linalg.triangular_form import schur
+from ....realization.base.form import Realization
+from ....realization.base.wiring import add
+from ....realization.frequency.evaluation import dc_gain
+from ....realization.frequency.modal_sum import modal_form, suits_modal_form
+from ....realization.large.port_surrogate import PortSurrogate
+from ....realization.large.sample_points import SMALLEST_GAIN
+from ....realization.passive.congruence import truncated
+from ....realization.poles.stability import surely_stable
+from ..framework.info import ReductionInfo
+from ..framework.reducer import Reduced
+from .interpolation import Interpolation
+from .sampled_gramians import SampledGramians
+
+# The bases are weighted anew so many times.
+_REWEIGHTINGS = 6
+
+
+class _InBand(SampledGramians):
+    """The Gramians of a passive surrogate with E = I, and its Galerkin projections."""
+
+    def __init__(self, surrogate: Any) -> None:
+        super().__init__(surrogate)
+        self._units = np.ones(self.system.n)  # the states are in units of energy
+
+    def _resolvents(self, system: Realization) -> list[Array]:
+        if not suits_modal_form(system) or modal_form(system).inaccuracy > SMALLEST_GAIN / 100:
+            return super()._resolvents(system)
+        form = modal_form(system)
+        terms = 1 / (1j * self.omega[:, None, None] - form.values[:, None])
+        return [form.vectors @ (terms * form.B), np.linalg.inv(form.vectors).T @ (terms * form.C.T)]
+
+    def congruent(self, order: int) -> list[Realization]:
+        """Those whose bases hold most of the energy, weighted where the one before was worst."""
+        candidates, rows = [], self._rows[0]
+        emphasis = self._quadrature(1.0) / self._scale
+        for _ in range(_REWEIGHTINGS):
+            weighted = rows * np.repeat(np.sqrt(emphasis), len(rows) // len(emphasis))[:, None]
+            basis = np.linalg.svd(compact_factor(weighted.T))[0]
+            candidates.append(truncated(self.system, basis[:, :order]))
+            errors = np.nan_to_num(self.errors(candidates[-1]) / self._scale, posinf=0)
+            emphasis = emphasis * (0.1 + errors / (errors.max() or 1))
+        return [*candidates, truncated(self.system, self._relative[2][:, :order])]
+
+
+class _WholeAxis(_InBand):
+    """Without a band the sums are the Gramians, which SLICOT finds much faster."""
+
+    def __init__(self, surrogate: Any) -> None:
+        super().__init__(surrogate)
+        T, U = schur(self.system.A)
+        self._driven = U @ gramian_factor(T, U.T @ self.system.B, False)
+        seen = U @ gramian_factor(T, U.T @ self.system.C.T, False, transposed=True)
+        left, values, right = np.linalg.svd(seen.T @ self._driven)
+        self._absolute = seen @ left, values, self._driven @ right.T
+
+    def two_sided(self, order: int) -> list[Realization]:
+        return [self.balanced(order)]
+
+    def congruent(self, order: int) -> list[Realization]:
+        W, _, V = self._absolute
+        bases = np.linalg.svd(self._driven)[0], V, W
+        return [truncated(self.system, basis[:, :order]) for basis in bases]
+
+
+class PassiveProjection(Interpolation):
+    """The best passive projection or, unless it must `stay_passive`, a better stable one."""
+
+    should_stay_unstable = False
+    samples: _InBand
+
+    def __init__(
+        self,
+        system: Realization,
+        method: str,
+        band: checks.Band | None,
+        progress: bool | None,
+        stay_passive: bool = False,
+    ) -> None:
+        self._stay_passive, self._ports = stay_passive, PortSurrogate(system, band, progress)
+        self.surrogate, self.band = self._ports, self._ports.band  # type: ignore[assignment]
+        self._dc = dc_gain(self._ports.system) if method == "matchdc" else None
+        self._resample()
+
+    def _resample(self) -> None:
+        self.samples = _InBand(self.surrogate)
+        if self.band is None and self._ports.system.n:
+            with suppress(np.linalg.LinAlgError):
+                self.samples = _WholeAxis(self.surrogate)
+        self.lowest = self._ports.growth.n
+        self.hsv = np.append([np.inf] * self.lowest, self.samples.hsv)
+        self.highest = self.lowest + self.samples.rank
+
+    def first_guess(self, tol: float) -> int:
+        """The same. The surrogate grows with it, until the guess stays."""
+        while self._ports.refine(tol / 30, super().first_guess(tol)):
+            self._resample()
+        return super().first_guess(tol) + self.lowest
+
+    def _best(self, order: int) -> Reduced:
+        order = max(order - self.lowest, 0)
+        passive = self._ranked(self.samples.congruent(order))[0]
+        others = [] if self._stay_passive else self.samples.two_sided(order)
+        best = self._ranked([passive, *filter(surely_stable, others)])[0]
+        result, growth = self._measured(best, repaired=False), self._ports.growth
+        name = "passive projection with sampled Gramians" if best is passive else self.name
+        whole = add(best, growth) if growth.n else best
+        return replace(result, system=whole, facts=result.facts | {"method": name})
+
+    def model_is_stable(self) -> bool | None:
+        """A passive model has no unstable mode. It may have one without loss."""
+        return surely_stable(self._ports.system)
+
+    def review(self, info: ReductionInfo) -> None:
+        """Say where the error was measured, if the gain has no limit."""
+        if self._ports.cut_off and self.band:
+            warn(
+                "the gain grows without limit at high frequency, so the error is taken up to "
+                f"{self.band[1]:.3g} rad/s; pass a band to passive_balred or interp_reduce"
+            )
