@@ -51,6 +51,7 @@ from .reduction.truncating.modal import modal_reduce
 from .reduction.truncating.passive import passive_balred
 from .reduction.truncating.relative import relative_balred
 from .reduction.truncating.second_order_reduction import structure_reduce
+from .reduction.truncating.state_elimination import model_reduction, modred
 from .reduction.truncating.unstable import unstable_balred
 from .reduction.truncating.weighted import weighted_balred
 
@@ -114,6 +115,8 @@ __all__ = [
     "margin",
     "minreal",
     "modal_reduce",
+    "model_reduction",
+    "modred",
     "norm",
     "nyquist_plot",
     "nyquist_response",

@@ -1,6 +1,7 @@
 """The command `control-mor`."""
 
 import argparse
+import io
 import sys
 import warnings
 from collections.abc import Callable, Sequence
@@ -22,6 +23,7 @@ from .plots.error_plot import error_plot
 from .realization.large.nearest_poles import quick_stability
 from .realization.large.subspace import is_costly
 from .realization.poles.stability import known_stability
+from .reduction.fitting.data_fit import fit
 from .reduction.fitting.h2 import h2_reduce
 from .reduction.fitting.hinf import hinf_reduce
 from .reduction.fitting.interp import interp_reduce
@@ -50,6 +52,7 @@ _METHODS: dict[str, Callable[..., Any]] = {
     "interp": interp_reduce,
     "hinf": hinf_reduce,
     "rational": partial(hinf_reduce, rational=True),
+    "fit": fit,
     "process": process_reduce,
     "half-rule": partial(process_reduce, method="half_rule"),
     "weighted": weighted_balred,
@@ -61,6 +64,7 @@ _METHODS: dict[str, Callable[..., Any]] = {
     "structure-modal": partial(structure_reduce, method="modal"),
     "craig-bampton": partial(structure_reduce, method="craig_bampton"),
 }
+_FOR_DATA = "fit", "hinf", "rational", "process"
 _FOR_STRUCTURES = "structure", "structure-modal", "craig-bampton"
 # The flags that only some methods take.
 _TAKEN_BY = {
@@ -72,6 +76,7 @@ _TAKEN_BY = {
         "weighted",
         "modal",
         "passive",
+        "fit",
         *_FOR_STRUCTURES,
     ),
     "keep": ("craig-bampton",),
@@ -171,8 +176,8 @@ def _reduce(options: argparse.Namespace) -> None:
         if options.method not in _TAKEN_BY[flag]:
             raise ValueError(f"--{flag} goes with --method {', '.join(_TAKEN_BY[flag])}")
     model = load(options.file, options.name, dt=options.dt)
-    if isinstance(model, ct.FrequencyResponseData) and options.method not in ("hinf", "rational"):
-        raise ValueError("the file holds frequency data, which only --method hinf fits")
+    if isinstance(model, ct.FrequencyResponseData) and options.method not in _FOR_DATA:
+        raise ValueError("the file holds frequency data, which --method hinf, fit or process takes")
     reduce = _METHODS[options.method]
     reduced, info = reduce(model, options.order, tol=options.tol, return_info=True, **extra)
     print(str(info).partition("\n")[2])
@@ -223,6 +228,8 @@ def _tell(kind: str, message: object, *_: Any) -> None:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status."""
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a name may have letters that the console lacks
+        sys.stdout.reconfigure(errors="backslashreplace")
     options = (parser := _parser()).parse_args(arguments)
     if options.run is _reduce and _lacks_a_size(options):
         parser.error("one of the arguments --order --tol is required")

@@ -19,11 +19,11 @@ seeds = st.integers(0, 10**6)
 LOOPS = {"build": 0.1, "CDplayer": 0.01, "heat-cont": 1, "iss": 0.5}
 
 
-def data_file(name):
+def data_file(name, suffix=".mat"):
     folder = os.environ.get("CONTROL_MOR_DATA")
     if not folder:
         pytest.skip("CONTROL_MOR_DATA is not set")
-    return Path(folder) / f"{name}.mat"
+    return Path(folder) / f"{name}{suffix}"
 
 
 def slicot_example(name):

@@ -1,6 +1,7 @@
 """What each of python-control's calls does with our models, once it is extended."""
 
 import importlib
+import inspect
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any, TypeAlias
@@ -9,17 +10,21 @@ import control as ct
 import numpy as np
 
 from ..analysis.frequency.frequency_data import Curves, default_range, grids
-from ..analysis.frequency.frequency_scan import swept_form
+from ..analysis.frequency.frequency_scan import sweepable, swept_form
 from ..analysis.frequency.norms import norm, peak_gain
-from ..analysis.time.responses import forced_response
+from ..analysis.frequency.nyquist import boundary_poles
 from ..errors import StructureError
 from ..models.combining import append, feedback, lft
 from ..models.input import checks
 from ..models.input.convert import is_model, realize
 from ..models.structured import is_structured, signal_labels, wrap
 from ..models.support.refusal import COUNTERPARTS, refusal
+from ..realization.base.dead_time import dead_time
 from ..realization.base.lifting import unlifted
+from ..realization.standard.simplify import simplified
 from ..reduction.exact.minreal import minreal
+from .general_response import input_output_response
+from .ratios import discrete_ratio
 
 # It takes python-control's own function, and then the arguments of the call.
 Handler: TypeAlias = Callable[..., Any]
@@ -27,9 +32,9 @@ Handler: TypeAlias = Callable[..., Any]
 _NEED_A_PLAIN_MODEL = """
     canonical_form create_estimator_iosystem create_statefbk_iosystem dlqe dlqr
     find_operating_point get_input_ff_index get_output_fb_index h2syn hinfsyn ispassive linearize
-    lqe lqr mixsyn modal_form model_reduction nlsys observable_form phase_crossover_frequencies
+    lqe lqr mixsyn modal_form nlsys observable_form phase_crossover_frequencies
     phase_plane_plot reachable_form root_locus_map root_locus_plot rootlocus_pid_designer sisotool
-    solve_passivity_LMI ss ss2tf ssdata tf tf2ss tfdata
+    solve_passivity_LMI ss ssdata tf2ss
 """
 # These have their own way with frequency data and nonlinear systems.
 _CONNECTING = "append", "feedback", "parallel", "series"
@@ -61,7 +66,14 @@ def functions() -> dict[str, Handler]:
 def _instead(ours: Callable[..., Any], only_models: bool = False) -> Handler:
     def handler(original: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
         foreign = only_models and not all(map(is_model, systems_in(args)))
-        return (original if foreign else ours)(*args, **kwargs)
+        if foreign:
+            return original(*args, **kwargs)
+        first = next(iter(inspect.signature(original).parameters))  # ours may have another name
+        return (
+            ours(kwargs.pop(first), **kwargs)
+            if first in kwargs and not args
+            else ours(*args, **kwargs)
+        )
 
     return handler
 
@@ -69,6 +81,16 @@ def _instead(ours: Callable[..., Any], only_models: bool = False) -> Handler:
 def _if_exact(original: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
     plain = partial(_exactly_plain, original.__name__)
     return original(*map(plain, args), **{key: plain(value) for key, value in kwargs.items()})
+
+
+def _as_ratio(original: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
+    if len(args) != 1 or not (is_structured(sys := args[0]) and sys.dt and realize(sys).k):
+        return _if_exact(original, *args, **kwargs)
+    if original.__name__ == "tfdata":
+        return original(discrete_ratio(sys))
+    return ct.tf(
+        discrete_ratio(sys), **{"name": f"{sys.name}$converted"} | signal_labels(sys) | kwargs
+    )
 
 
 def _exactly_plain(call: str, value: Any) -> Any:
@@ -115,39 +137,11 @@ def _nichols_plot(
 
 
 def _linfnorm(sys: Any, tol: float = 1e-10) -> tuple[float, float]:
-    if norm(sys, "inf", print_warning=False) == np.inf:
-        return np.inf, np.nan
-    return peak_gain(swept_form(realize(sys)))
-
-
-def _input_output_response(
-    sys: Any,
-    timepts: Any = None,
-    inputs: Any = 0.0,
-    initial_state: Any = 0.0,
-    params: Any = None,
-    **options: Any,
-) -> Any:
-    """The settings of the ODE solver have no use."""
-    unused = "solve_ivp_kwargs", "solve_ivp_method", "method", "ignore_errors"
-    wanted = options.pop("evaluation_times", options.pop("t_eval", "T"))
-    given = {"timepts": timepts, "inputs": inputs, "initial_state": initial_state}
-    named = {key: value for key, value in given.items() if np.any(value)}
-    found = forced_response(
-        sys, **named, **{key: options[key] for key in options if key not in unused}
-    )
-    return found if wanted is None or isinstance(wanted, str) else _at_times(found, wanted)
-
-
-def _at_times(response: Any, wanted: Any) -> Any:
-    wanted, t = np.ravel(wanted), response.t
-    at = np.rint(np.interp(wanted, t, np.arange(len(t)))).astype(int)
-    if not np.allclose(t[at], wanted, rtol=0, atol=1e-9 * np.ptp(t)):
-        raise ValueError("evaluation_times must be among timepts; give the input on a finer grid")
-    for name in "tuxy":
-        if (values := getattr(response, name)) is not None:
-            setattr(response, name, values[..., at])
-    return response
+    if norm(sys, "inf", print_warning=False) < np.inf:
+        return peak_gain(swept_form(realize(sys)))
+    simple, improper = simplified(unlifted(sweepable(dead_time(realize(sys)).core)), "a norm")
+    poles = [omega for omega, _ in boundary_poles(simple)]
+    return np.inf, float(min(poles, default=np.inf if improper else np.nan))
 
 
 def _split(transfer_function: Any) -> Any:
@@ -174,12 +168,13 @@ def _reflected(name: str) -> Handler:
 
 _ADAPTED: dict[str, Handler] = {
     "frequency_response": _frequency_response,
-    "input_output_response": _instead(_input_output_response),
+    "input_output_response": _instead(input_output_response),
     "linfnorm": _instead(_linfnorm),
     "minimal_realization": _instead(lambda sys, tol=None, verbose=True: minreal(sys, tol, verbose)),
     "nichols_plot": _nichols_plot,
     "similarity_transform": _similarity_transform,
     "split_tf": _instead(_split),
+    **dict.fromkeys(("ss2tf", "tf", "tfdata"), _as_ratio),
 }
 METHODS: dict[tuple[type, str], Handler] = {
     **{

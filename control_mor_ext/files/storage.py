@@ -17,6 +17,7 @@ from ..models.input import checks
 from ..models.input.types import System
 from . import matrix_market, own_format
 from .formats import mat_file
+from .formats.market_text import is_matrix_market
 from .formats.mat_layout import HEADER_BYTES
 from .formats.mat_text import text_variable
 from .recognition.finding import Found, ModelEntry, choose, find_models
@@ -153,7 +154,7 @@ def _head(path: Path) -> bytes:
 
 
 def _sets(path: Path, head: bytes) -> dict[str, dict[str, Path]]:
-    if path.is_file() and not matrix_market.is_matrix_market(head):
+    if path.is_file() and not is_matrix_market(head):
         if head.startswith(b"MATLAB") or not head:
             raise ValueError("it is truncated or damaged")
         raise ValueError(

@@ -63,7 +63,7 @@ def interconnect(
     Returns
     -------
     system
-        Of the simplest class that holds it.
+        Of the simplest class that holds it. Plain blocks give a `control.LinearICSystem`.
 
     Raises
     ------
@@ -107,12 +107,50 @@ def interconnect(
         _require_connected(blocks, wiring, ignored)
     timebase = Realization.gain(np.zeros((0, 0))).replace(dt=dt)
     system = _closed(side_by_side([*map(realize, blocks), timebase]), blocks, wiring)
-    return wrap(
-        system,
-        name=wiring.name,
-        states=states or _state_labels(blocks, system.n),
-        **signal_labels(wiring),
+    labels = states or _state_labels(blocks, system.n)
+    exact = wrap(system, name=wiring.name, states=labels, **signal_labels(wiring))
+    if is_structured(exact) or any(map(is_structured, blocks)):
+        return exact
+    return _with_wiring(exact, blocks, wiring)
+
+
+class _Wired(ct.LinearICSystem):
+    """python-control's linear diagram, which cannot be pickled. This one leaves its wiring."""
+
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        names = {"name": self.name, "states": self.state_labels} | signal_labels(self)
+        return wrap(realize(self), **names).__reduce_ex__(protocol)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> _Wired:
+        copy = memo[id(self)] = object.__new__(type(self))
+        copy.__dict__.update(deepcopy(vars(self), memo))
+        return copy
+
+
+def _with_wiring(exact: ct.StateSpace, blocks: list[System], wiring: Any) -> ct.StateSpace:
+    """The result with the blocks and the maps that python-control's own has, and exact matrices."""
+    parts = {id(one): _in_state_space(one) for one in blocks}
+    diagram = ct.InterconnectedSystem(
+        [parts[id(one)] for one in blocks],
+        inplist=[[]] * exact.ninputs,
+        outlist=[[]] * exact.noutputs,
+        name=exact.name,
+        dt=exact.dt,
+        warn_duplicate=False,
+        **signal_labels(exact),
     )
+    if diagram.nstates != exact.nstates:
+        return exact
+    for name in ("connect_map", "input_map", "output_map", "connection_type"):
+        setattr(diagram, name, getattr(wiring, name))
+    diagram.set_states(exact.state_labels)
+    return _Wired(diagram, exact, connection_type=wiring.connection_type)
+
+
+def _in_state_space(block: System) -> Any:
+    if isinstance(block, ct.StateSpace):
+        return block
+    return wrap(realize(block), name=block.name, **signal_labels(block))
 
 
 def _are_linear(blocks: list[Any]) -> bool:

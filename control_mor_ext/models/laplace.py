@@ -2,13 +2,10 @@
 
 from __future__ import annotations
 
-import math
-
 import control as ct
 
-from ..realization.rational.ratio_of_sums import Term
 from .rational import RationalStateSpace  # noqa: F401  (defining it registers it)
-from .structured import StructuredStateSpace, formula_of, from_formula
+from .structured import StructuredStateSpace, exponential, from_formula
 from .symbolic.formula import Formula
 
 s: StructuredStateSpace = from_formula(Formula(1.0, zeros=1.0), name="s")
@@ -49,12 +46,4 @@ def exp(x: ct.StateSpace | ct.TransferFunction | float) -> StructuredStateSpace:
     >>> (3.13 * mor.exp(-50 * s) / (433 * s + 1)).input_delay
     array([50.])
     """
-    formula = formula_of(x)
-    terms = {(p, t): c for c, p, t in formula.numerator} if formula else {}
-    if formula is None or formula.below or formula.poles or not terms.keys() <= {(0, 0), (1, 0)}:
-        raise ValueError(
-            "x must be -tau * s, written with mor.s or ct.tf('s'); for a discrete system, or "
-            "several channels, use mor.with_delay"
-        )
-    gain, delay = math.exp(terms.get((0, 0), 0)), -terms.get((1, 0), 0.0)
-    return from_formula(Formula.of((Term(gain, 0.0, delay + 0.0),)))
+    return exponential(x)  # type: ignore[no-any-return]

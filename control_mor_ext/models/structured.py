@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import numbers
 import operator
 from collections.abc import Callable
@@ -344,6 +345,14 @@ class StructuredStateSpace(Picklable, ct.StateSpace):
             raise ValueError(f"the exponent must be an integer, not {exponent!r}")
         return wrap(arithmetic.power(self._realization, int(exponent)))
 
+    def exp(self) -> ct.StateSpace:
+        """What `numpy.exp` calls; see `control_mor_ext.exp`."""
+        return exponential(self)  # type: ignore[no-any-return]
+
+    def sqrt(self) -> ct.StateSpace:
+        """What `numpy.sqrt` calls: the power 0.5 of a formula."""
+        return self**0.5
+
     def __getitem__(self, key: Any) -> Any:
         if not isinstance(key, tuple) or len(key) != 2:
             raise IndexError("index a system as sys[outputs, inputs]")
@@ -399,7 +408,7 @@ class StructuredStateSpace(Picklable, ct.StateSpace):
     def _repr_html_(self) -> str:
         if self._formula is None:
             return display.as_html(*self._description())
-        return display.as_html(*self._heading(), {"G(s)": display.as_fraction(self._formula)})
+        return display.as_html(*self._heading(), {}) + display.as_latex(self._formula)
 
 
 def _neutral_facts(system: Realization) -> dict[str, str]:
@@ -470,6 +479,19 @@ def formula_of(value: Any) -> Formula | None:
     if isinstance(value, numbers.Number | np.ndarray) and np.size(cast(Any, value)) == 1:
         return Formula(checks.number("the gain", value))
     return getattr(value, "_formula", None)
+
+
+def exponential(x: Any) -> Any:
+    """The delay exp(x), for x = constant - tau s."""
+    formula = formula_of(x)
+    terms = {(p, t): c for c, p, t in formula.numerator} if formula else {}
+    if formula is None or formula.below or formula.poles or not terms.keys() <= {(0, 0), (1, 0)}:
+        raise ValueError(
+            "x must be -tau * s, written with mor.s or ct.tf('s'); for a discrete system, or "
+            "several channels, use mor.with_delay"
+        )
+    gain, delay = math.exp(terms.get((0, 0), 0)), -terms.get((1, 0), 0.0)
+    return from_formula(Formula.of((Term(gain, 0.0, delay + 0.0),)))
 
 
 def combined(

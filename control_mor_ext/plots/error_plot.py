@@ -22,10 +22,13 @@ from ..realization.frequency.sweeps import natural_band, sweep
 from ..reduction.core.framework.info import ReductionInfo
 from ..reduction.core.measured.samples import checked_samples
 from .figure import as_list, axes_for, finish, legend_names
+from .record_plot import draw_record
+
+_DATA = ct.FrequencyResponseData, ct.TimeResponseData
 
 
 def error_plot(
-    sys: System | ct.FrequencyResponseData,
+    sys: System | ct.FrequencyResponseData | ct.TimeResponseData,
     reduced: Systems,
     info: ReductionInfo | Sequence[ReductionInfo] | None = None,
     *,
@@ -43,8 +46,9 @@ def error_plot(
 
     Parameters
     ----------
-    sys : system or FrequencyResponseData
-        The full model, or the samples that were fitted.
+    sys : system, FrequencyResponseData or TimeResponseData
+        The full model, or the data that were fitted. Data are drawn as points: samples with the
+        fits through and beyond them, and a record in time.
     reduced : system or list of systems
         Its reductions.
     info : ReductionInfo or list of them, optional
@@ -74,33 +78,61 @@ def error_plot(
     infos = [None] * len(models) if info is None else as_list(info)
     if len(infos) != len(models):
         raise ValueError(f"info has {len(infos)} entries for {len(models)} reduced models")
+    names, is_record = _curve_names(label, [sys, *models]), isinstance(sys, ct.TimeResponseData)
+    shape, is_data = (1, 1) if is_record else sys.shape, isinstance(sys, _DATA)
     if any(
-        system.D.shape != sys.shape or system.discrete != bool(sys.dt) for system in realizations
+        system.D.shape != shape or not (is_record or system.discrete == bool(sys.dt))
+        for system in realizations
     ):
         raise ValueError(
             "a reduced model must have the inputs, outputs and timebase of the full one"
         )
-    names = _curve_names(label, [sys, *models])
     with plt.rc_context(ct.rcParams), np.errstate(invalid="ignore"):
-        omega, exact = _full_response(sys, realizations, omega)
-        top, bottom = axes_for(ax, 2)
-        upper, lower = top.loglog(omega, gains(exact), "k", linewidth=2, label=names[0]), []
-        for system, facts, name in zip(realizations, infos, names[1:], strict=True):
-            values = response(system, omega)
-            upper += top.loglog(omega, gains(values), "--", label=name)
-            color = upper[-1].get_color()
-            lower += bottom.loglog(omega, gains(exact - values), color=color, label=name)
-            if facts:
-                lower += _draw_peak(bottom, facts, omega, exact - values, color)
-                lower += _draw_bound(bottom, facts, omega, exact - values, color)
-        for axes in (top, bottom):
-            _hide_nulls(axes)
-        top.set(ylabel="Gain")
-        bottom.set(xlabel="Frequency [rad/s]", ylabel="Error", xlim=omega[[0, -1]])
-        default = f"Reduction of {sys.name}"
-        return finish(
-            [top, bottom], [upper, lower], default if title is None else title, ax is None
+        axes = list(axes_for(ax, 2))
+        if is_record:
+            lines = draw_record(sys, models, infos, names, axes)
+        else:
+            lines = _draw_gains(sys, realizations, infos, names, omega, axes)
+        default = "Fit to the data" if is_data else f"Reduction of {sys.name}"
+        return finish(axes, lines, default if title is None else title, ax is None)
+
+
+def _draw_gains(
+    sys: Any, reduced: list[Realization], infos: list[Any], names: list[str], given: Any, axes: Any
+) -> list[list[Any]]:
+    (top, bottom), is_data = axes, isinstance(sys, _DATA)
+    omega, exact = _full_response(sys, reduced, given)
+    grid = _through_and_beyond(omega, reduced, given) if is_data else omega
+    points: dict[str, Any] = (
+        {"marker": ".", "markersize": 4, "linestyle": "none"} if is_data else {}
+    )
+    upper, lower = top.loglog(omega, gains(exact), "k", linewidth=2, label=names[0], **points), []
+    for system, facts, name in zip(reduced, infos, names[1:], strict=True):
+        errors = exact - response(system, omega)
+        upper += top.loglog(
+            grid, gains(response(system, grid)), "-" if is_data else "--", label=name
         )
+        color = upper[-1].get_color()
+        lower += bottom.loglog(omega, gains(errors), color=color, label=name, **points)
+        if facts:
+            lower += _draw_peak(bottom, facts, omega, errors, color)
+            lower += _draw_bound(bottom, facts, omega, errors, color)
+    for one in axes:
+        _hide_nulls(one)
+    top.set(ylabel="Gain")
+    bottom.set(
+        xlabel="Frequency [rad/s]", ylabel="Misfit" if is_data else "Error", xlim=grid[[0, -1]]
+    )
+    return [upper, lower]
+
+
+def _through_and_beyond(omega: Array, fits: list[Realization], given: Any) -> Array:
+    """A grid that shows what fits do between their samples, and for a decade on either side."""
+    if given is not None:
+        return np.sort(checks.real_array("omega", given).ravel())
+    band = omega[0] / 10, min(10 * omega[-1], fits[0].nyquist)
+    grids = [sweep(system, band, ripples=0)[0] for system in fits]
+    return np.unique(np.concatenate([np.geomspace(*band, 300), omega, *grids]))
 
 
 def _full_response(sys: Any, reduced: list[Realization], omega: Any) -> tuple[Array, Array]:
@@ -117,12 +149,10 @@ def _curve_names(label: Any, systems: list[Any]) -> list[str]:
     if label is not None and len(as_list(label)) == len(systems):
         return as_list(label)
     full, *others = (
-        "samples"
-        if isinstance(sys, ct.FrequencyResponseData)
-        else f"order {sys.nstates or realize(sys).n}"
+        "samples" if isinstance(sys, _DATA) else f"order {sys.nstates or realize(sys).n}"
         for sys in systems
     )
-    return [f"full, {full}", *legend_names(label, others)]
+    return ["data" if full == "samples" else f"full, {full}", *legend_names(label, others)]
 
 
 def _draw_peak(

@@ -8,6 +8,7 @@ import sys
 import certified
 import delay_free
 import delay_networks
+import engineering
 import large
 import optimal
 import real_models
@@ -27,6 +28,9 @@ PARTS = {
     "files": real_models.files,
     "cube": real_models.cube,
     "structures": real_models.structures,
+    "second-order": engineering.structures,
+    "circuits": engineering.circuits,
+    "measured": engineering.measured,
     "plates": real_models.plates,
     "smallest": optimal.errors,
     "optimising": optimal.speed,

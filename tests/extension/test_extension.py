@@ -153,7 +153,7 @@ def test_a_response_at_some_of_its_times():
     G, t = mor.exp(-s) / (s + 1), np.linspace(0, 4, 41)
     with mor.extend_control():
         found = ct.input_output_response(G, t, 1, t_eval=t[::4])
-        with pytest.raises(ValueError, match="among timepts"):
-            ct.input_output_response(G, t, 1, t_eval=[0.05])
+        between = ct.input_output_response(G, t, 1, t_eval=[0.05, 2.05])
+    assert_allclose(between.outputs, [0, -np.expm1(-1.05)], atol=1e-7)
     assert_allclose(found.outputs, -np.expm1(-np.maximum(found.time - 1, 0)), atol=1e-7)
     assert_allclose(found.time, t[::4])

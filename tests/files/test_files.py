@@ -154,7 +154,7 @@ def test_several_models_are_listed(written):
         ({"B": np.ones((3, 2))}, "B has shape"),
         ({"A": A * 1j}, "complex"),
         ({"A": "text"}, "must hold numbers"),
-        ({"control_mor_format": 3}, "format version is 3"),
+        ({"control_mor_format": 4}, "format version is 4"),
         ({"control_mor_format": 1}, "incomplete"),
     ],
 )

@@ -99,21 +99,36 @@ def nyquist_response(
     points, values = _contour(scan, side, largest)
     count = _count(scan.system, points, values, warn_encirclements)
     if omega is not None or omega_limits is not None or omega_num is not None:
-        points = 1j * grids([curves := Curves(sys)], omega, omega_limits, omega_num)[0]
-        values = curves.values(points.imag).ravel()
+        given = grids([curves := Curves(sys)], omega, omega_limits, omega_num)[0]
+        points, values = _indented(given, curves.values(given).ravel(), scan, side, largest)
     contour = np.exp(points * scan.system.period) if scan.system.discrete else points
     return ct.NyquistResponseData(count, contour, values, scan.system.dt, sys.name, return_contour)
 
 
 def _contour(scan: Scan, side: int, largest: float) -> tuple[Array, Array]:
     """The upper half, as points of the s-plane, and the response along it."""
-    arcs = [_arc(scan.system, *pole, side, largest) for pole in _boundary_poles(scan.system)]
+    arcs = [_arc(scan.system, *pole, side, largest) for pole in boundary_poles(scan.system)]
     ends = np.array([points[[0, -1]].imag for points, _ in arcs]).reshape(-1, 2)
     omega = _axis(scan, np.abs(ends).ravel())
     edges = np.concatenate([[0], np.sort(ends.ravel()), [omega[-1]]]).reshape(-1, 2)
     pieces = [_along_the_axis(scan, omega, low, high) for low, high in edges if low < high]
     ordered = sorted([*arcs, *pieces], key=lambda piece: piece[0].imag.mean())
     points, values = (np.concatenate(part) for part in zip(*ordered, strict=True))
+    return points, values
+
+
+def _indented(
+    omega: Array, values: Array, scan: Scan, side: int, largest: float
+) -> tuple[Array, Array]:
+    """The curve at given frequencies, of which one on a pole gives way to an arc round it."""
+    points = 1j * omega
+    for pole, clearance in boundary_poles(scan.system):
+        if (on := np.isclose(points, 1j * pole, rtol=_THROUGH, atol=0)).any():
+            arc = _arc(scan.system, pole, clearance, side, largest)
+            points, values = (
+                np.insert(old[~on], on.argmax(), new)
+                for old, new in zip((points, values), arc, strict=True)
+            )
     return points, values
 
 
@@ -148,7 +163,7 @@ def _along_the_axis(scan: Scan, omega: Array, low: float, high: float) -> tuple[
     return 1j * grid, values.ravel() - 1
 
 
-def _boundary_poles(system: Realization) -> list[tuple[float, float]]:
+def boundary_poles(system: Realization) -> list[tuple[float, float]]:
     """The frequency of each that does not cancel, and how far the next root is."""
     found = [
         (

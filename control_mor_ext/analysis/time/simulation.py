@@ -7,12 +7,14 @@ from typing import Any
 import control as ct
 import numpy as np
 
+from ... import limits
 from ...errors import StructureError, warn
 from ...models.input import checks
 from ...numerics.linalg.matrices import Array
 from ...numerics.linalg.spectral.spectrum import distance_past_boundary
 from ...numerics.linalg.threads import one_thread_pool
 from ...numerics.simulation import delay_integrator
+from ...numerics.simulation.shifted_response import ShiftedResponse
 from ...realization.base.derivatives import Derivatives
 from ...realization.base.form import Realization
 from ...realization.base.lifting import unlifted
@@ -150,10 +152,48 @@ def _continuous(plant: Realization, run: Experiment, x0: Array, past: Array) -> 
             return none, none
         plain = ct.StateSpace(plant.A, plant.B, plant.C[:1], 0, 0, remove_useless_states=False)
         return ct.forced_response(plain, run.times, run.u.T, x0 + plant.B @ run.impulse).x.T, none
+    if plant.n > limits.SMALL and not (run.delay or past.any()) and _has_dead_times_only(plant):
+        return _by_shifting(plant, run, x0)
     fixed = None if run.delay else plant.delays
     matrices = plant.A, plant.B, plant.F, plant.G, plant.H, plant.J
     system = delay_integrator.DelaySystem(*matrices, _delays_at(plant, run.delay), fixed)
     return delay_integrator.simulate(system, run.times, run.u, x0, past, run.impulse)
+
+
+def _has_dead_times_only(plant: Realization) -> bool:
+    """Whether no delay leads from states to states. One may lead from an input to another delay."""
+    from_states = plant.G.any(axis=1)
+    return not (
+        plant.F[:, from_states].any()
+        or plant.H[:, from_states].any()
+        or plant.H[~from_states].any()
+    )
+
+
+def _by_shifting(plant: Realization, run: Experiment, x0: Array) -> tuple[Array, Array]:
+    """Each path is the response without delays, later. That spares the integrator its steps."""
+    m, first = run.u.shape[1], ~plant.G.any(axis=1)
+    lags = [0.0, *np.unique(plant.delays[first])]
+    sources = [np.eye(m + plant.k, m)] + [
+        np.vstack([np.zeros((m, m)), plant.J * (first & (plant.delays == lag))[:, None]])
+        for lag in lags[1:]
+    ]
+    drive = np.hstack([plant.B, plant.F])
+    response = ShiftedResponse(plant.A, drive, run.times[1])
+
+    def signals(shift: float) -> tuple[Array, Array]:
+        """The states, and the inputs with their delayed copies."""
+        paths = [
+            response(run.u @ M.T, drive @ M @ run.impulse + x0 * (i == 0), shift + lag)
+            for i, (lag, M) in enumerate(zip(lags, sources, strict=True))
+        ]
+        return tuple(map(sum, zip(*paths, strict=True)))  # type: ignore[return-value]
+
+    x, w = (now := signals(0.0))[0], now[1][:, m:]
+    for delay in np.unique(plant.delays[~first]):
+        own, (states, inputs) = ~first & (plant.delays == delay), signals(delay)
+        w[:, own] = states @ plant.G[own].T + inputs @ np.hstack([plant.J, plant.H])[own].T
+    return x, w
 
 
 def _discrete(plant: Realization, run: Experiment, x0: Array, past: Array) -> tuple[Array, Array]:

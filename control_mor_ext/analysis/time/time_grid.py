@@ -50,9 +50,8 @@ def time_vector(
     if timepts is not None and np.size(timepts) > 1:
         return checked_times(timepts)
     realizations = [realize(sys) for sys in systems]
-    if not any(map(is_structured, systems)) and all(
-        system.E is None and not system.discrete for system in realizations
-    ):
+    plain = not any(map(is_structured, systems)) and all(one.E is None for one in realizations)
+    if plain and len({(one.discrete, one.period) for one in realizations}) == 1:
         return _control_times(systems, timepts, count, kind)
     if timepts is None:
         ends, steps = zip(
@@ -63,18 +62,18 @@ def time_vector(
     else:
         end, wanted = checks.positive("the final time", timepts), _POINTS
     if periods := [system.period for system in realizations if system.discrete]:
-        samples = count if count and timepts is None else max(round(end / max(periods)) + 1, 2)
-        return max(periods) * np.arange(samples)
+        # As in python-control, a number of points means nothing in discrete time.
+        return max(periods) * np.arange(max(round(end / max(periods)) + 1, 2))
     return np.linspace(
         0, end, wanted if count is None else max(checks.count("timepts_num", count), 2)
     )
 
 
 def _control_times(systems: list[Any], end: Any, count: int | None, kind: str) -> Array:
-    """The times that python-control takes for plain continuous systems."""
+    """The times that python-control takes for plain systems of one timebase."""
     plain = [sys if isinstance(sys, ct.StateSpace) else ct.ss(sys) for sys in systems]
     # Without its feedthrough a system has the same times, and no warning about pulses.
-    plain = [ct.ss(sys.A, sys.B, sys.C, 0 * sys.D, 0) for sys in plain]
+    plain = [ct.ss(sys.A, sys.B, sys.C, 0 * sys.D, sys.dt or 0) for sys in plain]
     end = None if end is None else checks.positive("the final time", end)
     with np.errstate(all="ignore"):
         return getattr(ct, kind)(plain, end, timepts_num=count)[0].time
@@ -85,9 +84,14 @@ def checked_times(timepts: Any) -> Array:
     times = np.squeeze(checks.real_array("timepts", timepts))
     if times.ndim != 1 or len(times) < 2 or times[-1] <= times[0]:
         raise ValueError("timepts must be an increasing vector of at least two times")
-    if not np.allclose(np.diff(times), np.ptp(times) / (len(times) - 1), rtol=_EVEN, atol=0):
+    if not is_even(times):
         raise ValueError("timepts must be equally spaced")
     return times
+
+
+def is_even(times: Array) -> bool:
+    """Whether some times are equally spaced."""
+    return np.allclose(np.diff(times), np.ptp(times) / (len(times) - 1), rtol=_EVEN, atol=0)
 
 
 def _horizon(system: Realization, from_any_state: bool) -> tuple[float, float]:

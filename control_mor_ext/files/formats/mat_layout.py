@@ -95,7 +95,7 @@ def _check_matrix(data: memoryview, order: str, depth: int) -> bool:
     kind = (flags := struct.unpack_from(f"{order}I", parts[0][1])[0]) & 0xFF
     if kind != _OPAQUE:
         shape = struct.unpack_from(f"{order}{len(parts[1][1]) // 4}i", parts[1][1])
-        if len(shape) < 2:
+        if len(shape) < 2 and (kind, shape) != (_STRUCT, (0,)):  # so mat-io writes an empty struct
             raise ValueError(TRUNCATED)
         check_shape(shape, kind == _SPARSE)
         may_be_blank = kind in (_STRUCT, _OLD_OBJECT, _CHAR)

@@ -11,6 +11,7 @@ from scipy.io.matlab import MatlabObject
 from ...numerics.linalg.matrices import Array
 from .mat_layout import DEEPEST, TRUNCATED
 from .size_guards import check_shape
+from .text_encoding import as_utf8
 
 _KEY = re.compile(rb"\s*[#%] *(\w+): *([^\r\n]*)\r?\n")
 _NEXT = re.compile(rb"^[#%] *name:", re.MULTILINE)
@@ -21,12 +22,12 @@ _NUMERIC = "scalar", "matrix", "bool"
 
 def is_octave_text(head: bytes) -> bool:
     """Whether the first bytes of a file are those of such a file."""
-    return head.startswith((b"# Created by Octave", b"# name:"))
+    return as_utf8(head).startswith((b"# Created by Octave", b"# name:"))
 
 
 def read_text(content: bytes) -> dict[str, Any]:
     """All variables. Those of a type that no model has are None."""
-    reader, found = _Reader(content), {}
+    reader, found = _Reader(as_utf8(content)), {}
     while reader.skip():
         name, value = reader.variable(0)
         found[name] = value

@@ -28,7 +28,7 @@ CONVERSIONS = {
     **dict.fromkeys(("idfrd", "genfrd", "ufrd"), "frd(sys)"),
     **dict.fromkeys(("idgrey", "genss", "uss", "pid2", "pidstd2"), "ss(sys)"),
     "sparss": "sparssdata(sys), and save those matrices as A, B, C, D and E",
-    "mechss": "mechssdata(sys), and save those matrices as M, D, K, B, C and Cv",
+    "mechss": "mechssdata(sys), and save those matrices as M, C, K, B, F and G",
 }
 _COMMON = {
     "Ts",
@@ -41,10 +41,11 @@ _COMMON = {
     "OutputName",
     "StateName",
 }
-# How MATLAB stores or prints a model, where it came from, and its noise. None changes the response.
+# How MATLAB stores or prints a model, where it came from, its noise and its initial state.
+# None changes the response.
 _HOUSEKEEPING = """
     Version Scaled Variable DisplayFormat FrequencyUnit SamplingGrid Utility OptimMessenger IC
-    X0CovT NoiseVariance InterSample Covariance EstimationOptions ExtraOptions Report
+    X0 X0CovT NoiseVariance InterSample Covariance EstimationOptions ExtraOptions Report
     EstimationStatus prvNormalizationType
 """
 _ANNOTATIONS = "Notes UserData InputGroup OutputGroup InputUnit OutputUnit StateUnit StatePath"

@@ -31,9 +31,11 @@ def realize(sys: Any) -> Realization:
         return repaired(Realization.of(*matrices, dt=sys.dt))
     if isinstance(sys, ct.TransferFunction):
         return ratio_matrix(sys.num_list, sys.den_list, dt=sys.dt)
+    remedy = "; mor.fit makes a model of samples" * isinstance(sys, ct.FrequencyResponseData)
+    remedy += "; mor.process_reduce fits a record" * isinstance(sys, ct.TimeResponseData)
     raise TypeError(
         "sys must be a StateSpace, a TransferFunction or a model of control_mor_ext, "
-        f"not {type(sys).__name__}"
+        f"not {type(sys).__name__}{remedy}"
     )
 
 

@@ -1,5 +1,6 @@
 """Text and HTML for models."""
 
+import re
 from collections import Counter
 from dataclasses import replace
 from html import escape
@@ -59,6 +60,18 @@ def as_fraction(formula: Formula, discrete: bool = False) -> str:
     width = max(len(top), len(bottom))
     lines = [top] if bottom == "1" else [top, "-" * width, bottom]
     return "\n".join(f"  {line.center(width)}".rstrip() for line in lines)
+
+
+def as_latex(formula: Formula) -> str:
+    """A formula for a notebook to typeset."""
+    top, bottom = map(_typeset, _sides(formula))
+    return f"\n\n$${top}$$" if bottom == "1" else f"\n\n$$\\dfrac{{{top}}}{{{bottom}}}$$"
+
+
+def _typeset(text: str) -> str:
+    text = re.sub(r"\^([-+\de.]+)", r"^{\1}", text)
+    text = re.sub(r"(?<=\d)e\+?(-?)0*(\d+)", r" \\times 10^{\1\2}", text)
+    return re.sub(r"exp\(([^()]*)\)", r"e^{\1}", text)
 
 
 def as_line(formula: Formula, discrete: bool = False) -> str:

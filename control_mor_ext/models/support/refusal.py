@@ -4,8 +4,8 @@ import inspect
 
 _SAME_NAMES = """
     append bandwidth bode_plot disk_margins feedback forced_response gangof4_plot gangof4_response
-    gram impulse_response initial_response interconnect lft margin nyquist_plot nyquist_response
-    parallel series stability_margins step_info step_response
+    gram impulse_response initial_response interconnect lft margin model_reduction
+    nyquist_plot nyquist_response parallel series stability_margins step_info step_response
 """
 # python-control's functions, by the names of their definitions, and ours that stand in for them.
 COUNTERPARTS = {name: name for name in _SAME_NAMES.split()} | {
@@ -24,7 +24,6 @@ _OPERATORS = {
 }
 _OTHER_WAYS = {
     "__truediv__": "write ct.ss(tf) / sys, or call mor.extend_control() once",
-    "model_reduction": "use mor.balred, or pass sys.to_ss()",
     "phase_crossover_frequencies": "use mor.stability_margins(sys, returnall=True)",
     "similarity_transform": "call mor.extend_control() first, or use mor.balreal",
     "ss": "pass sys.to_ss() for a plain model, or use sys.update_names(...) to name its signals",

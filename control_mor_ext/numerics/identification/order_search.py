@@ -14,7 +14,9 @@ from .vector_fitting import first_poles, truncated, vector_fit, with_full_residu
 
 _FITTING_STEPS, _POLISHING_STEPS = 20, 60
 # One fit may take about so many multiplications for its polish. A large one takes fewer steps.
-_WORK = 2e10
+_WORK = 8e9
+# A fit is large from so many for each step.
+_LARGE_WORK = 2e8
 # The search for a lower order ends after so many that are worse than the best by this criterion.
 _MISSES, _CLEARLY_WORSE = 2, 30.0
 # Dead times are compared on so many samples, by so many steps. So many of them are polished.
@@ -32,28 +34,44 @@ class Fits:
         self._problem = problem.turned() if self.is_turned else problem
         self._delay, self._tick = delay, tick
         self._found: dict[int, Sections] = {}
+        self._rough: dict[int, Sections] = {}
         self._common = cache(self._with_common_poles)
 
     def supported(self, order: int) -> Sections:
         """The fit of at most this order whose states are all worth their price."""
+        if self._is_large(order):
+            order = self._roughly_supported(order)
         best = last = self.at(order)
         criterion, misses = self._problem.criterion, 0
-        while order > 0 and misses < _MISSES:
+        while order > 0 and misses < _MISSES and not self._is_large(order):
             order -= 1 + order // 16
             last = self.at(order, last)
             best = min(last, best, key=criterion)
             worse = criterion(last) > criterion(best) + _CLEARLY_WORSE
-            misses = (misses + 1 + self._is_large(order)) * worse
+            misses = (misses + 1) * worse
         return best
+
+    def _roughly_supported(self, order: int) -> int:
+        """Where a polish is costly, the orders are compared without it. That errs upwards."""
+        problem, delay = self._problem, self._delays(order)[0]
+        wide = min(self._wide_fits(order, delay), key=problem.doubt)
+        criteria: dict[int, float] = {}
+        while order and (
+            len(criteria) < 3 or min([*criteria.values()][-2:]) == min(criteria.values())
+        ):
+            self._rough[order] = truncated(problem, wide, order)
+            criteria[order], order = problem.criterion(self._rough[order]), order * 9 // 10
+        return min(criteria, key=criteria.__getitem__)
 
     def at(self, order: int, higher: Sections | None = None) -> Sections:
         """The best fit of an order. One of a `higher` order gives another start."""
         if order not in self._found:
             problem, large = self._problem, self._is_large(order)
             starts = [truncated(problem, higher, order)] if higher else []
+            starts += [self._rough[order]] if order in self._rough else []
             for delay in [] if starts and large else self._delays(order):
-                starts += self._starts(order, delay)
-            steps = int(min(_WORK // self._work(order), _POLISHING_STEPS))
+                starts += [truncated(problem, one, order) for one in self._wide_fits(order, delay)]
+            steps = int(np.clip(_WORK // self._work(order), 1, _POLISHING_STEPS))
             chosen = sorted(starts, key=problem.doubt)[
                 : 1 if large else 3 + 3 * (self._delay is None)
             ]
@@ -76,17 +94,17 @@ class Fits:
         return self._problem.count * (1 + order * (1 + m * (m > 1))) ** 2
 
     def _is_large(self, order: int) -> bool:
-        return self._work(order) * _POLISHING_STEPS > _WORK
+        return self._work(order) > _LARGE_WORK
 
-    def _starts(self, order: int, delay: float) -> list[Sections]:
-        """Vector fits, cut down to the order. With several inputs, a pole takes several states."""
+    def _wide_fits(self, order: int, delay: float) -> list[Sections]:
+        """Vector fits of at least an order. With several inputs, a pole takes several states."""
         problem, m = self._problem, self._problem.values.shape[2]
         counts = {(-(-order // m), False), (order, False)}
         if not self._is_large(order):
             counts |= {(order, True), (2 * order + 2 * (order > 0), False)}
         most = max(len(problem.omega) // 2, -(-order // m))
         counts = {(min(count, most), logarithmic) for count, logarithmic in counts}
-        return [truncated(problem, self._common(*one, delay), order) for one in sorted(counts)]
+        return [self._common(*one, delay) for one in sorted(counts)]
 
     def _with_common_poles(self, count: int, logarithmic: bool, delay: float) -> Sections:
         start = first_poles(self._problem, count, logarithmic)

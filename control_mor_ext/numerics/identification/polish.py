@@ -125,7 +125,7 @@ def _watched(problem: Problem, model: Sections) -> tuple[_Rows, Watch]:
 
 
 def _normal_equations(problem: Problem, model: Sections, moves_delay: bool) -> tuple[Array, ...]:
-    """Those of the unknowns a, b, the single poles, B if there are several inputs, and the delay."""
+    """Those of a, b, the single poles, B if there are several inputs, and the delay."""
     (rows, watch), count = _watched(problem, model), len(problem.x)
     X, Y = model.poles.solve(rows.x, model.B), model.poles.solve(rows.x, model.C.T, True)
     fitted = np.vstack([model.undelayed(problem.x), model.proper(rows.x[count:])])

@@ -56,23 +56,23 @@ class _Ports:
     def add(self, right: Array, left: Array, sparingly: bool = False) -> bool:
         return bool(self._part.grow(right, Part.NEWEST * sparingly).size)
 
-    def reach_infinity(self) -> float | None:
-        """Take in the response to very fast inputs.
+    def reach_infinity(self) -> tuple[float | None, bool]:
+        """Take in the response to very fast inputs, if that can be, and say whether it was.
 
-        For a gain that has no limit, return the frequency above which its growth hides all else.
+        For a gain that has no limit, first the frequency above which its growth hides all else.
         """
         slower, far = (Resolvent(self.full, factor * self._rate) for factor in (_FAR / 10, _FAR))
         states, gain = unit_columns(far.right().real), norm2(far.value())
         if gain <= _GROWS * norm2(slower.value()):
             self._part.grow(states)
-            return None
+            return None, True
         slope, omega = gain / (_FAR * self._rate), self._rate * 0.01 ** np.arange(_DECADES // 2)
         below = gains(response(self.full, omega))
         below = below[(below > 10 * slope * omega) & (below < np.inf)]
         if below.size and self._rate > _FAR * (end := 10 * below[0] / slope):
-            return float(end)  # the fastest modes would drown the slowest in their rounding
+            return float(end), False  # the fastest modes would drown the slowest in their rounding
         self._part.grow(np.hstack([states, far.solve(self.full.mass @ states).real]))
-        return 10 * self._rate
+        return 10 * self._rate, True
 
     def projection(self) -> Passive:
         return congruence(self.full, self._part.basis)
@@ -88,19 +88,20 @@ def _rate(A: Matrix, E: Matrix) -> float:
 class PortSurrogate:
     """The `system` has E = I and is passive. With `kept` and `growth` it stands in for a model.
 
-    `kept` are its lossless modes at DC. Without a `band`, a gain that has no limit is matched up to
-    a `cut_off`, and `band` says so.
+    `kept` are its lossless modes at DC. If the model is too stiff to keep a gain that has no
+    limit, it is `cut_off`, and `band` says where.
     """
 
     small = None
 
     def __init__(self, system: Realization, band: Band | None, progress: bool | None) -> None:
         space, self.kept = _Ports(system), Realization.gain(0 * system.D).replace(dt=system.dt)
-        self.cut_off = None if band and band[1] < np.inf else space.reach_infinity()
+        end, whole = (None, True) if band and band[1] < np.inf else space.reach_infinity()
         low = band[0] if band else 0.0
-        self.band = (low, max(self.cut_off, 10 * low)) if self.cut_off else band
+        self._sampled = (low, max(end, 10 * low)) if end else band
+        self.cut_off, self.band = not whole, band if whole else self._sampled
         try:
-            self._sampling = Sampling(space, self.band, progress, accuracy=_FIRST_ACCURACY)
+            self._sampling = Sampling(space, self._sampled, progress, accuracy=_FIRST_ACCURACY)
         except PoleAtZeroError:
             if (split := integrating(space.full, None)) is None:
                 raise
@@ -110,7 +111,7 @@ class PortSurrogate:
 
     def _start_beside(self, space: _Ports, modes: Array, progress: bool | None) -> None:
         space.avoid(modes)
-        self._sampling = Sampling(space, self.band, progress, 0.0, True, _FIRST_ACCURACY)
+        self._sampling = Sampling(space, self._sampled, progress, 0.0, True, _FIRST_ACCURACY)
 
     def _settle(self) -> None:
         found = self._sampling.projection

@@ -159,8 +159,7 @@ class Sampling:
 
     def _recheck(self) -> None:
         """Rounding can keep a projection from matching even its own samples."""
-        found = self._values(self.projection, np.array(self._sampled))
-        missed = float(np.nan_to_num(gains(found - self._answers), nan=self.peak).max())
+        missed = self._own_miss()
         spoiled = missed > max(_SPOILED * self.peak, 10 * self.error)
         if spoiled and not self.flaw:
             warn(
@@ -168,6 +167,10 @@ class Sampling:
                 "gain or more; it is too stiff, or some equations nearly depend on others"
             )
         self.flaw = missed * spoiled
+
+    def _own_miss(self) -> float:
+        found = self._values(self.projection, np.array(self._sampled))
+        return float(np.nan_to_num(gains(found - self._answers), nan=self.peak).max())
 
     def _grid(self) -> Array:
         system = self.projection.system
@@ -196,10 +199,13 @@ class Sampling:
         if (top := self.peak) == 0 or not usable.any():
             return []
 
+        # No further sample can bring the error below what rounding leaves at the old ones.
+        noise = self._own_miss() if system.n > _MODEST and not self._band else 0.0
+
         def allowed(gain: Array) -> Array | float:
             # Over a band the gain may span many decades, and the small values matter too.
             scale = np.clip(gain, SMALLEST_GAIN * top, top) if self._band else top
-            return self._accuracy * scale
+            return np.maximum(self._accuracy * scale, min(noise, _SPOILED * top))  # type: ignore[no-any-return]
 
         doubt = np.where(usable, change, 0) / allowed(gain)
         confirmed, self.error = (misses / allowed(true_gains)).max() <= 1, float(misses.max())

@@ -2,16 +2,22 @@
 
 import numpy as np
 
-from ...errors import StructureError
+from ...errors import StructureError, warn
 from ...numerics.functions import approximants
 from ...numerics.functions.approximants import Quadruple, pade_orders
 from ...numerics.linalg.matrices import Array
 from ..base.form import Band, Realization
 from ..base.lifting import unlifted
-from ..base.wiring import cascade, close_last, side_by_side
+from ..base.wiring import add, cascade, close_last, side_by_side
 from ..standard.scaling import scaling_of
 from ..standard.simplify import with_channels_closed, with_fewest_channels, without_mass
-from .fractional_approximation import default_band, of_integer_order, require_size
+from .fractional_approximation import (
+    ROLL_OFF,
+    default_band,
+    derivative_filter,
+    of_integer_order,
+    require_size,
+)
 
 _DEFAULT_PADE_ORDER = 8
 
@@ -65,16 +71,38 @@ def proper_form(system: Realization, purpose: str) -> Realization:
 
 def rational(system: Realization, order: int | None, band: Band | None) -> Realization:
     """A plain system: exact where one exists, else an approximation."""
-    system = proper_form(unlifted(system), "to_ss()")
-    if not system.fractional:
-        plain = _without_delays(system.replace(alpha=None), order, band)
-        return _in_workable_units(plain) if system.k else plain
+    if (system := unlifted(system)).fractional:
+        return _of_fractional(system, order, band)
+    system = proper_form(system, "to_ss()")
+    plain = _without_delays(system.replace(alpha=None), order, band)
+    return _in_workable_units(plain) if system.k else plain
+
+
+def _of_fractional(system: Realization, order: int | None, band: Band | None) -> Realization:
+    """Derivatives become filters too, so the model need not be proper."""
+    system.require_dense_size("to_ss()")
+    dense = system.stored(sparse=False)
+    proper, derivatives = without_mass(with_channels_closed(dense, dense.delays == 0))
+    if not (proper := with_fewest_channels(proper)).fractional and not derivatives:
+        return rational(proper.replace(alpha=None), order, band)
     if order == 0:
         raise ValueError("order must be at least 1 for a fractional model")
     closed = band and (band[0], 1e6 * (band[0] or 1) if band[1] == np.inf else band[1])
-    return of_integer_order(
-        _without_delays(system, order, closed), order, closed or default_band(system)
-    )
+    span = closed or default_band(proper)
+    plain = _without_delays(proper, order, closed)
+    plain = of_integer_order(plain, order, span) if plain.fractional else plain.replace(alpha=None)
+    for power, term in derivatives.items():
+        filters = side_by_side([derivative_filter(power, order, span)] * system.D.shape[1])
+        plain = add(
+            plain, cascade(filters, _without_delays(term.replace(alpha=None), order, closed))
+        )
+    if max(derivatives, default=0) >= 1:
+        warn(
+            "to_ss() has rolled off a whole derivative, which no plain system has, by a lag at "
+            f"{ROLL_OFF * span[1]:g} rad/s",
+            UserWarning,
+        )
+    return plain
 
 
 def _without_delays(system: Realization, order: int | None, band: Band | None) -> Realization:

@@ -1,6 +1,7 @@
 """Rational approximations of fractional orders."""
 
 from contextlib import suppress
+from functools import reduce
 
 import numpy as np
 import scipy.linalg as la
@@ -11,6 +12,7 @@ from ...numerics.functions.approximants import fractional_integrator
 from ...numerics.linalg.matrices import Array, compact_factor, embedded, gains
 from ...numerics.linalg.projection.balancing import balance
 from ..base.form import Band, Realization
+from ..base.wiring import cascade
 from ..frequency.evaluation import response
 from ..frequency.sweeps import natural_band, sweep
 from ..standard.scaling import well_scaled
@@ -18,6 +20,8 @@ from ..standard.scaling import well_scaled
 _RELATIVE_ERROR = 2e-4
 # An entry this far below the others, or a rate this far below the band, counts as zero.
 _DEEPEST = 1e-6
+# A whole derivative gets a lag at this multiple of the end of the band.
+ROLL_OFF = 1e3
 
 
 def require_size(states: float) -> None:
@@ -46,6 +50,16 @@ def of_integer_order(system: Realization, order: int | None, band: Band) -> Real
     if order is None and long and plain.n <= limits.QUICK_EIGENPROBLEM:
         return _compressed(system, plain, band)
     return plain
+
+
+def derivative_filter(power: float, order: int | None, band: Band) -> Realization:
+    """s^power: Oustaloup's filter for its fraction, and for each whole s a lag above the band."""
+    rate, parts = ROLL_OFF * band[1], []
+    if fraction := power % 1:  # it is s times the filter of an integrator
+        a, b, c, _ = fractional_integrator(1 - fraction, band[0] or band[1] / 1e6, band[1], order)
+        parts.append(Realization.of(a[:-1, :-1], b[:-1], (c @ a)[:, :-1], c @ b))
+    rolled_off = Realization.of(*(np.full((1, 1), x) for x in (-rate, rate, -rate, rate)))
+    return reduce(cascade, parts + [rolled_off] * int(power))
 
 
 class _Filters:

@@ -20,6 +20,9 @@ from .arithmetic import power, times, to_every_signal
 from .retiming import retimed
 from .unrolling import unrolled
 
+# A sum is zero if it is below this fraction of its terms.
+_CANCELLED = 1e-13
+
 
 def over(left: Realization, right: Realization) -> Realization:
     """Left / right, which is left times the inverse of right."""
@@ -49,10 +52,28 @@ def _earlier(system: Realization, delays: Array) -> Realization:
         rest = _differences(paths.inputs + shared, delays[paths.sources])
         if rest.min(initial=0) >= 0:
             return replace(paths, inputs=rest, outputs=paths.outputs - shared).around(paths.core, m)
+    if system.discrete and (ahead := _advanced(split.core, np.maximum(-rest, 0).astype(int))):
+        return delayed(ahead.with_delays_in_use(), np.maximum(rest, 0), split.outputs - shared)
     raise NotCausalError(
         f"the quotient is not causal: it needs a negative delay of {-rest.min():g}; give the "
         "numerator at least the dead time of the denominator"
     )
+
+
+def _advanced(core: Realization, samples: Array) -> Realization | None:
+    """A discrete system whose inputs act so many samples sooner, if its relative degrees allow."""
+    system, improper = simplified(core, "a quotient")
+    for step in range(samples.max()):
+        moved = samples > step
+        if improper or system.D[:, moved].any() or system.J[:, moved].any():
+            return None
+        changes = {}
+        for name, M in (("B", system.A), ("D", system.C), ("J", system.G)):
+            product = M @ system.B
+            product[np.abs(product) <= _CANCELLED * np.abs(M) @ np.abs(system.B)] = 0
+            changes[name] = np.where(moved, product, getattr(system, name))
+        system = system.replace(**changes)
+    return system
 
 
 def _differences(first: Array, second: Array) -> Array:

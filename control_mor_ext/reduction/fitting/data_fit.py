@@ -129,7 +129,7 @@ def fit(
     --------
     >>> omega = np.geomspace(0.01, 10, 60)
     >>> data = ct.frd(2 * np.exp(-1.5j * omega) / (4j * omega + 1), omega)
-    >>> G = mor.fit(data, 1, dead_time="auto")
+    >>> G = mor.fit(data, 1, dead_time="auto", feedthrough=False)
     >>> G.tau.round(6), G.poles().round(6)
     (array([1.5]), array([-0.25+0.j]))
     """

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Literal, overload
+from dataclasses import replace
+from typing import Any, Literal, TypeAlias, overload
 
 import control as ct
 import numpy as np
@@ -12,34 +13,41 @@ from ...analysis.error.measured_error import PeakError
 from ...errors import ReductionError
 from ...models.input import checks
 from ...models.input.types import Orders, System
+from ...models.structured import signal_labels
 from ...models.symbolic.formula import Formula
 from ...realization.base.form import Realization
+from ...realization.frequency.evaluation import response
 from ...realization.rational.ratio_of_sums import Sum, Term
 from ...realization.transform.discretisation import sampled
 from ..core.framework.reducer import Reduced, Reducer
 from ..core.framework.request import AllReported, Reported, Result, run
-from ..core.hinf.process_fit import Lags, Process, half_rule, optimal
+from ..core.hinf.process_fit import Lags, Process, half_rule, lags_of, optimal
+from ..core.measured.process_data import ProcessData, best_process
+from ..core.measured.records import Record
+from ..core.measured.samples import checked_samples, within
+
+Plant: TypeAlias = System | ct.FrequencyResponseData | ct.TimeResponseData
 
 
 # fmt: off
 @overload
-def process_reduce(sys: System, orders: int | None = ..., method: str = ..., *,
+def process_reduce(sys: Plant, orders: int | None = ..., method: str = ..., *,
     tol: float | None = ..., return_info: Literal[False] = ...) -> ct.StateSpace: ...
 @overload
-def process_reduce(sys: System, orders: int | None = ..., method: str = ..., *,
+def process_reduce(sys: Plant, orders: int | None = ..., method: str = ..., *,
     tol: float | None = ..., return_info: Literal[True]) -> Reported: ...
 @overload
-def process_reduce(sys: System, orders: Sequence[int], method: str = ..., *,
+def process_reduce(sys: Plant, orders: Sequence[int], method: str = ..., *,
     tol: float | None = ..., return_info: Literal[False] = ...) -> list[ct.StateSpace]: ...
 @overload
-def process_reduce(sys: System, orders: Sequence[int], method: str = ..., *,
+def process_reduce(sys: Plant, orders: Sequence[int], method: str = ..., *,
     tol: float | None = ..., return_info: Literal[True]) -> AllReported: ...
 @overload
-def process_reduce(sys: System, orders: Orders = ..., method: str = ..., *, tol: float | None = ...,
+def process_reduce(sys: Plant, orders: Orders = ..., method: str = ..., *, tol: float | None = ...,
     return_info: bool) -> Result: ...
 # fmt: on
 def process_reduce(
-    sys: System,
+    sys: Plant,
     orders: Orders = None,
     method: str = "optimal",
     *,
@@ -49,12 +57,15 @@ def process_reduce(
     """Reduce a SISO process to first or second order plus dead time, with its exact gain.
 
     An integrating process keeps its integrator as one of the states, and its exact slope.
+    Measured data are fitted by least squares, with the gain and any offset as unknowns.
 
     Parameters
     ----------
-    sys : system
+    sys : system, FrequencyResponseData or TimeResponseData
         Any SISO model of this package, a `StateSpace` or a `TransferFunction`, that is stable or
-        has one integrator. A discrete one gets the process model behind a zero-order hold.
+        has one integrator. A discrete one gets the process model behind a zero-order hold. Or
+        samples of a frequency response; or a record of a step test or of any other input, which
+        starts at rest and may have uneven times.
     orders : {1, 2} or list of them, optional
         The order of the result.
     method : {'optimal', 'half_rule'}, optional
@@ -65,6 +76,7 @@ def process_reduce(
         Instead of `orders`: use the smallest order whose peak error is at most this.
     return_info : bool, optional
         Also return a `ReductionInfo`, whose `parameters` are the gain, the dead time and the lags.
+        For a record they have its offset too. For data, `cost` is the rms misfit.
 
     Returns
     -------
@@ -76,7 +88,8 @@ def process_reduce(
     Raises
     ------
     ValueError
-        For a model that is not SISO, or an order other than 1 or 2.
+        For a model that is not SISO, or an order other than 1 or 2. For data that are not finite
+        or too few, and an input that never moves.
     ReductionError
         For an unstable or improper model, one with a gain of zero, and the half rule on a
         fractional or discrete one.
@@ -100,6 +113,11 @@ def process_reduce(
         raise ValueError(
             f"a process model has the order 1 or 2, not {orders}; use hinf_reduce for others"
         )
+    if isinstance(sys, ct.FrequencyResponseData | ct.TimeResponseData):
+        if method != "optimal":
+            raise ValueError("the half rule needs the lags of a model; for data, leave out method")
+        reducer = _ProcessOfData(sys)
+        return run(reducer.like, lambda _: reducer, orders, tol, return_info, True, False)
     return run(
         sys,
         lambda system: _ProcessModel(system, method),
@@ -134,26 +152,78 @@ class _ProcessModel(Reducer):
         """The model, its formula and its parameters."""
         process, full = self._process, self._full
         lags = self._fit(process, order - process.integrating)
-        formula = Formula(
-            process.gain, 0.0, float(process.integrating), lags.dead_time, (), _factors(lags)
-        )
-        system = formula.realization()
-        if full.discrete:
-            system = sampled(system, full.period, "zoh", None, full.period).replace(dt=full.dt)
-        error = PeakError(process.model, system, None)()
-        parameters = {
-            "gain": process.gain,
-            "dead_time": lags.dead_time,
-            "time_constants": lags.time_constants,
-            "damping": lags.damping,
-            "integrating": process.integrating,
-        }
-        facts = {"error": error, "estimate": error, "lower_bound": None, "parameters": parameters}
-        return Reduced(system, error, facts, formula=None if full.discrete else formula)
+        found = _described(process.gain, lags, process.integrating, full.dt)
+        error = PeakError(process.model, found.system, None)()
+        return replace(found, error=error, facts=found.facts | {"error": error, "estimate": error})
 
     def model_is_stable(self) -> bool:
         """Unless it integrates."""
         return not self._process.integrating
+
+
+class _ProcessOfData(Reducer):
+    name = "least-squares process model"
+    lowest, highest = 1, 2
+    why_fewer = "fits the data no better than a lower one"
+
+    def __init__(self, data: ct.FrequencyResponseData | ct.TimeResponseData) -> None:
+        self._record = None
+        if isinstance(data, ct.TimeResponseData):
+            self._record, self.like = Record.of(data), ct.ss([], [], [], 0, 0)
+            self._data = ProcessData.of_record(self._record)
+            return
+        if not data.issiso():
+            raise ValueError(
+                "a process model needs SISO data; index them, as in data[0, 0], or use fit"
+            )
+        self._omega, self._values = checked_samples(data)
+        within(self._omega, None)
+        self.like = ct.ss([], [], [], 0, data.dt or 0, **signal_labels(data))
+        self._data = ProcessData.of_samples(self._omega, self._values[:, 0, 0], float(data.dt or 0))
+
+    def reduce(self, order: int) -> Reduced:
+        """The model, its formula, its parameters and its misfit."""
+        best = best_process(self._data, order)
+        if not best.linear[0] or not np.ptp(self._data.values):
+            raise ReductionError("the output does not follow the input, so lags cannot describe it")
+        lags = lags_of(best.dead_time, best.coefficients)
+        found, misfit = (
+            _described(float(best.linear[0]), lags, best.integrating, self.like.dt),
+            best.misfit,
+        )
+        if self._record:
+            found.facts["parameters"] |= {
+                "offset": float(best.linear[1]),
+                "input_offset": self._record.resting,
+            }
+        else:
+            misfit = self._values - response(found.system, self._omega)
+        error, cost = float(np.abs(misfit).max()), float(np.sqrt(np.mean(np.abs(misfit) ** 2)))
+        facts = {"error": error, "estimate": error, "cost": cost}
+        return replace(found, error=error, facts=found.facts | facts)
+
+    def model_is_stable(self) -> None:
+        """Data do not say."""
+
+    def review(self, info: Any) -> None:
+        """Nothing is known of the plant to compare with."""
+
+
+def _described(gain: float, lags: Lags, integrating: bool, dt: float | None) -> Reduced:
+    """A process with its formula and its parameters; behind a hold, if time is discrete."""
+    formula = Formula(gain, 0.0, float(integrating), lags.dead_time, (), _factors(lags))
+    system = formula.realization()
+    if dt:
+        system = sampled(system, float(dt), "zoh", None, float(dt)).replace(dt=dt)
+    parameters = {
+        "gain": gain,
+        "dead_time": lags.dead_time,
+        "time_constants": lags.time_constants,
+        "damping": lags.damping,
+        "integrating": integrating,
+    }
+    facts = {"lower_bound": None, "parameters": parameters}
+    return Reduced(system, np.nan, facts, formula=None if dt else formula)
 
 
 def _factors(lags: Lags) -> tuple[Sum, ...]:

@@ -113,12 +113,12 @@ def _reducer(system: Realization, band: Band | None) -> Reducer:
 
 
 def _suits_balancing(system: Realization, band: Band | None) -> bool:
-    """Whether it gives a bound, or there are undamped modes that only it can set aside."""
+    """Whether it gives a bound, or there are lossless modes, which it sets aside exactly."""
     if not band and system.n <= limits.DENSE and is_positive_definite(system.D + system.D.T):
         return True
     if system.n > limits.QUICKLY_SPLIT:
         return False
-    return bool(np.any(boundary_frequencies(simplified(system, "passive_balred")[0])))
+    return boundary_frequencies(simplified(system, "passive_balred")[0]).size > 0
 
 
 def _projection(form: Realization, band: Band | None) -> Reducer:

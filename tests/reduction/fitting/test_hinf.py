@@ -265,7 +265,8 @@ def test_noisy_samples(dt):
 
 def test_samples_of_an_unstable_model_get_a_stable_one():
     data = ct.frd(ct.tf(1, [1, -1]) + LAGS, np.geomspace(0.01, 100, 60))
-    Gr, info = mor.hinf_reduce(data, 3, return_info=True)
+    with pytest.warns(mor.ReductionWarning, match="more than the data support"):
+        Gr, info = mor.hinf_reduce(data, 3, return_info=True)
     assert mor.is_stable(Gr)
     assert 0.49 < info.error < 0.7  # by Nehari's theorem, at least a half
 

@@ -237,7 +237,6 @@ def test_a_large_unstable_model_keeps_true_poles():
         (mor.relative_balred, ct.tf([1, 0, 1], [1, 3, 2]), "zero on the stability boundary.*beta"),
         (mor.relative_balred, ct.tf([1, 4, 0], [1, 3, 2]), "zero on the stability boundary.*beta"),
         (mor.relative_balred, ct.tf(1, [1, 3, 2]).sample(0.1, "tustin"), "Nyquist.*beta"),
-        (mor.passive_balred, ladder(3, 0), "singular.*resistance"),
         (mor.passive_balred, ct.tf(1, [1, 3, 2]), "not passive.*rad/s.*balred"),
         (mor.passive_balred, ct.tf(1, [1, 0.1, 1]) + 0.1, "not passive.*rad/s"),
         (mor.passive_balred, ct.tf([1, 1, 1], [1, 0, -1]), "not passive.*unstable"),

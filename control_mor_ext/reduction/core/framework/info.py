@@ -71,13 +71,15 @@ class ReductionInfo(Picklable):
         state is about ``right @ x_reduced``. From `structure_reduce`, x holds the coordinates q,
         so the columns of `right` are the shapes.
     parameters : dict or None
-        From `process_reduce`: 'gain', 'dead_time', 'time_constants', 'damping' and 'integrating'.
+        From `process_reduce`: 'gain', 'dead_time', 'time_constants', 'damping' and 'integrating';
+        for a record also 'offset' and 'input_offset'. From `fit`: any 'dead_time'.
     estimate : float or None
         A measured or estimated peak error. It is no guarantee.
     stable : bool
         Whether the result is stable; from `controller_reduce`, whether the loop is.
     cost : float or None
-        The squared output error J that `h2_reduce` minimised, or that within a horizon.
+        The squared output error J that `h2_reduce` minimised, or that within a horizon. For a fit
+        to data, the rms misfit.
     epsilon : float or None
         The parameter that `lowfreq_balred` used.
     bound_at : callable or None

@@ -1,6 +1,7 @@
 """The smallest peak error that a plain system has against a delay or fractional model."""
 
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from ....realization.base.derivatives import with_derivatives
 from ....realization.base.form import Realization
 from ....realization.base.lifting import unlifted
 from ....realization.base.wiring import add
+from ....realization.frequency.evaluation import response
 from ....realization.frequency.modal_sum import modal_response
 from ....realization.hidden.cancellation import is_bounded
 from ....realization.hidden.principal_parts import unstable_part
@@ -47,6 +49,10 @@ class _Rational(SmallestPeak):
         self._split, self.options, self._surrogate = dead_time(unlifted(system)), options, None
         core = self._split.core
         self._dissipates = core.sparse and bool(stability_of_structure(core))
+        # The projection of coupled orders is slower to sweep than such a structure itself.
+        self._direct = (
+            system if self._dissipates and core.mixed and core.n <= limits.DENSE else None
+        )
         costly = not core.affordable or (self._dissipates and core.n > limits.SMALL)
         if costly or core.k > max(core.n / 4, limits.FEW_CHANNELS):
             self._surrogate = Surrogate(core, options.weighting.band, options.progress)
@@ -82,12 +88,14 @@ class _Rational(SmallestPeak):
         self._rest = with_derivatives(rest, polynomial_part)
         # Only a model with poles on the axis needs the search for those that cancel.
         values = modal_response(self._rest) if self._dissipates else Scan(self._rest)
+        values = partial(response, self._direct) if self._direct else values
         self.target = Misfit(self._rest, self.options.weighting, values)
 
     def sharpen(self, error: float) -> bool:
         """Sample on, until the surrogate's error is far below this one."""
         needed = self.needed_accuracy(error, self._rest)
-        if sampled := self._surrogate is not None and self._surrogate.refine(needed):
+        known = None if self._direct else self._surrogate
+        if sampled := known is not None and known.refine(needed):
             self._aim()
         return sampled
 
@@ -103,10 +111,9 @@ class _Rational(SmallestPeak):
             omega = omega[np.isfinite(self.target.values(omega)).all(axis=(1, 2))]
             values = self.target.values(omega) - like.D * keep_d
             fits = least_squares(omega, values, like.dt, self.options, cautious=False)
-            found += [
-                fits.unpruned(order),
-                *Truncations(fits.unpruned(2 * order + 4), keep_d).at(order),
-            ]
+            found.append(fits.unpruned(order))
+            with suppress(np.linalg.LinAlgError):
+                found += Truncations(fits.unpruned(2 * order + 4), keep_d).at(order)
         return self.best_few([system.replace(D=like.D) if keep_d else system for system in found])
 
     def model_is_stable(self) -> bool:

@@ -127,9 +127,11 @@ class SampleFit(SmallestPeak):
         misfit = self._values - response(system, self._omega)
         return float(gains(self.options.weighting.applied(self._omega, misfit)).max())
 
-    def model_is_stable(self) -> bool:
-        """The fit is stable, whatever the samples came from."""
-        return True
+    def model_is_stable(self) -> None:
+        """Samples do not say."""
+
+    def review(self, info: Any) -> None:
+        """Nothing is known of the plant to compare with."""
 
 
 def least_squares(

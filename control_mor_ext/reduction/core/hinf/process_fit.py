@@ -107,7 +107,7 @@ def optimal(process: Process, count: int) -> Lags:
             richer = _best_fit(errors, lags, earliest)
             x = richer if errors(richer).max() < (1 - _WORTH_A_STATE) * error else x
     wait = 0.0 if x[0] - earliest < _SHORTEST else process.wait + x[0] * scale
-    return _lags(float(wait), x[1:] * scale ** np.arange(1, len(x)))
+    return lags_of(float(wait), x[1:] * scale ** np.arange(1, len(x)))
 
 
 def _time_scale(process: Process) -> float:
@@ -164,7 +164,8 @@ def _minimax(errors: Callable[[Array], Array], start: Array, lowest: Array) -> A
     return start
 
 
-def _lags(wait: float, coefficients: Array) -> Lags:
+def lags_of(wait: float, coefficients: Array) -> Lags:
+    """Those of a dead time, and of the coefficients of s and s^2 in the denominator."""
     if len(coefficients) < 2:
         return Lags(wait, tuple(map(float, coefficients)))
     first, second = map(float, coefficients)

@@ -2,11 +2,13 @@
 
 from contextlib import suppress
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from ....errors import warn
+from .... import limits
+from ....errors import ReductionError, warn
 from ....models.input import checks
 from ....numerics.linalg.equations.lyapunov import gramian_factor
 from ....numerics.linalg.matrices import Array, compact_factor
@@ -19,6 +21,7 @@ from ....realization.large.port_surrogate import PortSurrogate
 from ....realization.large.sample_points import SMALLEST_GAIN
 from ....realization.passive.congruence import truncated
 from ....realization.poles.stability import surely_stable
+from ..balanced.positive_real_truncation import PositiveRealTruncation
 from ..framework.info import ReductionInfo
 from ..framework.reducer import Reduced
 from .interpolation import Interpolation
@@ -26,6 +29,8 @@ from .sampled_gramians import SampledGramians
 
 # The bases are weighted anew so many times.
 _REWEIGHTINGS = 6
+# Positive-real balancing is preferred to a projection if its error is so many times smaller.
+_WORTH_A_RESISTANCE = 2.0
 
 
 class _InBand(SampledGramians):
@@ -99,6 +104,7 @@ class PassiveProjection(Interpolation):
         if self.band is None and self._ports.system.n:
             with suppress(np.linalg.LinAlgError):
                 self.samples = _WholeAxis(self.surrogate)
+        self.__dict__.pop("_balancing", None)
         self.lowest = self._ports.growth.n
         self.hsv = np.append([np.inf] * self.lowest, self.samples.hsv)
         self.highest = self.lowest + self.samples.rank
@@ -114,10 +120,27 @@ class PassiveProjection(Interpolation):
         passive = self._ranked(self.samples.congruent(order))[0]
         others = [] if self._stay_passive else self.samples.two_sided(order)
         best = self._ranked([passive, *filter(surely_stable, others)])[0]
-        result, growth = self._measured(best, repaired=False), self._ports.growth
         name = "passive projection with sampled Gramians" if best is passive else self.name
+        if balancing := self._balancing:
+            other = balancing.truncate(min(order, balancing.highest))
+            if (
+                _WORTH_A_RESISTANCE * self.samples.errors(other).max()
+                < self.samples.errors(best).max()
+            ):
+                best, name = other, balancing.name + " of a passive surrogate"
+        result, growth = self._measured(best, repaired=False), self._ports.growth
         whole = add(best, growth) if growth.n else best
         return replace(result, system=whole, facts=result.facts | {"method": name})
+
+    @cached_property
+    def _balancing(self) -> PositiveRealTruncation | None:
+        """It is often more accurate than any projection, but may have to add a tiny feedthrough."""
+        system = self._ports.system
+        if self._stay_passive and self.band is None and 0 < system.n <= 2 * limits.SMALL:
+            with suppress(np.linalg.LinAlgError, ReductionError):
+                found = PositiveRealTruncation(system)
+                return None if found.kept.n else found
+        return None
 
     def model_is_stable(self) -> bool | None:
         """A passive model has no unstable mode. It may have one without loss."""

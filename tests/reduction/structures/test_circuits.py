@@ -1,0 +1,132 @@
+"""Passive models stay passive, whatever their size, their E and their feedthrough."""
+
+import control as ct
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from hypothesis import given
+from hypothesis import strategies as st
+from large_models import membrane_matrices, rlc_mesh
+from support import data_file, evaluated, gains
+
+import control_mor_ext as mor
+
+
+def assert_passive(G, omega):
+    values = evaluated(G, omega)
+    loss = np.linalg.eigvalsh(values + values.conj().mT)[:, 0]
+    assert (loss >= -1e-9 * gains(values)).all()
+    poles = G.poles()
+    assert (np.abs(poles) < 1).all() if G.dt else (poles.real <= 1e-9 * np.abs(poles).max()).all()
+
+
+def relative_error(G, Gr, omega):
+    exact = evaluated(G, omega)
+    return gains(exact - evaluated(Gr, omega)).max() / gains(exact).max()
+
+
+def line(cells, seed=0, capacitor=1.0, leak=0.02, flipped=False):
+    """The nodal equations of a lossy line on a voltage source, with a capacitor across that."""
+    rng, N = (
+        np.random.default_rng(seed),
+        sp.eye_array(cells, cells + 1) - sp.eye_array(cells, cells + 1, k=1),
+    )
+    source = sp.eye_array(cells + 1, 1)
+    loss = -leak * sp.eye_array(cells + 1), -0.3 * sp.eye_array(cells)
+    A = sp.block_array([[loss[0], -N.T, source], [N, loss[1], None], [-source.T, None, None]])
+    E = sp.diags_array(np.r_[capacitor, rng.uniform(0.5, 2, 2 * cells), 0])
+    b = np.eye(1, 2 * cells + 2, 2 * cells + 1)[0]
+    signs = sp.diags_array(rng.choice([-1.0, 1.0], len(b)) if flipped else np.ones(len(b)))
+    return mor.descriptor_ss(signs @ A, signs @ b, b, 0, signs @ E)
+
+
+OMEGA = np.geomspace(1e-3, 1e3, 400)
+
+
+@pytest.mark.parametrize("cells", [15, 400])
+@pytest.mark.parametrize("flipped", [False, True])
+def test_a_gain_that_grows_is_kept(cells, flipped):
+    G = line(cells, flipped=flipped)
+    Gr = mor.passive_balred(G, 14)
+    assert Gr.nstates == 14
+    assert_passive(Gr, OMEGA)
+    assert Gr(1e6j) == pytest.approx(G(1e6j), rel=1e-6)
+    assert relative_error(G, Gr, OMEGA[OMEGA < 3]) < 0.02
+
+
+@pytest.mark.parametrize("reduce", [mor.passive_balred, mor.interp_reduce])
+@given(seed=st.integers(0, 1000), order=st.integers(2, 9))
+def test_results_are_stable_and_their_estimates_true(reduce, seed, order):
+    G, omega = line(30, seed, capacitor=0, flipped=True), np.geomspace(0.01, 3, 600)
+    Gr, info = reduce(G, order, band=(0.01, 3), return_info=True)
+    assert info.stable
+    assert gains(evaluated(G, omega) - evaluated(Gr, omega)).max() <= 1.05 * info.estimate
+    if reduce is mor.passive_balred:
+        assert_passive(Gr, OMEGA)
+
+
+def test_a_series_capacitor_is_kept():
+    G = rlc_mesh(16, 2, loss=0.5, leak=0)
+    Gr = mor.passive_balred(G, 20)
+    assert_passive(Gr, 1e10 * OMEGA)
+    assert np.allclose(Gr(1e4j), G(1e4j), rtol=1e-5)
+
+
+def test_a_mesh_meets_a_tolerance():
+    G, omega = rlc_mesh(16, 3, loss=0.5), np.geomspace(1e6, 2e11, 300)
+    Gr = mor.passive_balred(G, tol=2.0)
+    assert_passive(Gr, omega)
+    assert gains(evaluated(G, omega) - evaluated(Gr, omega)).max() <= 2.0
+    assert mor.is_stable(mor.balred(G, 12))
+
+
+@pytest.mark.parametrize("k", [5, 20])
+def test_a_collocated_structure(k):
+    M, D, K, B, _ = membrane_matrices(k, by_mass=1.0)
+    G, omega = mor.second_order_ss(M, D, K, B, 0, Cv=B.T), np.geomspace(0.1, 1e3, 300)
+    Gr = mor.passive_balred(G, 24)
+    assert_passive(Gr, omega)
+    assert relative_error(G, Gr, omega) < 0.15
+    assert np.abs(Gr.D).max() <= 1e-6 * gains(evaluated(G, omega)).max()
+
+
+@pytest.mark.parametrize("band", [None, (0.5, 3)])
+@pytest.mark.parametrize("dt", [0, 0.1])
+def test_passivity_that_the_matrices_do_not_show(band, dt):
+    Z = ct.ss(ct.zpk([-2, -6, -20, -50], [-1, -5, -10, -30, -80], 1))
+    Z = Z.sample(dt, "tustin") if dt else Z
+    Zr, info = mor.passive_balred(Z, 3, band=band, return_info=True)
+    assert_passive(Zr, OMEGA[OMEGA < 31] if dt else OMEGA)
+    errors = [relative_error(Z, one, np.linspace(0.5, 3)) for one in (Zr, mor.passive_balred(Z, 3))]
+    assert errors[0] <= errors[1] < 0.05
+    assert info.error <= (1.01 * info.estimate if band else info.bound)
+
+
+def test_a_large_model_whose_matrices_do_not_show_passivity():
+    n = 5200
+    A = sp.diags_array([1.0, -2.1, 1.0], offsets=[-1, 0, 1], shape=(n, n))
+    G = mor.descriptor_ss(A, 3 * np.eye(n, 1), np.eye(1, n), 0.1)
+    Gr = mor.passive_balred(G, 4)
+    assert_passive(Gr, OMEGA)
+    assert relative_error(G, Gr, OMEGA[::10]) < 1e-3
+    with pytest.raises(mor.ReductionError, match="not passive"):
+        mor.passive_balred(G - 1, 4)
+
+
+@pytest.mark.parametrize("reduce", [mor.passive_balred, mor.interp_reduce])
+def test_the_fourth_circuit_of_the_collection(reduce):
+    with pytest.warns(UserWarning, match="no C"):
+        G = mor.load(data_file("MNA_4"))
+    Gr = reduce(G, 40, band=(1e2, 1e10))
+    if reduce is mor.passive_balred:
+        assert_passive(Gr, np.geomspace(1, 1e16, 400))
+    assert mor.is_stable(Gr)
+    assert relative_error(G, Gr, np.geomspace(1e2, 1e10, 150)) <= 1e-5
+
+
+@pytest.mark.slow
+def test_that_circuit_without_a_band():
+    with pytest.warns(UserWarning, match="no C"):
+        G = mor.load(data_file("MNA_4"))
+    with pytest.warns(mor.ReductionWarning, match="grows without limit"):
+        assert mor.is_stable(mor.balred(G, 40))
