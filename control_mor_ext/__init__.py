@@ -58,7 +58,7 @@ from .reduction.truncating.weighted import weighted_balred
 pickling.provide_released_modules()
 _restore = pickling._restore  # every pickle refers to this name
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "DelayStateSpace",

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Sequence
-from copy import deepcopy
+from copy import copy, deepcopy
 from typing import Any
 
 import control as ct
@@ -119,12 +119,12 @@ class _Wired(ct.LinearICSystem):
 
     def __reduce_ex__(self, protocol: Any) -> Any:
         names = {"name": self.name, "states": self.state_labels} | signal_labels(self)
-        return wrap(realize(self), **names).__reduce_ex__(protocol)
+        return copy, (wrap(realize(self), **names),)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> _Wired:
-        copy = memo[id(self)] = object.__new__(type(self))
-        copy.__dict__.update(deepcopy(vars(self), memo))
-        return copy
+        twin = memo[id(self)] = object.__new__(type(self))
+        twin.__dict__.update(deepcopy(vars(self), memo))
+        return twin
 
 
 def _with_wiring(exact: ct.StateSpace, blocks: list[System], wiring: Any) -> ct.StateSpace:

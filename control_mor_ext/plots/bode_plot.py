@@ -115,7 +115,7 @@ def _phases(
         phases = phases - 2 * np.pi * np.round(
             (phases[..., :1] - start / units.angle) / (2 * np.pi)
         )
-    if wrap is not False:
+    if wrap is not False and wrap is not None:
         phases = phases + 2 * np.pi * np.maximum(
             np.ceil((wrap / units.angle - phases) / (2 * np.pi)), 0
         )

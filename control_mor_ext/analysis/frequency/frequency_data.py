@@ -166,7 +166,8 @@ def default_range(curves: Sequence[Curves], unit: float = 1) -> tuple[float, flo
         if logs.size
         else np.array([-np.log10(max((one.system.period for one in curves), default=1))])
     )
-    return unit * 10 ** np.rint(logs.min() - 1), unit * 10 ** np.rint(logs.max() + 1)
+    beyond = ct.config.defaults["freqplot.feature_periphery_decades"]
+    return unit * 10 ** np.rint(logs.min() - beyond), unit * 10 ** np.rint(logs.max() + beyond)
 
 
 def frequency_response(self: Any, omega: Any = None, squeeze: bool | None = None) -> Any:

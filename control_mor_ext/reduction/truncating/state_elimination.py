@@ -13,7 +13,7 @@ from ... import limits
 from ...errors import warn
 from ...models.input import checks
 from ...models.input.convert import realize
-from ...models.structured import wrap
+from ...models.structured import is_structured, wrap
 from ...numerics.linalg.matrices import Array
 from ...realization.base.form import Realization
 from ...realization.poles.stability import known_stability
@@ -79,6 +79,8 @@ def model_reduction(
     kept = {
         kind: _kept(kind, labels[kind], *pair) for kind, pair in zip(labels, asked, strict=True)
     }
+    if is_structured(sys) and not (kept["inputs"].size and kept["outputs"].size):
+        raise ValueError("that leaves no inputs, or no outputs; keep at least one of each")
     if warn_unstable and known_stability(system) is False:
         warn("System is unstable, so the eliminated states may never come to rest", UserWarning)
     # An improper model holds its derivative in further states, which stay.
@@ -110,8 +112,6 @@ def _kept(kind: str, labels: list[str], eliminated: Any, kept: Any) -> Array:
     if gone and stay:
         raise ValueError(f"can't provide both 'keep' and 'elim' for the {kind}; give one of them")
     found = np.unique(stay) if stay else np.setdiff1d(np.arange(len(labels)), gone)
-    if kind != "states" and not found.size:
-        raise ValueError(f"elim_{kind} leaves no {kind}; keep at least one")
     return found
 
 

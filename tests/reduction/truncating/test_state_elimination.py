@@ -89,4 +89,4 @@ def test_a_large_model_stays_sparse_on_the_way():
 )
 def test_bad_choices_are_named(options, cause):
     with pytest.raises(ValueError, match=cause):
-        mor.model_reduction(ct.ss([[0, 1], [-1, -1]], [0, 1], [1, 0], 0), **options)
+        mor.model_reduction(mor.descriptor_ss([[0, 1], [-1, -1]], [0, 1], [1, 0], 0), **options)
