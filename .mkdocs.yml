@@ -14,6 +14,8 @@ nav:
   - formulas.md
   - stability.md
   - loops.md
+  - measured.md
+  - structures.md
   - large.md
   - states.md
   - Methods:

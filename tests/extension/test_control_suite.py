@@ -13,8 +13,8 @@ import control_mor_ext as mor
 
 THEIRS = Path(ct.__file__).parent / "tests"
 FILES = """
-    bdalg discrete freqplot freqresp interconnect lti margin matlab matlab2 minreal modelsimp nyquist
-    statefbk statesp sysnorm timeresp trdata type_conversion xferfcn
+    bdalg discrete freqplot freqresp interconnect lti margin matlab matlab2 minreal modelsimp
+    nyquist statefbk statesp sysnorm timeresp trdata type_conversion xferfcn
 """
 # Why our function of the same name fails a test of theirs. docs/python-control.md tells users.
 DIFFERENCES = {
@@ -26,7 +26,7 @@ DIFFERENCES = {
     "a list of indices is a ValueError, not a NotImplementedError": """
         test_step_response_mimo test_impulse_response_mimo
     """,
-    "the contour goes round every pole, and the count is right whatever frequencies are asked for": """
+    "the contour goes round every pole, and the count is right for any frequencies": """
         test_nyquist_basic test_nyquist_encirclements test_nyquist_fbs_examples test_no_indent_pole
         test_nyquist_indent_do test_nyquist_indent_dont test_nyquist_indent_im
     """,

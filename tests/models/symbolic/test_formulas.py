@@ -90,7 +90,7 @@ def test_it_prints_as_its_formula():
     G = 3.13 * exp(-50 * s) / (433 * s + 1)
     assert str(G).endswith("\n\n  3.13 exp(-50 s)\n  ---------------\n     433 s + 1")
     assert "(1) / ((s + 1)^3)" in repr(1 / (s + 1) ** 3)
-    assert "0.8 s^2.2 - 0.5 s^0.9 + 1" in (1 / (1 - s**0.9 / 2 + 0.8 * s**2.2))._repr_html_()
+    assert "0.8 s^{2.2} - 0.5 s^{0.9} + 1" in (1 / (1 - s**0.9 / 2 + 0.8 * s**2.2))._repr_html_()
     assert "exp(-2 s)" in str(mor.with_delay(1 / (s**0.5 + 1), 2))
     assert str(pickle.loads(pickle.dumps(L))) == str(L)
 
