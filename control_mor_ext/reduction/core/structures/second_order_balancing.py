@@ -35,11 +35,11 @@ from .shape_reducer import Options, ShapeReducer
 
 # A singular value below this fraction of the largest is no coordinate.
 _ROUNDING = 1e-14
-# A resonance that is left out has twice its singular value as its peak. A basis whose error is
-# below this multiple of that value is left as it is.
-_GOOD_ENOUGH = 2.2
+# A resonance that is left out has twice its singular value as its peak. While the error is above
+# this multiple of that value, the search is repeated from other starts, up to so many in all.
+_GOOD_ENOUGH, _SEARCHES = 2.5, 3
 # The search has about so many unknowns. It takes at most so many steps at each power of the norm.
-_UNKNOWNS, _STEPS, _POWERS = 400, 8, (4, 16, 64)
+_UNKNOWNS, _STEPS, _POWERS = 400, 12, (2, 8, 64)
 
 
 @dataclass(frozen=True, order=True)
@@ -69,19 +69,25 @@ class SecondOrderBalancing(ShapeReducer):
         self._balance()
 
     def _balance(self) -> None:
+        known, kept = self._known, self._known.shaped.kept
+        self._values, self._sides = self._balanced_sides(known.quadrature_points())
+        # A coarse sum gives the sharpest resonances more weight, which often suits the peak error.
+        self._coarse = self._balanced_sides(known.omega)
+        self.hsv = np.repeat(np.append([np.inf] * kept, self._values), 2)
+        self.lowest = max(2 * kept, 2)
+        self.limit_to(kept + int((self._values > _ROUNDING * self._values.max(initial=0)).sum()))
+
+    def _balanced_sides(self, omega: Array) -> tuple[Array, tuple[Array, Array]]:
+        """The singular values, and the shapes of the inputs and of the outputs."""
         small, kept = self._known.shaped.small, self._known.shaped.kept
-        omega = self._known.quadrature_points()
         edges = np.concatenate([omega[:1], (omega[1:] + omega[:-1]) / 2, omega[-1:]])
         roots = np.sqrt(np.diff(edges) * omega / np.pi)[:, None, None]
         S, R = (
             compact_factor(np.hstack([*(roots * X.real), *(roots * X.imag)])[kept:])
             for X in (motions(small, small.B, omega), _dual_motions(small, omega))
         )
-        left, self._values, right = np.linalg.svd(R.T @ dense(small.M)[kept:, kept:] @ S, False)
-        self._sides = S @ right.T, R @ left
-        self.hsv = np.repeat(np.append([np.inf] * kept, self._values), 2)
-        self.lowest = max(2 * kept, 2)
-        self.limit_to(kept + int((self._values > _ROUNDING * self._values.max(initial=0)).sum()))
+        left, values, right = np.linalg.svd(R.T @ dense(small.M)[kept:, kept:] @ S, False)
+        return values, (S @ right.T, R @ left)
 
     def expect(self, order: int) -> None:
         """Make the reference comfortably larger than the result."""
@@ -97,14 +103,18 @@ class SecondOrderBalancing(ShapeReducer):
 
     def shaped(self, count: int) -> Shaped:
         """The best basis, measured against a reference that is much more accurate."""
-        best = self._best_start(count)
-        if self._known.refine(best.error / 2, count):
+        starts = self._starts(count)
+        if self._known.refine(min(starts).error / 2, count):
             self._balance()
-            best = self._best_start(count := min(count, self.highest // 2))
-        known, flexible = self._known, count - self._known.shaped.kept
+            starts = self._starts(count := min(count, self.highest // 2))
+        known, flexible, best = self._known, count - self._known.shaped.kept, min(starts)
         dropped = self._values[flexible:].max(initial=0)
-        if 0 < flexible <= limits.TINY and 0 < _GOOD_ENOUGH * dropped < best.error:
-            best = self._improved(best)
+        for turn, start in enumerate(sorted(starts)[:_SEARCHES]):
+            if (
+                0 < flexible <= limits.TINY
+                and 0 < (_GOOD_ENOUGH if turn else 1) * dropped < best.error
+            ):
+                best = min(best, self._improved(start))
         given = known.undamped if isinstance(known, OfModes) else known.shaped
         return _projected(given, best.basis).within(given.shapes)
 
@@ -114,13 +124,16 @@ class SecondOrderBalancing(ShapeReducer):
         doubtful = not (self._is_dissipative or surely_stable(small.first_order()))
         return _Candidate(doubtful, float(gains(errors).max()), basis, omega)
 
-    def _best_start(self, count: int) -> _Candidate:
-        kept = self._known.shaped.kept
-        V, W = (side[:, : count - kept] for side in self._sides)
-        both = np.hstack([unit_columns(side) * self._values[: count - kept] for side in (V, W)])
-        bases = V, W, np.linalg.svd(both, full_matrices=False)[0][:, : count - kept]
+    def _starts(self, count: int) -> list[_Candidate]:
+        kept, bases = self._known.shaped.kept, []
+        for values, sides in ((self._values, self._sides), self._coarse):
+            V, W = (side[:, : count - kept] for side in sides)
+            both = np.hstack(
+                [unit_columns(side) * values[: side.any(axis=0).sum()] for side in (V, W)]
+            )
+            bases += [V, W, np.linalg.svd(both, full_matrices=False)[0][:, : count - kept]]
         whole = (block_diagonal([np.eye(kept), independent_columns(one, 0.0)]) for one in bases)
-        return min(map(self._measured, whole))
+        return list(map(self._measured, whole))
 
     def _improved(self, best: _Candidate) -> _Candidate:
         """Tilt a basis towards the next shapes of both sides, so that its peak error falls."""
