@@ -71,6 +71,10 @@ def norms(G, oracle, rng):
         else:
             peak = oracle.peak()
             peak = oracle.peak(far=True) if found > 1.02 * peak + 1e-9 else peak
+            if found > 1.02 * peak + 1e-9:  # a resonance may be too sharp for the oracle's grid
+                with mor.extend_control():
+                    where = ct.linfnorm(structured(G))[1]
+                peak = max(peak, np.linalg.norm(oracle.precisely(where), 2))
             assert peak * (1 - 1e-6) - 1e-9 <= found <= peak * 1.02 + 1e-9
     if oracle.visible_stability != UNCLEAR:
         finite = oracle.visible_stability == STABLE and (oracle.dt or oracle.excess < 0)

@@ -181,8 +181,11 @@ class Oracle:
                 continue
             roots = np.roots(coefficients[::-1, 0]) + bool(self.dt)
             roots = roots if at_dc else roots[np.abs(roots - bool(self.dt)) > 1e-13]
+            # An irreducible factor with a root on the boundary is its own mirror image.
+            images = roots / np.maximum(np.abs(roots), 1e-150) ** 2 if self.dt else -roots.conj()
+            mirrored = all(np.isclose(image, roots, atol=1e-6).any() for image in images)
             for beyond in np.abs(roots) - 1 if self.dt else roots.real:
-                close = BOUNDARY if abs(beyond) < 1e-12 else UNCLEAR
+                close = BOUNDARY if abs(beyond) < 1e-12 and mirrored else UNCLEAR
                 verdicts.add(close if abs(beyond) < 1e-4 else UNSTABLE if beyond > 0 else STABLE)
         return verdicts
 

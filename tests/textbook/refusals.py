@@ -73,7 +73,6 @@ REFUSALS = {
     "too many roots that are not stable": has_many_unstable_roots,
     "a pole on the boundary that no plain system can match": has_pole_on_boundary,
     "not passive": is_not_passive,
-    "not strictly passive": is_not_passive,
     "divides by the gain, which vanishes": loses_gain,
     "process_reduce needs a proper model that is stable": has_no_lags,
     "gain is zero": has_no_lags,

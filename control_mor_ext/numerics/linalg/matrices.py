@@ -87,8 +87,15 @@ def symmetric(M: Array) -> Array:
 
 
 def is_symmetric(M: Matrix, fraction: float) -> bool:
-    """Whether M differs from its transpose by at most a fraction of its largest entry."""
-    return M.shape[0] == 0 or bool(abs(M - M.T).max() <= fraction * abs(M).max())
+    """Whether M differs from its transpose by at most a fraction of its rows and columns.
+
+    Judged by the largest entry, one stiff support would make any matrix symmetric.
+    """
+    if M.shape[0] == 0:
+        return True
+    sizes = np.ravel(dense((abs(M) + abs(M.T)).max(axis=1))) / 2
+    units = np.where(sizes > 0, sizes, 1) ** -0.5
+    return bool(abs(scaled(M - M.T, units, units)).max() <= fraction)
 
 
 def norm2(M: Array) -> float:

@@ -40,7 +40,7 @@ class Surrogate:
     ) -> None:
         self.band, self.error, self._progress = band, 0.0, progress
         self.kept = self._slow = Realization.gain(0 * system.D).replace(dt=system.dt)
-        self.small, (low, high) = _small_form(system), band or (0, np.inf)
+        self.small, (low, high) = small_form(system), band or (0, np.inf)
         self.exact = self.small is not None and _is_cheap(self.small)
         if self.small is not None:
             self.system = self.small
@@ -168,7 +168,7 @@ def _is_damped(system: Realization, velocities: Array) -> bool:
     )
 
 
-def _small_form(system: Realization) -> Realization | None:
+def small_form(system: Realization) -> Realization | None:
     """The simplified model, if testing it is cheap."""
     if system.n > limits.QUICKLY_SPLIT:
         return None

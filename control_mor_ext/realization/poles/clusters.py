@@ -117,7 +117,10 @@ class Roots:
             for k in range(1, min(len(roots), 3))
         )
         if point == self.dc:
-            return regular and self._are_on_boundary(roots, roots[-1], point)
+            # A slow undamped pair lies on the boundary and round zero too, but is no double root.
+            split = radius <= (1e3 * EPS) ** (1 / len(roots)) * self.size
+            near = regular and (split or self._is_reachable(roots[-1], point))
+            return near and self._are_on_boundary(roots, roots[-1], point)
         return regular and self._is_reachable(roots[-1], point)
 
     def _are_on_boundary(self, roots: Array, start: complex, edge: complex) -> bool:

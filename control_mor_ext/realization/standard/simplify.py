@@ -127,7 +127,7 @@ def _separated(system: Realization, step: float | None) -> tuple[Realization, De
         wide = system.with_inputs(inputs).with_outputs(outputs)
         wide = wide.replace(B=np.hstack([system.B, one]), C=np.vstack([system.C, one]))
         with suppress(UnsupportedError):
-            if (probed := separated(wide, step)[0]).k == proper.k and probed.n == proper.n:
+            if (probed := separated(wide, step)[0]).n == proper.n:
                 origin = system.origin.through(probed.B[:, m:].T, probed.C[p:])
                 return probed.with_inputs(inputs.T).with_outputs(outputs.T).replace(
                     origin=origin

@@ -114,3 +114,11 @@ def test_bandwidth():
     )
     assert mor.bandwidth(one_of_each()["pure delay"]) == np.inf
     assert np.isnan(mor.bandwidth(mor.with_delay(ct.tf(1, [1, 0]), 1)))
+
+
+def test_a_slow_undamped_mode_is_no_double_integrator():
+    x = ct.tf("s")
+    L = 2 / (x + 2) * (1 / (50 * x**2 + 2) + (4 - 2 * x) / (x + 2) ** 2)
+    crossovers = mor.stability_margins(L, returnall=True)[4]
+    assert np.abs(L(1j * crossovers)) == pytest.approx([1])
+    assert abs(L(1j * mor.bandwidth(L))) == pytest.approx(L.dcgain() * 10**-0.15)

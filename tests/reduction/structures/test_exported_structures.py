@@ -180,3 +180,11 @@ def test_the_command_reduces_a_structure(tmp_path):
     assert main(["reduce", str(source), *flags.split(), str(tmp_path / "small.mat")]) == 0
     small = mor.load(tmp_path / "small.mat")
     assert_allclose(-small.poles().real / np.abs(small.poles()), 0.02)
+
+
+def test_a_stiff_support_does_not_hide_that_a_structure_flutters():
+    K = sp.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(400, 400)).tolil()
+    K[0, 0], K[200, 201] = 1e25, 3  # a follower force
+    one, at = sp.eye_array(400), np.eye(400)[200]
+    assert np.sqrt(-la.eigvals(K[1:, 1:].toarray())).real.max() > 0.01
+    assert not mor.is_stable(mor.second_order_ss(one, 1e-3 * one, K.tocsc(), at, at))

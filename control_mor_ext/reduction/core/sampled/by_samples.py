@@ -10,6 +10,7 @@ from ....models.input import checks
 from ....realization.base.form import Realization
 from ....realization.base.kinematics import kinematic_pairs
 from ....realization.large.sample_points import PoleAtZeroError
+from ....realization.large.surrogate import small_form
 from ....realization.passive.energy_form import energy_form
 from ....realization.standard.modal_split import split_modes
 from ....realization.standard.simplify import simplified
@@ -81,9 +82,9 @@ def _sampled_or_split(
 
 def _integrators_of(system: Realization) -> Integrating | None:
     if system.sparse or system.n <= limits.QUICKLY_SPLIT:
-        return integrators_outside(
-            system if system.sparse else simplified(system, "interp_reduce")[0]
-        )
+        # Hidden modes on the boundary go first. After the split, rounding would make them show.
+        simple = system if system.sparse else small_form(system)
+        return integrators_outside(simple or simplified(system, "interp_reduce")[0])
     return None
 
 
