@@ -180,6 +180,8 @@ def _reduce(options: argparse.Namespace) -> None:
         raise ValueError("the file holds frequency data, which --method hinf, fit or process takes")
     reduce = _METHODS[options.method]
     reduced, info = reduce(model, options.order, tol=options.tol, return_info=True, **extra)
+    if options.method in _FOR_STRUCTURES:
+        _ = info.error  # printing alone measures nothing, and these methods have no bound to show
     print(str(info).partition("\n")[2])
     if options.output:
         save(options.output, reduced)

@@ -345,6 +345,9 @@ class StructuredStateSpace(Picklable, ct.StateSpace):
             raise ValueError(f"the exponent must be an integer, not {exponent!r}")
         return wrap(arithmetic.power(self._realization, int(exponent)))
 
+    def __rpow__(self, base: float) -> ct.StateSpace:
+        return exponential(math.log(checks.positive("the base", base)) * self)  # type: ignore[no-any-return]
+
     def exp(self) -> ct.StateSpace:
         """What `numpy.exp` calls; see `control_mor_ext.exp`."""
         return exponential(self)  # type: ignore[no-any-return]

@@ -18,9 +18,11 @@ import control_mor_ext as mor
 
 
 def _against_lu(k):
+    """The times of the reduction, of an LU of sE - A, and of one of M s^2 + D s + K."""
     (M, D, K, _, _), G = membrane_matrices(k), membrane(k)
-    matrix = sp.csc_array(K + 10j * D - 100 * M)
-    return timed(lambda: mor.structure_reduce(G, 20))[0], timed(lambda: splu(matrix), 3)[0]
+    matrices = sp.csc_array(10j * G.E - G.A0), sp.csc_array(K + 10j * D - 100 * M)
+    lus = [timed(lambda matrix=matrix: splu(matrix), 3)[0] for matrix in matrices]
+    return timed(lambda: mor.structure_reduce(G, 20))[0], *lus
 
 
 def _pymor_balancing(k, coordinates):
@@ -35,9 +37,10 @@ def _pymor_balancing(k, coordinates):
 
 
 def structures():
-    seconds, lu, memory = in_own_process(_against_lu, 100)
+    seconds, lu, halved, memory = in_own_process(_against_lu, 100)
     case = "Membrane(100), `structure_reduce`, r = 20"
-    yield row(case, "time / one complex LU", seconds / lu, at_most=40, detail=f"{seconds:.1f} s")
+    detail = f"{seconds:.1f} s; {seconds / halved:.0f} LUs of M s² + D s + K"
+    yield row(case, "time / one complex LU", seconds / lu, at_most=40, detail=detail)
     yield row(case, "peak memory in GB", memory, at_most=2)
     (M, _, K, _, _), G = membrane_matrices(100), membrane(100)
     ours = timed(lambda: mor.structure_reduce(G, 40, "modal"), 3)[0]

@@ -125,6 +125,7 @@ def test_an_infinite_peak_has_its_frequency(hooked):
 
 def test_numpys_functions_take_s():
     assert (np.exp(-2 * s) / (np.sqrt(s) + 1))(1j) == pytest.approx(np.exp(-2j) / (1j**0.5 + 1))
+    assert (np.e ** (-3 * s)).tau == 3
     with pytest.raises(ValueError, match="-tau"):
         np.exp(s**2)
 

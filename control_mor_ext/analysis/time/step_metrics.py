@@ -92,11 +92,7 @@ def _resolved_step(system: Realization, final: Array, threshold: float) -> tuple
 
     def simulate(end: float | None, count: int) -> tuple[Array, Array]:
         times = time_vector([sys], end, None if sys.dt else count)
-        found = step_response(sys, times, squeeze=False)
-        # Where paths cancel, the output is the rounding of the states, and would never settle.
-        weights = np.abs(system.C) + np.abs(system.L) @ abs(system.G)
-        terms = weights[:, : len(found.x)] @ np.abs(found.x).max(axis=2)
-        return times, found.y * ~(np.abs(found.y).max(axis=2) < 16 * EPS * terms)[:, :, None]
+        return times, step_response(sys, times, squeeze=False).y
 
     times, y = simulate(None, count := _POINTS // (2 if system.fractional else 1))
     window = times[-1]

@@ -93,7 +93,8 @@ def nearly_singular(system: Realization, s: Array) -> Array:
                 K := form.matrix(s[part]), np.broadcast_to(probe, (len(K), *probe.shape))
             )
             growth[part] = np.abs(x).max(axis=(1, 2), initial=0)
-        return ~(growth * np.abs(form.A).max(initial=0) < EPS**-0.5)
+        size = max(np.abs(M).max(initial=0) for M in (form.A, *form.Ad))
+        return ~(growth * size < EPS**-0.5)
 
 
 def dc_gain(system: Realization) -> Array:

@@ -13,10 +13,11 @@ from ...numerics.linalg.spectral.maps import mirror_images, with_moved_eigenvalu
 from ...numerics.linalg.spectral.spectrum import distance_past_boundary
 from ...progress import progress_bar
 from ..base.characteristic import Resolvent
-from ..base.form import Band, Realization
+from ..base.form import Band, Realization, remembered
 from ..frequency.evaluation import evaluate
 from ..frequency.modal_sum import modal_form, suits_modal_form
 from ..frequency.sweeps import as_break_points, frequency_grid, natural_band, pole_break_points
+from ..standard.simplify import connected_part
 
 _MOST_SAMPLES, _IN_VAIN = 300, 3
 # Unless more is asked for, a projection has the first accuracy, as a fraction of the peak gain.
@@ -47,6 +48,15 @@ def pole_error(omega: float) -> ReductionError:
         "undamped mode, or a cluster that rounding scatters that far), so its peak error has no "
         "meaning; use interp_reduce or hinf_reduce with a band that leaves that frequency out"
     )
+
+
+@remembered
+def _as_swept(system: Realization) -> Realization:
+    """Without an E that only gives the derivatives of inputs to states which no output sees."""
+    if system.E is None or system.mixed or system.n <= limits.SMALL:
+        return system
+    seen = connected_part(system)
+    return seen.replace(E=None) if np.array_equal(seen.mass, np.eye(seen.n)) else system
 
 
 class Space(Protocol):
@@ -127,7 +137,7 @@ class Sampling:
         )
 
     def _values(self, projection: Any, omega: Array) -> Array:
-        system, s = projection.system, self._points(omega)
+        system, s = _as_swept(projection.system), self._points(omega)
         if suits_modal_form(system) and modal_form(system).inaccuracy <= self.sweep_accuracy:
             return modal_form(system)(s) + s[:, None, None] * projection.derivative
         return evaluate(system, s, _FLOOR) + s[:, None, None] * projection.derivative
@@ -173,7 +183,7 @@ class Sampling:
         return float(np.nan_to_num(gains(found - self._answers), nan=self.peak).max())
 
     def _grid(self) -> Array:
-        system = self.projection.system
+        system = _as_swept(self.projection.system)
         plain = system.k == 0 and suits_modal_form(system)
         break_points = (
             as_break_points(system, modal_form(system).values + 0j)

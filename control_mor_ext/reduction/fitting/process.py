@@ -113,6 +113,10 @@ def process_reduce(
         raise ValueError(
             f"a process model has the order 1 or 2, not {orders}; use hinf_reduce for others"
         )
+    if isinstance(sys, tuple | list | np.ndarray):
+        raise TypeError(
+            "give a record as ct.TimeResponseData(t, y, inputs=u), or samples as ct.frd"
+        )
     if isinstance(sys, ct.FrequencyResponseData | ct.TimeResponseData):
         if method != "optimal":
             raise ValueError("the half rule needs the lags of a model; for data, leave out method")

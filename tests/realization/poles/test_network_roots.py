@@ -229,3 +229,11 @@ def test_a_chain_of_resonances_without_delays_in_any_order(stages):
     G = mor.descriptor_ss(A, np.ones(len(A)), np.ones(len(A)), 0)
     assert mor.is_stable(G)
     assert_same_roots(G.poles(), np.repeat(np.roots([1, 0.01, 1]), stages))
+
+
+@pytest.mark.parametrize("n", [4, 10, 12, 30])
+def test_the_gain_of_a_consensus_whose_common_mode_is_not_seen(n):
+    one = np.eye(n)
+    L, c = 2 * one - np.roll(one, 1, 1) - np.roll(one, -1, 1), one[1] - one[n // 2]
+    G = mor.delay_ss(0 * L, -L, one[0], c, 0, 0.2)
+    assert G.dcgain() == pytest.approx(c @ np.linalg.pinv(L)[:, 0])

@@ -155,3 +155,12 @@ def test_the_h2_norm_of_a_large_sparse_model():
     G = mor.descriptor_ss(sp.diags_array(-rates), np.ones(6000), np.ones(6000) / 6000, 0)
     exact = np.sqrt(sum((1 / (rate + rates)).sum() for rate in rates)) / 6000
     assert mor.norm(G) == pytest.approx(exact, rel=1e-6)
+
+
+def test_a_platoon_whose_projections_are_unstable_still_gets_a_good_model():
+    s = mor.s
+    platoon = mor.feedback((1 + 2 * s) * mor.exp(-0.1 * s) / (s**2 * (0.2 * s + 1))) ** 8
+    small, info = mor.balred(platoon, 8, return_info=True)
+    plain = platoon.to_ss(3)
+    assert mor.is_stable(small)
+    assert info.error <= mor.norm(plain - mor.balred(plain, 8), "inf")

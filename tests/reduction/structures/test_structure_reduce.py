@@ -171,3 +171,10 @@ def test_bad_models_are_named():
         mor.structure_reduce(ct.tf(1, [1, 3, 3, 1]), 2)
     with pytest.raises(mor.ReductionError, match="indefinite"):
         mor.structure_reduce(mor.second_order_ss(np.diag([1, -1]), 0, np.eye(2), [1, 1], [1, 1]), 2)
+
+
+def test_an_accelerometer_on_lumped_masses():
+    M, K, tip = cantilever_matrices(200)
+    G, omega = mor.second_order_ss(M, 0.1 * M, K, tip, 0, Ca=tip), np.linspace(1, 300, 200)
+    Gr, info = mor.structure_reduce(G, 12, band=(0, 300), return_info=True)
+    assert np.abs(G(1j * omega) - Gr(1j * omega)).max() <= 1.01 * info.error < 10

@@ -19,7 +19,10 @@ from ....realization.standard.scaling import well_scaled
 from ..framework.info import ReductionInfo
 from ..framework.reducer import Reduced, Reducer
 
-UNSUPPORTED = "is more than the data support (further states would only fit their noise)"
+UNSUPPORTED = (
+    "is more than the data support (further states gain no more than they would on noise; if the "
+    "misfit is large, try fit with stable=False or dead_time='auto')"
+)
 # A search for tol ends at this order, or when so many more states have been of no use.
 _HIGHEST_ORDER, _IN_VAIN = 400, 8
 # A gain outside the band is far above that of the samples from this factor on.

@@ -27,6 +27,8 @@ from .sampled_gramians import SampledGramians
 
 # An error of this fraction of the peak gain is a fair price for a stable result.
 _BEARABLE = 1e-4
+# With an error of this fraction, a result is hardly better than zero.
+_RUINED = 0.2
 
 
 class Interpolation(Reducer):
@@ -75,8 +77,18 @@ class Interpolation(Reducer):
         best = ranked[0]
         if not surely_stable(best) and self.model_is_stable() is not False:
             repaired = next(self._repairs(order, ranked), best)
+            if self._is_ruined(repaired):
+                repaired = self._ranked([repaired, *filter(surely_stable, [self._fitted(order)])])[
+                    0
+                ]
             best = best if self._is_truly_unstable(best, repaired) else repaired
         return self._measured(best, repaired=best is not ranked[0])
+
+    def _is_ruined(self, repaired: Realization) -> bool:
+        """Whether making a delay model stable has cost so much that one without delays may win."""
+        system = self.samples.system
+        poor = self.samples.errors(repaired).max() > _RUINED * self.samples.peak
+        return bool(poor and system.k and not system.fractional and self.model_is_stable())
 
     def _measured(self, small: Realization, repaired: bool) -> Reduced:
         known = self.surrogate
@@ -106,14 +118,15 @@ class Interpolation(Reducer):
                 yield from filter(surely_stable, self._ranked([self._fitted(order)]))
 
     def _fitted(self, order: int) -> Realization:
-        """No projection of coupled orders is sure to be stable. A fit with whole orders is."""
-        samples, D = self.samples, self.samples.system.D
+        """No projection is sure to be stable. A fit with whole orders and no delays is."""
+        samples, system = self.samples, self.samples.system
         weights = np.broadcast_to(samples.strength[:, None, None], samples.values.shape)
-        problem = Problem(
-            samples.omega, samples.values - D, weights, feedthrough=False, cautious=False
-        )
-        found = LeastSquaresFit(problem, samples.system.dt).unpruned(order)
-        return found.replace(D=D, alpha=np.ones(found.n))
+        problem = Problem(samples.omega, samples.values, weights, float(system.dt or 0))
+        problem = replace(problem, feedthrough=system.discrete, cautious=False)
+        D = system.D * (not system.discrete)
+        fits = LeastSquaresFit(replace(problem, values=samples.values - D), system.dt)
+        found = fits.unpruned(order)
+        return found.replace(D=found.D + D, alpha=np.ones(found.n) if system.mixed else None)
 
     def _truncated(self, order: int) -> list[Realization]:
         """The balanced truncation of a stable plain surrogate, which is stable."""

@@ -18,7 +18,6 @@ from ....realization.base.wiring import add
 from ....realization.frequency.evaluation import dc_gain
 from ....realization.frequency.modal_sum import modal_form, suits_modal_form
 from ....realization.large.port_surrogate import PortSurrogate
-from ....realization.large.sample_points import SMALLEST_GAIN
 from ....realization.passive.congruence import truncated
 from ....realization.poles.stability import surely_stable
 from ..balanced.positive_real_truncation import PositiveRealTruncation
@@ -29,6 +28,8 @@ from .sampled_gramians import SampledGramians
 
 # The bases are weighted anew so many times.
 _REWEIGHTINGS = 6
+# The resolvents only steer the bases, so this fraction of the gain is accurate enough for them.
+_ROUGH = 1e-3
 # Positive-real balancing is preferred to a projection if its error is so many times smaller.
 _WORTH_A_RESISTANCE = 2.0
 
@@ -41,7 +42,7 @@ class _InBand(SampledGramians):
         self._units = np.ones(self.system.n)  # the states are in units of energy
 
     def _resolvents(self, system: Realization) -> list[Array]:
-        if not suits_modal_form(system) or modal_form(system).inaccuracy > SMALLEST_GAIN / 100:
+        if not suits_modal_form(system) or modal_form(system).inaccuracy > _ROUGH:
             return super()._resolvents(system)
         form = modal_form(system)
         terms = 1 / (1j * self.omega[:, None, None] - form.values[:, None])

@@ -22,7 +22,6 @@ from ....numerics.linalg.matrices import (
     gains,
     independent_columns,
     new_directions,
-    unit_columns,
 )
 from ....numerics.linalg.projection.balancing import tail_bounds
 from ....numerics.optimisation.minimax import Search
@@ -128,9 +127,7 @@ class SecondOrderBalancing(ShapeReducer):
         kept, bases = self._known.shaped.kept, []
         for values, sides in ((self._values, self._sides), self._coarse):
             V, W = (side[:, : count - kept] for side in sides)
-            both = np.hstack(
-                [unit_columns(side) * values[: side.any(axis=0).sum()] for side in (V, W)]
-            )
+            both = _by_weight(sides, values, count - kept)
             bases += [V, W, np.linalg.svd(both, full_matrices=False)[0][:, : count - kept]]
         whole = (block_diagonal([np.eye(kept), independent_columns(one, 0.0)]) for one in bases)
         return list(map(self._measured, whole))
@@ -139,9 +136,7 @@ class SecondOrderBalancing(ShapeReducer):
         """Tilt a basis towards the next shapes of both sides, so that its peak error falls."""
         known, count, kept = self._known, best.basis.shape[1], self._known.shaped.kept
         end = count - kept + _UNKNOWNS // count
-        spare = np.hstack(
-            [unit_columns(side[:, :end]) * self._values[:end] for side in self._sides]
-        )
+        spare = _by_weight(self._sides, self._values, end)
         spare = np.pad(spare / self._values[0], ((kept, 0), (0, 0)))
         spare = new_directions(best.basis, spare, _ROUNDING)[:, : _UNKNOWNS // count]
         basis = np.hstack([_projected(known.shaped, best.basis).shapes, spare])
@@ -158,6 +153,13 @@ class SecondOrderBalancing(ShapeReducer):
         """The error, which costs little beside the reduction."""
         error = measure(known := self._reference or measure.reference(self.modes))
         return error + known.error, {"error": error, "estimate": error}
+
+
+def _by_weight(sides: tuple[Array, Array], values: Array, count: int) -> Array:
+    """The first shapes of both sides, each as long as its singular value."""
+    shapes = np.hstack([side[:, :count] for side in sides])
+    lengths = np.linalg.norm(shapes, axis=0)
+    return np.asarray(shapes / np.where(lengths > 0, lengths, 1) * np.tile(values[:count], 2))
 
 
 def _dual_motions(small: Structure, omega: Array) -> Array:
