@@ -16,7 +16,7 @@ from matplotlib.ticker import MaxNLocator
 from ..analysis.guard import guarded
 from ..models.input.convert import realize
 from ..models.input.types import Systems
-from ..reduction.core.choice import choose
+from ..reduction.core.choice import with_singular_values
 from ..reduction.core.framework.info import ReductionInfo
 from ..reduction.core.framework.reducer import Reducer
 from .figure import as_list, axes_for, finish, legend_names
@@ -63,7 +63,7 @@ def hsv_plot(
     systems = as_list(sys)
     names = legend_names(label, [system.name if len(systems) > 1 else "" for system in systems])
     with guarded():
-        reducers = [choose(realize(system)) for system in systems]
+        reducers = [with_singular_values(realize(system)) for system in systems]
     with plt.rc_context(ct.rcParams):
         (axes,) = axes_for(ax, 1)
         lines = [

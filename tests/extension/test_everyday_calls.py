@@ -149,3 +149,49 @@ def test_dead_times_are_shifts_at_any_size(kind, monkeypatch):
     shifted = getattr(mor, f"{kind}_response")(G, T, *arguments)
     assert_allclose(shifted.outputs, integrated.outputs, atol=1e-6)
     assert_allclose(shifted.states, integrated.states, atol=1e-6)
+
+
+W, U, ONE = np.geomspace(0.1, 10, 7), np.sin(T), ct.ss(-2, 1, 3, 0)
+FORMS = {
+    "step to a time": lambda G: ct.step_response(G, 3, T_num=31).outputs,
+    "step of one channel": lambda G: ct.step_response(G, T=T, input=1, output=0, X0=[1, 2]).outputs,
+    "step of a list": lambda G: ct.step_response([G, G], T)[1].outputs,
+    "transposed step": lambda G: ct.step_response(G, T, transpose=True, squeeze=False).outputs,
+    "impulse": lambda G: (
+        ct.impulse_response(G, timepts=T, input_indices=0, return_states=True).states
+    ),
+    "initial": lambda G: ct.initial_response(G, T, [[1], [2]], output=0).outputs,
+    "forced by rows": lambda G: ct.forced_response(G, T, [U, T], X0=1, return_x=True).states,
+    "forced by columns": lambda G: ct.forced_response(G, T, np.c_[U, T], transpose=True).outputs,
+    "forced by a number": lambda G: ct.forced_response(G, T, 2.0).outputs,
+    "step_info": lambda G: ct.step_info(G[0, 0], T=T * 5, SettlingTimeThreshold=0.05)[
+        "SettlingTime"
+    ],
+    "frequencies": lambda G: ct.frequency_response(G, W, squeeze=False).complex,
+    "limits": lambda G: ct.frequency_response(G, omega_limits=[0.1, 10], omega_num=7).complex,
+    "hertz": lambda G: ct.frequency_response(G, omega_limits=(1, 2), omega_num=3, Hz=True).omega,
+    "singular values": lambda G: ct.singular_values_response(G, W).magnitude,
+    "margins": lambda G: np.hstack(ct.stability_margins(-4 * G[0, 0], True, method="best")[:2]),
+    "disk margins": lambda G: ct.disk_margins(G[0, 0], W, skew=0.5, returnall=True)[0],
+    "bandwidth": lambda G: ct.bandwidth(G[0, 0], dbdrop=-6),
+    "norm": lambda G: ct.system_norm(G, p="inf", tol=1e-8, method="slycot"),
+    "gramian": lambda G: ct.gram(G, type="c"),
+    "hsv": lambda G: ct.hankel_singular_values(sys=G),
+    "balred": lambda G: ct.balanced_reduction(G, [1, 2], method="matchdc")[0](1j),
+    "modred": lambda G: ct.model_reduction(
+        G, keep_states=[0], elim_inputs=slice(1), warn_unstable=False
+    )(1j),
+    "feedback": lambda G: ct.feedback(sys1=G[0, 0], sys2=ONE, sign=1, name="loop")(1j),
+    "series": lambda G: ct.series(G, 2, ONE, outputs="z")(1j),
+    "parallel": lambda G: ct.parallel(G, PLAIN, G, name="sum")(1j),
+    "append": lambda G: ct.append(ONE, G, name="both")(1j),
+    "sampling": lambda G: ct.c2d(G, 0.1, "gbt", alpha=0.3, name="sampled")(1j),
+    "similarity": lambda G: ct.similarity_transform(G, [[1, 2], [0, 1]], inverse=True)(1j),
+    "minreal": lambda G: ct.minimal_realization(G, tol=1e-9, verbose=False)(1j),
+}
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_each_form_of_argument_gives_what_it_gives_for_a_plain_model(form, hooked):
+    model = mor.descriptor_ss(PLAIN.A, PLAIN.B, PLAIN.C, PLAIN.D)
+    assert_allclose(FORMS[form](model), FORMS[form](PLAIN), rtol=1e-5, atol=1e-8)

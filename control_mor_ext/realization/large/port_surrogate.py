@@ -28,6 +28,8 @@ _DECADES = 18
 _TIMES, _MORE = 3, 120
 # It starts at this fraction of the gain, and is refined for the error of each result.
 _FIRST_ACCURACY = 1e-4
+# The grid has each resonance already. Beyond so many more points, it would follow rounding.
+_MORE_POINTS = 400
 
 
 class _Ports:
@@ -124,7 +126,7 @@ class PortSurrogate:
     def sweep(self) -> tuple[Array, Array]:
         """A grid that resolves the response over the band, and the response on it."""
         values = modal_response(self.system, self._sampling.sweep_accuracy)
-        return refine(values, frequency_grid(self.system, self.band))
+        return refine(values, frequency_grid(self.system, self.band), budget=_MORE_POINTS)
 
     def refine(self, target: float, states: int = 0) -> bool:
         """Sample until the error is below `target` with `states` states. True if that took any."""

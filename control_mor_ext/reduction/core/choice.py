@@ -39,7 +39,17 @@ def choose(
     system: Realization, method: str = "truncate", limit: float | None = None, solver: str = "auto"
 ) -> Reducer:
     """The reducer that `balred` uses."""
-    return inside_dead_time(system, lambda core: for_core(core, method, limit, solver))
+
+    def prepare(core: Realization) -> Reducer:
+        modal = of_undamped(core, method) if solver == "auto" and limit is None else None
+        return modal or for_core(core, method, limit, solver)
+
+    return inside_dead_time(system, prepare)
+
+
+def with_singular_values(system: Realization) -> Reducer:
+    """The same, except that it never selects the modes of a structure, which gives no values."""
+    return inside_dead_time(system, lambda core: for_core(core, "truncate", None, "auto"))
 
 
 def for_core(
@@ -51,8 +61,6 @@ def for_core(
 ) -> Reducer:
     """The same inside the dead time. `otherwise` stands in where no method has a bound."""
     insisted = solver != "auto" or limit is not None
-    if otherwise is interpolation and not insisted and (modal := of_undamped(system, method)):
-        return modal
     if insisted and (system.mixed or (system.k and system.power > 1)):
         raise ReductionError(
             "alpha and solver ask for a certified method, and there is none for several fractional "

@@ -14,7 +14,7 @@ from ...models.input.types import Orders, System
 from ...numerics.linalg.matrices import Array
 from ...realization.base.form import Realization
 from ..core.balanced.truncation import METHODS
-from ..core.choice import choose
+from ..core.choice import choose, with_singular_values
 from ..core.delay.generalised_gramians import SOLVERS
 from ..core.framework.reducer import Reducer
 from ..core.framework.request import AllReported, Reported, Result, run
@@ -133,7 +133,7 @@ def hsvd(sys: System) -> Array:
     array([24.4269,  0.5731])
     """
     with guarded():
-        values = choose(system := realize(sys)).hsv
+        values = with_singular_values(system := realize(sys)).hsv
         assert values is not None
         if not values.any() and system.k == 0 and system.E is None and system.affordable:
             require_zero_response(system.replace(D=0 * system.D))

@@ -188,3 +188,7 @@ def test_a_stiff_support_does_not_hide_that_a_structure_flutters():
     one, at = sp.eye_array(400), np.eye(400)[200]
     assert np.sqrt(-la.eigvals(K[1:, 1:].toarray())).real.max() > 0.01
     assert not mor.is_stable(mor.second_order_ss(one, 1e-3 * one, K.tocsc(), at, at))
+
+
+def test_the_singular_values_of_undamped_modes_are_infinite():
+    assert np.isinf(mor.hsvd(cantilever(0, elements=5))[:10]).all()
