@@ -97,7 +97,7 @@ def test_the_report_has_the_misfits(method):
     Gr, info = pickle.loads(pickle.dumps(method(data, 2, relative=True, return_info=True)))
     misfit = np.abs(Gr(1j * OMEGA) / data.frdata[0, 0] - 1)
     assert info.error == pytest.approx(misfit.max())
-    assert method is not mor.fit or info.cost == pytest.approx(np.mean(misfit**2) ** 0.5)
+    assert info.cost == pytest.approx(np.mean(misfit**2) ** 0.5)
 
 
 @given(seed=st.integers(0, 1000), relative=st.booleans())

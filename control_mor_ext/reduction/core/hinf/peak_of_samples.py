@@ -121,11 +121,17 @@ class SampleFit(SmallestPeak):
     def chosen(self, best: Candidate) -> Candidate:
         """The error at the samples, which are all that is known for sure."""
         rivals = filter(self.rules.has_dc_gain, [best.system, self._start])
-        return best_of([Candidate(system, self._misfit(system)) for system in rivals] or [best])
+        found = [Candidate(one, float(gains(self._misfit(one)).max())) for one in rivals]
+        return best_of(found or [best])
 
-    def _misfit(self, system: Realization) -> float:
+    def facts(self, best: Candidate) -> dict[str, Any]:
+        """The rms misfit too."""
+        cost = float(np.sqrt(np.mean(np.abs(self._misfit(best.system)) ** 2)))
+        return super().facts(best) | {"cost": cost}
+
+    def _misfit(self, system: Realization) -> Array:
         misfit = self._values - response(system, self._omega)
-        return float(gains(self.options.weighting.applied(self._omega, misfit)).max())
+        return self.options.weighting.applied(self._omega, misfit)
 
     def model_is_stable(self) -> None:
         """Samples do not say."""

@@ -43,7 +43,10 @@ class Interpolation(Reducer):
     ) -> None:
         self._full, self.surrogate = system, Surrogate(system, band, progress)
         self.band = band
-        whole = self.surrogate.system if self.surrogate.kept.n else system
+        known = self.surrogate
+        # A hidden integrator leaves the model itself without a DC gain to solve for.
+        visible = known.small if known.small and known.small.n < system.n else system
+        whole = known.system if known.kept.n else visible
         self._dc = dc_gain(whole) if method == "matchdc" else None
         self._resample()
 
