@@ -23,6 +23,8 @@ from .sample_points import PoleAtZeroError, Sampling
 _FAR, _GROWS = 1e4, 5.0
 # Below the fastest rate, the gain is looked at over so many decades.
 _DECADES = 18
+# The states get units that are even at a frequency this many times below the fastest rate.
+_SLOWER = 1e3
 # Many resonances would take thousands of states to match. The surrogate stops at so many times
 # the states of the result, and so many more. Its error is then part of the estimate.
 _TIMES, _MORE = 3, 120
@@ -37,9 +39,11 @@ class _Ports:
 
     pairs = None
 
-    def __init__(self, system: Realization) -> None:
+    def __init__(self, system: Realization, band: Band | None) -> None:
         self._rate = _rate(system.A, system.mass)
-        sizes = np.ravel((abs(system.A) + self._rate * abs(system.mass)).sum(axis=1))
+        # In units that suit the fastest modes, the resistances would drown in rounding.
+        typical = min(self._rate / _SLOWER, band[1] if band else np.inf)
+        sizes = np.ravel((abs(system.A) + typical * abs(system.mass)).sum(axis=1))
         units = power_of_two(np.where(sizes > 0, sizes, 1) ** -0.5)
         self.full = system.replace(E=system.mass, origin=system.origin).rescaled(units, units)
         self._part = Part.empty(np.arange(system.n))
@@ -61,7 +65,7 @@ class _Ports:
     def reach_infinity(self) -> tuple[float | None, bool]:
         """Take in the response to very fast inputs, if that can be, and say whether it was.
 
-        For a gain that has no limit, first the frequency above which its growth hides all else.
+        For a gain that has no limit, first the frequency at which its growth takes over.
         """
         slower, far = (Resolvent(self.full, factor * self._rate) for factor in (_FAR / 10, _FAR))
         states, gain = unit_columns(far.right().real), norm2(far.value())
@@ -69,9 +73,8 @@ class _Ports:
             self._part.grow(states)
             return None, True
         slope, omega = gain / (_FAR * self._rate), self._rate * 0.01 ** np.arange(_DECADES // 2)
-        below = gains(response(self.full, omega))
-        below = below[(below > 10 * slope * omega) & (below < np.inf)]
-        if below.size and self._rate > _FAR * (end := 10 * below[0] / slope):
+        grown = omega[gains(response(self.full, omega)) <= 10 * slope * omega]
+        if 0 < len(grown) < len(omega) and self._rate > _FAR * (end := grown[-1] / 10):
             return float(end), False  # the fastest modes would drown the slowest in their rounding
         self._part.grow(np.hstack([states, far.solve(self.full.mass @ states).real]))
         return 10 * self._rate, True
@@ -97,17 +100,21 @@ class PortSurrogate:
     small = None
 
     def __init__(self, system: Realization, band: Band | None, progress: bool | None) -> None:
-        space, self.kept = _Ports(system), Realization.gain(0 * system.D).replace(dt=system.dt)
+        space, self.kept = (
+            _Ports(system, band),
+            Realization.gain(0 * system.D).replace(dt=system.dt),
+        )
         end, whole = (None, True) if band and band[1] < np.inf else space.reach_infinity()
         low = band[0] if band else 0.0
         self._sampled = (low, max(end, 10 * low)) if end else band
         self.cut_off, self.band = not whole, band if whole else self._sampled
+        space = space if whole else _Ports(system, self._sampled)
         try:
             self._sampling = Sampling(space, self._sampled, progress, accuracy=_FIRST_ACCURACY)
         except PoleAtZeroError:
             if (split := integrating(space.full, None)) is None:
                 raise
-            self.kept, space = split.modes, _Ports(split.rest)
+            self.kept, space = split.modes, _Ports(split.rest, self._sampled)
             self._start_beside(space, split.basis, progress)
         self._settle()
 
@@ -119,7 +126,7 @@ class PortSurrogate:
         found = self._sampling.projection
         assert isinstance(found, Passive)
         self.system, self.growth = found.system, found.growing_part()
-        self.error = self._sampling.error + self._sampling.flaw
+        self.error = self._sampling.error + self._sampling.own_miss()
         self.__dict__.pop("sweep", None)
 
     @cached_property

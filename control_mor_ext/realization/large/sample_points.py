@@ -169,7 +169,7 @@ class Sampling:
 
     def _recheck(self) -> None:
         """Rounding can keep a projection from matching even its own samples."""
-        missed = self._own_miss()
+        missed = self.own_miss()
         spoiled = missed > max(_SPOILED * self.peak, 10 * self.error)
         if spoiled and not self.flaw:
             warn(
@@ -178,7 +178,8 @@ class Sampling:
             )
         self.flaw = missed * spoiled
 
-    def _own_miss(self) -> float:
+    def own_miss(self) -> float:
+        """How far rounding keeps the projection from its own samples."""
         found = self._values(self.projection, np.array(self._sampled))
         return float(np.nan_to_num(gains(found - self._answers), nan=self.peak).max())
 
@@ -210,7 +211,7 @@ class Sampling:
             return []
 
         # No further sample can bring the error below what rounding leaves at the old ones.
-        noise = self._own_miss() if system.n > _MODEST and not self._band else 0.0
+        noise = self.own_miss() if system.n > _MODEST and not self._band else 0.0
 
         def allowed(gain: Array) -> Array | float:
             # Over a band the gain may span many decades, and the small values matter too.

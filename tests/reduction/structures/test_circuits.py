@@ -129,4 +129,8 @@ def test_that_circuit_without_a_band():
     with pytest.warns(UserWarning, match="no C"):
         G = mor.load(data_file("MNA_4"))
     with pytest.warns(mor.ReductionWarning, match="grows without limit"):
-        assert mor.is_stable(mor.balred(G, 40))
+        Gr, info = mor.balred(G, 40, return_info=True)
+    # Its resonances above 1e10 rad/s are higher than its DC gain, and take the states.
+    exact = evaluated(G, omega := np.geomspace(1e2, 9e11, 1500))
+    assert mor.is_stable(Gr)
+    assert gains(exact - evaluated(Gr, omega)).max() <= 1.1 * info.estimate < gains(exact).max()

@@ -117,8 +117,8 @@ class Interpolation(Reducer):
                 *self.samples.one_sided(lower),
             ]
             yield from filter(surely_stable, self._ranked(others))
-            if lower == order and self.samples.system.mixed and self.model_is_stable():
-                yield from filter(surely_stable, self._ranked([self._fitted(order)]))
+        if self.samples.system.mixed and self.model_is_stable():
+            yield from filter(surely_stable, self._ranked([self._fitted(order)]))
 
     def _fitted(self, order: int) -> Realization:
         """No projection is sure to be stable. A fit with whole orders and no delays is."""
