@@ -40,6 +40,8 @@ class _InBand(SampledGramians):
     def __init__(self, surrogate: Any) -> None:
         super().__init__(surrogate)
         self._units = np.ones(self.system.n)  # the states are in units of energy
+        if surrogate.cut_off:  # nobody asked for this band, so small gains count no more than usual
+            self._banded, self._scale = False, np.full(len(self.omega), self.peak)
 
     def _resolvents(self, system: Realization) -> list[Array]:
         if not suits_modal_form(system) or modal_form(system).inaccuracy > _ROUGH:
