@@ -11,8 +11,13 @@ from functools import wraps
 
 import control as ct
 import control.matlab
+import numpy as np
 
 import control_mor_ext as mor
+
+
+def pytest_runtest_setup():
+    np.random.seed(0)  # noqa: NPY002  (some of their tests draw unseeded models, and fail by chance)
 
 
 def for_tests(theirs, ours):
