@@ -5,6 +5,7 @@ from typing import Any
 import control as ct
 import numpy as np
 
+from ..analysis.time.dispatch import with_long_names
 from ..analysis.time.responses import forced_response
 from ..analysis.time.time_grid import is_even
 from ..errors import warn
@@ -12,15 +13,6 @@ from ..models.input import checks
 from ..models.input.convert import realize
 from ..numerics.linalg.matrices import Array
 
-_ALIASES = {
-    "T": "timepts",
-    "U": "inputs",
-    "u": "inputs",
-    "X0": "initial_state",
-    "x0": "initial_state",
-    "return_x": "return_states",
-    "t_eval": "evaluation_times",
-}
 _OF_THE_SOLVER = "solve_ivp_method", "method"
 # Uneven times are served from an even grid: so many points to the shortest step, within limits.
 _FINER, _FEWEST, _MOST = 8, 10_000, 100_000
@@ -29,9 +21,7 @@ _FINER, _FEWEST, _MOST = 8, 10_000, 100_000
 def input_output_response(*args: Any, **kwargs: Any) -> Any:
     """The settings of the ODE solver have no use."""
     given = {key: value for key, value in kwargs.items() if key not in _OF_THE_SOLVER}
-    if len(named := {_ALIASES.get(key, key): value for key, value in given.items()}) < len(given):
-        raise TypeError("a keyword was given twice, under its long and its short name")
-    return _response(*args, **named)
+    return _response(*args, **with_long_names(given, t_eval="evaluation_times"))
 
 
 def _response(

@@ -35,6 +35,15 @@ _ALIASES = {
 _SAME_RESPONSE = 1e-8
 
 
+def with_long_names(kwargs: dict[str, Any], **more: str) -> dict[str, Any]:
+    """Keywords without python-control's short names, of which a function may have `more`."""
+    aliases = _ALIASES | more
+    named = {aliases.get(key, key): value for key, value in kwargs.items()}
+    if len(named) < len(kwargs):
+        raise TypeError("a keyword was given twice, under its long and its short name")
+    return named
+
+
 def like_control(function: Function) -> Function:
     """Accept python-control's short keywords, map over lists, and leave to it what is not ours."""
     signature = inspect.signature(function)
@@ -47,10 +56,7 @@ def like_control(function: Function) -> Function:
                 raise ValueError("delay and history apply only to a model with delays")
             if not (systems and all(map(_is_simulated_here, systems))):
                 return getattr(ct, function.__name__)(sysdata, *args, **kwargs)
-        named = {_ALIASES.get(key, key): value for key, value in kwargs.items()}
-        if len(named) < len(kwargs):
-            raise TypeError("a keyword was given twice, under its long and its short name")
-        given = signature.bind(sysdata, *args, **named).arguments
+        given = signature.bind(sysdata, *args, **with_long_names(kwargs)).arguments
         if not isinstance(given.pop("sysdata"), list | tuple):
             return function(_with_states(sysdata, given.get("initial_state", 0)), **given)
         if "timepts_num" in signature.parameters:

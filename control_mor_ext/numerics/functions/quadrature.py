@@ -42,3 +42,8 @@ def integrate(function: Callable[[Array], Array], edges: Array, tolerance: float
         values = np.concatenate([values[~split], *halves])
         errors = np.concatenate([errors[~split], change, change])
     return float(values.sum())
+
+
+def trapezoid_weights(points: Array) -> Array:
+    """What multiplies the value at each of some rising points, in the trapezoidal rule."""
+    return np.diff(np.concatenate([points[:1], (points[1:] + points[:-1]) / 2, points[-1:]]))

@@ -7,6 +7,7 @@ import numpy as np
 from .... import limits
 from ....analysis.error.misfit import Weighting
 from ....errors import ReductionError, UnsupportedError
+from ....numerics.functions.quadrature import trapezoid_weights
 from ....numerics.linalg.matrices import (
     EPS,
     Array,
@@ -107,8 +108,7 @@ class SampledGramians:
 
     def _quadrature(self, order: float) -> Array:
         position = self.omega * self.system.period if self.system.discrete else self.omega**order
-        edges = np.concatenate([position[:1], (position[1:] + position[:-1]) / 2, position[-1:]])
-        return np.diff(edges) / np.pi
+        return trapezoid_weights(position) / np.pi
 
     @cached_property
     def _units(self) -> Array:

@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from .... import limits
+from ....numerics.functions.quadrature import trapezoid_weights
 from ....numerics.linalg.matrices import (
     Array,
     block_diagonal,
@@ -79,8 +80,7 @@ class SecondOrderBalancing(ShapeReducer):
     def _balanced_sides(self, omega: Array) -> tuple[Array, tuple[Array, Array]]:
         """The singular values, and the shapes of the inputs and of the outputs."""
         small, kept = self._known.shaped.small, self._known.shaped.kept
-        edges = np.concatenate([omega[:1], (omega[1:] + omega[:-1]) / 2, omega[-1:]])
-        roots = np.sqrt(np.diff(edges) * omega / np.pi)[:, None, None]
+        roots = np.sqrt(trapezoid_weights(omega) * omega / np.pi)[:, None, None]
         S, R = (
             compact_factor(np.hstack([*(roots * X.real), *(roots * X.imag)])[kept:])
             for X in (motions(small, small.B, omega), _dual_motions(small, omega))
