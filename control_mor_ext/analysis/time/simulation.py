@@ -173,10 +173,10 @@ def _has_dead_times_only(plant: Realization) -> bool:
 def _by_shifting(plant: Realization, run: Experiment, x0: Array) -> tuple[Array, Array]:
     """Each path is the response without delays, later. That spares the integrator its steps."""
     m, first = run.u.shape[1], ~plant.G.any(axis=1)
-    lags = [0.0, *np.unique(plant.delays[first])]
+    waits = [0.0, *np.unique(plant.delays[first])]
     sources = [np.eye(m + plant.k, m)] + [
-        np.vstack([np.zeros((m, m)), plant.J * (first & (plant.delays == lag))[:, None]])
-        for lag in lags[1:]
+        np.vstack([np.zeros((m, m)), plant.J * (first & (plant.delays == wait))[:, None]])
+        for wait in waits[1:]
     ]
     drive = np.hstack([plant.B, plant.F])
     response = ShiftedResponse(plant.A, drive, run.times[1])
@@ -184,8 +184,8 @@ def _by_shifting(plant: Realization, run: Experiment, x0: Array) -> tuple[Array,
     def signals(shift: float) -> tuple[Array, Array]:
         """The states, and the inputs with their delayed copies."""
         paths = [
-            response(run.u @ M.T, drive @ M @ run.impulse + x0 * (i == 0), shift + lag)
-            for i, (lag, M) in enumerate(zip(lags, sources, strict=True))
+            response(run.u @ M.T, drive @ M @ run.impulse + x0 * (i == 0), shift + wait)
+            for i, (wait, M) in enumerate(zip(waits, sources, strict=True))
         ]
         return tuple(map(sum, zip(*paths, strict=True)))  # type: ignore[return-value]
 

@@ -105,6 +105,8 @@ def _horizon(system: Realization, from_any_state: bool) -> tuple[float, float]:
     core = core if from_any_state or (core.k and known_stability(core)) else visible_part(core)
     wait, longest = (split.inputs.max() + split.outputs.max()), core.delays.max(initial=0)
     rough = _delay_free(core)
+    if core.k:  # a pole that only a delay cancels, as in a hold, is hidden in the approximant
+        rough = visible_part(rough)
     if rough.n == 0:
         end, step = 0.0 if wait + longest else system.period, np.inf
     else:

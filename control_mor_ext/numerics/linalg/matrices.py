@@ -69,6 +69,13 @@ def scaled(M: Matrix, rows: Array, columns: Array) -> Matrix:
     return rows[:, None] * M * columns
 
 
+def cancelling_product(left: Matrix, right: Matrix, fraction: float = 100 * EPS) -> Matrix:
+    """Left @ right, with an exact zero for each sum that is below a fraction of its terms."""
+    product = left @ right
+    kept = abs(product) > fraction * (abs(left) @ abs(right))
+    return product.multiply(kept) if sp.issparse(product) else np.where(kept, product, 0.0)
+
+
 def embedded(M: Array, rows: Array, count: int) -> Array:
     """A matrix of `count` rows that is M in the given ones, and zero elsewhere."""
     whole = np.zeros((count, M.shape[1]))

@@ -14,6 +14,7 @@ from ...numerics.linalg.matrices import (
     Array,
     Matrix,
     block,
+    cancelling_product,
     count_nonzero,
     dense,
     embedded,
@@ -334,8 +335,9 @@ class Realization(Picklable):
 
     def with_channels(self, into: Matrix, out_of: Matrix, delays: Array) -> "Realization":
         """Change channel coordinates: the new z is `into` z, and w is `out_of` times the new w."""
-        changed = self.replace(F=self.F @ out_of, G=into @ self.G, H=into @ self.H @ out_of)
-        return changed.replace(J=into @ self.J, L=self.L @ out_of, delays=delays)
+        # Where two paths cancel, a remainder of rounding would pass for a weak path.
+        F, H, L = (cancelling_product(M, out_of) for M in (self.F, into @ self.H, self.L))
+        return self.replace(F=F, G=into @ self.G, H=H, J=into @ self.J, L=L, delays=delays)
 
     def with_channel_units(self, units: Array) -> "Realization":
         """The system whose z and w are counted in these units."""

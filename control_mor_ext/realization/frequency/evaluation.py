@@ -97,6 +97,12 @@ def nearly_singular(system: Realization, s: Array) -> Array:
         return ~(growth * size < EPS**-0.5)
 
 
+def on_resonance(points: Array, modes: Array, discrete: bool) -> Array:
+    """A mask of the points that lie on the sharp resonance of a mode."""
+    gaps = np.abs(points[:, None] - modes).min(axis=1, initial=np.inf)
+    return np.asarray(gaps < SHARP * np.abs(points - discrete))
+
+
 def dc_gain(system: Realization) -> Array:
     """G at zero frequency."""
     return response(system, np.zeros(1))[0].real
@@ -178,9 +184,9 @@ def _evaluate_triangular(system: Realization, s: Array, floor: float) -> Array:
     # A Schur form blurs the slow modes of a very stiff model, which a few direct solves reveal.
     trusted = np.flatnonzero(~doubtful)
     if system.n > limits.SMALL:  # on a sharp resonance, a direct solve is no more exact
-        points = delay_free.variable(s[trusted])
-        gaps = np.abs(points[:, None] - np.diag(delay_free.A)).min(axis=1, initial=np.inf)
-        clear = gaps >= SHARP * np.abs(points - system.discrete)
+        clear = ~on_resonance(
+            delay_free.variable(s[trusted]), np.diag(delay_free.A), system.discrete
+        )
         trusted = trusted[clear] if clear.any() else trusted
     ranked = trusted[np.argsort(np.abs(s[trusted] - system.discrete))]
     probes = ranked[[0, len(ranked) // 2, -1]] if len(ranked) else ranked

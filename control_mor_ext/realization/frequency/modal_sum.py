@@ -10,7 +10,7 @@ from ...numerics.linalg.linear_systems import chunks, solve_stack
 from ...numerics.linalg.matrices import Array, gains
 from ...numerics.linalg.spectral.spectrum import distance_past_boundary
 from ..base.form import Realization, remembered
-from .evaluation import SHARP, evaluate, response
+from .evaluation import SHARP, evaluate, on_resonance, response
 
 # By default the sum is used if it matches direct solves to this fraction of the gain.
 _AGREES = 1e-13
@@ -61,8 +61,7 @@ class ModalForm:
         rates = np.append(0, np.abs(modes) ** (1 / system.power))
         probes = system.points(np.minimum(np.quantile(rates, np.linspace(0, 1, 6)), system.nyquist))
         if not system.discrete:  # on a sharp resonance, a direct solve is no more exact
-            gaps = np.abs(system.variable(probes)[:, None] - values).min(axis=1)
-            probes = probes + SHARP * np.abs(probes) * (gaps < SHARP * np.abs(probes))
+            probes += SHARP * np.abs(probes) * on_resonance(system.variable(probes), values, False)
         with np.errstate(all="ignore"):
             exact = evaluate(system, probes)
             fraction = gains(self(probes) - exact).max() / gains(exact).max()

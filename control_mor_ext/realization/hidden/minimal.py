@@ -14,8 +14,8 @@ from ...numerics.linalg.spectral.spectrum import reachable
 from ...numerics.linalg.triangular_form import schur
 from ..base.derivatives import with_derivatives
 from ..base.form import Realization
-from ..frequency.evaluation import evaluate, rounding_at
-from ..frequency.sweeps import natural_band
+from ..frequency.evaluation import evaluate, response, rounding_at
+from ..frequency.sweeps import frequency_grid, natural_band
 from ..poles.neutral import with_one_delay
 from ..poles.stability import has_unstable_chains, surely_stable
 from ..standard.modal_split import with_exact_integrators
@@ -40,7 +40,8 @@ def minimal(system: Realization, tol: float = TOLERANCE) -> Realization:
     """The same transfer function without hidden states. If there are none, in the same states."""
     system = connected_part(system.without_idle_channels())
     simple, polynomial_part = simplified(system, "minreal")
-    small, check, size = connected_part(simple), _SameResponse(simple, tol), np.inf
+    small = _without_faint_paths(_without_faint_paths(simple).dual()).dual()
+    check, size = _SameResponse(simple, tol), np.inf
     while small.n + small.k < size:
         size = small.n + small.k
         for step in (_by_modes, _by_staircase) if small.k or small.mixed else (_by_modes,):
@@ -75,6 +76,21 @@ def without_hidden_chains(system: Realization) -> Realization:
     if system.discrete or not has_unstable_chains(system):
         return system
     return simplified(minimal(with_one_delay(system) or system), "removing hidden modes")[0]
+
+
+def _without_faint_paths(system: Realization) -> Realization:
+    """The connected part, after cutting each input that adds only rounding to its feedthrough."""
+    dynamic = system.replace(D=0 * system.D)
+
+    def faint(values: Array) -> Array:
+        return np.all(np.abs(values) <= EPS * np.abs(system.D), axis=(0, 1))
+
+    # One point rules out nearly every model, and spares it the sweep.
+    cut = system.D.any(axis=0) & (system.B.any(axis=0) | system.J.any(axis=0))
+    if cut.any() and (cut := cut & faint(evaluate(dynamic, np.array([0.6 + 1.1j])))).any():
+        cut &= faint(response(dynamic, frequency_grid(dynamic)))
+        system = system.replace(B=system.B * ~cut, J=system.J * ~cut)
+    return connected_part(system)
 
 
 def _checked(

@@ -8,6 +8,7 @@ import scipy.linalg as la
 from ...numerics.linalg.matrices import (
     Array,
     block_diagonal,
+    cancelling_product,
     embedded,
     is_positive_definite,
     is_symmetric,
@@ -121,8 +122,7 @@ def _unconstrained(unit: Realization, n: int, with_states: bool) -> Explicit | N
     if (solved := solve_constrained(delay_free.A, np.hstack([delay_free.B, traced]), n)) is None:
         return None
     B, V, P = solved.B[:, :m], solved.V, solved.P[:, :, :m]
-    seen = delay_free.C @ P
-    seen[np.abs(seen) <= _CANCELLED * np.abs(delay_free.C) @ np.abs(P)] = 0
+    seen = cancelling_product(delay_free.C, P, _CANCELLED)
     origin = unit.origin_through(solved.B[:, m:].T, V)
     free = Realization.of(
         solved.A, B, delay_free.C @ V, delay_free.D + seen[0], alpha=unit.alpha, origin=origin

@@ -15,6 +15,7 @@ from ...numerics.linalg.spectral.spectrum import (
     UNSTABLE,
     WAY,
     distance_past_boundary,
+    split_radius,
 )
 from ..base.characteristic import characteristic
 from ..base.derivatives import AdvancedError
@@ -118,7 +119,7 @@ class Roots:
         )
         if point == self.dc:
             # A slow undamped pair lies on the boundary and round zero too, but is no double root.
-            split = radius <= (1e3 * EPS) ** (1 / len(roots)) * self.size
+            split = radius <= split_radius(len(roots)) * self.size
             near = regular and (split or self._is_reachable(roots[-1], point))
             return near and self._are_on_boundary(roots, roots[-1], point)
         return regular and self._is_reachable(roots[-1], point)

@@ -6,6 +6,7 @@ from ...errors import StructureError, warn
 from ...numerics.functions import approximants
 from ...numerics.functions.approximants import Quadruple, pade_orders
 from ...numerics.linalg.matrices import Array
+from ..base.derivatives import Derivatives
 from ..base.form import Band, Realization
 from ..base.lifting import unlifted
 from ..base.wiring import add, cascade, close_last, side_by_side
@@ -56,17 +57,22 @@ def pade_approximant(system: Realization, orders: Array) -> Realization:
         return with_filters(system, [approximants.proper_pade(delay, int(n)) for delay, n in pairs])
 
 
-def proper_form(system: Realization, purpose: str) -> Realization:
-    """The dense system without E or spare channels, in its own states where E is invertible."""
+def _explicit_form(system: Realization, purpose: str) -> tuple[Realization, Derivatives]:
     system.require_dense_size(purpose)
     system = system.stored(sparse=False)
     proper, polynomial_part = without_mass(with_channels_closed(system, system.delays == 0))
+    return with_fewest_channels(proper), polynomial_part
+
+
+def proper_form(system: Realization, purpose: str) -> Realization:
+    """The dense system without E or spare channels, in its own states where E is invertible."""
+    proper, polynomial_part = _explicit_form(system, purpose)
     if polynomial_part:
         raise StructureError(
             f"{purpose} needs a proper model, but this one is improper (it differentiates its "
             "input); put a low-pass filter in series, or pass proper=True to h2_reduce"
         )
-    return with_fewest_channels(proper)
+    return proper
 
 
 def rational(system: Realization, order: int | None, band: Band | None) -> Realization:
@@ -80,10 +86,8 @@ def rational(system: Realization, order: int | None, band: Band | None) -> Reali
 
 def _of_fractional(system: Realization, order: int | None, band: Band | None) -> Realization:
     """Derivatives become filters too, so the model need not be proper."""
-    system.require_dense_size("to_ss()")
-    dense = system.stored(sparse=False)
-    proper, derivatives = without_mass(with_channels_closed(dense, dense.delays == 0))
-    if not (proper := with_fewest_channels(proper)).fractional and not derivatives:
+    proper, derivatives = _explicit_form(system, "to_ss()")
+    if not proper.fractional and not derivatives:
         return rational(proper.replace(alpha=None), order, band)
     if order == 0:
         raise ValueError("order must be at least 1 for a fractional model")

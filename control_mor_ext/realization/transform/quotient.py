@@ -7,7 +7,7 @@ import numpy as np
 from ... import limits
 from ...errors import NotCausalError, ReductionError, StructureError, UnsupportedError
 from ...numerics.functions.approximants import shift_register
-from ...numerics.linalg.matrices import Array
+from ...numerics.linalg.matrices import Array, cancelling_product
 from ...numerics.linalg.scaling.equilibration import is_invertible
 from ..base.dead_time import dead_time, delayed
 from ..base.form import Realization
@@ -19,9 +19,6 @@ from ..standard.simplify import simplified
 from .arithmetic import power, times, to_every_signal
 from .retiming import retimed
 from .unrolling import unrolled
-
-# A sum is zero if it is below this fraction of its terms.
-_CANCELLED = 1e-13
 
 
 def over(left: Realization, right: Realization) -> Realization:
@@ -67,11 +64,10 @@ def _advanced(core: Realization, samples: Array) -> Realization | None:
         moved = samples > step
         if improper or system.D[:, moved].any() or system.J[:, moved].any():
             return None
-        changes = {}
-        for name, M in (("B", system.A), ("D", system.C), ("J", system.G)):
-            product = M @ system.B
-            product[np.abs(product) <= _CANCELLED * np.abs(M) @ np.abs(system.B)] = 0
-            changes[name] = np.where(moved, product, getattr(system, name))
+        changes = {
+            name: np.where(moved, cancelling_product(M, system.B), getattr(system, name))
+            for name, M in (("B", system.A), ("D", system.C), ("J", system.G))
+        }
         system = system.replace(**changes)
     return system
 

@@ -266,3 +266,24 @@ def test_a_coarse_discrete_grid_is_filled_in_on_request():
 def test_overflow_gives_one_warning():
     with pytest.warns(UserWarning, match="range of floating point"):
         mor.feedback(mor.with_delay(ct.tf(50, [1, 0]), 1)).step_response(np.linspace(0, 400, 11))
+
+
+def test_two_delayed_paths_that_cancel_give_exactly_zero():
+    late = mor.exp(-3 * mor.s)
+    G = mor.feedback(late - late) * mor.with_delay(ct.tf(60, [5, 8, 20]), 1)
+    info = mor.step_info(G)
+    assert (info["Peak"], info["SettlingTime"]) == (0, 0)
+
+
+def test_the_default_times_show_a_slow_chain_settle_behind_a_hold():
+    G = (1 - mor.exp(-mor.s)) / mor.s / (10 * mor.s + 1) ** 6
+    response = mor.step_response(G)
+    assert 0.98 < response.outputs[-1] <= 1
+    assert response.time[-1] < 400
+
+
+def test_dead_times_round_a_large_model():
+    rates, t = np.linspace(0.5, 9, 120), np.linspace(0, 4, 41)
+    plant = ct.ss(-np.diag(rates), rates, np.ones(120), 0)
+    y = mor.step_response(mor.with_delay(plant, 0.37, 0.81), t).outputs
+    assert_allclose(y, (1 - np.exp(-np.outer(np.maximum(t - 1.18, 0), rates))).sum(1), atol=1e-9)

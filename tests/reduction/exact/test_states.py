@@ -236,3 +236,9 @@ def test_integrators_are_not_stable_and_repeated_poles_stay_whole():
     assert [part.nstates for part in mor.freqsep(G, 1)] == [5, 1]
     with pytest.raises(mor.ReductionError, match="to_ss"):
         mor.stabsep(random_delayed(1))
+
+
+@pytest.mark.parametrize(("pole", "D", "states"), [(0.5, 1, 0), (-2, 1, 0), (0, 1, 1), (0.5, 0, 1)])
+def test_minreal_judges_a_faint_path_against_the_feedthrough(pole, D, states):
+    """Without a feedthrough the path is the whole response, and an integrator always shows."""
+    assert mor.minreal(ct.ss(pole, 1, 1e-40, D)).nstates == states

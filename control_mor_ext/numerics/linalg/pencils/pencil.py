@@ -10,7 +10,7 @@ from typing import TypeAlias
 import numpy as np
 
 from ....errors import ReductionError
-from ..matrices import EPS, Array, norm2, scaled
+from ..matrices import EPS, Array, cancelling_product, norm2, scaled
 from ..scaling.equilibration import equilibrate_pencil, is_invertible, solve_equilibrated
 
 SINGULAR_PENCIL = (
@@ -70,7 +70,7 @@ def _without_rates(E: Array, A: Array, B: Array, C: Array) -> Parts | None:
     outputs = np.vstack([C - weights @ A[rows], weights @ E[rows]])[:, others]
     rest = np.ix_(kept, others)
     Af, Bf, Cf, terms = proper_and_polynomial(E[rest], A[rest], B[kept], outputs)
-    passed = _sum_of(np.hstack([Cf[p:], -weights]), np.vstack([Bf, B[rows]]), 100 * EPS)
+    passed = cancelling_product(np.hstack([Cf[p:], -weights]), np.vstack([Bf, B[rows]]))
     raised = [passed, *(term[p:] for term in terms)]
     terms = [
         np.where(np.abs(one + two) > _ROUNDING * np.abs(one), one + two, 0.0)
@@ -91,18 +91,12 @@ def _condensed(E: Array, A: Array, B: Array, C: Array) -> Parts | None:
     matrix = np.block([[A[~rows], B[~rows]], [C, np.zeros((len(C), B.shape[1]))]])
     columns, n = np.pad(columns, (0, B.shape[1])), int((~rows).sum())
     terms = np.hstack([matrix[:, ~columns], matrix[:, columns]])
-    S = _sum_of(terms, np.vstack([np.eye(follow.shape[1]), follow]), 100 * EPS)
+    S = cancelling_product(terms, np.vstack([np.eye(follow.shape[1]), follow]))
     rest = E[~rows][:, ~columns[: len(A)]]
     if not is_invertible(rest):
         return None
     Af, Bf, Cf, _ = proper_and_polynomial(rest, S[:n, :n], S[:n, n:], S[n:, :n])
     return Af, Bf, Cf, [S[n:, n:]]
-
-
-def _sum_of(left: Array, right: Array, rounding: float) -> Array:
-    """A product, with zeros where its terms cancel."""
-    product = left @ right
-    return np.where(np.abs(product) > rounding * (np.abs(left) @ np.abs(right)), product, 0.0)
 
 
 def _deflate(E: Array, A: Array, B: Array, C: Array) -> tuple[int, int]:

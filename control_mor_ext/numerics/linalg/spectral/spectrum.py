@@ -90,6 +90,11 @@ def sides(T: Array, discrete: bool) -> Array:
     return result
 
 
+def split_radius(multiplicity: int) -> float:
+    """How far rounding can move the copies of a multiple root, as a fraction of the matrix."""
+    return float((1e3 * EPS) ** (1 / multiplicity))
+
+
 def _beside_boundary(values: Array, on_boundary: Array, widest: float) -> list[int]:
     """The other eigenvalues within a distance of those on the boundary, nearest first."""
     distances = np.abs(values[:, None] - values[on_boundary]).min(axis=1, initial=np.inf)
