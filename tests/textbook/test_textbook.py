@@ -19,7 +19,7 @@ SEEDS_OF_CHECK = {
     "norms": [2763, 4063, 4739, 4798],
     "bandwidth": [511, 2964],
     "margins": [1131, 3796],
-    "loop_verdicts": [787, 1913, 3349, 322],
+    "loop_verdicts": [787, 1913, 3349, 322, 5228],
     "time_responses": [1155, 2716, 314, 61, 176],
     "final_value": [2540, 551, 3968, 4469],
     "sampling": [95, 376, 2755],

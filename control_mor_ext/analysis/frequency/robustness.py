@@ -16,6 +16,7 @@ from ...numerics.linalg.slicot import complex_mu
 from ...realization.base.form import WHOLE_SAMPLE, Realization
 from ...realization.base.wiring import add
 from ...realization.frequency.peaks import local_maxima
+from ...realization.poles.classification import ON_BOUNDARY
 from ...realization.poles.stability import stable
 from ...realization.transform.arithmetic import loop as closed_loop
 from .frequency_scan import Scan, swept_form
@@ -60,7 +61,9 @@ def delay_margin(loop: System) -> float:
     system = (scan := siso_loop(loop)).system
     if _sensitivity(loop, scan) is None:
         return 0.0
-    if not system.discrete and (system.E is not None or peak_gain(system.at_infinity())[0] >= 1):
+    if not system.discrete and (
+        system.E is not None or peak_gain(system.at_infinity())[0] >= 1 - ON_BOUNDARY
+    ):
         return 0.0
     _, pm, _, _, wgc, _ = all_margins(scan)
     margins = np.radians(pm % 360)[wgc > 0] / wgc[wgc > 0] / system.period

@@ -20,11 +20,10 @@ import scipy.linalg as la
 from scipy.optimize import minimize
 
 from ..linalg.equations.lyapunov import gramian_factor
-from ..linalg.matrices import Array
+from ..linalg.matrices import EPS, Array
 from ..linalg.projection.balancing import balance_stable
 from ..linalg.spectral.maps import with_stable_eigenvalues
 from ..linalg.spectral.spectrum import Triple, schur_eigenvalues
-from ..linalg.triangular_form import schur
 
 
 def _sylvester(T: Array, S: Array, right: Array, transposed: bool = False) -> Array:
@@ -34,7 +33,7 @@ def _sylvester(T: Array, S: Array, right: Array, transposed: bool = False) -> Ar
 
 
 def _stable_schur(A: Array) -> tuple[Array, Array]:
-    S, U = schur(A) if np.isfinite(A).all() else (np.ones((1, 1)), A)
+    S, U = la.schur(A, check_finite=False) if np.isfinite(A).all() else (np.ones((1, 1)), A)
     if (np.diag(S) >= 0).any():
         raise np.linalg.LinAlgError("not stable")
     return S, U
@@ -140,7 +139,9 @@ def _descend(fit: _Fit, proper: bool, error: float, steps: int) -> _Fit:
         gradient = np.hstack([U @ by_A @ U.T, U @ by_B]) * units / error
         return (trial.cost() - fit.cost()) / error, gradient.ravel()
 
-    options = {"maxiter": steps, "maxcor": 30, "ftol": 1e-14, "gtol": 1e-9}
+    # The cost is a difference from the squared norm, so smaller gains than this are its rounding.
+    least_gain = max(EPS * abs(fit.cost()) / error, 1e-14)
+    options = {"maxiter": steps, "maxcor": 30, "ftol": least_gain, "gtol": 1e-9}
     minimize(objective, np.zeros(units.size), jac=True, method="L-BFGS-B", options=options)
     return best
 

@@ -9,14 +9,15 @@ import heapq
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache
-from math import comb, factorial
+from itertools import accumulate
+from math import comb
 
 import numpy as np
-import scipy.linalg as la
 
 from ... import limits
 from ..linalg.linear_systems import solve_stack
 from ..linalg.matrices import Array, spectral_radius
+from .polynomial_input import Transition
 
 _DEGREE = 5
 _NODES = np.linspace(0, 1, _DEGREE + 1)
@@ -98,15 +99,16 @@ class _Integrator:
 
     def _exponential(self, length: float) -> Array:
         """The map from x, and u and w at the nodes, to x at the nodes."""
-        inputs = np.hstack([self.system.B, self.system.F])
-        n, width = inputs.shape
-        generator = la.block_diag(length * self.system.A, np.eye(width * len(_NODES), k=width))
-        generator[:n, n : n + width] = length * inputs
-        advance, rows = la.expm(generator / _DEGREE), [np.eye(n, len(generator))]
-        for _ in range(_DEGREE):
-            rows.append(rows[-1] @ advance)
-        derivatives = np.array([factorial(i) for i in _POWERS])[:, None] * _TO_COEFFICIENTS
-        return np.vstack(rows) @ la.block_diag(np.eye(n), np.kron(derivatives, np.eye(width)))
+        inputs, n = np.hstack([self.system.B, self.system.F]), len(self.x)
+        step = Transition.of(length * self.system.A, length * inputs, 1 / _DEGREE, _DEGREE)
+        rows = np.zeros((len(_NODES), n, n + len(_NODES) * inputs.shape[1]))
+        for row, reached in zip(
+            rows[1:], accumulate([step] * _DEGREE, Transition.then), strict=True
+        ):
+            row[:, :n] = reached.change
+            row[:, n:] = np.hstack(list(np.tensordot(_TO_COEFFICIENTS.T, reached.forced, 1)))
+        rows[:, :, :n] += np.eye(n)
+        return rows.reshape(-1, rows.shape[2])
 
     def _newton_matrix(self, length: float) -> Array | None:
         """What solves an implicit step at once, if repeating it would converge slowly."""
