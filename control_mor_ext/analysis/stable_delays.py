@@ -14,6 +14,7 @@ from ..numerics.linalg.matrices import Array, spectral_radius
 from ..realization.base.derivatives import AdvancedError
 from ..realization.base.form import Realization
 from ..realization.frequency.evaluation import response
+from ..realization.poles.classification import ON_BOUNDARY
 from ..realization.poles.crossings import Varying, crossings, cut_open
 from ..realization.poles.parts import determinant, has_pole_at_dc, parts
 from ..realization.poles.stability import has_unstable_chains, stable, unstable_count
@@ -184,7 +185,7 @@ def _stable_among(samples: Array, family: Varying) -> Array:
     if varies.any() and np.ptp(family.ratios[varies]) == 0:
         # Roots also come in at z = -1 with every other sample, if the loop is strong there.
         edge = response(cut_open(part, varies), np.array([part.nyquist]))
-        if np.isfinite(edge).all() and spectral_radius(edge).item() < 1:
+        if np.isfinite(edge).all() and spectral_radius(edge).item() < 1 - ON_BOUNDARY:
             values = crossings(family, samples[-1] + 1.0)[0]
             sides = (np.searchsorted(values, samples + offset) for offset in (-1e-6, 1e-6))
             groups = np.minimum(samples, 1) + sum(sides)

@@ -144,17 +144,22 @@ class Oracle:
     @cached_property
     def stability(self):
         """That of all modes."""
-        return self._worst([self._without_d(self.modes).numer], at_dc=True)
+        return _worst(self._verdicts([self._without_d(self.modes).numer], at_dc=True))
 
     @cached_property
     def visible_stability(self):
         """That of the poles that do not cancel."""
-        return self._worst([G.denom for G in self.entries], at_dc=np.isinf(self.dc).any())
+        return _worst(self._visible_verdicts)
 
     @cached_property
     def visible_on_boundary(self):
-        verdicts = self._verdicts([G.denom for G in self.entries], np.isinf(self.dc).any())
+        verdicts = self._visible_verdicts
         return UNCLEAR if UNCLEAR in verdicts else BOUNDARY in verdicts
+
+    @cached_property
+    def _visible_verdicts(self):
+        denominators = [G.denom for G in self.entries]
+        return self._verdicts(denominators, np.isinf(self.dc).any(), visible=True)
 
     @cached_property
     def advanced(self):
@@ -169,11 +174,25 @@ class Oracle:
         factors = [] if self.dt else map(table, _factors([self.modes.numer]))
         return sum(self._roots_beyond(one, 1e-3) for one in factors if one.shape[1] > 1)
 
-    def _worst(self, polynomials, at_dc):
-        verdicts = self._verdicts(polynomials, at_dc)
-        return next((v for v in (UNSTABLE, BOUNDARY, UNCLEAR) if v in verdicts), STABLE)
+    def _is_faint(self, factor, root):
+        """Whether a pole's term is below 1e-12 of the response round it, in every entry.
 
-    def _verdicts(self, polynomials, at_dc):
+        docs/limits.md counts such a pole as cancelled.
+        """
+
+        def size(G, at):
+            delay = 0 if self.dt else mpmath.exp(-at * self.unit)
+            return abs(precise(G.numer, at, delay) / precise(G.denom, at, delay))
+
+        with mpmath.workdps(120):
+            pole = mpmath.findroot(lambda at: precise(factor, at, 0), complex(root), verify=False)
+            near, far = mpmath.mpf("1e-30"), mpmath.mpc(0.01, 0.007)
+            return all(
+                near * size(G, pole + near) <= 1e-12 * abs(far) * size(G, pole + far)
+                for G in self.entries
+            )
+
+    def _verdicts(self, polynomials, at_dc, visible=False):
         verdicts = set()
         for factor in _factors(polynomials):
             if (coefficients := table(factor, int(bool(self.dt)))).shape[1] > 1:
@@ -184,7 +203,12 @@ class Oracle:
             # An irreducible factor with a root on the boundary is its own mirror image.
             images = roots / np.maximum(np.abs(roots), 1e-150) ** 2 if self.dt else -roots.conj()
             mirrored = all(np.isclose(image, roots, atol=1e-6).any() for image in images)
-            for beyond in np.abs(roots) - 1 if self.dt else roots.real:
+            for root, beyond in zip(
+                roots, np.abs(roots) - 1 if self.dt else roots.real, strict=True
+            ):
+                if visible and beyond > -1e-4 and self._is_faint(factor, root):
+                    verdicts.add(UNCLEAR)
+                    continue
                 close = BOUNDARY if abs(beyond) < 1e-12 and mirrored else UNCLEAR
                 verdicts.add(close if abs(beyond) < 1e-4 else UNSTABLE if beyond > 0 else STABLE)
         return verdicts
@@ -262,6 +286,10 @@ class Oracle:
         return [
             sum(term(k, t - k * self.unit) for k in range(int(t / self.unit) + 1)) for t in times
         ]
+
+
+def _worst(verdicts):
+    return next((v for v in (UNSTABLE, BOUNDARY, UNCLEAR) if v in verdicts), STABLE)
 
 
 @lru_cache(maxsize=64)

@@ -21,8 +21,8 @@ from ...realization.frequency.sweeps import refine
 from ...realization.hidden.cancellation import decays, is_bounded
 from ...realization.hidden.minimal import without_hidden_chains
 from ...realization.large.nearest_poles import any_stability
-from ...realization.poles.neutral import chain_limits, neutral_loops, strong_gain
-from ...realization.poles.stability import stable
+from ...realization.poles.neutral import chain_limits, neutral_loops
+from ...realization.poles.stability import chains_reach_the_axis, stable
 from ...realization.standard.modal_split import in_schur_form
 from ...realization.standard.simplify import connected_part, simplified
 from ..guard import guarded, require_zero_response
@@ -73,7 +73,7 @@ def is_stable(sys: System) -> bool:
 def _explain_fragile_chains(system: Realization) -> None:
     with suppress(UnsupportedError):
         for loop in neutral_loops(system):
-            if strong_gain(loop) >= 1 and (limits := chain_limits(loop))[0] < 0:
+            if chains_reach_the_axis(loop) and (limits := chain_limits(loop))[0] < 0:
                 warn(
                     "the model is neutral, and counts as not stable: its chains of roots tend to "
                     f"Re s = {limits[0]:.4g} or less at exactly these delays, but the smallest "

@@ -58,7 +58,7 @@ def all_stable(test: Callable[[Realization], bool], blocks: list[Realization]) -
 def _is_stable(part: Realization) -> bool:
     if has_eigenvalues(part):
         return bool((classified_modes(part)[1] == STABLE).all())
-    if has_pole_at_dc(part) or _chains_reach_the_axis(part):
+    if has_pole_at_dc(part) or chains_reach_the_axis(part):
         return False
     if not np.isnan(count := count_beyond(part)):
         return count == 0
@@ -110,7 +110,7 @@ def _unstable_count(part: Realization) -> float:
         return int(
             (distance_past_boundary(found, part.discrete) >= -ON_BOUNDARY * np.abs(found)).sum()
         )
-    if has_pole_at_dc(part) or _chains_reach_the_axis(part):
+    if has_pole_at_dc(part) or chains_reach_the_axis(part):
         return np.inf
     return float(np.nan_to_num(count_beyond(part), nan=np.inf, posinf=np.inf))
 
@@ -141,10 +141,11 @@ def known_stability(system: Realization) -> bool | None:
 
 def has_unstable_chains(system: Realization) -> bool:
     """Whether the chains of roots of a neutral system reach the axis, if only for nearby delays."""
-    return any(map(_chains_reach_the_axis, delay_loops(system)))
+    return any(map(chains_reach_the_axis, delay_loops(system)))
 
 
-def _chains_reach_the_axis(part: Realization) -> bool:
+def chains_reach_the_axis(part: Realization) -> bool:
+    """The same for one loop of delays."""
     return strong_gain(part) >= 1 - ON_BOUNDARY
 
 
