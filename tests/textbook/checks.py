@@ -204,7 +204,7 @@ def time_responses(G, oracle, rng):
         with pytest.raises(mor.StructureError, match="low-pass"):
             mor.step_response(G)
         return
-    t = np.arange(24) * oracle.dt if oracle.dt else np.linspace(0, 4.83 * oracle.unit, 24)
+    t = np.arange(24) * oracle.dt if oracle.dt else np.linspace(0, 4.83 * oracle.time_unit, 24)
     at, m = [7, 13, 23], G.ninputs
     ramps = [mor.forced_response(G, t, np.outer(u, t), squeeze=False).y for u in np.eye(m)]
     found = mor.impulse_response(G, t).y, mor.step_response(G, t).y, np.stack(ramps, 1)
@@ -229,7 +229,7 @@ def sampling(G, oracle, rng):
     if oracle.dt or oracle.excess > 0 or oracle.advanced:
         return
     with suppress(mor.StructureError):  # there is no exact equivalent
-        t = np.arange(14) * (Ts := 0.37 * oracle.unit)
+        t = np.arange(14) * (Ts := 0.37 * oracle.time_unit)
         y = mor.step_response(structured(G).sample(Ts), t).y
         close(y[..., [5, 13]], oracle.in_time(t[[5, 13]], 1), 1e-6, max(np.abs(y).max(), 1e-3))
 

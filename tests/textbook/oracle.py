@@ -51,7 +51,7 @@ class Oracle:
     def value(self, polynomial, s):
         """Factor by factor and in powers of z - 1, which keeps the digits near crowded roots."""
         constant, factors = _factorised(polynomial) if polynomial else (0, [])
-        delay = 0 * s if self.dt else np.exp(-s * self.unit)
+        delay = np.exp(-s * self.unit) if polynomial.degree(1) > 0 else 0 * s
         shift = int(bool(self.dt))
         values = [polyval2d(s - shift, delay, table(f, shift)) ** power for f, power in factors]
         return float(constant) * np.prod([np.ones_like(s), *values], axis=0)
@@ -175,9 +175,9 @@ class Oracle:
         return sum(self._roots_beyond(one, 1e-3) for one in factors if one.shape[1] > 1)
 
     def _is_faint(self, factor, root):
-        """Whether a pole's term is below 1e-12 of the response round it, in every entry.
+        """Whether a pole's term is below 1e-11 of the response round it, in every entry.
 
-        docs/limits.md counts such a pole as cancelled.
+        docs/limits.md counts a pole as cancelled at 1e-12 of the parts, which exceed their sum.
         """
 
         def size(G, at):
@@ -188,7 +188,7 @@ class Oracle:
             pole = mpmath.findroot(lambda at: precise(factor, at, 0), complex(root), verify=False)
             near, far = mpmath.mpf("1e-30"), mpmath.mpc(0.01, 0.007)
             return all(
-                near * size(G, pole + near) <= 1e-12 * abs(far) * size(G, pole + far)
+                near * size(G, pole + near) <= 1e-11 * abs(far) * size(G, pole + far)
                 for G in self.entries
             )
 
@@ -242,6 +242,12 @@ class Oracle:
                 break
             omega = np.union1d(omega, (omega[:-1] + omega[1:])[coarse] / 2)
         return round((np.angle(function(omega[-1:]))[0] - turns.sum()) / np.pi)
+
+    @cached_property
+    def time_unit(self):
+        """The unit of the delays; or less, if the response would soon overflow."""
+        rates = [np.roots(table(G.denom)[::-1, 0]).real.max(initial=0) for G in self.entries]
+        return min(self.unit, 100 / max(*rates, 1))
 
     def in_time(self, times, integrations):
         """The response to an impulse (0), a step (1) or a ramp (2), as (outputs, inputs, times)."""

@@ -13,10 +13,10 @@ from .refusals import REFUSALS
 # Each of these shows a kind of fault that the first seeds do not.
 TELLING = [52, 61, 92, 139, 202, 311, 325, 366, 382, 395, 525, 583, 711]
 LATER = [59, 145, 897, 1334, 1516, 1780, 2906, 2951, 3368, 3753, 4254, 4716, 2075, 4911]
-LATER += [2348, 2365, 1062, 4326, 4468]
+LATER += [5533, 7443, 2348, 2365, 1062, 4326, 4468]
 SEEDS_OF_CHECK = {
     "response": [3046],
-    "norms": [2763, 4063, 4739, 4798],
+    "norms": [2763, 4063, 4739, 4798, 7306],
     "bandwidth": [511, 2964],
     "margins": [1131, 3796],
     "loop_verdicts": [787, 1913, 3349, 322, 5228],
@@ -24,8 +24,8 @@ SEEDS_OF_CHECK = {
     "final_value": [2540, 551, 3968, 4469],
     "sampling": [95, 376, 2755],
     "equivalents": [194, 45, 4014, 4945],
-    "reductions": [41, 72, 649, 872, 175, 1854, 2276, 2560, 4250],
-    "classical_reductions": [399, 1598, 3867],
+    "reductions": [41, 72, 649, 872, 175, 1854, 2276, 2560, 4250, 5626],
+    "classical_reductions": [399, 1598, 3867, 5349],
 }
 SINGLE_CHECKS = [(seed, name) for name, seeds in SEEDS_OF_CHECK.items() for seed in seeds]
 FURTHER = [pytest.param(seed, marks=pytest.mark.slow) for seed in [*LATER, 1109, 1903, 3076, 3976]]

@@ -22,9 +22,9 @@ def peaks(
         return np.zeros(1), np.full(1, np.inf)
     padded = np.pad(sizes := gains(values), 1)
     tops = (sizes >= padded[:-2]) & (sizes >= padded[2:]) & (sizes >= CONTENDER * sizes.max())
-    count = min(int(tops.sum()), most)
-    found = local_maxima(lambda w: gains(function(w)), omega, sizes, count, rounds, race=True)
-    return by_height(*found)
+    found = local_maxima(lambda w: gains(function(w)), omega, sizes, int(tops.sum()), rounds, most)
+    at, heights = by_height(*found)
+    return at[:most], heights[:most]
 
 
 def by_height(omega: Array, heights: Array) -> tuple[Array, Array]:
@@ -34,11 +34,13 @@ def by_height(omega: Array, heights: Array) -> tuple[Array, Array]:
 
 
 def local_maxima(
-    function: Response, omega: Array, values: Array, count: int, rounds: int, race: bool = False
+    function: Response, omega: Array, values: Array, count: int, rounds: int, finalists: int = 0
 ) -> tuple[Array, Array]:
     """Where the `count` highest maxima of a scalar function lie, and their heights.
 
-    In a `race`, those that can no longer be the highest are left as they are.
+    With a number of `finalists` it is a race: those that can no longer be the highest are left as
+    they are, and each round halves the field down to that number. The samples alone could not
+    choose them, since in an even ripple the highest are those that the grid happens to hit.
     """
     padded = np.pad(values, 1, constant_values=-np.inf)
     tops = np.flatnonzero((values >= padded[:-2]) & (values >= padded[2:]))
@@ -56,12 +58,23 @@ def local_maxima(
         at = np.argmax(np.where(np.isfinite(found), found, -np.inf), axis=1)
         picked: Array = np.clip(at[:, None] + [-1, 0, 1], 0, 6)
         points[rows], heights[rows] = (np.take_along_axis(M, picked, 1) for M in (grid, found))
-        if race:
+        if finalists:
             hope = 2 * heights[rows, 1] - heights[rows].min(axis=1)
             rows = rows[~(hope < heights[:, 1].max())]
+            ranks = np.argsort(-_vertices(points[rows], heights[rows]), kind="stable")
+            rows = np.sort(rows[ranks[: max(finalists, len(rows) // 2)]])
         if len(rows) == 0:
             break
     return points[:, 1], heights[:, 1]
+
+
+def _vertices(points: Array, heights: Array) -> Array:
+    """The top of the parabola through each row of three points, of which the middle is highest."""
+    with np.errstate(all="ignore"):
+        left, right = np.diff(points).T
+        rise, fall = (np.diff(heights) / np.diff(points)).T
+        slope, bend = (rise * right + fall * left) / (left + right), (rise - fall) / (left + right)
+        return np.asarray(heights[:, 1] + np.nan_to_num(slope**2 / (4 * bend)))
 
 
 def peak_error(

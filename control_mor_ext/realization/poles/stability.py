@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ... import limits
-from ...errors import UnsupportedError
+from ...errors import ReductionError, UnsupportedError
 from ...numerics.linalg.matrices import Array
 from ...numerics.linalg.spectral.spectrum import STABLE, distance_past_boundary
 from ..base.derivatives import AdvancedError
@@ -119,7 +119,7 @@ def has_unstable_count(system: Realization, count: float) -> bool:
     """Whether a system has so many roots that are not stable; False if that cannot be decided."""
     try:
         return unstable_count(system) == count
-    except UnsupportedError:
+    except (UnsupportedError, ReductionError):  # a projection may be singular for every s
         return False
 
 

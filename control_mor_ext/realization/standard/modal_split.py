@@ -69,16 +69,10 @@ def split_modes(system: Realization, purpose: str, limit: float | None = None) -
     """Split a system. Stable modes beyond `limit` (SLICOT's alpha) count as unstable."""
     simple, polynomial_part = simplified(system, purpose)
     forms = _schur_forms(simple)
-    whole, side = (
-        reduce(add, forms),
-        np.concatenate([sides(one.A, system.discrete) for one in forms]),
-    )
-    values = schur_eigenvalues(whole.A)
-    reducible = side == STABLE
-    if limit is not None:
-        reducible &= distance_past_boundary(values, system.discrete) < limit - system.discrete
-    boundary, others = separate(whole, side == BOUNDARY)
-    unstable, stable = separate(others, ~reducible[side != BOUNDARY])
+    whole, classes = reduce(add, forms), [sides(one.A, system.discrete) for one in forms]
+    values, side = schur_eigenvalues(whole.A), np.concatenate(classes)
+    pieces = [_by_side(one, own, limit) for one, own in zip(forms, classes, strict=True)]
+    boundary, unstable, stable = (reduce(add, kind) for kind in zip(*pieces, strict=True))
     visible = without_hidden_modes(boundary, (whole.A, whole.B, whole.C))
     exact = with_exact_integrators(visible, 1.0 * system.discrete, float(np.linalg.norm(whole.A)))
     fixed = with_derivatives(exact.replace(D=simple.D), polynomial_part)
@@ -86,6 +80,16 @@ def split_modes(system: Realization, purpose: str, limit: float | None = None) -
     probes = _probes(system, values, side)
     slow = _slow_probes(simple, probes, values[side == BOUNDARY])
     return Modes(stable, unstable, fixed, Probes(probes, slow), reference.untraced())
+
+
+def _by_side(form: Realization, side: Array, limit: float | None) -> tuple[Realization, ...]:
+    """The boundary, unstable and stable modes of one time scale."""
+    reducible = side == STABLE
+    if limit is not None:
+        beyond = distance_past_boundary(schur_eigenvalues(form.A), form.discrete)
+        reducible &= beyond < limit - form.discrete
+    boundary, others = separate(form, side == BOUNDARY)
+    return boundary, *separate(others, ~reducible[side != BOUNDARY])
 
 
 def in_schur_form(system: Realization) -> Realization:

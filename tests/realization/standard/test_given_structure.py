@@ -287,3 +287,16 @@ def test_five_poles_at_one():
         np.abs(evaluated(Gr, np.angle(z) / dt).ravel() - exact) <= info.bound + 1e-8 * abs(exact)
     ).all()
     assert info.error <= info.bound
+
+
+def test_tiny_entries_make_no_slow_loop_between_two_companion_forms():
+    A = np.kron(np.eye(2), [[-3.0, -3, -1], [1, 0, 0], [0, 1, 0]])
+    A[2, 5], A[5, 2] = 1e-29, 1e-54
+    G = ct.ss(A, [1, 0, 0, 1, 0, 0], [0, 0, 1, 0, 0, 1], 0)
+    assert mor.is_stable(G)
+    assert_allclose(mor.norm(G), 2 * np.sqrt(3 / 16))
+
+
+def test_a_hidden_double_integrator_with_the_rounding_of_a_conversion():
+    A = [[-2.3e-17, 4.6e-33, 0], [-0.1, -6.9e-18, 0], [0, 0, -1]]
+    assert not mor.is_stable(ct.ss(A, [0, 0, 1], [0, 0, 1], 0))

@@ -26,6 +26,8 @@ from .blocked_lyapunov import solve_lyapunov
 _CONVERGED = 1e-11
 # Below this, a change that no longer falls is rounding.
 _STALLED = 1e-5
+# If the input reaches nothing that is seen, the gain is rounding, below this fraction of its terms.
+_NO_GAIN = 1e-9
 
 
 def _require_regular(T: Array) -> None:
@@ -139,7 +141,8 @@ def regulator(A: Array, B: Array, C: Array, D: Array, discrete: bool) -> tuple[A
                 X = loop.observability(cost)
                 check_lyapunov((A + B @ K).T, cost, X, discrete)
                 before, (K, W) = K, policy(X)
-                change = np.linalg.norm(K - before) / (np.linalg.norm(K) or 1)
+                terms = np.linalg.norm(np.linalg.solve(W, np.abs(B.T) @ np.abs(X)))
+                change = np.linalg.norm(K - before) / (np.linalg.norm(K) + _NO_GAIN * terms or 1)
                 if change < _CONVERGED or previous <= change < _STALLED:
                     return K, W
                 previous = float(change)

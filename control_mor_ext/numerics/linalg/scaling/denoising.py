@@ -24,17 +24,32 @@ def without_noise(A: Array, B: Array, C: Array) -> Array:
     if not ((A != 0) & (np.abs(A) <= ROUNDING * np.abs(A).max(initial=0))).any():
         return A
     labels, clean = TriangularForm.of(A != 0).labels, A.copy()
-    for label in np.flatnonzero(np.bincount(labels) > 1):
-        own = labels == label
+    blocks = (labels == label for label in np.flatnonzero(np.bincount(labels) > 1))
+    chains = [own for own in blocks if _looks_like_chain(A[np.ix_(own, own)])]
+    others = ~np.any([np.zeros(len(A), bool), *chains], axis=0)
+    for own in chains:
         block = A[np.ix_(own, own)]
         links = strong_links(block)
-        if np.diag(links).any() or TriangularForm.of(links).count < len(block):
-            continue
         into, out_of = np.hstack([B[own], A[own][:, ~own]]), np.vstack([C[:, own], A[~own][:, own]])
-        if links_are_whole(links, block, into, out_of) and _is_split_root(block, into, out_of):
+        # A hidden block has no zeros to compare its poles with, so the other poles stand in.
+        rate = 0.0 if into.any() and out_of.any() else _typical_rate(A[np.ix_(others, others)])
+        if links_are_whole(links, block, into, out_of) and _is_split_root(
+            block, into, out_of, rate
+        ):
             clean[np.ix_(own, own)] = _if_same_response(block, block * links, into, out_of)
     clean = _if_same_response(clean, _without_noisy_diagonal(clean, B, C), B, C)
     return A if np.array_equal(clean, A) else clean
+
+
+def _looks_like_chain(block: Array) -> bool:
+    """Whether every loop of a block runs through an entry that could be rounding."""
+    links = strong_links(block)
+    return not np.diag(links).any() and TriangularForm.of(links).count == len(block)
+
+
+def _typical_rate(A: Array) -> float:
+    rates = np.abs(np.linalg.eigvals(A))
+    return float(np.quantile(rates[rates > 0], 0.5, method="lower")) if rates.any() else 0.0
 
 
 def _if_same_response(A: Array, clean: Array, B: Array, C: Array) -> Array:
@@ -79,13 +94,13 @@ def _without_noisy_diagonal(A: Array, B: Array, C: Array) -> Array:
     return A - np.diag(np.diag(A)) if is_noise else A
 
 
-def _is_split_root(A: Array, B: Array, C: Array) -> bool:
+def _is_split_root(A: Array, B: Array, C: Array, rate: float) -> bool:
+    """Whether the poles add up to zero, or are mere rounding beside the zeros or a `rate`."""
     size = np.abs(A).max()
     radius = spectral_radius(A / size)
     traceless = np.diag(A).any() and abs(np.trace(A)) / size < TRACELESS * radius
-    return bool(
-        traceless or radius < (100 * ROUNDING) ** (1 / len(A)) * _rate_of_zeros(A / size, B, C)
-    )
+    scale = max(_rate_of_zeros(A / size, B, C), min(rate / size, 1))
+    return bool(traceless or radius < (100 * ROUNDING) ** (1 / len(A)) * scale)
 
 
 def _rate_of_zeros(A: Array, B: Array, C: Array) -> float:

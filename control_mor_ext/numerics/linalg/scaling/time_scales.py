@@ -12,7 +12,7 @@ from contextlib import suppress
 
 import numpy as np
 
-from ..matrices import EPS, Array
+from ..matrices import EPS, Array, spectral_radius
 from .denoising import links_are_whole, strong_links
 from .equilibration import solve_equilibrated
 
@@ -44,7 +44,18 @@ def _fast_by_rates(A: Array) -> Array:
     fast = above_highest_gap(rates := (loops * damped).max(axis=1, initial=0), _GAP)
     if not fast.any() or rates.max() <= _RANGE * rates[rates > 0].min():
         return np.zeros(len(A), bool)
-    return fast & np.triu(loops, 1)[np.ix_(~fast, ~fast)].any()
+    has_loop = np.triu(loops, 1)[np.ix_(~fast, ~fast)].any()
+    return fast & (has_loop and _rest_is_slower(A, fast, rates[fast].min() / np.sqrt(_GAP)))
+
+
+def _rest_is_slower(A: Array, fast: Array, rate: float) -> bool:
+    """Whether no longer loop makes the other states fast, as in a companion matrix."""
+    s, f = np.flatnonzero(~fast), np.flatnonzero(fast)
+    try:
+        follow = solve_equilibrated(rate * np.eye(len(f)) - A[np.ix_(f, f)], A[np.ix_(f, s)])
+        return bool(spectral_radius(A[np.ix_(s, s)] + A[np.ix_(s, f)] @ follow) < rate)
+    except np.linalg.LinAlgError:
+        return False
 
 
 def above_highest_gap(values: Array, factor: float) -> Array:
