@@ -225,8 +225,9 @@ class Generator:
         """The model with tiny entries or with more states, if that is the seed's form."""
         if self.form == "size at a switch":
             return self.padded(model, self.forms.choice(SWITCHES) + self.forms.integers(2))
-        sys = _in_state_space(model.sys) if self.form == "tiny entries" else None
-        # A tiny entry does matter to a pole on the boundary.
+        # A tiny entry does matter to a response of zero, and to a pole on the boundary.
+        wanted = self.form == "tiny entries" and any(model.formula.flat)
+        sys = _in_state_space(model.sys) if wanted else None
         if type(sys) is ct.StateSpace and sys.nstates and _is_off_boundary(sys):
             tiny = 10.0 ** -self.forms.integers(25, 60, sys.A.shape)
             A = np.where((sys.A == 0) & (self.forms.random(sys.A.shape) < 0.3), tiny, sys.A)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...numerics.linalg.matrices import Array, count_nonzero, distinct
+from ...numerics.linalg.matrices import Array, cancelling_product, count_nonzero, distinct
 from .form import Realization
 from .wiring import cascade
 
@@ -92,9 +92,6 @@ def _without_input_delays(system: Realization) -> tuple[Realization, Array]:
         if only_inputs[entered].all() and len(set(system.delays[entered])) == 1:
             delays[j] = system.delays[entered][0]
     moved = system.J * (delays > 0)
-    direct = system.replace(
-        B=system.B + system.F @ moved,
-        D=system.D + system.L @ moved,
-        J=system.J - moved + system.H @ moved,
-    )
+    B, D, J = (cancelling_product(M, moved) for M in (system.F, system.L, system.H))
+    direct = system.replace(B=system.B + B, D=system.D + D, J=system.J - moved + J)
     return direct.without_idle_channels(), delays

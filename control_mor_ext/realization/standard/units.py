@@ -36,7 +36,7 @@ def in_natural_units(system: Realization) -> Realization:
 @remembered
 def natural_units(system: Realization) -> tuple[Array, Array] | None:
     """Factors for the equations and for the unknowns, channels last; None if none are needed."""
-    if system.n + system.k < 2 or _is_even(system):
+    if system.n + system.k < 2 or (_is_even(system) and not _has_odd_branches(system)):
         return None
     K, rows = _characteristic_matrix(system), system.blocks.rows
     if not (groups := _groups(K[rows])).any():
@@ -59,7 +59,21 @@ def _is_even(system: Realization) -> bool:
     matrices = system.A, system.mass, system.F, system.G, system.H
     parts = [M.data if sp.issparse(M) else M for M in matrices]
     sizes = np.abs(np.concatenate([*(M[M != 0] for M in parts), np.ones(system.k)]))
-    return bool(sizes.max(initial=0) < _ODD * sizes.min(initial=np.inf))
+    return not _is_wide(sizes)
+
+
+def _has_odd_branches(system: Realization) -> bool:
+    """Whether blocks are driven, and seen, at very different sizes, as parallel branches may be."""
+    B, C = np.vstack([system.B, system.J]), np.hstack([system.C, system.L]).T
+    driven, seen = (np.abs(M).max(axis=1, initial=0) for M in (B, C))
+    if not (_is_wide(driven) and _is_wide(seen)):
+        return False
+    blocks = system.blocks
+    return all(_is_wide(_largest_in_group(M, blocks.labels)) for M in (driven[blocks.rows], seen))
+
+
+def _is_wide(sizes: Array) -> bool:
+    return bool(sizes.max(initial=0) >= _ODD * sizes[sizes > 0].min(initial=np.inf))
 
 
 def _characteristic_matrix(system: Realization) -> Matrix:

@@ -300,3 +300,17 @@ def test_tiny_entries_make_no_slow_loop_between_two_companion_forms():
 def test_a_hidden_double_integrator_with_the_rounding_of_a_conversion():
     A = [[-2.3e-17, 4.6e-33, 0], [-0.1, -6.9e-18, 0], [0, 0, -1]]
     assert not mor.is_stable(ct.ss(A, [0, 0, 1], [0, 0, 1], 0))
+
+
+@pytest.mark.parametrize("unit", [1e-40, 1e10, 1e39])
+def test_the_units_in_one_of_two_parallel_branches(unit):
+    lag, resonance = ct.ss(-3, 1, 1, 0), ct.ss([[0, -2], [2, 0]], [1, 0], [0, 2], 0)
+    G = ((1 / unit) * resonance) * (lag * unit) - resonance
+    small, s = mor.minreal(G), 1j * np.array([0.3, 1, 7])
+    assert small.nstates == 3
+    assert_allclose(small(s), (1 / (s + 3) - 1) * 4 / (s**2 + 4), rtol=1e-12)
+
+
+def test_delayed_paths_that_cancel_leave_no_feedthrough():
+    late = mor.with_delay(ct.ss([], [], [], -3), 3)
+    assert mor.norm((1e-25 * late) * ((late - late) * 1e25)) == 0
