@@ -23,7 +23,7 @@ SEEDS_OF_CHECK = {
     "time_responses": [1155, 2716, 314, 61, 176],
     "final_value": [2540, 551, 3968, 4469],
     "sampling": [95, 376, 2755],
-    "equivalents": [194, 45, 4014, 4945],
+    "equivalents": [194, 45, 4014, 4945, 5792],
     "reductions": [41, 72, 649, 872, 175, 1854, 2276, 2560, 4250, 5626],
     "classical_reductions": [399, 1598, 3867, 5349],
 }

@@ -30,7 +30,7 @@ _ROUNDING = 1e-12
 # If a removal changes the response, these fractions of the tolerance are tried.
 _STRICTER = 1, 1e-2, 1e-4
 # The response may change by so many times the tolerance, and so many times its own rounding.
-_ALLOWED, _ROUNDINGS = 100, 1e4
+_ALLOWED, _ROUNDINGS = 100, 1e3
 # Modes that a larger change of coordinates would part are tested together.
 _LARGEST_STEP = 1e3
 _MOST_PROBES = 10
