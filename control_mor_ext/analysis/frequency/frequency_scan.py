@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import suppress
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy.optimize.elementwise import find_root
@@ -15,8 +15,10 @@ from ...realization.base.derivatives import with_derivatives
 from ...realization.base.form import Realization
 from ...realization.base.lifting import unlifted
 from ...realization.frequency.evaluation import rounding_at
+from ...realization.frequency.peaks import local_maxima
 from ...realization.frequency.sweeps import (
     NEGLIGIBLE_BEND,
+    Response,
     as_break_points,
     frequency_grid,
     natural_band,
@@ -30,7 +32,7 @@ from ...realization.poles.zeros import zero_dynamics, zero_values
 from ...realization.rational.approximation import pade_approximant
 from ...realization.standard.simplify import connected_part, simplified, with_channels_closed
 
-_MOST_RIPPLES = 20_000
+_MOST_RIPPLES, _MOST_TURNS = 20_000, 200
 # A measure of order one that stays below this is zero: the response runs along the level.
 _FLAT = 1e-11
 # A gain below this fraction of that at the slowest pole is what rounding leaves of a zero.
@@ -161,19 +163,41 @@ class Scan:
 
     def crossings(self, measure: Callable[[Array], Array], omega: Array, values: Array) -> Array:
         """Where `measure` of a SISO response, a number of order one, changes sign."""
-        signed = measure(values[:, 0, 0])
-        omega, signed = omega[np.abs(signed) > _FLAT], signed[np.abs(signed) > _FLAT]
-        before = np.flatnonzero(np.diff(np.sign(signed)))
-        if len(before) == 0:
-            return np.zeros(0)
 
         def function(w: Array) -> Array:
             return measure(self(w.ravel())[:, 0, 0]).reshape(w.shape)
 
+        omega, signed = _with_turning_points(function, omega, measure(values[:, 0, 0]))
+        before = np.flatnonzero(np.diff(np.sign(signed)))
+        if len(before) == 0:
+            return np.zeros(0)
         with np.errstate(all="ignore"):
             brackets = omega[before], omega[before + 1]
             found = find_root(function, brackets, tolerances={"xrtol": 1e-13})
         return found.x[np.abs(found.f_x) < _CROSSED]
+
+
+def _with_turning_points(function: Response, omega: Array, signed: Array) -> tuple[Array, Array]:
+    """The samples of a function that are not zero, and where it crosses and returns between two."""
+    omega, signed = omega[np.abs(signed) > _FLAT], signed[np.abs(signed) > _FLAT]
+    around, at, found = np.arange(len(omega) - 2)[:, None] + np.arange(3), [omega], [signed]
+    for side in (1, -1):
+        left, middle, right = side * signed[around].T
+        # Only a turn that is nearer to zero than to its farther neighbour can reach it.
+        turns = (middle < 0) & (middle >= np.maximum(left, right))
+        near = around[turns & (2 * middle > np.minimum(left, right))][:_MOST_TURNS].ravel()
+        with np.errstate(all="ignore"):
+            w, heights = local_maxima(
+                partial(_times, side, function), omega[near], side * signed[near], len(near), 8
+            )
+        at.append(w[heights > _FLAT])
+        found.append(side * heights[heights > _FLAT])
+    omega, first = np.unique(np.concatenate(at), return_index=True)
+    return omega, np.concatenate(found)[first]
+
+
+def _times(factor: float, function: Response, omega: Array) -> Array:
+    return factor * function(omega)
 
 
 def _zero_break_points(system: Realization) -> Array:

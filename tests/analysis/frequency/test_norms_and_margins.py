@@ -122,3 +122,13 @@ def test_a_slow_undamped_mode_is_no_double_integrator():
     crossovers = mor.stability_margins(L, returnall=True)[4]
     assert np.abs(L(1j * crossovers)) == pytest.approx([1])
     assert abs(L(1j * mor.bandwidth(L))) == pytest.approx(L.dcgain() * 10**-0.15)
+
+
+@pytest.mark.parametrize("excess", [1e-3, 1e-5, 1e-8])
+def test_a_gain_that_barely_exceeds_one_has_two_crossovers(excess):
+    zeta = 0.3
+    gain = 2 * zeta * np.sqrt(1 - zeta**2) * (1 + excess)
+    loop = mor.with_delay(ct.tf(gain, [1, 2 * zeta, 1]), 0.1)
+    squares = np.roots([1, 4 * zeta**2 - 2, 1 - gain**2])
+    found = mor.stability_margins(loop, returnall=True)[4]
+    assert_allclose(found, np.sqrt(np.sort(squares)), rtol=1e-9)
