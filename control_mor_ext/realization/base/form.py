@@ -292,6 +292,8 @@ class Realization(Picklable):
 
     def with_few_channels(self) -> "Realization":
         """After a projection, replace the state-to-state channels of a delay by at most n."""
+        if self.k == 0:
+            return self.replace(H=dense(self.H))
         inner = self.state_channels()
         outer = np.flatnonzero(~inner)
         F, G, delays = [self.F[:, outer]], [self.G[outer]], [self.delays[outer]]

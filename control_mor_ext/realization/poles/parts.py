@@ -33,7 +33,7 @@ def parts(system: Realization) -> list[Block]:
     if plain.n:
         slow, *fast = _by_time_scale(plain)
         found += [Block(slow), *map(_fast_block, fast)]
-    for block in delayed_blocks(system):
+    for block in delayed_blocks(system) if system.k else ():
         found += [replace(one, copies=one.copies * block.copies) for one in _pieces(block.system)]
     return distinct_blocks(found)
 

@@ -23,7 +23,7 @@ def well_scaled(system: Realization) -> Realization:
     """The same system with states and channels in units of similar size."""
     system = in_natural_units(system)
     even = system.rescaled(*_balancing(system))
-    return even if system.sparse else _with_even_channels(even)
+    return even if system.sparse or system.k == 0 else _with_even_channels(even)
 
 
 def scaling_of(system: Realization) -> tuple[Array, Array]:
