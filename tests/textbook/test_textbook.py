@@ -13,7 +13,7 @@ from .refusals import REFUSALS
 # Each of these shows a kind of fault that the first seeds do not.
 TELLING = [52, 61, 92, 139, 202, 311, 325, 366, 382, 395, 525, 583, 711]
 LATER = [59, 145, 897, 1334, 1516, 1780, 2906, 2951, 3368, 3753, 4254, 4716, 2075, 4911]
-LATER += [5533, 7443, 2348, 2365, 1062, 4326, 4468]
+LATER += [2988, 5533, 7443, 2348, 2365, 1062, 4326, 4468]
 SEEDS_OF_CHECK = {
     "response": [3046],
     "norms": [2763, 4063, 4739, 4798, 7306],

@@ -41,7 +41,12 @@ def solve_by_turns(
     return (found[0], found[1]) if all(found) else None
 
 
-def _solve(problem: Inequality, dual: Inequality, other: Array) -> Solution | None:
+def any_solution(problem: Inequality, dual: Inequality) -> Solution | None:
+    """A solution to start from. That is one program, and a far smaller one for coprime factors."""
+    return _solve(problem, dual, None if problem.controlled else np.eye(problem.n))
+
+
+def _solve(problem: Inequality, dual: Inequality, other: Any) -> Solution | None:
     for margin in _MARGINS:
         solve = _solve_inverse if problem.controlled else _solve_direct
         if (result := solve(problem, dual, other, margin)) is None:
@@ -72,13 +77,17 @@ def _solve_direct(
 
 
 def _solve_inverse(
-    problem: Inequality, dual: Inequality, other: Array, margin: float
+    problem: Inequality, dual: Inequality, other: Array | None, margin: float
 ) -> tuple[Array, Array] | None:
     """The control inequality is linear in the inverse of X: Yoo's Z, on the dual system."""
     import cvxpy as cp
 
     Z, S, constraints = _dissipation(dual, -1.0, margin)
-    if not _minimise(cp.matrix_frac(psd_factor(other), Z + other), constraints):
+    if other is None:
+        objective = cp.maximum(-cp.lambda_min(Z), -1)
+    else:
+        objective = cp.matrix_frac(psd_factor(other), Z + other)
+    if not _minimise(objective, constraints):
         return None
     return symmetric(np.linalg.inv(Z.value)), symmetric(np.linalg.inv(problem.slack * S.value))
 
@@ -114,8 +123,11 @@ def _minimise(objective: Any, constraints: list[Any]) -> bool:
     try:
         data, chain, inverse = program.get_problem_data(cp.CLARABEL, solver_opts={})
         solution = chain.invert(chain.solve_via_data(program, data, solver_opts={}), inverse)
-    except cp.SolverError:
-        return False
+    except BaseException as error:
+        # Clarabel may panic on a degenerate program, and that class cannot be imported.
+        if isinstance(error, cp.SolverError) or type(error).__name__ == "PanicException":
+            return False
+        raise
     if solved := solution.status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
         program.unpack(solution)
     return solved

@@ -73,7 +73,8 @@ def balred(
         As in `control.balred`: modes with a real part (in discrete time, a modulus) of at least
         this are kept. It is not the fractional order, and applies to delay-free models.
     solver : {'auto', 'riccati', 'lmi'}, optional
-        How generalised Gramians are found. Naming a solver insists on the certified method.
+        How generalised Gramians are found. Naming a solver insists on the certified method. 'auto'
+        is 'riccati', with an LMI to start it if a small model has no other start.
     tol : float, optional
         Instead of `orders`: use the smallest order whose bound (or estimate) is at most this.
     return_info : bool, optional

@@ -23,6 +23,7 @@ from support import (
 )
 
 import control_mor_ext as mor
+from control_mor_ext.reduction.core.delay import generalised_gramians
 
 timebases = pytest.mark.parametrize("dt", [0, 0.5])
 
@@ -259,3 +260,13 @@ def test_progress_bar_shows_on_a_terminal_only(terminal, capsys, monkeypatch):
     monkeypatch.setattr(sys.stderr, "isatty", lambda: terminal)
     mor.balred(mor.examples.du_ding(), 1)
     assert ("Gramians" in capsys.readouterr().err) == terminal
+
+
+@pytest.mark.parametrize("method", [mor.balred, mor.coprime_balred])
+def test_an_lmi_starts_the_iteration_if_nothing_else_does(method, monkeypatch):
+    G = mor.examples.random_delay(6, 2)
+    usual = method(G, 3, return_info=True, solver="riccati")[1]
+    monkeypatch.setattr(generalised_gramians, "find_start", lambda *arguments: None)
+    rescued = method(G, 3, return_info=True)[1]
+    assert (rescued.hsv**2).sum() == pytest.approx((usual.hsv**2).sum(), rel=0.02)
+    assert rescued.bound_on == usual.bound_on

@@ -8,9 +8,9 @@ import numpy as np
 from .... import limits
 from ....errors import InfeasibleError, ReductionError
 from ....numerics.inequalities import objectives
-from ....numerics.inequalities.descent import Tick, Weight, find_start, minimise
+from ....numerics.inequalities.descent import Descent, Tick, Weight, find_start, minimise
 from ....numerics.inequalities.inequality import Inequality, Solution, certify
-from ....numerics.inequalities.lmi import solve_by_turns
+from ....numerics.inequalities.lmi import any_solution, solve_by_turns
 from ....numerics.linalg.equations.lyapunov import regulator
 from ....numerics.linalg.matrices import Array
 from ....progress import progress_bar
@@ -47,11 +47,12 @@ def gramians(model: Conditioned, controlled: bool, solver: str) -> tuple[Solutio
     """Checked solutions of the inequality of a model and of its dual."""
     problems = [inequality(system, controlled) for system in (model.system, model.system.dual())]
     with progress_bar("Gramians", "steps") as bar:
-        found = None if solver == "lmi" else _iterate(model, problems, bar.update)
-        small = model.system.n + model.system.k <= limits.TINY
-        if found is None and (solver == "lmi" or (solver == "auto" and small)):
+        if solver == "lmi":
             pair = solve_by_turns(problems[0], problems[1], bar.update)
-            found = pair and [(solution, 2 * solution.R) for solution in pair]
+            found = [(solution, 2 * solution.R) for solution in pair or ()]
+        else:
+            small = model.system.n + model.system.k <= limits.TINY
+            found = _iterate(model, problems, solver == "auto" and small, bar.update)
         if not found:
             raise InfeasibleError("no scaling of its delay channels was found that satisfies them")
         first, second = (certify(problems[side], *found[side]) for side in (0, 1))
@@ -74,30 +75,40 @@ def _objectives(model: Conditioned, controlled: bool, enough: float) -> list[tup
 
 
 def _iterate(
-    model: Conditioned, problems: list[Inequality], tick: Tick
-) -> list[tuple[Solution, Array]] | None:
-    """For each inequality, the best solution and the scaling that it started from."""
+    model: Conditioned, problems: list[Inequality], may_use_lmis: bool, tick: Tick
+) -> list[tuple[Solution, Array]]:
+    """For each inequality, the best solution and a scaling well inside; none if one has none."""
     # Small problems are solved to the digit. Large ones stop where the bound barely moves.
     enough = float(np.clip(1e-8 * ((model.system.n + model.system.k) / 9) ** 4, 1e-8, 0.85))
-    descents = []
-    for system, problem in zip((model.system, model.system.dual()), problems, strict=True):
-        gain = np.zeros_like(problem.B.T)
-        if problem.controlled:
-            matrices = system.A, system.B, system.C, system.D
-            try:
-                gain[problem.k :] = regulator(*matrices, system.discrete)[0]
-            except np.linalg.LinAlgError:
-                raise InfeasibleError(
-                    "with the delays cut open, a mode that is not stable is hidden"
-                ) from None
+    descents, starts, tolerance = [], [], min(enough / 10, 5e-3)
+    for side, system in enumerate((model.system, model.system.dual())):
+        problem = problems[side]
         # The iterates are inexact, so they keep clear of the edge by more than their error.
         cautious = replace(problem, slack=problem.slack * (1 - min(enough / 2, 0.01)))
         size = 4 * model.coupling**2 / problem.slack
-        descent = find_start(cautious, gain, size, min(enough / 10, 5e-3), tick)
-        if descent is None:
-            return None
+        if descent := find_start(cautious, _first_gain(system, problem), size, tolerance, tick):
+            starts.append(descent.solution.R)
+        elif may_use_lmis and (solution := any_solution(cautious, problems[1 - side])):
+            descent = Descent(cautious, solution, tolerance)
+            starts.append(2 * solution.R)
+        else:
+            return []
         descents.append(descent)
-    starts = [descent.solution.R for descent in descents]
     for weight, stop in _objectives(model, problems[0].controlled, enough):
         minimise(descents[0], descents[1], weight, stop, tick)
     return [(descent.solution, R) for descent, R in zip(descents, starts, strict=True)]
+
+
+def _first_gain(system: Realization, problem: Inequality) -> Array:
+    """A feedback that stabilises the model with its delays cut open."""
+    gain = np.zeros_like(problem.B.T)
+    if problem.controlled:
+        try:
+            gain[problem.k :] = regulator(system.A, system.B, system.C, system.D, system.discrete)[
+                0
+            ]
+        except np.linalg.LinAlgError:
+            raise InfeasibleError(
+                "with the delays cut open, a mode that is not stable is hidden"
+            ) from None
+    return gain
