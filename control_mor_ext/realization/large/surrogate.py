@@ -14,6 +14,7 @@ from ..frequency.sweeps import sweep
 from ..hidden.minimal import minimal, without_hidden_chains
 from ..poles.classification import boundary_frequencies
 from ..poles.stability import surely_stable, unstable_roots
+from ..rational.approximation import absorbed
 from ..standard.modal_split import split_modes
 from ..standard.simplify import simplified
 from .integrating import integrating
@@ -178,9 +179,15 @@ def small_form(system: Realization) -> Realization | None:
         return None
     if polynomial_part or not (simple.n <= limits.SMALL or _is_cheap(simple)):
         return None
-    # A mode on the boundary stands in the way only if it is not hidden.
-    return (
-        simplified(minimal(without_hidden_chains(simple)), "interp_reduce")[0]
-        if boundary_frequencies(simple).size
-        else simple
-    )
+    return _without_hidden_boundary(simple) if boundary_frequencies(simple).size else simple
+
+
+def _without_hidden_boundary(simple: Realization) -> Realization:
+    """A mode on the boundary stands in the way only if it is not hidden."""
+    small = simplified(minimal(without_hidden_chains(simple)), "interp_reduce")[0]
+    # An undamped mode that only a delay cancels can go once the delays are states.
+    absorbable = small.discrete and small.k and small.delays.sum() <= limits.SMALL
+    if absorbable and boundary_frequencies(small).any():
+        plain = simplified(minimal(absorbed(small)), "interp_reduce")[0]
+        return small if boundary_frequencies(plain).any() else plain
+    return small
