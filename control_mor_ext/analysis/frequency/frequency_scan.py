@@ -148,7 +148,7 @@ class Scan:
         return omega[order], values[order]
 
     def noise(self, omega: Array) -> Array:
-        """About how far rounding moves a SISO response, from a solve in each decade."""
+        """About how far rounding moves the response, from a solve in each decade."""
         # Inside the circle of a series at zero, that is as good as on the circle.
         radii = [series.radius / self.system.period for series in self._series_at_dc]
         low, high = np.log(np.maximum(omega[omega > 0][[0, -1]], max(radii, default=0)))
@@ -159,7 +159,7 @@ class Scan:
             noise = 8 * EPS * np.exp(np.interp(np.log(omega), logs, known))
         # Rounding in the given matrices moves zeros off the origin, as far as the slowest pole.
         slowest = 0.987 * natural_band(self.system, 0, self.pole_break_points)[0]
-        return noise + (omega < slowest) * _LOST_ZERO * abs(self(np.array([slowest])).item())
+        return noise + (omega < slowest) * _LOST_ZERO * gains(self(np.array([slowest]))).item()
 
     def crossings(self, measure: Callable[[Array], Array], omega: Array, values: Array) -> Array:
         """Where `measure` of a SISO response, a number of order one, changes sign."""

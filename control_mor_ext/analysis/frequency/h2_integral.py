@@ -1,6 +1,7 @@
 """The H2 norm as an integral over frequency."""
 
 from fractions import Fraction
+from functools import cache
 
 import numpy as np
 from scipy.special import erfc
@@ -26,13 +27,22 @@ def integrated_h2_norm(scan: Scan, tol: float) -> float:
     """The norm of a simplified system that decays and has no feedthrough; inf if it diverges."""
     system = scan.system
     grid = frequency_grid(system, per_decade=3, ripples=8, break_points=scan.break_points)
+
+    @cache
+    def noise() -> float:
+        with np.errstate(over="ignore", invalid="ignore"):  # beside a pole it is not known
+            energy = np.trapezoid(scan.noise(grid[1:]) ** 2, grid[1:]) / np.pi
+        return float(energy) if energy < np.inf else 0.0
+
     if system.discrete:
         grid = np.union1d(grid, np.linspace(0, system.nyquist, int(system.total_delay) + 2))
-        return float(np.sqrt(integrate(lambda w: _energy(scan(w)), grid, tol) * system.period))
+        return float(
+            np.sqrt(integrate(lambda w: _energy(scan(w)), grid, tol, noise) * system.period)
+        )
     decades = int(min(4 / min(system.lowest_order, 1), 40))
     grid = np.append(grid, grid[-1] * np.logspace(0, decades, 2 * decades + 1)[1:])
     if not system.fractional:
-        return float(np.sqrt(integrate(lambda w: _energy(scan(w)), grid, tol)))
+        return float(np.sqrt(integrate(lambda w: _energy(scan(w)), grid, tol, noise)))
     if (exponent := 2 * relative_degree(system) - 1) <= 0:
         return np.inf
     middle = _end_of_ripple(system)
@@ -46,7 +56,7 @@ def integrated_h2_norm(scan: Scan, tol: float) -> float:
         return values
 
     tail = density(grid[-1:]).item() * grid[-1] / exponent
-    return float(np.sqrt(integrate(density, grid, tol) + tail))
+    return float(np.sqrt(integrate(density, grid, tol, noise) + tail))
 
 
 def _energy(values: Array) -> Array:

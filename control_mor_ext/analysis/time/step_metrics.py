@@ -17,7 +17,7 @@ from ...realization.base.dead_time import dead_time
 from ...realization.base.derivatives import with_derivatives
 from ...realization.base.form import Realization
 from ...realization.base.lifting import unlifted
-from ...realization.hidden.cancellation import decays, significant_dc_gain
+from ...realization.hidden.cancellation import dc_rounding, decays, significant_dc_gain
 from ...realization.hidden.minimal import visible_part
 from ...realization.large.subspace import is_costly
 from ...realization.standard.simplify import simplified
@@ -95,11 +95,10 @@ def _resolved_step(system: Realization, final: Array, threshold: float) -> tuple
         return times, step_response(sys, times, squeeze=False).y
 
     times, y = simulate(None, count := _POINTS // (2 if system.fractional else 1))
-    window = times[-1]
+    # Where paths cancel, the response is their rounding, which never fades.
+    window, noise = times[-1], 10 * dc_rounding(system) * (final == 0)
     for _ in range(_EXTENSIONS):
-        if _has_settled(
-            y[:, :, times > 0.75 * times[-1]], final, threshold, np.abs(y).max(axis=2)
-        ) or not _settles(system):
+        if _has_settled(times, y, final, threshold, noise) or not _settles(system):
             break
         # A fractional tail is slow but smooth. Others may ring, and need more points.
         count = count if system.fractional else min(2 * count, 100_000)
@@ -128,10 +127,11 @@ def _settles(system: Realization) -> bool:
         return False
 
 
-def _has_settled(end: Array, final: Array, threshold: float, peaks: Array) -> bool:
+def _has_settled(times: Array, y: Array, final: Array, threshold: float, noise: Array) -> bool:
+    end, peaks = y[:, :, times > 0.75 * times[-1]], np.abs(y).max(axis=2)
     distance = np.abs(end - final[..., None]).max(axis=2)
     scale = np.where(np.abs(final) > _ROUNDING * peaks.max(), np.abs(final), peaks)
-    return bool((distance <= threshold * scale).all())
+    return bool((distance <= np.fmax(threshold * scale, noise)).all())
 
 
 def _metrics(times: Array, y: Array, wait: float, final: float, options: dict[str, Any]) -> Any:

@@ -12,13 +12,18 @@ from ...errors import warn
 from ..linalg.matrices import Array
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(6)
-_MOST_PANELS = 200_000
+_MOST_PANELS, _MANY_PANELS = 200_000, 1000
 # An integral that stops short of its tolerance is reported from this relative error on.
 _WORTH_A_WARNING = 1e-4
 
 
-def integrate(function: Callable[[Array], Array], edges: Array, tolerance: float) -> float:
-    """The integral of a positive function, halving the panels between `edges` as needed."""
+def integrate(
+    function: Callable[[Array], Array], edges: Array, tolerance: float, noise: Callable[[], float]
+) -> float:
+    """The integral of a positive function, halving the panels between `edges` as needed.
+
+    `noise` gives the integral of its rounding. It is asked only if many panels do not suffice.
+    """
 
     def gauss(left: Array, right: Array) -> Array:
         points = (left + right)[:, None] / 2 + (right - left)[:, None] / 2 * _NODES
@@ -29,6 +34,8 @@ def integrate(function: Callable[[Array], Array], edges: Array, tolerance: float
     errors = values.copy()
     # Errors of different panels partly cancel, so they are summed as squares.
     while (error := np.linalg.norm(errors)) > tolerance * values.sum():
+        if len(values) > _MANY_PANELS + len(edges) and values.sum() <= noise():
+            break
         if len(values) > _MOST_PANELS + len(edges):
             if error > _WORTH_A_WARNING * values.sum():
                 warn(f"the integral is only good to about {error / values.sum():.0e}", UserWarning)

@@ -197,7 +197,11 @@ def limit_at_dc(system: Realization) -> Array:
 def significant_dc_gain(system: Realization) -> Array:
     """`limit_at_dc`, with zero where all that is left is the rounding of paths that cancel."""
     gain = limit_at_dc(system)
+    return np.where(np.abs(gain) <= dc_rounding(system), 0, gain)
+
+
+def dc_rounding(system: Realization) -> Array:
+    """How far rounding can move each entry of the DC gain; zero where that is not known."""
     if not system.affordable or has_pole_at_dc(system.stored(sparse=False)):
-        return gain
-    rounding = 8 * EPS * np.sum(rounding_at(system, 1.0 * system.discrete), axis=0)
-    return np.where(np.abs(gain) <= rounding, 0, gain)
+        return np.zeros(system.D.shape)
+    return np.asarray(8 * EPS * np.sum(rounding_at(system, 1.0 * system.discrete), axis=0))

@@ -132,3 +132,8 @@ def test_a_gain_that_barely_exceeds_one_has_two_crossovers(excess):
     squares = np.roots([1, 4 * zeta**2 - 2, 1 - gain**2])
     found = mor.stability_margins(loop, returnall=True)[4]
     assert_allclose(found, np.sqrt(np.sort(squares)), rtol=1e-9)
+
+
+def test_the_h2_norm_of_two_loops_with_a_long_sharp_ripple():
+    loop = mor.feedback(mor.with_delay(ct.tf(0.99, [0.01, 1]), 50))
+    assert mor.norm(mor.append(loop, 2 * loop)) == pytest.approx(5**0.5 * mor.norm(loop), rel=1e-5)

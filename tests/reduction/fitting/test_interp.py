@@ -242,3 +242,13 @@ def test_dropping_an_unstable_mode_warns():
     G = own_delay_only() * 0.1 + mor.examples.yoo() * 1e-4
     with pytest.warns(mor.ReductionWarning, match="was dropped"):
         mor.balred(G, 1)
+
+
+def test_a_comb_filter_cancels_the_undamped_mode_behind_it():
+    one = ct.ss([], [], [], 1, 1)
+    resonator, lags = (ct.ss(ct.tf(1, den, 1)) for den in ([1, 0, 1], [1, -0.9, 0.2]))
+    Gr, info = mor.balred((one - mor.with_delay(one, 4)) * resonator * lags, 3, return_info=True)
+    z = np.exp(1j * np.linspace(0, np.pi, 2000))
+    error = np.abs((z**2 - 1) / z**4 / (z**2 - 0.9 * z + 0.2) - Gr(z)).max()
+    assert info.stable
+    assert info.estimate == pytest.approx(error, rel=0.01)
