@@ -48,7 +48,7 @@ SMALL = 100
 SMALL_SPARSE = 60
 # Up to this size, the rational approximation of one fractional order is left as it is built.
 UNCOMPRESSED = 60
-# Up to this size even slow methods take seconds: LMIs, or elimination without rounding of zeros.
+# Up to this size even slow methods take seconds: one LMI, or elimination without rounding of zeros.
 TINY = 40
 # In delay channels. Up to this number, the eigenvalues of the delays' loop are cheap.
 FEW_CHANNELS = 30

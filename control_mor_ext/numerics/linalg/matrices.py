@@ -70,7 +70,7 @@ def scaled(M: Matrix, rows: Array, columns: Array) -> Matrix:
 
 
 def cancelling_product(left: Matrix, right: Matrix, fraction: float = 100 * EPS) -> Matrix:
-    """Left @ right, with an exact zero for each sum that is below a fraction of its terms."""
+    """The matrix product, with an exact zero for each sum that is below a fraction of its terms."""
     product = left @ right
     kept = abs(product) > fraction * (abs(left) @ abs(right))
     return product.multiply(kept) if sp.issparse(product) else np.where(kept, product, 0.0)

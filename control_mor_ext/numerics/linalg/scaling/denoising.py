@@ -33,9 +33,8 @@ def without_noise(A: Array, B: Array, C: Array) -> Array:
         into, out_of = np.hstack([B[own], A[own][:, ~own]]), np.vstack([C[:, own], A[~own][:, own]])
         # A hidden block has no zeros to compare its poles with, so the other poles stand in.
         rate = 0.0 if into.any() and out_of.any() else _typical_rate(A[np.ix_(others, others)])
-        if links_are_whole(links, block, into, out_of) and _is_split_root(
-            block, into, out_of, rate
-        ):
+        whole = links_are_whole(links, block, into, out_of)
+        if whole and _is_split_root(block, into, out_of, rate):
             clean[np.ix_(own, own)] = _if_same_response(block, block * links, into, out_of)
     clean = _if_same_response(clean, _without_noisy_diagonal(clean, B, C), B, C)
     return A if np.array_equal(clean, A) else clean

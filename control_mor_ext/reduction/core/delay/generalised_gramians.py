@@ -103,10 +103,9 @@ def _first_gain(system: Realization, problem: Inequality) -> Array:
     """A feedback that stabilises the model with its delays cut open."""
     gain = np.zeros_like(problem.B.T)
     if problem.controlled:
+        matrices = system.A, system.B, system.C, system.D
         try:
-            gain[problem.k :] = regulator(system.A, system.B, system.C, system.D, system.discrete)[
-                0
-            ]
+            gain[problem.k :] = regulator(*matrices, system.discrete)[0]
         except np.linalg.LinAlgError:
             raise InfeasibleError(
                 "with the delays cut open, a mode that is not stable is hidden"
