@@ -24,7 +24,7 @@ SEEDS_OF_CHECK = {
     "final_value": [2540, 551, 3968, 4469, 4680],
     "sampling": [95, 376, 2755],
     "equivalents": [194, 45, 4014, 4945, 5792],
-    "reductions": [41, 72, 649, 872, 175, 1854, 2276, 2560, 4250, 5626, 1507],
+    "reductions": [41, 72, 649, 872, 175, 1854, 2276, 2560, 4250, 5626, 1507, 2343],
     "classical_reductions": [399, 1598, 3867, 5349],
 }
 SINGLE_CHECKS = [(seed, name) for name, seeds in SEEDS_OF_CHECK.items() for seed in seeds]

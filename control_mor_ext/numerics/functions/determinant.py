@@ -86,7 +86,9 @@ class Determinant:
         # The second term is what the factorisation has lost, where that is more than it should.
         noise = 4 * EPS * np.einsum("pij,pij->p", np.abs(cofactors), terms)
         noise += 4 * np.abs(np.einsum("pij,pij->p", cofactors, K) - K.shape[1])
-        ripple = np.maximum(self._distinct.sum() * np.abs(ds), np.abs(through_delays) / 3)
+        # No term of f turns faster than all delays together, however large the parts of its slope.
+        slowest, fastest = (delays.sum() * np.abs(ds) for delays in (self._distinct, self.delays))
+        ripple = np.clip(np.abs(through_delays) / 3, slowest, fastest)
         step = np.where(np.abs(effects).sum(axis=1) < _WEAK_RIPPLE, np.inf, np.pi / 4 / ripple)
         log = log + size + removed.sum(axis=1) + 1j * np.angle(sign)
         return Values(log, slope + through_delays, noise, step)
