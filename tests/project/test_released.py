@@ -1,4 +1,4 @@
-"""What the releases promised. Their files in `format_1` and `format_2` are never written again."""
+"""What the releases promised. Their files in `format_*` and `release_*` are never written again."""
 
 import inspect
 import io
@@ -16,11 +16,11 @@ from released import behaviour, parameters, public_objects, readable
 import control_mor_ext as mor
 from control_mor_ext.__main__ import main
 
-FROZEN, SECOND = (Path(__file__).parents[1] / f"format_{version}" for version in (1, 2))
-# More of the release that brought format 2: its signatures, and the pickles of other reports.
-RELEASE = Path(__file__).parents[1] / "release_0_2"
+FROZEN, SECOND, THIRD = (Path(__file__).parents[1] / f"format_{version}" for version in (1, 2, 3))
+# More of the releases that brought formats 2 and 3: signatures, and the pickles of other reports.
+RELEASES = [Path(__file__).parents[1] / f"release_0_{minor}" for minor in (2, 3)]
 PICKLES = json.loads((FROZEN / "pickles.json").read_text())
-APIS = [json.loads((folder / "api.json").read_text()) for folder in (FROZEN, RELEASE)]
+APIS = [json.loads((folder / "api.json").read_text()) for folder in (FROZEN, *RELEASES)]
 SIGNATURES, CLASSES = (
     [
         pytest.param(name, api[name], id=f"{i}-{name}")
@@ -30,7 +30,11 @@ SIGNATURES, CLASSES = (
     ]
     for key in ("parameters", "bases")
 )
-REPORTS = json.loads((RELEASE / "records.json").read_text())
+REPORTS = [
+    pytest.param(folder / f"{name}.pickle", record, id=name)
+    for folder in RELEASES
+    for name, record in json.loads((folder / "records.json").read_text()).items()
+]
 RECORDS = json.loads((SECOND / "records.json").read_text())
 # That release had this last sample of a time response wrong by 1.4e-6. The value is mpmath's.
 for suffix in ("mat", "pickle"):
@@ -42,7 +46,8 @@ def unpickled(name):
 
 
 def released_items():
-    paths = (path for folder in (FROZEN, SECOND, RELEASE) for path in folder.glob("*.pickle"))
+    folders = FROZEN, SECOND, THIRD, *RELEASES
+    paths = (path for folder in folders for path in folder.glob("*.pickle"))
     return [pickle.loads(path.read_bytes()) for path in paths]
 
 
@@ -82,7 +87,8 @@ def test_released_signatures_only_grow(name, record):
 def test_released_classes_keep_their_bases_and_attributes(name, record):
     cls = getattr(mor, name)
     assert set(record["bases"]) <= {base.__name__ for base in inspect.getmro(cls)}
-    instances = [item for item in released_items() if type(item) is cls]
+    items = [one for item in released_items() for one in (item if type(item) is tuple else [item])]
+    instances = [item for item in items if type(item) is cls]
     found = {attribute for item in instances for attribute in readable(item)}
     assert set(record.get("attributes", [])) <= found
 
@@ -93,15 +99,31 @@ def test_released_names_stay_public():
     assert {name for name in released if "." not in name or name.startswith("examples.")} <= names
 
 
-@pytest.mark.parametrize("name", REPORTS)
-def test_released_reports_still_measure(name):
-    released = pickle.loads((RELEASE / f"{name}.pickle").read_bytes())
+@pytest.mark.parametrize(("path", "record"), REPORTS)
+def test_released_reports_still_measure(path, record):
+    released = pickle.loads(path.read_bytes())
     for Gr, info in (pickle.loads(pickle.dumps(released)), released):
-        assert_allclose(np.abs(Gr(1j)), REPORTS[name]["gain"])
+        assert_allclose(np.abs(Gr(1j)), record["gain"])
         if type(Gr) is ct.StateSpace:
             assert_allclose(Gr.updfcn(0, np.zeros(Gr.nstates), [1], {}), Gr.B[:, 0])
         found = [info.error, info.cost or 0, info.bound_at(1.0) if info.bound_at else 0]
-        assert_allclose(found, REPORTS[name]["measured"], rtol=1e-4)
+        assert_allclose(found, record["measured"], rtol=1e-4)
+        for key, value in (record.get("parameters") or {}).items():
+            assert np.ravel(info.parameters[key]).tolist() == value
+        if record.get("frequency_errors"):
+            assert info.frequency_errors.tolist() == record["frequency_errors"]
+        assert info.method in str(info)
+
+
+def test_a_released_sum_keeps_its_formula():
+    def typed(s, exp):
+        return 1 / (s + 1) + 2 / (s**2 + s + 4) + exp(-s) / (s + 3)
+
+    path = RELEASES[1] / "typed_sum"
+    pickled = pickle.loads(path.with_suffix(".pickle").read_bytes())
+    for G in (pickled, mor.load(path.with_suffix(".mat"))):
+        assert "exp(-s)" in str(G)
+        assert_allclose((2 * G + 1 / mor.s)(2j), 2 * typed(2j, np.exp) + 1 / 2j)
 
 
 def test_a_pickle_names_one_function_of_the_package():
