@@ -1,4 +1,4 @@
-"""Calling SLICOT safely, and its routines that are no matrix equations.
+"""Calling SLICOT safely, and its routines other than those for Lyapunov and Riccati equations.
 
 Slycot overwrites Fortran-ordered arguments, even read-only ones, so it is only given copies.
 """
@@ -28,6 +28,12 @@ def slicot() -> Iterator[Any]:
 def own_copy(M: Array) -> Array:
     """A copy that Slycot may overwrite."""
     return np.array(M, dtype=float, order="F")
+
+
+def sylvester(left: Array, right: Array, target: Array) -> Array:
+    """X with left X - X right = target."""
+    with slicot() as slycot:
+        return np.asarray(slycot.sb04md(*target.shape, *map(own_copy, (left, -right, target))))
 
 
 def invariant_zeros(A: Array, B: Array, C: Array, D: Array) -> Array:

@@ -2,20 +2,23 @@
 
     A X + X A' + W = 0, or in discrete time A X A' - X + W = 0
 
-`sb03md` solves for X, and `sb03od` for its Cholesky factor where W = B B'.
+`sb03md` solves for X, and `sb03od` for its Cholesky factor where W = B B'. Where a complex pair is
+repeated, `sb03od` can lose most of its digits, and the same method in complex arithmetic takes over.
 
 Slycot merely warns of a singular equation. Catching that would change the warning filters, which
 all threads share, so such equations are refused before the call and solutions are checked after it.
 """
 
 from contextlib import suppress
+from functools import partial
 
 import numpy as np
 import scipy.linalg as la
 
 from .... import limits
+from ..linear_systems import complex_schur
 from ..matrices import EPS, Array, compact_factor, symmetric
-from ..residuals import check_gramian_factor, check_lyapunov
+from ..residuals import best_solution, gramian_residual, solves_lyapunov
 from ..slicot import own_copy, slicot
 from ..spectral.maps import cayley
 from ..spectral.spectrum import distance_past_boundary, schur_eigenvalues
@@ -28,6 +31,8 @@ _CONVERGED = 1e-11
 _STALLED = 1e-5
 # If the input reaches nothing that is seen, the gain is rounding, below this fraction of its terms.
 _NO_GAIN = 1e-9
+# The square of a smaller row of B would underflow.
+_UNREACHED = 1e-150
 
 
 def _require_regular(T: Array) -> None:
@@ -50,17 +55,45 @@ def gramian_factor(T: Array, B: Array, discrete: bool, transposed: bool = False)
         return np.zeros_like(T)
     size = np.abs(B).max()
     B = compact_factor(B / size) if B.shape[1] > len(T) else B / size  # sb03od needs m <= n
+    form, drive = T, B
     if discrete:  # sb03od's own discrete mode is wrong if a complex pair is exactly unreachable
-        moved, into = _continuous_form(T)
-        S = _continuous_factor(moved, (into.T if transposed else into) @ B, transposed)
-    else:
-        S = _continuous_factor(T, B, transposed)
-    check_gramian_factor(T.T if transposed else T, B, S, discrete)
-    return S * size
+        form, into = _continuous_form(T)
+        drive = (into.T if transposed else into) @ B
+    _require_regular(form)
+    return size * best_solution(
+        (partial(solver, form, drive, transposed) for solver in (_real_factor, _complex_factor)),
+        lambda S: gramian_residual(T.T if transposed else T, B, S, discrete),
+        "Lyapunov",
+    )
 
 
-def _continuous_factor(T: Array, B: Array, transposed: bool) -> Array:
-    _require_regular(T)
+def _complex_factor(T: Array, B: Array, transposed: bool) -> Array:
+    """Hammarling's method (1982) on the complex Schur form, from the last column to the first.
+
+    With the last state split off, T = [T1 t; 0 p], B = [B1; b] and S = [S1 u; 0 v]:
+
+        v = |b| / sqrt(-2 Re p),    (T1 + conj(p) I) u = -t v - B1 b^H / v,
+
+    and S1 is the factor for T1 and B1 - u b / v.
+    """
+    if transposed:  # in reverse order, T' is upper triangular again
+        return _complex_factor(T.T[::-1, ::-1], B[::-1], False)[::-1]
+    T, U = complex_schur(T)
+    B, S = U.conj().T @ B, np.zeros_like(T)
+    for k in reversed(range(len(T))):
+        if (length := la.norm(B[k])) < _UNREACHED:
+            continue
+        S[k, k] = v = length / np.sqrt(-2 * T[k, k].real)
+        shifted = T[:k, :k].copy()
+        shifted.flat[:: k + 1] += T[k, k].conj()
+        right = -T[:k, k] * v - B[:k] @ (B[k].conj() / v)
+        S[:k, k] = la.solve_triangular(shifted, right, check_finite=False)
+        B[:k] -= np.outer(S[:k, k], B[k] / v)
+    S = U @ S
+    return compact_factor(np.hstack([S.real, S.imag]))
+
+
+def _real_factor(T: Array, B: Array, transposed: bool) -> Array:
     n, m = B.shape
     padded = np.pad(B, ((0, 0), (0, n - m)))
     matrices = map(own_copy, (T, np.eye(n), padded.T if transposed else padded))
@@ -139,7 +172,8 @@ def regulator(A: Array, B: Array, C: Array, D: Array, discrete: bool) -> tuple[A
                     break
                 cost = (C + D @ K).T @ (C + D @ K) + K.T @ K
                 X = loop.observability(cost)
-                check_lyapunov((A + B @ K).T, cost, X, discrete)
+                if not solves_lyapunov((A + B @ K).T, cost, X, discrete):
+                    break
                 before, (K, W) = K, policy(X)
                 terms = np.linalg.norm(np.linalg.solve(W, np.abs(B.T) @ np.abs(X)))
                 change = np.linalg.norm(K - before) / (np.linalg.norm(K) + _NO_GAIN * terms or 1)

@@ -7,7 +7,8 @@ import scipy.linalg as la
 
 from ....errors import ReductionError
 from ..matrices import EPS, Array, new_directions, norm2
-from ..residuals import check_sylvester
+from ..residuals import best_solution, sylvester_residual
+from ..slicot import sylvester
 
 Triple = tuple[Array, Array, Array]
 
@@ -123,16 +124,21 @@ def decoupling(T: Array, chosen: Array) -> Triple:
         return one, one, T
     trsen, trsyl = la.get_lapack_funcs(("trsen", "trsyl"), (T,))
     T, V, *_, failed = trsen(chosen.astype(np.int32), T, one, job="N")
-    X, scale, close = trsyl(T[:k, :k], T[k:, k:], -T[:k, k:], isgn=-1)
+    found, scale, close = trsyl(T[:k, :k], T[k:, k:], -T[:k, k:], isgn=-1)
     if failed or close:
         raise ReductionError(
             "the modes to keep cannot be separated from the others, because they coincide "
             "to rounding; move the boundary with `alpha`, or use interp_reduce with a band"
         )
-    check_sylvester(T[:k, :k], T[k:, k:], X / scale, -T[:k, k:])
+    first, second, coupling = T[:k, :k], T[k:, k:], -T[:k, k:]
+    X = best_solution(
+        (lambda: found / scale, lambda: sylvester(first, second, coupling)),
+        lambda X: sylvester_residual(first, second, X, coupling),
+        "Sylvester",
+    )
     W = np.conjugate(V)
-    W[:, :k] -= W[:, k:] @ X.T / scale
-    V[:, k:] += V[:, :k] @ X / scale
+    W[:, :k] -= W[:, k:] @ X.T
+    V[:, k:] += V[:, :k] @ X
     return W, V, T
 
 
