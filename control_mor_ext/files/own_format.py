@@ -1,5 +1,6 @@
 """The variables of the MAT files that `save` writes."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,9 @@ from ..models.input import checks
 from ..models.input.convert import realize
 from ..models.second_order import SecondOrderStateSpace, checked_structure
 from ..models.structured import with_formula, wrap
+from ..models.symbolic.connections import Loop, Parallel
 from ..models.symbolic.formula import Formula
+from ..models.symbolic.typed_values import probes
 from ..numerics.linalg.matrices import Array, stored
 from ..realization.base.form import Realization
 from ..realization.frequency.evaluation import evaluate
@@ -21,7 +24,6 @@ from .recognition.variables import check_override, delay_matrices, require_conti
 
 MARKER, NEWEST_VERSION = "control_mor_format", 3
 _STRUCTURE = "M", "D", "K", "B", "C", "Cv", "Ca"
-_MOST_TERMS = 1000
 # A formula and the matrices beside it are one model if their responses agree to this fraction.
 _UNCHANGED = 1e-9
 
@@ -41,11 +43,11 @@ def to_variables(sys: Any) -> dict[str, Any]:
     variables |= {MARKER: version, "Ts": -1.0 if system.dt is True else float(system.dt or 0)}
     optional = {
         "alpha": getattr(sys, "alpha", None),
-        "formula": _formula_table(formula) if (formula := getattr(sys, "_formula", None)) else None,
         "Ts_unspecified": 1.0 if system.dt is None else None,
         "descriptor": 1.0 if isinstance(sys, DescriptorStateSpace) else None,
     }
     variables |= {key: value for key, value in optional.items() if value is not None}
+    variables |= _formula_variables(getattr(sys, "_formula", None))
     return variables | (_delay_variables(sys) if system.tau.size else {})
 
 
@@ -55,6 +57,19 @@ def _delay_variables(sys: DelayStateSpace) -> dict[str, Any]:
     if not system.is_state_delay():
         return common | {key: getattr(system, key) for key in "FGHJL"} | {"lags": system.delays}
     return common | {"Ad": sys.Ad[0] if len(sys.Ad) == 1 else cells(*sys.Ad)}
+
+
+def _formula_variables(formula: Formula | None) -> dict[str, Array]:
+    """Earlier releases would misread a formula with connections, so that goes by other names."""
+    if formula is None or not formula.connections:
+        return {"formula": _formula_table(formula)} if formula else {}
+    formulas, links = [formula], []
+    for number, owner in enumerate(formulas):  # the list grows by the parts of each
+        for one in owner.connections:
+            links.append([number, isinstance(one, Loop), len(formulas), len(one.parts)])
+            formulas += one.parts
+    tables = [np.insert(_formula_table(one), 0, i, axis=1) for i, one in enumerate(formulas)]
+    return {"formula_parts": np.vstack(tables), "formula_links": np.array(links, float)}
 
 
 def _formula_table(formula: Formula) -> Array:
@@ -72,25 +87,40 @@ def _formula_table(formula: Formula) -> Array:
     )
 
 
-def _with_formula(model: Any, table: Any, names: dict[str, Any]) -> Any:
-    """The model with its formula, unless the matrices in the file have been changed since."""
-    table = checks.matrix("formula", table, columns=4)
+def _formula_of(table: Array) -> Formula:
     factors = {
-        i: tuple(Term(*map(float, row[1:])) for row in table if row[0] == i)
+        i: tuple(Term(*map(float, row[1:])) for row in table[table[:, 0] == i])
         for i in np.unique(table[:, 0])
     }
     (gain, zeros, delay), poles = factors[1][0], factors[-1][0].power
     above, below = (
         tuple(factors[i] for i in sorted(factors, key=abs) if side * i > 1) for side in (1, -1)
     )
-    formula, points = Formula(gain, zeros, poles, delay, above, below), np.array([0.3 + 1.7j, 9.1j])
-    if model.dt or len(table) > _MOST_TERMS or not model.issiso():
+    return Formula(gain, zeros, poles, delay, above, below)
+
+
+def _saved_formula(saved: dict[str, Any]) -> Formula:
+    if "formula" in saved:
+        return _formula_of(checks.matrix("formula", saved["formula"], columns=4))
+    table = checks.matrix("formula_parts", saved["formula_parts"], columns=5)
+    found = {i: _formula_of(table[table[:, 0] == i, 1:]) for i in np.unique(table[:, 0])}
+    links = checks.matrix("formula_links", saved["formula_links"], columns=4).astype(int)
+    for owner, is_loop, first, count in links[::-1]:
+        parts = tuple(found.pop(i) for i in range(first, first + count))
+        if len(parts) < 2 or (is_loop and len(parts) > 2):
+            raise ValueError("its formula_links are damaged")
+        connections = (Loop if is_loop else Parallel)(parts), *found[owner].connections
+        found[owner] = replace(found[owner], connections=connections)
+    return found[0]
+
+
+def _with_formula(model: Any, formula: Formula, names: dict[str, Any]) -> Any:
+    """The model with its formula, unless the matrices in the file have been changed since."""
+    if model.dt or not model.issiso():
         return model
+    points = np.append(probes(formula.corners), [0.3 + 1.7j, 9.1j])
     with np.errstate(all="ignore"):
-        found, meant = (
-            evaluate(system, points) for system in (realize(model), formula.realization())
-        )
-        if not np.allclose(found, meant, rtol=_UNCHANGED, atol=0):
+        if formula.at(points).miss(evaluate(realize(model), points)[:, 0, 0]) > _UNCHANGED:
             return model
     return with_formula(realize(model), formula, **names)
 
@@ -118,7 +148,8 @@ def from_variables(saved: dict[str, Any], dt: Any) -> Any:
             dt = sample_time("Ts", saved["Ts"])
         system = Realization.of(*checks.system_matrices(*map(saved.get, "ABCDE")), dt=dt)
         model = _of_class(system, saved, names := names_of(saved, system.n, system.D.shape))
-        return _with_formula(model, saved["formula"], names) if "formula" in saved else model
+        has_formula = "formula" in saved or "formula_parts" in saved
+        return _with_formula(model, _saved_formula(saved), names) if has_formula else model
     except KeyError as error:
         raise ValueError(f"it is incomplete: the variable {error} is missing") from error
 

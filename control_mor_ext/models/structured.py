@@ -459,7 +459,7 @@ def wrap(system: Realization, **names: Any) -> Any:
 
 def from_formula(formula: Formula, **names: Any) -> Any:
     """The model of a formula."""
-    return with_formula(formula.realization(), formula, **names)
+    return with_formula(formula.realization, formula, **names)
 
 
 def with_formula(system: Realization, formula: Formula, **names: Any) -> Any:
@@ -488,7 +488,8 @@ def exponential(x: Any) -> Any:
     """The delay exp(x), for x = constant - tau s."""
     formula = formula_of(x)
     terms = {(p, t): c for c, p, t in formula.numerator} if formula else {}
-    if formula is None or formula.below or formula.poles or not terms.keys() <= {(0, 0), (1, 0)}:
+    is_polynomial = formula and not (formula.below or formula.poles or formula.connections)
+    if not is_polynomial or not terms.keys() <= {(0, 0), (1, 0)}:
         raise ValueError(
             "x must be -tau * s, written with mor.s or ct.tf('s'); for a discrete system, or "
             "several channels, use mor.with_delay"
@@ -520,7 +521,7 @@ def closed_loop(forward: Any, back: Any, sign: float, names: dict[str, Any]) -> 
 
 def minimal_model(sys: Any, tol: float | None) -> Any:
     """The minimal form of a system, with its labels."""
-    system = realize(sys)
+    system = realize(sys, shortest=True)
     if tol is not None and not 0 <= (tol := checks.number("tol", tol)) < 1:
         raise ValueError(
             f"tol is a fraction of the couplings and must lie in [0, 1), but is {tol:g}"

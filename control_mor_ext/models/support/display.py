@@ -10,9 +10,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from ...realization.rational.ratio_of_sums import Sum, Term
+from ..symbolic.connections import Connection, Loop
 from ..symbolic.formula import Formula
 
-_MOST_LABELS, _MOST_ROWS = 12, 12
+_MOST_LABELS, _MOST_ROWS, _MOST_TERMS = 12, 12, 6
 
 
 def as_text(title: str, facts: dict[str, Any], matrices: dict[str, Any]) -> str:
@@ -85,15 +86,25 @@ def _sides(formula: Formula, discrete: bool = False) -> tuple[str, str]:
         power = formula.zeros - formula.poles - formula.delay
         top, bottom = _sides(replace(formula, zeros=power, poles=0.0, delay=0.0))
         return top.replace("s", "z"), bottom.replace("s", "z")
-    top = _product(Term(formula.gain, formula.zeros, formula.delay), formula.above)
-    return top, _product(Term(1, formula.poles, 0), formula.below)
+    above = [*map(_sum, formula.above), *map(_connection, formula.connections)]
+    top = _product(Term(formula.gain, formula.zeros, formula.delay), above)
+    return top, _product(Term(1, formula.poles, 0), list(map(_sum, formula.below)))
 
 
-def _product(first: Term, factors: tuple[Sum, ...]) -> str:
+def _connection(connection: Connection) -> str:
+    parts = connection.parts
+    if isinstance(connection, Loop):
+        return f"feedback({as_line(parts[0])}, {as_line(parts[1])})"
+    if len(parts) <= _MOST_TERMS:
+        return " + ".join(map(as_line, parts))
+    first, second, last = map(as_line, (*parts[:2], parts[-1]))
+    return f"{first} + {second} + ... + {last}"
+
+
+def _product(first: Term, factors: list[str]) -> str:
     if first == (1, 0, 0) and len(factors) == 1:
-        return _sum(factors[0])
-    sums = [f"({_sum(factor)}){f'^{n}' * (n > 1)}" for factor, n in Counter(factors).items()]
-    return _term(first, sums)
+        return factors[0]
+    return _term(first, [f"({one}){f'^{n}' * (n > 1)}" for one, n in Counter(factors).items()])
 
 
 def _sum(terms: Sum) -> str:

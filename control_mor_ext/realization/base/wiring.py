@@ -132,6 +132,13 @@ def cascade(first: Realization, second: Realization) -> Realization:
     return closed.with_inputs(np.eye(m1 + m2, m1)).with_outputs(np.eye(p2, p1 + p2, p1))
 
 
+def chain(sections: Sequence[Realization]) -> Realization:
+    """The cascade of many systems. It is built by halves, so that few steps are large."""
+    if (half := len(sections) // 2) == 0:
+        return sections[0]
+    return cascade(chain(sections[:half]), chain(sections[half:]))
+
+
 def add(first: Realization, second: Realization) -> Realization:
     """The sum of two systems."""
     if first.D.shape != second.D.shape:

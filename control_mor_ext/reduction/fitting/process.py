@@ -19,6 +19,7 @@ from ...realization.base.form import Realization
 from ...realization.frequency.evaluation import response
 from ...realization.rational.ratio_of_sums import Sum, Term
 from ...realization.transform.discretisation import sampled
+from ..core.framework.evidence import Evidence, Samples
 from ..core.framework.reducer import Reduced, Reducer
 from ..core.framework.request import AllReported, Reported, Result, run
 from ..core.hinf.process_fit import Lags, Process, half_rule, lags_of, optimal
@@ -185,6 +186,10 @@ class _ProcessOfData(Reducer):
         self.like = ct.ss([], [], [], 0, data.dt or 0, **signal_labels(data))
         self._data = ProcessData.of_samples(self._omega, self._values[:, 0, 0], float(data.dt or 0))
 
+    def evidence(self, full: Realization) -> Evidence | None:
+        """The samples."""
+        return None if self._record else Samples(self._omega, self._values)
+
     def reduce(self, order: int) -> Reduced:
         """The model, its formula, its parameters and its misfit."""
         best = best_process(self._data, order)
@@ -216,7 +221,7 @@ class _ProcessOfData(Reducer):
 def _described(gain: float, lags: Lags, integrating: bool, dt: float | None) -> Reduced:
     """A process with its formula and its parameters; behind a hold, if time is discrete."""
     formula = Formula(gain, 0.0, float(integrating), lags.dead_time, (), _factors(lags))
-    system = formula.realization()
+    system = formula.realization
     if dt:
         system = sampled(system, float(dt), "zoh", None, float(dt)).replace(dt=dt)
     parameters = {
