@@ -63,7 +63,7 @@ def hsv_plot(
     systems = as_list(sys)
     names = legend_names(label, [system.name if len(systems) > 1 else "" for system in systems])
     with guarded():
-        reducers = [with_singular_values(realize(system)) for system in systems]
+        reducers = [with_singular_values(realize(system, shortest=True)) for system in systems]
     with plt.rc_context(ct.rcParams):
         (axes,) = axes_for(ax, 1)
         lines = [

@@ -13,6 +13,7 @@ from ...errors import warn
 from ...models.input.convert import is_model, realize
 from ...models.input.types import System
 from ...models.structured import is_structured, signal_labels, wrap
+from ...numerics.linalg.matrices import Array
 from ...realization.frequency.evaluation import response
 from ...realization.frequency.sweeps import frequency_grid
 from .time_grid import time_vector
@@ -33,6 +34,8 @@ _ALIASES = {
 }
 # python-control's realization is used if it has the transfer function's response to this fraction.
 _SAME_RESPONSE = 1e-8
+# SciPy drops a leading coefficient of a monic ratio up to this size.
+_DROPPED = 1e-14
 
 
 def with_long_names(kwargs: dict[str, Any], **more: str) -> dict[str, Any]:
@@ -61,7 +64,9 @@ def like_control(function: Function) -> Function:
             return function(_with_states(sysdata, given.get("initial_state", 0)), **given)
         if "timepts_num" in signature.parameters:
             times = given.get("timepts"), given.get("timepts_num")
-            given["timepts"] = time_vector(systems, *times, function.__name__)
+            given["timepts"] = time_vector(
+                list(map(in_state_space, systems)), *times, function.__name__
+            )
         return ct.TimeResponseList([dispatch(sys, **given) for sys in systems])
 
     return cast(Function, dispatch)
@@ -92,13 +97,23 @@ def _with_states(sys: Any, initial_state: Any) -> Any:
     return in_state_space(sys)
 
 
+def _trimmed(sys: ct.TransferFunction) -> ct.TransferFunction:
+    """Without the leading coefficients that `control.ss` would drop, with a needless warning."""
+
+    def trimmed(top: Array, bottom: Array) -> Array:
+        return top[np.argmax(np.append(np.abs(top[:-1]) > _DROPPED * abs(bottom[0]), True)) :]
+
+    tops = [list(map(trimmed, *rows)) for rows in zip(sys.num_list, sys.den_list, strict=True)]
+    return ct.tf(tops, sys.den_list, sys.dt, name=sys.name, **signal_labels(sys))
+
+
 def in_state_space(sys: Any) -> Any:
     """A transfer function in the states that python-control gives it, unless those are wrong."""
     if not isinstance(sys, ct.TransferFunction):
         return sys
     system = realize(sys)
     if system.E is None:
-        theirs, omega = ct.ss(sys), 0.987 * frequency_grid(system, per_decade=1)[1:]
+        theirs, omega = ct.ss(_trimmed(sys)), 0.987 * frequency_grid(system, per_decade=1)[1:]
         exact, found = (response(form, omega) for form in (system, realize(theirs)))
         if np.allclose(
             found, exact, rtol=_SAME_RESPONSE, atol=1e-4 * _SAME_RESPONSE * np.median(np.abs(exact))

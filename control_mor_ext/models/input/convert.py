@@ -13,7 +13,9 @@ from ...realization.base.derivatives import polynomial, with_derivatives
 from ...realization.base.form import Realization
 from ...realization.base.noise import repaired
 from ...realization.base.wiring import side_by_side
+from ...realization.hidden.copies import without_copies
 from ...realization.rational.crowded_roots import as_sections
+from ...realization.rational.rounded_integrators import with_exact_integrators_in
 from . import checks
 
 
@@ -22,21 +24,31 @@ def is_model(sys: Any) -> bool:
     return isinstance(sys, ct.StateSpace | ct.TransferFunction) and 0 not in sys.shape
 
 
-def realize(sys: Any) -> Realization:
-    """The realization of a structured model, a `StateSpace` or a `TransferFunction`."""
+def realize(sys: Any, shortest: bool = False) -> Realization:
+    """The realization of a structured model, a `StateSpace` or a `TransferFunction`.
+
+    A transfer matrix has no copies of the poles that are not stable; if `shortest`, of any pole.
+    """
     if isinstance(system := getattr(sys, "_realization", None), Realization):
         return system
     if isinstance(sys, ct.StateSpace):
         matrices = checks.system_matrices(sys.A, sys.B, sys.C, sys.D)
         return repaired(Realization.of(*matrices, dt=sys.dt))
     if isinstance(sys, ct.TransferFunction):
-        return ratio_matrix(sys.num_list, sys.den_list, dt=sys.dt)
+        system = ratio_matrix(sys.num_list, sys.den_list, dt=sys.dt)
+        return system if sys.issiso() else without_copies(system, stable_too=shortest)
     remedy = "; mor.fit makes a model of samples" * isinstance(sys, ct.FrequencyResponseData)
     remedy += "; mor.process_reduce fits a record" * isinstance(sys, ct.TimeResponseData)
     raise TypeError(
         "sys must be a StateSpace, a TransferFunction or a model of control_mor_ext, "
         f"not {type(sys).__name__}{remedy}"
     )
+
+
+def most_states(sys: ct.TransferFunction) -> int:
+    """The states of a transfer matrix in which no two entries share any."""
+    entries = zip(sys.num_array.flat, sys.den_array.flat, strict=True)
+    return sum(max(len(top) * (len(top) > len(bottom)), len(bottom) - 1) for top, bottom in entries)
 
 
 def operand(value: Any) -> Realization:
@@ -62,6 +74,10 @@ def ratio_matrix(
     den = [[_polynomial("den", entry) for entry in row] for row in denominators]
     if not all(entry.any() for row in den for entry in row):
         raise ValueError("den must not be zero")
+    if len(num) > 1:
+        num, den = map(list, zip(*map(_without_padding, num, den), strict=True))
+    if not dt:
+        den = with_exact_integrators_in(den)
     turned = list(zip(*num, strict=True)), list(zip(*den, strict=True))
     by_input, by_output = (
         _state_count(num, den),
@@ -78,6 +94,17 @@ def _polynomial(name: str, coefficients: Any) -> Array:
     if values.ndim != 1 or values.size == 0:
         raise ValueError(f"{name} must be a list of coefficients, highest power first")
     return np.trim_zeros(values, "f") if values.any() else np.zeros(1)
+
+
+def _without_padding(num: list[Array], den: list[Array]) -> tuple[list[Array], list[Array]]:
+    """`control.tf` brings the rows of a matrix to one degree by a power of s above and below."""
+    used = [j for j, top in enumerate(num) if top.any()]
+    sides = [side[j] for j in used for side in (num, den)]
+    count = min((len(one) - len(np.trim_zeros(one, "b")) for one in sides), default=0)
+    tops, bottoms = (
+        [one[: len(one) - count * (j in used)] for j, one in enumerate(side)] for side in (num, den)
+    )
+    return tops, bottoms
 
 
 def _sharing(num: Any, den: Any) -> Iterator[tuple[int, list[int]]]:

@@ -16,7 +16,6 @@ from ...errors import ReductionError, StructureError, warn
 from ...models.input import checks
 from ...models.input.convert import realize
 from ...models.input.types import Orders, System
-from ...models.structured import minimal_model
 from ...realization.base.dead_time import dead_time, delayed
 from ...realization.base.derivatives import with_derivatives
 from ...realization.base.form import Realization
@@ -126,22 +125,13 @@ def controller_reduce(
         inner = inside_dead_time(system, lambda core: _InLoop(core, late))
         return reported_with(enns_weights(G, system), inner)
 
-    return run(_without_false_modes(controller), prepare, orders, tol, return_info, projects=False)
-
-
-def _without_false_modes(sys: System) -> System:
-    """A matrix of transfer functions may realise a pole twice, and no loop could move its twin."""
-    return (
-        minimal_model(sys, None)
-        if isinstance(sys, ct.TransferFunction) and not sys.issiso()
-        else sys
-    )
+    return run(controller, prepare, orders, tol, return_info, projects=False)
 
 
 def _checked_plant(plant: System, controller: Realization, sign: float) -> Realization:
     """The dense plant for negative feedback, or the surrogate for a large one."""
     try:
-        system = realize(_without_false_modes(plant))
+        system = realize(plant)
     except TypeError as error:
         raise TypeError(str(error).replace("sys", "plant", 1)) from None
     if (shape := system.D.shape) != controller.D.shape[::-1]:

@@ -11,6 +11,9 @@ from ..matrices import EPS, Array, paths, spectral_radius
 from ..triangular_form import TriangularForm
 
 ROUNDING = 16 * EPS
+# Beside a fast enough pole, any other is as small as rounding. Nothing in the numbers then tells a
+# lag from a rounded integrator, so one of this rate, which takes days, is taken to be meant.
+SLOWEST_MEANT = 1e-6
 # The eigenvalues that a multiple one splits into add up to less than this fraction of their size.
 TRACELESS = 1e-4
 # The powers of a larger matrix cost too much, and may overflow.
@@ -60,6 +63,11 @@ def _if_same_response(A: Array, clean: Array, B: Array, C: Array) -> Array:
     pencils = np.exp(1.1j) * rate * np.eye(len(A)) - np.array([A, clean])
     x, z = solve_refined(pencils, np.array([B, B]))
     return clean if (np.abs(C @ (x - z)) <= _SAME * np.abs(C) @ np.abs(x)).all() else A
+
+
+def could_be_rounding(rates: Array, fastest: float) -> Array:
+    """A mask of the rates that may be what rounding has left of an integrator."""
+    return np.asarray(np.abs(rates) <= min(100 * ROUNDING * fastest, SLOWEST_MEANT))
 
 
 def strong_links(A: Array) -> Array:
