@@ -161,22 +161,24 @@ def limit_values(system: Realization, s: Array) -> Array:
     if system.fractional and (s == 0).any() and (limit := limit_at_zero(system)) is not None:
         values[s == 0] = np.where(np.isinf(limit), complex(np.inf, np.nan), limit)
     checked = np.isfinite(s) & (may_be_poles(system, s) | (s == system.discrete))
+    doubts = np.zeros(values.shape)
+    doubts[doubtful | (s == system.discrete)] = np.inf
     for i in np.flatnonzero(checked)[nearly_singular(system, s[checked])] if checked.any() else ():
-        doubtful[i] |= s[i] == system.discrete or not _is_accurate(system, s[i], values[i])
+        # K may only look singular, in the model's units.
+        with np.errstate(all="ignore"):
+            parts, sensitivity = rounding_at(system, s[i])
+        doubts[i] += _CANCELS * parts + EPS * sensitivity
+        doubtful[i] |= not (doubts[i] <= _ACCURATE * np.abs(values[i])).all()
     doubtful &= (s != 0) | (not system.fractional)
     if doubtful.any():
-        found = values[doubtful]
+        found, solved, doubts = values[doubtful], values[doubtful], doubts[doubtful]
         for expansion in _expansions_near(system, s[doubtful]):
             expansion.patch(s[doubtful], found)
-        values[doubtful] = found
+        # A series may mend the last digits of a solve, but not contradict its first.
+        sure = np.asarray((100 * doubts < np.abs(solved)).all(axis=(1, 2)))
+        sure[sure] = ~(np.abs(found[sure] - solved[sure]) <= 100 * doubts[sure]).all(axis=(1, 2))
+        values[doubtful] = np.where(sure[:, None, None], solved, found)
     return values
-
-
-def _is_accurate(system: Realization, s: complex, value: Array) -> bool:
-    """Whether a direct solve is good, although K looks singular in the model's units."""
-    with np.errstate(all="ignore"):
-        parts, sensitivity = rounding_at(system, s)
-        return bool((_CANCELS * parts + EPS * sensitivity <= _ACCURATE * np.abs(value)).all())
 
 
 def _expansions_near(system: Realization, points: Array) -> list[Expansion]:

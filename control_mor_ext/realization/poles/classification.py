@@ -13,6 +13,8 @@ from ...numerics.linalg.spectral.spectrum import (
 from ...numerics.linalg.triangular_form import schur
 from ..base.derivatives import AdvancedError
 from ..base.form import Realization, remembered
+from ..standard.scaling import well_scaled
+from ..standard.stiffness import by_time_scale
 from .count import count_beyond
 from .neutral import strong_gain
 from .parts import determinant, doubtful_parts, has_pole_at_dc
@@ -58,6 +60,9 @@ def _boundary_frequencies(part: Realization) -> Array:
 @remembered
 def classified_modes(part: Realization) -> tuple[Array, Array]:
     """The eigenvalues of a system of one order without delays, and their sides of the boundary."""
+    if not part.fractional and (scales := by_time_scale(part)):
+        slow, fast = (classified_modes(well_scaled(one)) for one in scales)
+        return np.append(slow[0], fast[0]), np.append(slow[1], fast[1])
     T = block_diagonal([schur(part.A[np.ix_(own, own)])[0] for own in part.blocks.members])
     values = schur_eigenvalues(T)
     if not part.fractional:

@@ -20,9 +20,9 @@ from ...numerics.linalg.spectral.spectrum import (
 from ..base.characteristic import characteristic
 from ..base.derivatives import AdvancedError
 from ..base.form import Realization, remembered
-from ..rational.approximation import absorbed, pade_approximant
+from ..rational.approximation import absorbed, pade_approximant, short_approximant
 from ..standard.scaling import well_scaled
-from ..standard.simplify import with_channels_closed
+from ..standard.simplify import with_channels_closed, without_fast_modes
 from .classification import classified_modes
 from .parts import characteristic_part
 from .search import has_few_roots, modes, poles
@@ -56,7 +56,11 @@ class Roots:
     def __init__(self, system: Realization) -> None:
         system, exact = _characteristic_or_approximate(system)
         self._system = system
-        self._form, self.dc = characteristic(system), 1.0 * system.discrete
+        # Very fast modes set neither the rounding of the others nor the scale of their clusters.
+        self._form, self.dc = (
+            characteristic(without_fast_modes(system, np.inf)),
+            1.0 * system.discrete,
+        )
         self.size = float(self._form.terms(np.asarray(self.dc)).sum(axis=0).max(initial=0))
         self.values, self.complete = _root_values(system)
         self.complete &= exact
@@ -169,7 +173,7 @@ def _root_values(system: Realization) -> tuple[Array, bool]:
         plain = absorbed(system) if fits else with_channels_closed(system, system.delays > 0)
         return modes(well_scaled(plain)), bool(fits)
     # Near zero, Newton's method could only spoil the polygon of a multiple root.
-    rough, near = modes(pade_approximant(system, np.full(system.k, 4))), system.delays.max()
+    rough, near = modes(short_approximant(system, np.full(system.k, 4))), system.delays.max()
     slow = rough[np.abs(rough) * near < _EXACT_PHASE]
     with suppress(UnsupportedError):
         if has_few_roots(system):

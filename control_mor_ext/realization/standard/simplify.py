@@ -17,7 +17,13 @@ from ..base.origin import Origin
 from ..base.wiring import close_last
 from .fine_sampling import with_triangular_blocks
 from .scaling import well_scaled
-from .stiffness import by_time_scale, has_no_growth, is_negligible, turns_too_fast
+from .stiffness import (
+    by_time_scale,
+    has_no_growth,
+    is_negligible,
+    turns_too_fast,
+    with_time_scales_apart,
+)
 from .units import in_natural_units
 
 
@@ -185,7 +191,7 @@ def _is_silent(slow: Realization, fast: Realization) -> bool:
 
 @remembered
 def _tidied(proper: Realization) -> Realization:
-    even = well_scaled(with_triangular_blocks(proper))
+    even = well_scaled(with_triangular_blocks(with_time_scales_apart(proper)))
     return well_scaled(with_fewest_channels(even)) if even.k else even
 
 

@@ -9,6 +9,7 @@ from ...numerics.linalg.scaling.time_scales import (
     above_highest_gap,
     decoupled_time_scales,
     fast_states,
+    leading_states,
 )
 from ..base.form import Realization, remembered
 from ..base.kinematics import kinematic_pairs
@@ -24,10 +25,43 @@ _PENALTY = 1e8
 
 @remembered
 def fast_part(system: Realization) -> Array:
-    """A mask of the very fast states. Only dense, continuous systems without E have any."""
-    if system.mixed or system.discrete or system.sparse or system.E is not None:
+    """A mask of the states that are so much faster than a loop of others that units must know."""
+    return _fast_states(system, lags=False)
+
+
+def _fast_states(system: Realization, lags: bool) -> Array:
+    if not _has_time_scales(system):
         return np.zeros(system.n, bool)
-    return fast_states(system.A, np.hstack([system.B, system.F]), np.vstack([system.C, system.G]))
+    B, C = np.hstack([system.B, system.F]), np.vstack([system.C, system.G])
+    return fast_states(system.A, B, C, lags)
+
+
+def separate_fast_states(system: Realization) -> Array:
+    """A mask of the very fast states, if no entry of A ties them to the others."""
+    fast = _fast_states(system, lags=True)
+    return fast & (not system.A[fast[:, None] != fast].any())
+
+
+def _has_time_scales(system: Realization) -> bool:
+    return not (system.mixed or system.discrete or system.sparse or system.E is not None)
+
+
+def with_time_scales_apart(system: Realization) -> Realization:
+    """The same system, in which any very fast modes have states of their own."""
+    if (change := _decoupling(system)) is None:
+        return system
+    parted = system.delay_free_part().project(*change[:2], True, change[2])
+    return system.with_delay_free_part(parted)
+
+
+@remembered
+def _decoupling(system: Realization) -> tuple[Array, Array, Array, int] | None:
+    """W, V, the block-diagonal W' A V, and the number of fast states at its end."""
+    if _has_time_scales(system):
+        for find in (lambda: _fast_states(system, lags=True), lambda: leading_states(system.A)):
+            if (fast := find()).any() and (change := decoupled_time_scales(system.A, fast)):
+                return *change, int(fast.sum())
+    return None
 
 
 def by_time_scale(system: Realization) -> tuple[Realization, Realization] | None:
@@ -35,12 +69,10 @@ def by_time_scale(system: Realization) -> tuple[Realization, Realization] | None
 
     The first has D and the delays. The second has their signals as more inputs and outputs.
     """
-    if not (fast := fast_part(system)).any():
-        return None
-    if (change := decoupled_time_scales(system.A, fast)) is None:
+    if (change := _decoupling(system)) is None:
         return None
     parted = system.delay_free_part().project(*change[:2], True, change[2])
-    slow, quick = (parted.only_states(own) for own in np.split(np.arange(system.n), [-fast.sum()]))
+    slow, quick = (parted.only_states(own) for own in np.split(np.arange(system.n), [-change[3]]))
     # Unbalanced, a stiff spring would look like a chain of integrators with rounding.
     units = balance_states(quick.A, quick.B, quick.C)
     quick = quick.replace(D=0 * quick.D).rescaled(1 / units, units)

@@ -226,7 +226,8 @@ def _turned_to_idle_states(system: Realization) -> tuple[Realization, Array]:
     lowest = np.flatnonzero(system.orders == system.lowest_order)
     action = np.vstack([system.A - system.discrete * np.eye(system.n), system.G])[:, lowest]
     idle = embedded(la.null_space(action, _NO_ACTION), lowest, system.n)
-    if (count := idle.shape[1]) == 0:
+    # Beside a very fast mode, a slow lag looks idle too.
+    if (count := idle.shape[1]) == 0 or not has_pole_at_dc(system):
         return system, lowest[:0]
     # The states that the integrators replace are dropped, so that the others keep their orders.
     replaced = la.qr(idle.T, pivoting=True)[2][:count]

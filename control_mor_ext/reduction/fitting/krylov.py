@@ -18,6 +18,7 @@ from ...realization.base.form import Realization
 from ...realization.standard.fine_sampling import with_triangular_blocks
 from ...realization.standard.scaling import scaling_of
 from ...realization.standard.simplify import has_invertible_mass, with_channels_closed, without_mass
+from ...realization.standard.stiffness import with_time_scales_apart
 from ...realization.transform.retiming import with_plain_core
 from ..core.framework.adapters import inside_dead_time
 from ..core.framework.reducer import Reduced, Reducer
@@ -130,7 +131,9 @@ class _MomentMatching(MomentReducer):
     def __init__(self, system: Realization, method: str, s0: float, tol: float | None) -> None:
         if system.discrete and not system.sparse and has_invertible_mass(system):
             system = with_triangular_blocks(without_mass(system)[0])
-        super().__init__(system, method, tol)
+        elif system.affordable:
+            system = with_time_scales_apart(system)
+        super().__init__(system, method, s0, tol)
         self._z0 = float(system.variable(np.asarray(s0 or 1.0 * system.discrete)))
         rows, self._units = scaling_of(system)
         self._even = even = system.rescaled(rows, self._units)

@@ -3,7 +3,8 @@
     A X + X A' + W = 0, or in discrete time A X A' - X + W = 0
 
 `sb03md` solves for X, and `sb03od` for its Cholesky factor where W = B B'. Where a complex pair is
-repeated, `sb03od` can lose most of its digits, and the same method in complex arithmetic takes over.
+repeated, `sb03od` can lose most digits, and it refuses a slow pole beside a very fast one. The same
+method in complex arithmetic then takes over.
 
 Slycot merely warns of a singular equation. Catching that would change the warning filters, which
 all threads share, so such equations are refused before the call and solutions are checked after it.
@@ -59,7 +60,8 @@ def gramian_factor(T: Array, B: Array, discrete: bool, transposed: bool = False)
     if discrete:  # sb03od's own discrete mode is wrong if a complex pair is exactly unreachable
         form, into = _continuous_form(T)
         drive = (into.T if transposed else into) @ B
-    _require_regular(form)
+    if not np.diag(form).max() < 0:
+        raise np.linalg.LinAlgError("the equation is singular to rounding")
     return size * best_solution(
         (partial(solver, form, drive, transposed) for solver in (_real_factor, _complex_factor)),
         lambda S: gramian_residual(T.T if transposed else T, B, S, discrete),
@@ -94,6 +96,7 @@ def _complex_factor(T: Array, B: Array, transposed: bool) -> Array:
 
 
 def _real_factor(T: Array, B: Array, transposed: bool) -> Array:
+    _require_regular(T)
     n, m = B.shape
     padded = np.pad(B, ((0, 0), (0, n - m)))
     matrices = map(own_copy, (T, np.eye(n), padded.T if transposed else padded))
