@@ -148,13 +148,14 @@ class NextSingularValue(Picklable):
 
 @dataclass(frozen=True, eq=False)
 class WeightedError(Picklable):
-    """The weighted peak of full - small, both dense and bounded."""
+    """The weighted peak of full - small, both dense and bounded. It is at least one `seen`."""
 
     full: Realization
     small: Realization
     weighting: Weighting
+    seen: float = 0.0
 
     def __call__(self) -> float:
         """Measure it."""
         with one_thread_pool():
-            return weighted_peak(self.full, self.small, self.weighting)
+            return max(weighted_peak(self.full, self.small, self.weighting), self.seen)

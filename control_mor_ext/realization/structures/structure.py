@@ -146,7 +146,7 @@ class Structure(Picklable):
         """The motions of a small structure at several points, each with its own forces."""
         terms, motions = self._terms.mT if transposed else self._terms, []
         forces = np.broadcast_to(forces, (len(s), *forces.shape[-2:]))
-        for part in chunks(len(s), self.n**2):
+        for part in chunks(len(s), self.n**2) or [slice(0)]:
             matrices = np.tensordot(s[part, None] ** [2, 1, 0], terms, 1)
             motions.append(solve_stack(matrices, forces[part]))
         return np.concatenate(motions)

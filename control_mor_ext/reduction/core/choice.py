@@ -161,7 +161,8 @@ def _certified(
     if (verdict := known_stability(system)) is False and may_factor:
         with suppress(InfeasibleError):
             factored = CoprimeTruncation(system, method, solver)
-            factored.should_stay_unstable = True  # as on the other routes of balred
+            # As on the other routes of balred:
+            factored.should_stay_unstable = factored.aims_at_peak = True
             return factored
     reducer = otherwise(system, method)
     if verdict:

@@ -24,7 +24,7 @@ from ...realization.standard.modal_split import split_modes
 from ...realization.transform.retiming import with_plain_core
 from ..core.delay.delay_truncation import proper_simplified
 from ..core.framework.adapters import inside_dead_time
-from ..core.framework.reducer import Reduced, Reducer
+from ..core.framework.reducer import Ceiling, Reduced, Reducer
 from ..core.framework.request import AllReported, Reported, Result, run
 
 # A term in du/dt below this fraction of its parts is the error of a least-squares fit.
@@ -181,6 +181,7 @@ def _stable_part(system: Realization, signal: _Signal) -> Realization:
 
 
 class _Optimal(Reducer):
+    aims_at_peak = False
     why_lowest = "states that a proper model needs to match the steady response"
 
     def __init__(
@@ -233,10 +234,19 @@ class _Optimal(Reducer):
                 "or pass proper=False"
             )
         model = system.with_dynamics(A, signal.shape(A, system.discrete) @ B, C, D0)
-        result = Reduced(model, np.sqrt(cost), {"cost": cost})
+        result = Reduced(model, np.sqrt(cost), {"cost": cost}, ceiling=self._ceiling(A, cost))
         return (
             replace(result, derivative=D1) if signal.second_order and not self._proper else result
         )
+
+    def _ceiling(self, A: Array, cost: float) -> Ceiling:
+        """By Cauchy and Schwarz, a transient of energy J has a transform below sqrt(J / (2 s))."""
+        discrete = self._system.discrete
+        sizes = np.abs(np.linalg.eigvals(A) - discrete) if len(A) else np.ones(1)
+        points = np.array([sizes.min(), sizes.max()]) + discrete
+        shapes = np.abs(np.diag(self._signal.shape(np.diag(points), discrete)))
+        heights = shapes * np.sqrt(cost / (points**2 - 1 if discrete else 2 * points))
+        return Ceiling("cost", points, heights, self._outputs, self._inputs)
 
     def _completed(self, A: Array, B: Array) -> Triple:
         """For given poles the best C, and the best B off `direction`, are least-squares fits."""

@@ -12,14 +12,12 @@ import numpy as np
 from ...models.input import checks
 from ...models.input.types import BandLike, Operand, Orders, System
 from ...models.structured import signal_labels
-from ...realization.base.dead_time import dead_time
 from ...realization.base.form import Realization
-from ..core.framework.adapters import inside_dead_time, without_derivatives
 from ..core.framework.reducer import Reducer
 from ..core.framework.request import AllReported, Reported, Result, run
-from ..core.framework.weights import checked_weights, inside, relative_to_model, relative_to_samples
+from ..core.framework.weights import checked_weights, relative_to_model, relative_to_samples
 from ..core.hinf.peak_of_approximant import as_plain_system
-from ..core.hinf.peak_of_model import with_structure
+from ..core.hinf.peak_of_model import keeping_structure
 from ..core.hinf.peak_of_samples import SampleFit
 from ..core.hinf.smallest_peak import Options
 from ..core.measured.samples import checked_samples, without_repeats
@@ -167,11 +165,4 @@ def _for_model(system: Realization, options: Options, relative: bool, rational: 
     if rational and (system.k or system.fractional):
         return as_plain_system(system, options)
     system = system.replace(tau=system.tau[:0], alpha=None) if rational else system
-    within = replace(options, weighting=inside(dead_time(system), options.weighting))
-
-    def of_core(core: Realization) -> Reducer:
-        if not core.affordable:
-            return with_structure(core, within)
-        return without_derivatives(core, lambda proper: with_structure(proper, within))
-
-    return inside_dead_time(system, of_core)
+    return keeping_structure(system, options)

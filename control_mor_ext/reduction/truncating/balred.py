@@ -7,6 +7,7 @@ from typing import Literal, overload
 
 import control as ct
 
+from ...analysis.error.misfit import Weighting
 from ...analysis.guard import guarded, require_zero_response
 from ...models.input import checks
 from ...models.input.convert import realize
@@ -18,6 +19,8 @@ from ..core.choice import choose, with_singular_values
 from ..core.delay.generalised_gramians import SOLVERS
 from ..core.framework.reducer import Reducer
 from ..core.framework.request import AllReported, Reported, Result, run
+from ..core.hinf.peak_of_model import keeping_structure
+from ..core.hinf.smallest_peak import Options
 
 
 # fmt: off
@@ -111,7 +114,10 @@ def balred(
     def prepare(system: Realization) -> Reducer:
         return choose(system, method, checks.boundary(alpha, system.discrete), solver)
 
-    return run(sys, prepare, orders, tol, return_info)
+    def optimised(system: Realization) -> Reducer:
+        return keeping_structure(system, Options(Weighting(), method == "matchdc", False, None))
+
+    return run(sys, prepare, orders, tol, return_info, otherwise=optimised)
 
 
 def hsvd(sys: System) -> Array:
@@ -134,7 +140,7 @@ def hsvd(sys: System) -> Array:
     array([24.4269,  0.5731])
     """
     with guarded():
-        values = with_singular_values(system := realize(sys)).hsv
+        values = with_singular_values(system := realize(sys, shortest=True)).hsv
         assert values is not None
         if not values.any() and system.k == 0 and system.E is None and system.affordable:
             require_zero_response(system.replace(D=0 * system.D))

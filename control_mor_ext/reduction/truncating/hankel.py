@@ -3,18 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Literal, overload
 
 import control as ct
 import numpy as np
 
+from ...analysis.error.misfit import Misfit, Weighting
 from ...models.input import checks
 from ...models.input.types import Orders, System
 from ...numerics.linalg.equations.all_pass import best_constant, dilation
-from ...numerics.linalg.matrices import Array
+from ...numerics.linalg.matrices import Array, gains
 from ...numerics.linalg.projection.balancing import tail_bounds
 from ...numerics.linalg.spectral.spectrum import schur_eigenvalues
 from ...realization.base.form import Realization
+from ...realization.frequency.modal_sum import modal_response
 from ...realization.standard.modal_split import in_schur_form, separate, split_modes
 from ...realization.standard.scaling import well_scaled
 from ...realization.transform.arithmetic import mirrored
@@ -27,6 +30,8 @@ from ..core.framework.request import AllReported, Reported, Result, run
 # Values that agree to this share are one repeated value. Parting them would cost more in rounding
 # than taking them for equal does.
 _TIE = 1e-8
+# Two measured peaks that differ by this fraction are in the order of the true ones.
+_SURELY = 1e-2
 
 
 # fmt: off
@@ -56,9 +61,9 @@ def hankel_reduce(
 ) -> Result:
     """Reduce a system to the smallest error in the Hankel norm.
 
-    That norm of the error is the next singular value. The feedthrough is Glover's, so the peak
-    error is at most the sum of the discarded values: half the bound of `balred`. Modes that are not
-    stable are kept.
+    That norm of the error is the next singular value. The feedthrough is Glover's or, where that
+    gives a smaller peak error, the model's own. That error is at most the sum of the discarded
+    values: half the bound of `balred`. Modes that are not stable are kept.
 
     Parameters
     ----------
@@ -134,6 +139,19 @@ class _HankelNorm(ContinuousTruncation):
         if stable.n > order:
             raise np.linalg.LinAlgError("rounding has moved a mode across the axis")
         rest = BalancedPart(in_schur_form(mirrored(unstable)))
-        return stable.replace(
-            D=full.D + D + best_constant(rest.system.B, rest.system.C, rest.hsv[: rest.system.n])
-        )
+        constant = D + best_constant(rest.system.B, rest.system.C, rest.hsv[: rest.system.n])
+        return self._with_better_constant(stable.replace(D=full.D), constant)
+
+    def _with_better_constant(self, small: Realization, glovers: Array) -> Realization:
+        """Glover's has the bound. The model's own has it too if its error is surely smaller."""
+        own = small.replace(D=small.D + glovers)
+        omega, heights = self._misfit.peaks(own)
+        enough = (1 - _SURELY) * heights[0]
+        # Most often the other already loses where this one is worst, which spares its sweep.
+        if gains(self._misfit.errors(small, omega)).max() >= enough:
+            return own
+        return small if self._misfit.peaks(small)[1][0] < enough else own
+
+    @cached_property
+    def _misfit(self) -> Misfit:
+        return Misfit(self.continuous, Weighting(), modal_response(self.continuous))

@@ -25,6 +25,7 @@ from ..core.balanced.truncation import Truncation
 from ..core.delay.delay_truncation import DelayTruncation, proper_simplified
 from ..core.delay.generalised_gramians import SOLVERS
 from ..core.framework.adapters import inside_dead_time
+from ..core.framework.evidence import Solves
 from ..core.framework.reducer import Reduced, Reducer
 from ..core.framework.request import AllReported, Reported, Result, run
 
@@ -133,6 +134,7 @@ def extended(system: Realization, epsilon: float) -> Realization:
 
 class _LowFrequency(Reducer):
     name = "low-frequency balanced truncation"
+    aims_at_peak = False
 
     def __init__(
         self,
@@ -180,6 +182,10 @@ class _LowFrequency(Reducer):
     @cached_property
     def _sweep(self) -> Any:
         return sweep(self._system, self._band)
+
+    def evidence(self, full: Realization) -> Solves:
+        """Those in the band of the estimate."""
+        return Solves(full, self._band)
 
     def first_guess(self, tol: float) -> int:
         """The lowest order at which some epsilon has a small enough bound."""

@@ -15,6 +15,7 @@ from ...models.input.types import BandLike, Orders, System
 from ...models.second_order import SecondOrderStateSpace
 from ...numerics.linalg.definiteness import is_semidefinite, support
 from ...numerics.linalg.matrices import Array, symmetric
+from ...numerics.linalg.spectral.normal_modes import require_few_shapes
 from ...progress import progress_bar
 from ...realization.base.form import Realization
 from ...realization.structures.modal_coordinates import is_hardly_damped
@@ -182,6 +183,7 @@ def _checked_keep(keep: Any, method: str, n: int) -> Array:
             "coordinates, counted from 0"
         )
     indices = indices.astype(int) % n
+    require_few_shapes(len(indices), "kept coordinates")
     if (counts := np.bincount(indices)).max(initial=0) > 1:
         raise ValueError(f"keep has the coordinate {counts.argmax()} twice; give each index once")
     return indices

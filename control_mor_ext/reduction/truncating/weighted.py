@@ -129,12 +129,11 @@ def weighted_balred(
             return choose(system, method)
         system = with_plain_core(system)
         within = inside(dead_time(system), weighting)
-        return reported_with(
-            weighting,
-            inside_dead_time(
-                system, lambda core: _for_core(core, method, within, limits.times, tol is not None)
-            ),
+        reducer = inside_dead_time(
+            system, lambda core: _for_core(core, method, within, limits.times, tol is not None)
         )
+        reducer.aims_at_peak = not limits.times
+        return reported_with(weighting, reducer)
 
     return run(sys, prepare, orders, tol, return_info)
 

@@ -295,3 +295,9 @@ def test_dead_times_that_were_added_up_are_saved(tmp_path):
     Gr = mor.hankel_reduce(first * second * third * ct.tf(1, [1, 3]), 2)
     mor.save(tmp_path / "small.mat", Gr)
     assert mor.load(tmp_path / "small.mat").output_delay == 1.75
+
+
+def test_the_hankel_norm_approximation_takes_the_better_feedthrough():
+    G = benchmark("iss")[0]
+    small, info = mor.hankel_reduce(G, 20, return_info=True)
+    assert not small.D.any() and info.error == pytest.approx(0.00122, abs=1e-5)

@@ -1,6 +1,7 @@
 """`weighted_balred` and `controller_reduce`."""
 
 import pickle
+from contextlib import nullcontext
 
 import control as ct
 import numpy as np
@@ -147,10 +148,11 @@ def test_weights_help_on_every_kind_of_model(name, options):
     Gr, info = mor.weighted_balred(G, 4, **options, return_info=True)
     sweep = {"band": (1e-2, 1e3), "count": 200} | options
     assert "sampled Gramians" in info.method and info.stable == mor.is_stable(G)
-    assert (
-        0.99 * swept_peak(G, Gr, **sweep) <= info.error < swept_peak(G, mor.balred(G, 4), **sweep)
-    )
-    assert type(Gr) is type(mor.balred(G, 4))
+    # The coprime factors of balred move an integrator.
+    with pytest.warns(match="no closer") if name == "integrating delay" else nullcontext():
+        unweighted = mor.balred(G, 4)
+    assert 0.99 * swept_peak(G, Gr, **sweep) <= info.error < swept_peak(G, unweighted, **sweep)
+    assert type(Gr) is type(unweighted)
 
 
 def test_an_unstable_delay_model_stays_unstable():

@@ -40,6 +40,7 @@ class CoprimeTruncation(Truncation):
     """Truncate the stacked factors [N; M], and return N M^-1."""
 
     name = "balanced truncation of coprime factors"
+    aims_at_peak = False
     bound_on = "coprime"
 
     def __init__(self, system: Realization, method: str, solver: str) -> None:

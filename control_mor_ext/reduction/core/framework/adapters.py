@@ -17,6 +17,7 @@ from ....realization.base.wiring import add
 from ....realization.poles.stability import surely_stable
 from ....realization.standard.simplify import simplified
 from ....realization.transform.retiming import with_plain_core
+from .evidence import Evidence
 from .info import ReductionInfo
 from .reducer import Reduced, Reducer, widened
 
@@ -32,11 +33,15 @@ class Adapted(Reducer):
         self.name, self.bound_on, self.lowest = inner.name, inner.bound_on, inner.lowest + more
         self.band, self.why_lowest = inner.band, inner.why_lowest
         self.why_fewer, self.why_highest = inner.why_fewer, inner.why_highest
-        self.why_no_bound = inner.why_no_bound
+        self.why_no_bound, self.aims_at_peak = inner.why_no_bound, inner.aims_at_peak
         self._follow()
 
     def _follow(self) -> None:
         self.hsv, self.highest = self._shifted(self._inner.hsv), self._inner.highest + self._more
+
+    def evidence(self, full: Realization) -> Evidence | None:
+        """The inner reducer's."""
+        return self._inner.evidence(full)
 
     def bounds(self) -> Array | None:
         """The inner reducer's bounds, changed like its singular values."""

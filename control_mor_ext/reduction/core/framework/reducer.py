@@ -2,20 +2,36 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 from ....errors import warn
 from ....models.symbolic.formula import Formula
 from ....numerics.linalg.matrices import Array
+from ....realization.base.derivatives import polynomial, with_derivatives
 from ....realization.base.form import Band, Realization
 from ....realization.structures.structure import Structure
 from .allowance import Allowance
+from .evidence import Evidence, solves_of
 from .info import ReductionInfo
+
+
+class Ceiling(NamedTuple):
+    """What a `field` of the report implies for the size of `left` (G - Gr) `right` at `points`."""
+
+    field: str
+    points: Array
+    heights: Array
+    left: Array
+    right: Array
 
 
 @dataclass(frozen=True)
 class Reduced:
-    """A reduced realization, the fields of its `ReductionInfo`, and what `tol` is compared with."""
+    """A reduced realization, the fields of its `ReductionInfo`, and what `tol` is compared with.
+
+    The gate sets the last four: the largest error that it has seen, whether that is more than
+    rounding, the warning that goes with the result, and whether another method should try.
+    """
 
     system: Realization
     error: float
@@ -23,8 +39,19 @@ class Reduced:
     derivative: Array | None = None
     formula: Formula | None = None
     allowance: Allowance | None = None
-    seen_error: float = 0.0
     structure: Structure | None = None
+    ceiling: Ceiling | None = None
+    seen_error: float = 0.0
+    is_gross: bool = False
+    doubt: str | None = None
+    is_poor: bool = False
+
+    @property
+    def whole(self) -> Realization:
+        """The system with its derivative."""
+        if self.derivative is None:
+            return self.system
+        return with_derivatives(self.system, polynomial([self.derivative]))
 
 
 def widened(result: Reduced, factor: float = 1.0, extra: float = 0.0) -> Reduced:
@@ -40,6 +67,8 @@ class Reducer(ABC):
     name: str
     hsv: Array | None = None
     bound_on: str = "peak"
+    # Whether a small peak error is what the method is for.
+    aims_at_peak = True
     should_stay_unstable = False
     why_no_bound: str | None = None
     band: Band | None = None
@@ -52,6 +81,10 @@ class Reducer(ABC):
     @abstractmethod
     def reduce(self, order: int) -> Reduced:
         """The reduced model. A method may deliver fewer states than asked for."""
+
+    def evidence(self, full: Realization) -> Evidence | None:
+        """What the results must agree with, if that is not the model `full`."""
+        return solves_of(full)
 
     def bounds(self) -> Array | None:
         """The bound at each order from zero, if it is known without reducing."""

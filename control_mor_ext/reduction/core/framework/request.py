@@ -1,8 +1,9 @@
 """What all methods share: checking the request, choosing orders, and reporting."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
-from functools import cache, partial
+from functools import cache
 from typing import Any, TypeAlias
 
 import control as ct
@@ -11,20 +12,19 @@ import numpy as np
 from ....analysis.error.measured_error import NextSingularValue, PeakError
 from ....analysis.error.misfit import Weighting
 from ....analysis.guard import guarded
-from ....errors import warn
+from ....errors import ReductionError, UnsupportedError, warn
 from ....models.descriptor import ImproperStateSpace
 from ....models.input import checks
-from ....models.input.convert import realize
+from ....models.input.convert import most_states, realize
 from ....models.second_order import SecondOrderStateSpace
 from ....models.structured import signal_labels, with_formula, wrap
 from ....numerics.linalg.matrices import distinct
-from ....realization.base.derivatives import polynomial, with_derivatives
 from ....realization.base.form import Realization
 from ....realization.poles.stability import surely_stable
 from .adapters import Adapted
 from .info import ReductionInfo
 from .reducer import Reduced, Reducer
-from .verification import missed_by, verified, with_error_of_at_least
+from .verification import verified
 
 Reported: TypeAlias = tuple[ct.StateSpace, ReductionInfo]
 AllReported: TypeAlias = tuple[list[ct.StateSpace], list[ReductionInfo]]
@@ -40,38 +40,49 @@ def run(
     own_form: bool = False,
     projects: bool = True,
     needs_order: bool = True,
+    otherwise: Callable[[Realization], Reducer] | None = None,
 ) -> Any:
     """Reduce `sys` with the method that `prepare` builds, and shape the answer.
 
     With `own_form`, a result has the method's delays and orders, and any number of states. Unless
     the method `projects`, they have no relation to those of `sys`. Unless it `needs_order`,
-    giving neither `orders` nor `tol` asks for the highest.
+    giving neither `orders` nor `tol` asks for the highest. The method `otherwise` stands in for a
+    result without a bound that the gate finds poor, or that has lost both states and accuracy.
     """
-    system = realize(sys).with_one_order()
+    system = realize(sys, shortest=True).with_one_order()
     if (orders is None) == (tol is None) and (needs_order or tol is not None):
         raise ValueError("give exactly one of orders and tol, not both or neither")
-    wanted = None if orders is None else _checked_orders(orders, np.inf if own_form else system.n)
+    most: float = most_states(sys) if isinstance(sys, ct.TransferFunction) else 0
+    most = np.inf if own_form else max(most, system.n)
+    wanted = None if orders is None else _checked_orders(orders, most)
     tol = None if tol is None else checks.positive("tol", tol)
     with guarded():
         traced = return_info and projects and sys.nstates == system.n
         given = system.traced() if traced else system
-        reducer = Adapted(prepare(given), partial(verified, full=given))
+        reducer = _gated(prepare(given), given, own_form)
         if tol is not None:
             results = [_meet(reducer, tol)]
         elif wanted is not None:
             reducer.expect(max(wanted))
-            found = {order: _at_order(reducer, order, given) for order in sorted(set(wanted))}
+            rival = cache(lambda: otherwise and _gated(otherwise(system), system, own_form))
+            found = {order: _at_order(reducer, order, rival) for order in sorted(set(wanted))}
             results = [found[order] for order in wanted]
         else:
             reducer.expect(reducer.highest)
             results = [reducer.reduce(reducer.highest)]
-        if not own_form:
-            results = [replace(result, system=_like(system, result.system)) for result in results]
         infos = [_report(reducer, result, system) for result in results]
     models = [_model(result, sys) for result in results]
     if len(models) == 1:
         return (models[0], infos[0]) if return_info else models[0]
     return (models, infos) if return_info else models
+
+
+def _gated(reducer: Reducer, full: Realization, own_form: bool) -> Reducer:
+    def passed(result: Reduced) -> Reduced:
+        like = result if own_form else replace(result, system=_like(full, result.system))
+        return verified(like, reducer, full)
+
+    return Adapted(reducer, passed)
 
 
 def _checked_orders(orders: Any, n: float) -> list[int]:
@@ -84,8 +95,11 @@ def _checked_orders(orders: Any, n: float) -> list[int]:
     return wanted
 
 
-def _at_order(reducer: Reducer, order: int, full: Realization) -> Reduced:
+def _at_order(reducer: Reducer, order: int, rival: Callable[[], Reducer | None]) -> Reduced:
     result = reducer.reduce(int(np.clip(order, reducer.lowest, reducer.highest)))
+    fell_short = result.system.n < min(order, reducer.highest) and result.is_gross
+    if (result.is_poor or fell_short) and result.facts.get("bound") is None:
+        result = _better(result, order, rival)
     reached = result.system.n
     if reached > order:
         warn(
@@ -93,10 +107,22 @@ def _at_order(reducer: Reducer, order: int, full: Realization) -> Reduced:
         )
     elif reached < order:
         reason = reducer.why_highest if reached == reducer.highest else reducer.why_fewer
-        if reason == Reducer.why_highest and (error := missed_by(result, full, reducer.band)):
+        if reason == Reducer.why_highest and result.is_gross:
+            error = result.seen_error
             reason = f"needs states that rounding hides from this method (the error is {error:.3g})"
-            result = with_error_of_at_least(result, error)
+            result = replace(result, doubt=None)
         warn(f"order {order} {reason}, so the order is {reached}")
+    return result
+
+
+def _better(result: Reduced, order: int, rival: Callable[[], Reducer | None]) -> Reduced:
+    """The result of another method, if that has one without the fault."""
+    with suppress(ReductionError, UnsupportedError, np.linalg.LinAlgError):
+        if (other := rival()) and order >= other.lowest:
+            other.expect(order)
+            found = other.reduce(min(order, other.highest))
+            if (result.doubt or found.error < result.error) and not found.doubt:
+                return replace(found, facts={"method": other.name} | found.facts)
     return result
 
 
@@ -123,9 +149,7 @@ def _report(reducer: Reducer, result: Reduced, full: Realization) -> ReductionIn
     facts: dict[str, Any] = {"method": reducer.name, "order": result.system.n, "hsv": hsv}
     if maps := result.system.state_maps(full):
         facts["left"], facts["right"] = maps
-    whole, band = result.system.untraced(), reducer.band
-    if result.derivative is not None:
-        whole = with_derivatives(whole, polynomial([result.derivative]))
+    whole, band = result.whole.untraced(), reducer.band
     facts |= {"error": PeakError(full, whole, band, result.seen_error)}
     facts["_weighting"] = Weighting(band=band)
     facts["lower_bound"] = None if band else NextSingularValue(full, whole.n)
@@ -133,6 +157,8 @@ def _report(reducer: Reducer, result: Reduced, full: Realization) -> ReductionIn
     if "stable" not in facts:
         facts["stable"] = surely_stable(result.system)
     info = ReductionInfo(**facts)
+    if result.doubt:
+        warn(result.doubt)
     reducer.review(info)
     return info
 

@@ -1,105 +1,171 @@
-"""The check of each result against direct solves of the model as given."""
+"""The gate that every result passes: what it claims is compared with what the user gave."""
 
-from dataclasses import replace
+from dataclasses import is_dataclass, replace
+from typing import Any
 
 import numpy as np
 
-from .... import limits
 from ....analysis.error.misfit import Weighting
-from ....errors import warn
 from ....models.input.convert import realize
-from ....numerics.linalg.matrices import EPS, Array, gains
-from ....realization.base.form import Band, Realization
-from ....realization.frequency.evaluation import response, rounding_at
+from ....numerics.linalg.matrices import Array, gains
+from ....realization.base.form import Realization
+from ....realization.frequency.evaluation import evaluate, response, solve_rounding
 from ....realization.frequency.sweeps import natural_band
 from .allowance import FAINT, SAFETY, UNWEIGHTED, errors_at, solved
-from .reducer import Reduced, widened
+from .evidence import Evidence, Misses, Solves, solves_of
+from .reducer import Reduced, Reducer, widened
 
-# A direct solve is itself only good to this fraction of the gain.
-_SOLVE_ERROR = 1e-9
-# Near a kept pole the gain and its rounding have no bound. An error counts from this fraction.
-_GROSS = 1e-3
+# An error from this fraction of the gain is no rounding, even near a kept pole.
+GROSS = 1e-3
+# A measured peak is good to about this fraction of itself.
+_MEASURED = 1e-3
+# An order allows a good result if the next singular value is below this fraction of the largest.
+_ALLOWS = 0.1
+# With an error of this fraction of the gain, it is worth the time of an optimisation.
+_POOR = 0.05
 
 
-def verified(result: Reduced, full: Realization) -> Reduced:
-    """A result whose bound has been compared with direct solves of the model as given."""
-    if (bound := result.facts.get("bound")) is None:
+def verified(result: Reduced, reducer: Reducer, full: Realization) -> Reduced:
+    """A result whose claims the evidence bears out. One that fails is corrected, or withdrawn."""
+    if (evidence := reducer.evidence(full)) is None:
         return result
-    if result.allowance:
-        result = widened(result, extra=(more := result.allowance.shortfall(bound)))
-        bound += more
-    errors, sizes = _deviations(result, full)
-    failed = np.append(
-        errors[errors > bound + _SOLVE_ERROR * sizes], _errors_near_kept_poles(result, full)
+    weighting = result.facts.get("_weighting") or Weighting(band=reducer.band)
+    if result.facts.get("bound") is not None:
+        result = _with_checked_bound(result, solves_of(full), weighting)
+    if result.ceiling:
+        result = _with_checked_ceiling(result, full)
+    known = [result.facts.get(key) for key in ("estimate", "error")]
+    claims = [value for value in known if isinstance(value, float)]
+    if not (claims or reducer.aims_at_peak or result.system.n == reducer.highest):
+        return result
+    misses = evidence.misses(result.whole, weighting, _probes(result))
+    result = _with_error_seen(result, min(claims, default=np.inf), misses, evidence, weighting)
+    suspect = reducer.aims_at_peak and _order_allows_more(result, reducer)
+    if suspect and evidence.is_useless(result.whole, misses, weighting):
+        doubt = (
+            f"the reduction to order {result.system.n} is no closer to the model than zero is, "
+            "although that order should allow a good one; use hinf_reduce, or another order"
+        )
+        return replace(result, doubt=result.doubt or doubt, is_poor=True)
+    # A projection cannot mix states of different orders, so it can only drop some.
+    return replace(
+        result, is_poor=full.mixed and result.seen_error > _POOR * misses.sizes.max(initial=0)
     )
+
+
+def _probes(result: Reduced) -> Array | None:
+    return result.allowance.probes.omega if result.allowance else None
+
+
+def _order_allows_more(result: Reduced, reducer: Reducer) -> bool:
+    if reducer.hsv is None or result.system.n == 0:
+        return False
+    finite = reducer.hsv[np.isfinite(reducer.hsv)]
+    return bool(reducer.hsv[result.system.n :].max(initial=0) < _ALLOWS * finite.max(initial=0))
+
+
+def _with_error_seen(
+    result: Reduced, claim: float, misses: Misses, evidence: Evidence, weighting: Weighting
+) -> Reduced:
+    """The result with no estimate, and no measured error, below one that has been seen."""
+    seen = max(float(misses.errors.max(initial=0)), result.seen_error)
+    result = replace(result, seen_error=seen, is_gross=seen > GROSS * misses.sizes.max(initial=0))
+    if result.is_gross and is_dataclass(measure := result.facts.get("error")):
+        result = _with_facts(result, error=replace(measure, seen=seen))  # type: ignore[type-var]
+    if not evidence.beyond(claim * (1 + _MEASURED), misses, weighting).size:
+        return result
+    known = {key: result.facts.get(key) for key in ("estimate", "error")}
+    raised = {key: max(value, seen) for key, value in known.items() if isinstance(value, float)}
+    doubt = (
+        f"the error at order {result.system.n} is at least {seen:.3g}, where the method measured "
+        f"{claim:.3g}, so it has missed a part of the response; pass a band, or use another method"
+    )
+    return replace(
+        _with_facts(result, **raised),
+        error=max(result.error, seen) if result.facts.get("bound") is None else result.error,
+        doubt=result.doubt or (doubt if result.is_gross and seen > 2 * claim else None),
+    )
+
+
+def _with_facts(result: Reduced, **facts: Any) -> Reduced:
+    return replace(result, facts=result.facts | facts)
+
+
+def _with_checked_ceiling(result: Reduced, full: Realization) -> Reduced:
+    assert result.ceiling
+    field, points, ceilings, left, right = result.ceiling
+    with np.errstate(all="ignore"):
+        exact = evaluate(full, points)
+        errors, sizes = (
+            gains(left @ one @ right) for one in (exact - evaluate(result.whole, points), exact)
+        )
+    nearby = response(result.system, np.array([natural_band(result.system, 0)[0]]))
+    slack = FAINT * np.append(sizes, gains(left @ nearby @ right)).max()
+    failed = np.isfinite(sizes) & (errors > ceilings * (1 + _MEASURED) + slack)
+    if failed.any() and full.affordable:
+        rounding = solve_rounding(full, points[failed]) * gains(left[None]) * gains(right[None])
+        failed[failed] = errors[failed] > ceilings[failed] + SAFETY * rounding
+    if not failed.any():
+        return result
+    doubt = (
+        f"the reduction to order {result.system.n} has an error of {errors[failed].max():.3g} "
+        f"where its method allows {ceilings[failed].max():.3g}, so rounding has spoilt it and "
+        f"info.{field} is withdrawn; use balred or hinf_reduce"
+    )
+    return replace(_with_facts(result, **{field: None}), error=np.inf, doubt=doubt)
+
+
+def _with_checked_bound(result: Reduced, solves: Solves, weighting: Weighting) -> Reduced:
+    bound, allowance = result.facts["bound"], result.allowance
+    if allowance:
+        result = widened(result, extra=(more := allowance.shortfall(bound)))
+        bound += more
+    weighting = weighting if result.facts["bound_on"] in ("weighted", "relative") else UNWEIGHTED
+    misses = _bounded_misses(result, solves, weighting)
+    failed = np.append(solves.beyond(bound, misses, weighting), _near_kept(result, solves.full))
     if len(failed) == 0:
-        if result.allowance and result.allowance.usual > _GROSS * sizes.max() > 0:
-            warn(
+        result = widened(result, extra=SAFETY * max(misses.errors.max(initial=0) - bound, 0))
+        if allowance and allowance.usual > max(GROSS * misses.sizes.max(), bound / 2) > 0:
+            doubt = (
                 "the model is so ill-conditioned that the error bound was widened by "
-                f"{result.allowance.usual:.3g} for rounding; a modal form helps"
+                f"{allowance.usual:.3g} for rounding; a modal form helps"
             )
-        return widened(result, extra=SAFETY * max(errors.max(initial=0) - bound, 0))
+            return replace(result, doubt=doubt)
+        return result
     worst = float(failed.max())
-    warn(
+    doubt = (
         f"the model is so ill-conditioned that rounding broke the error bound ({bound:.3g} "
         f"against a measured {worst:.3g}), so none is reported; a modal form helps, and so does "
         "leaving out the slowest modes with `alpha`"
     )
-    facts = {"bound": None, "bound_on": None, "estimate": worst}
-    return replace(result, error=worst, facts=result.facts | facts, seen_error=worst)
+    result = _with_facts(result, bound=None, bound_on=None, estimate=worst)
+    return replace(result, error=worst, seen_error=worst, doubt=doubt)
 
 
-def missed_by(result: Reduced, full: Realization, band: Band | None) -> float:
-    """The gross error of a result that is meant to equal the model; zero if there is none."""
-    weighting = result.facts.get("_weighting") or Weighting(band=band)
-    if weighting.relative or result.derivative is not None:
-        return 0.0
-    omega = _frequencies(result, full)
-    errors, sizes = errors_at(omega[weighting.covers(omega)], result.system, full, weighting)
-    return float(errors.max(initial=0, where=errors > _GROSS * sizes.max(initial=0)))
+def _bounded_misses(result: Reduced, solves: Solves, weighting: Weighting) -> Misses:
+    """Values of the error that the bound is on, or lower ones."""
+    kind = result.facts["bound_on"]
+    found = solves.misses(
+        result.system, weighting, np.zeros(1) if kind == "dc" else _probes(result)
+    )
+    if kind != "coprime":
+        return found
+    # N = G M, so Nr - G Mr is [I, -G] times the error of the factors.
+    G, factors = solved(solves.full, found.at), realize(result.facts["factors"][1])
+    N, M = np.split(response(factors, found.at), [G.shape[1]], axis=1)
+    with np.errstate(invalid="ignore"):
+        both = G, response(result.system, found.at)  # and the result must be Nr / Mr
+        errors = np.nan_to_num([gains(N - X @ M) / np.hypot(1, gains(X)) for X in both]).max(axis=0)
+    return Misses(found.at, errors, np.full(len(errors), 1 / GROSS))
 
 
-def with_error_of_at_least(result: Reduced, error: float) -> Reduced:
-    """The result with no estimate or measured error below one that has been seen."""
-    known = {key: result.facts.get(key) for key in ("estimate", "error")}
-    facts = {key: max(value, error) for key, value in known.items() if isinstance(value, float)}
-    worst = max(result.error, error)
-    return replace(result, error=worst, facts=result.facts | facts, seen_error=error)
-
-
-def _frequencies(result: Reduced, full: Realization) -> Array:
-    """Those of the method, or else some across the modes of the result.
-
-    A large model gets the lowest, and the highest or that of the sharpest resonance.
-    """
-    omega = result.allowance.probes.omega if result.allowance else np.zeros(0)
-    if len(omega) == 0:
-        low, high = natural_band(result.system, 0.5)
-        omega = 0.987 * np.geomspace(low, high, 8)
-    return omega if full.n <= limits.SMALL else omega[[0, -1]]
-
-
-def _deviations(result: Reduced, full: Realization) -> tuple[Array, Array]:
-    """Values of the error that the bound is on, or lower ones; and the gains that they go with."""
-    kind, omega = result.facts["bound_on"], _frequencies(result, full)
-    if kind == "coprime":  # N = G M, so Nr - G Mr is [I, -G] times the error of the factors
-        G = solved(full, omega)
-        N, M = np.split(response(realize(result.facts["factors"][1]), omega), [G.shape[1]], axis=1)
-        with np.errstate(invalid="ignore"):
-            errors = np.nan_to_num(gains(N - G @ M) / np.hypot(1, gains(G)))
-        return errors, np.full(len(omega), FAINT / _SOLVE_ERROR)
-    weighting = UNWEIGHTED if kind in ("peak", "dc") else result.facts["_weighting"]
-    return errors_at(np.zeros(1) if kind == "dc" else omega, result.system, full, weighting)
-
-
-def _errors_near_kept_poles(result: Reduced, full: Realization) -> Array:
-    """Those that break the bound by more than the rounding of the model itself can explain."""
+def _near_kept(result: Reduced, full: Realization) -> Array:
+    """The errors near kept poles that break the bound by more than their own rounding explains."""
     if not result.allowance or result.facts["bound_on"] != "peak":
         return np.zeros(0)
     if len(omega := result.allowance.probes.near_kept) == 0:
         return omega
     errors, sizes = errors_at(omega, result.system, full, UNWEIGHTED)
-    gross = np.flatnonzero(errors > result.error + _GROSS * sizes)
-    with np.errstate(all="ignore"):
-        own = [rounding_at(full, point)[1].max() for point in full.points(omega[gross])]
-    return errors[gross][errors[gross] > result.error + 30 * EPS * np.array(own)]
+    gross = errors > result.error + GROSS * sizes
+    rounding = 4 * solve_rounding(full, full.points(omega[gross]))
+    return errors[gross][errors[gross] > result.error + rounding]

@@ -9,6 +9,7 @@ import numpy as np
 from ....analysis.error.misfit import Misfit, Weighting
 from ....errors import ReductionError, UnsupportedError
 from ....numerics.linalg.slicot import linf_norm
+from ....realization.base.dead_time import dead_time
 from ....realization.base.form import Realization
 from ....realization.base.wiring import add, cascade
 from ....realization.frequency.modal_sum import modal_response
@@ -25,9 +26,15 @@ from ....realization.transform.arithmetic import negated, power
 from ....realization.transform.integrators import Integrating, integrators_outside
 from ..balanced.plain_truncation import PlainTruncation
 from ..choice import for_core
-from ..framework.adapters import Adapted, beside
+from ..framework.adapters import (
+    Adapted,
+    beside,
+    inside_dead_time,
+    reported_with,
+    without_derivatives,
+)
 from ..framework.reducer import Reduced, Reducer
-from ..framework.weights import around_integrators, clear_of_zero, through_integrators
+from ..framework.weights import around_integrators, clear_of_zero, inside, through_integrators
 from ..sampled.interpolation import Interpolation
 from ..sampled.weighted_interpolation import WeightedInterpolation
 from .peak_fit import Candidate
@@ -37,7 +44,20 @@ from .smallest_peak import Options, SmallestPeak
 _NORM_TOLERANCE, _CUT = 1e-7, 2e-4
 
 
-def with_structure(system: Realization, options: Options) -> Reducer:
+def keeping_structure(system: Realization, options: Options) -> Reducer:
+    """The reducer for any model. Its dead times and its improper part stay as they are."""
+    within = replace(options, weighting=inside(dead_time(system), options.weighting))
+
+    def of_core(core: Realization) -> Reducer:
+        if not core.affordable:
+            return _of_proper(core, within)
+        return without_derivatives(core, lambda proper: _of_proper(proper, within))
+
+    reducer = inside_dead_time(system, of_core)
+    return reported_with(options.weighting, reducer) if options.weighting.systems else reducer
+
+
+def _of_proper(system: Realization, options: Options) -> Reducer:
     """The reducer for a proper model without dead time. Its modes that are not stable are kept."""
     if not system.affordable:
         if system.k and not options.weighting.relative and (split := integrators_outside(system)):

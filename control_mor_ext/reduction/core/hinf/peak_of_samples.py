@@ -12,6 +12,7 @@ from ....numerics.linalg.matrices import Array, gains
 from ....realization.base.form import Realization
 from ....realization.frequency.evaluation import response
 from ....realization.frequency.sweeps import frequency_grid
+from ..framework.evidence import Samples
 from ..framework.reducer import Reduced
 from ..measured.least_squares_fit import UNSUPPORTED, LeastSquaresFit
 from ..measured.samples import within
@@ -101,6 +102,10 @@ class SampleFit(SmallestPeak):
         self._omega, self._values = omega[inside], values[inside]
         self._fits = least_squares(self._omega, self._values, dt, options)
         self.highest = self._fits.highest
+
+    def evidence(self, full: Realization) -> Samples:
+        """The samples."""
+        return Samples(self._omega, self._values)
 
     def expect(self, order: int) -> None:
         """Refuse an order with more unknowns than the samples have numbers."""

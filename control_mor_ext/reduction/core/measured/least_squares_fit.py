@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ....analysis.error.misfit import Weighting
-from ....errors import warn
+from ....errors import require_room, warn
 from ....numerics.identification.order_search import Fits
 from ....numerics.identification.problem import Problem
 from ....numerics.identification.sections import Sections
@@ -16,6 +16,7 @@ from ....realization.base.form import Realization
 from ....realization.frequency.evaluation import response
 from ....realization.frequency.sweeps import frequency_grid
 from ....realization.standard.scaling import well_scaled
+from ..framework.evidence import Samples
 from ..framework.info import ReductionInfo
 from ..framework.reducer import Reduced, Reducer
 
@@ -81,6 +82,10 @@ class LeastSquaresFit(Reducer):
         self._most = self.lowest + max(numbers, 0) * p * m // (p + m)
         self.highest = min(self._most, _HIGHEST_ORDER)
 
+    def evidence(self, full: Realization) -> Samples:
+        """The samples."""
+        return Samples(self._problem.omega, self._problem.values)
+
     def expect(self, order: int) -> None:
         """Refuse an order with more unknowns than the samples have numbers."""
         if order > self._most:
@@ -88,6 +93,7 @@ class LeastSquaresFit(Reducer):
                 f"too few samples for order {order}: {self._samples} determine at most "
                 f"order {self._most}"
             )
+        require_room(2 * order * self._problem.values.size, "the fit", "lower the order")
         self.highest = max(self.highest, order)
 
     def unpruned(self, order: int) -> Realization:

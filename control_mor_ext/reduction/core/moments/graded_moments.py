@@ -34,7 +34,7 @@ class GradedMoments(MomentReducer):
     """
 
     def __init__(self, system: Realization, method: str, s0: float, tol: float | None) -> None:
-        super().__init__(system, method, tol)
+        super().__init__(system, method, s0, tol)
         self._even, self._s0 = well_scaled(system), np.asarray(s0)
         self._form = characteristic(self._even)
         self._lu = factor(self._form.matrix(self._s0), s0)

@@ -172,7 +172,7 @@ class OfModes(Reference):
 
 @dataclass(frozen=True, eq=False)
 class StructuralError(Picklable):
-    """The peak error of a result, found on demand.
+    """The peak error of a result, found on demand. It is at least one that has been `seen`.
 
     The model has the `ratios` that the result has at its `frequencies`, if there are any.
     """
@@ -182,6 +182,7 @@ class StructuralError(Picklable):
     band: Band | None
     frequencies: Array | None
     ratios: Array | None
+    seen: float = 0.0
 
     def reference(
         self, modes: NormalModes | None = None, progress: bool | None = None
@@ -200,4 +201,4 @@ class StructuralError(Picklable):
             reference.refine(np.inf, self.small.n)
             while reference.refine(error := reference.peak_error(self.small), self.small.n):
                 pass
-        return error
+        return max(error, self.seen)

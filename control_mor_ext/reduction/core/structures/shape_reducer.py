@@ -13,7 +13,7 @@ from ....errors import ReductionError
 from ....numerics.linalg.definiteness import is_semidefinite
 from ....numerics.linalg.matrices import Array, symmetric
 from ....numerics.linalg.spectral.normal_modes import NormalModes
-from ....realization.base.form import Band
+from ....realization.base.form import Band, Realization
 from ....realization.frequency.dominance import AT_THE_EDGE
 from ....realization.large.nearest_poles import quick_stability
 from ....realization.poles.stability import known_stability, surely_stable
@@ -23,6 +23,7 @@ from ....realization.structures.modal_coordinates import (
     with_modal_damping,
 )
 from ....realization.structures.structure import Structure
+from ..framework.evidence import Evidence
 from ..framework.info import ReductionInfo
 from ..framework.reducer import Reduced, Reducer
 from .reference import Reference, StructuralError
@@ -62,6 +63,11 @@ class ShapeReducer(Reducer):
             )
         self._results: dict[int, Reduced] = {}
         self._reference: Reference | None = None
+
+    def evidence(self, full: Realization) -> Evidence | None:
+        """Solves, unless damping is added or there is none."""
+        as_given = self.has_peak_error and self.options.ratios is None
+        return super().evidence(full) if as_given else None
 
     def limit_to(self, count: int) -> None:
         """Set the most coordinates. A search for `tol` must not run through thousands of modes."""

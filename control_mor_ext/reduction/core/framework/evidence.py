@@ -1,0 +1,161 @@
+"""What the user gave, as the gate compares a result with it. None of it comes from the method."""
+
+from abc import ABC, abstractmethod
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from .... import limits
+from ....analysis.error.measured_error import PeakError
+from ....analysis.error.misfit import Weighting
+from ....errors import UnsupportedError
+from ....numerics.linalg.matrices import Array, gains
+from ....realization.base.form import Band, Realization, remembered
+from ....realization.frequency.evaluation import response, solve_rounding
+from ....realization.frequency.sweeps import natural_band, pole_break_points
+from ....realization.standard.simplify import simplified
+from .allowance import errors_at
+
+# A direct solve is at best good to this fraction of the gain.
+_SOLVE_ERROR = 1e-9
+# A small model is solved at so many frequencies across its modes, and at its sharpest resonances.
+_ACROSS, _SHARPEST = 12, 6
+# An integrator that was moved or lost shows at this fraction of the slowest other pole.
+_FAR_BELOW = 1e-3
+
+
+class Misses(NamedTuple):
+    """The error of a result at some frequencies or times, and the size of the original there."""
+
+    at: Array
+    errors: Array
+    sizes: Array
+
+
+class Evidence(ABC):
+    """A model, samples or a record."""
+
+    @abstractmethod
+    def misses(self, small: Realization, weighting: Weighting, at: Array | None = None) -> Misses:
+        """Those of a result. A method may know the best frequencies to look `at`."""
+
+    def beyond(self, claim: float, misses: Misses, weighting: Weighting) -> Array:
+        """The errors that exceed a claim by more than the evidence itself may be off."""
+        return misses.errors[misses.errors > claim + _SOLVE_ERROR * misses.sizes]
+
+    def is_useless(self, small: Realization, misses: Misses, weighting: Weighting) -> bool:
+        """Whether a result is no closer to the original than zero is."""
+        return False
+
+
+@dataclass(frozen=True, eq=False)
+class Samples(Evidence):
+    """Samples of a frequency response."""
+
+    omega: Array
+    values: Array
+
+    def misses(self, small: Realization, weighting: Weighting, at: Array | None = None) -> Misses:
+        """At every sample that counts."""
+        used = weighting.covers(self.omega)
+        omega, values = self.omega[used], self.values[used]
+        with np.errstate(invalid="ignore"):
+            both = values - response(small, omega), values
+            return Misses(omega, *(gains(weighting.applied(omega, one)) for one in both))
+
+
+@dataclass(frozen=True, eq=False)
+class Solves(Evidence):
+    """Direct solves of a model's own matrices. A `band` is where an estimate holds, if not all."""
+
+    full: Realization
+    band: Band | None = None
+
+    def misses(self, small: Realization, weighting: Weighting, at: Array | None = None) -> Misses:
+        """Across the dynamics of the model. A large one is solved at a few frequencies only."""
+        weighting = replace(weighting, band=self.band) if self.band else weighting
+        if at is None or len(at) == 0:
+            at = self._across(small, weighting)
+        elif self.full.n > limits.SMALL:
+            at = at[[0, -1]]
+        at = at[weighting.covers(at)]
+        errors, sizes = errors_at(at, small, self.full, weighting)
+        # Next to a pole on the boundary, a solve gives only rounding.
+        kept = np.ones(len(at), bool)
+        for i in np.argsort(-errors) if self.full.affordable else ():
+            if sizes[i] <= 10 * np.median(sizes) or errors[i] > self._rounding(at[[i]], weighting):
+                break
+            kept[i] = False
+        return Misses(at[kept], errors[kept], sizes[kept])
+
+    def _rounding(self, omega: Array, weighting: Weighting) -> Array:
+        return solve_rounding(self.full, self.full.points(omega)) * weighting.strength(omega)
+
+    def beyond(self, claim: float, misses: Misses, weighting: Weighting) -> Array:
+        """The last bits of an ill-conditioned model move its solves too."""
+        failed = misses.errors > claim + _SOLVE_ERROR * misses.sizes
+        omega, errors = misses.at[failed], misses.errors[failed]
+        if not (self.full.affordable and failed.any()):
+            return errors
+        return errors[~(errors <= claim + self._rounding(omega, weighting))]
+
+    def is_useless(self, small: Realization, misses: Misses, weighting: Weighting) -> bool:
+        """The solves raise the suspicion, and the measured peaks decide."""
+        if weighting.systems or not self.full.affordable or len(misses.at) == 0:
+            return False
+        slow = _FAR_BELOW * misses.at[misses.at > 0][:1]
+        slow = slow[weighting.covers(slow) & (self.full.n <= limits.SMALL)]
+        errors, sizes = errors_at(slow, small, self.full, weighting)
+        if not np.append(misses.errors, errors).max() > 0.9 * np.append(misses.sizes, sizes).max():
+            return False
+        zero = Realization.gain(0 * small.D).replace(dt=small.dt)
+        error, gain = (PeakError(self.full, one, weighting.band)() for one in (small, zero))
+        return error >= gain
+
+    def _across(self, small: Realization, weighting: Weighting) -> Array:
+        if self.full.n <= limits.SMALL:
+            (low, high), resonances = natural_band(self._proper, 0.5), self._resonances
+        else:  # its eigenvalues would cost more than the solves
+            low, high = natural_band(small, 0)
+            high, resonances = max(high, self._fastest), np.zeros(0)
+        if weighting.band:
+            high = weighting.band[1] if weighting.band[1] < np.inf else max(high, weighting.band[0])
+            low = weighting.band[0] or min(low, high / 10)
+        if self.full.n <= limits.SMALL:
+            return np.append(np.geomspace(1.013 * low, 0.987 * high, _ACROSS), resonances)
+        # Rounded, so that all orders are compared with the same solves.
+        places = np.round(np.log2(np.geomspace(low, high, 7)[[1, 4]]) / 2)
+        return np.unique(np.clip(0.987 * 4**places, 1.013 * low, 0.987 * high))
+
+    @cached_property
+    def _proper(self) -> Realization:
+        """Rounding can make the infinite eigenvalues of a singular E finite."""
+        with suppress(UnsupportedError):
+            return self.full if self.full.E is None else simplified(self.full, "a check")[0]
+        return self.full
+
+    @cached_property
+    def _resonances(self) -> Array:
+        poles = pole_break_points(self._proper)
+        damping = np.abs(poles.real / poles)
+        poles = poles[(damping < 0.2) & (damping > _SOLVE_ERROR**0.5) & (poles.imag > 0)]
+        return poles[np.argsort(np.abs(poles.real))[:_SHARPEST]].imag
+
+    @cached_property
+    def _fastest(self) -> float:
+        """About the frequency of the fastest mode, from the shortest loops of the states."""
+        full, masses = self.full, np.abs(self.full.mass.diagonal())
+        if full.discrete or not masses.any():
+            return full.nyquist if full.discrete else 0.0
+        inverse = np.divide(1, masses, out=0 * masses, where=masses > 0)
+        squares = (abs(full.A) * abs(full.A.T)) @ inverse * inverse
+        return float(np.sqrt(squares.max()) ** min(1 / full.lowest_order, 10))
+
+
+@remembered
+def solves_of(full: Realization) -> Solves:
+    """Those of a model, which serve all orders."""
+    return Solves(full)
