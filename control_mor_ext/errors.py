@@ -3,6 +3,8 @@
 import inspect
 import warnings
 
+from . import limits
+
 
 class ReductionError(ValueError):
     """A reduction method does not apply to the model, or failed on it.
@@ -65,6 +67,15 @@ class InfeasibleError(ReductionError):
 
 class DelayDependentError(InfeasibleError):
     """There are none, because some values of the delays make the model unstable."""
+
+
+def require_room(numbers: float, what: str, remedy: str) -> None:
+    """Refuse a request that would not fit in memory, before anything is allocated."""
+    if numbers > limits.NUMBERS:
+        raise TooLargeError(
+            f"{what} would take {8e-9 * numbers:.3g} GB, above the limit of "
+            f"{8e-9 * limits.NUMBERS:g}; {remedy}"
+        )
 
 
 def warn(message: str, category: type[Warning] = ReductionWarning) -> None:

@@ -8,6 +8,7 @@ import control as ct
 import numpy as np
 import scipy.sparse as sp
 
+from .errors import require_room
 from .models.delay import DelayStateSpace, delay_ss
 from .models.fractional import FractionalStateSpace, fractional_ss
 from .models.input.convert import realize
@@ -162,6 +163,7 @@ def random_delay(n: int, rank: int, seed: int = 0) -> DelayStateSpace:
     >>> int(np.linalg.matrix_rank(mor.examples.random_delay(20, 3).Ad[0]))
     3
     """
+    require_room(4 * n * n, f"a dense model of {n} states", "use plate, which is sparse")
     normal = np.random.default_rng(seed).standard_normal
     A = -np.diag(np.logspace(0, 2, n)) + 0.3 * normal((n, n)) / np.sqrt(n)
     F, G, B, C = normal((n, rank)), normal((rank, n)), normal((n, 2)), normal((2, n))
@@ -254,6 +256,7 @@ def _second_difference(n: int) -> Any:
 
 
 def _plate_matrices(k: int) -> tuple[Any, ...]:
+    require_room(30 * k * k, f"a plate of side {k}", "lower k")
     h = np.pi / (k + 1)
     x, y = (axis.ravel() for axis in np.meshgrid(*[h * np.arange(1, k + 1)] * 2))
     diffusion = _second_difference(k) / h**2

@@ -17,6 +17,14 @@ EXACT_DEGREE = 60
 SURROGATE = 1200
 # In coordinates with mass. All modes of a structure of this size take some ten seconds.
 ALL_MODES = 3500
+# In coordinates with mass. All modes of a structure of this size take 4 GB.
+DENSE_MODES = 10_000
+# So many modes of a larger structure are found, or coordinates kept: the result is dense.
+SHAPES = 5000
+# In samples. The longest discrete delay up to which `stable_delays` goes.
+LONGEST_DELAY = 10_000_000
+# In numbers, which take 4 GB. Nothing that the size of a request decides may need more.
+NUMBERS = 500_000_000
 # Above `DENSE`, a simulation returns its states only up to so many numbers.
 STATE_SAMPLES = 50_000_000
 
@@ -65,3 +73,7 @@ CONDENSED = 1500
 # Up to this size, generalised Gramians minimise the objective of the papers. It mostly weighs the
 # largest values, which a larger model keeps, so there the bounds themselves are minimised.
 PAPER_OBJECTIVE = 40
+# In entries. Up to this size, a fit of the peak error forms its Jacobian.
+JACOBIAN = 10_000_000
+# In entries. Up to this size, a dense matrix is held for each delay of a dense model.
+DELAYED_ENTRIES = 2_000_000

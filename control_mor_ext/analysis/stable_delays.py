@@ -6,18 +6,20 @@ from functools import reduce
 
 import numpy as np
 
-from ..errors import UnsupportedError, warn
+from .. import limits
+from ..errors import TooLargeError, UnsupportedError, warn
 from ..models.input import checks
 from ..models.input.convert import realize
 from ..models.input.types import System
 from ..numerics.linalg.matrices import Array, spectral_radius
 from ..realization.base.derivatives import AdvancedError
-from ..realization.base.form import Realization
+from ..realization.base.form import WHOLE_SAMPLE, Realization
 from ..realization.frequency.evaluation import response
 from ..realization.poles.classification import ON_BOUNDARY
-from ..realization.poles.crossings import Varying, crossings, cut_open
+from ..realization.poles.crossings import Varying, crossings, cut_open, require_few_periods
 from ..realization.poles.parts import determinant, has_pole_at_dc, parts
 from ..realization.poles.stability import has_unstable_chains, stable, unstable_count
+from .frequency.norms import warn_if_delays_vary
 from .guard import guarded
 
 # The ends are meant to be good to this fraction. Crossings that are far closer are one.
@@ -60,7 +62,8 @@ def stable_delays(sys: System, up_to: float, *, which: int | None = None) -> Arr
     Warns
     -----
     UserWarning
-        If an end is less exact than 1e-8, because a multiple root crosses there.
+        If an end is less exact than 1e-8, because a multiple root crosses there. Also if the model
+        has a `rate`, because the answer is for constant delays.
 
     Examples
     --------
@@ -71,7 +74,12 @@ def stable_delays(sys: System, up_to: float, *, which: int | None = None) -> Arr
     system, up_to = realize(sys).replace(rate=0.0), checks.positive("up_to", up_to)
     if system.discrete and up_to % 1:
         raise ValueError(f"up_to counts samples in discrete time, so it cannot be {up_to:g}")
+    if system.discrete and up_to > limits.LONGEST_DELAY:
+        raise TooLargeError(
+            f"up_to is {up_to:g} samples, above the limit of {limits.LONGEST_DELAY:,}; pass less"
+        )
     system, value = _with_varying_delay(system, which)
+    warn_if_delays_vary(realize(sys))
 
     def ratios(part: Realization) -> Array:
         return part.delays / value if which is None else 1.0 * (part.delays == value)
@@ -170,8 +178,8 @@ def _stable_samples(
 ) -> Array:
     """Runs of the values at which every delay is a whole number of samples."""
     samples = np.arange(up_to + 1)
-    delays = np.outer(samples, ratios[system.feedback_channels])
-    samples = samples[np.isclose(delays, np.round(delays), rtol=0, atol=1e-9).all(axis=1)]
+    for ratio in np.unique(ratios[system.feedback_channels]):
+        samples = samples[np.abs(samples * ratio - np.round(samples * ratio)) <= WHOLE_SAMPLE]
     step = samples[1] if len(samples) > 1 else 1
     samples = reduce(_stable_among, families, samples)
     return _joined(np.column_stack([samples, samples]).astype(float), step)
@@ -190,6 +198,7 @@ def _stable_among(samples: Array, family: Varying) -> Array:
             sides = (np.searchsorted(values, samples + offset) for offset in (-1e-6, 1e-6))
             groups = np.minimum(samples, 1) + sum(sides)
     first, group = np.unique(groups, return_index=True, return_inverse=True)[1:]
+    require_few_periods(2 * np.pi * len(first))
     return samples[np.array([_is_stable_at(family, value) for value in samples[first]])[group]]
 
 

@@ -121,3 +121,12 @@ def test_the_crossing_of_a_scattered_root_is_its_mean():
 def test_bad_arguments(G, up_to, which, words):
     with pytest.raises(ValueError, match=words):
         mor.stable_delays(G, up_to, which=which)
+
+
+def test_an_answer_for_constant_delays_says_so_if_they_vary():
+    """It diverges for tau = pi / 2 + 0.45 sin(2 t), though it is stable for every constant one."""
+    G = mor.delay_ss([[0, 1], [-1, -0.1]], [[0, 0], [-0.095, 0]], [0, 1], [1, 0], 0, 1.57, rate=0.9)
+    with pytest.warns(UserWarning, match="for constant delays"):
+        assert mor.is_stable(G)
+    with pytest.warns(UserWarning, match="for constant delays"):
+        assert mor.stable_delays(G, 10).tolist() == [[0, 10]]

@@ -48,6 +48,15 @@ def loop():
     return mor.feedback(exp(-0.5 * s) * (s + 3) / ((s + 1) * (s**2 + s + 4)))
 
 
+def many_signals():
+    rng = np.random.default_rng(0)
+    return mor.descriptor_ss(dense_plain(8).A0, *rng.standard_normal((2, 8, 8)), 0)[:5, :5]
+
+
+def taps():
+    return mor.feedback(1 / (s + 1) ** 2 * sum(0.1 * exp(-0.1 * k * s) for k in range(1, 11)))
+
+
 def reduced(method, G, order, **options):
     Gr, info = method(G, order, return_info=True, **options)
     return np.append(Gr(POINTS), info.error)
@@ -89,6 +98,8 @@ ROUTES = {
     "FEW_MIXED_ORDERS": (lambda: mor.norm(1 / (s**2.3 + 0.5 * s**0.9 + 1), "inf"), 1e-9),
     "COUPLED_NETWORK": (lambda: slowest(ring(), 8), 1e-9),
     "CONDENSED": (lambda: slowest(constrained()), 1e-7),
+    "JACOBIAN": (lambda: reduced(mor.hinf_reduce, many_signals(), 2)[-1], 0.03),
+    "DELAYED_ENTRIES": (lambda: [*taps()(POINTS), *slowest(taps()), *taps()(POINTS[:1])], 1e-9),
 }
 # So that a small model gets as far as the switch.
 BESIDE = {
@@ -104,6 +115,10 @@ HARD_LIMITS = {
     "SURROGATE",
     "STATE_SAMPLES",
     "ALL_MODES",
+    "DENSE_MODES",
+    "SHAPES",
+    "LONGEST_DELAY",
+    "NUMBERS",
 }
 
 
@@ -112,7 +127,7 @@ def test_both_routes_give_one_answer(switch, monkeypatch):
     (compute, tolerance), found = ROUTES[switch], []
     for name, size in BESIDE.get(switch, {}).items():
         monkeypatch.setattr(limits, name, size)
-    for size in (0, 10**4):
+    for size in (0, max(10**4, getattr(limits, switch))):
         monkeypatch.setattr(limits, switch, size)
         found.append(np.asarray(compute(), complex))
     assert_allclose(*found, rtol=0, atol=tolerance * np.abs(found[1]).max())

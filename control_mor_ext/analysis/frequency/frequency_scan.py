@@ -32,7 +32,7 @@ from ...realization.poles.zeros import zero_dynamics, zero_values
 from ...realization.rational.approximation import pade_approximant
 from ...realization.standard.simplify import connected_part, simplified, with_channels_closed
 
-_MOST_RIPPLES, _MOST_TURNS = 20_000, 200
+_FEW_RIPPLES, _MOST_RIPPLES, _MOST_TURNS = 100, 20_000, 200
 # A measure of order one that stays below this is zero: the response runs along the level.
 _FLAT = 1e-11
 # A gain below this fraction of that at the slowest pole is what rounding leaves of a zero.
@@ -103,11 +103,12 @@ class Scan:
         level: Callable[[float], float],
         more: Array | None = None,
         most_ripples: int = _MOST_RIPPLES,
+        for_peak: bool = False,
     ) -> tuple[Array, Array, float]:
         """A sweep that follows the delays' ripple wherever the gain exceeds `level(peak gain)`.
 
-        It also covers the frequencies `more`. Returns the grid, the response, and the frequency
-        up to which the ripple is resolved.
+        With `for_peak`, only as far as it could be the highest. It also covers the frequencies
+        `more`. Returns the grid, the response, and the frequency up to which ripples are resolved.
         """
         break_points = self.break_points if more is None else np.append(self.break_points, -more)
         omega, values = self._refined(
@@ -119,6 +120,8 @@ class Scan:
         top = omega[gain >= level(gain.max())].max(initial=0)
         if top == omega[-1] < self.system.nyquist:  # it ripples for ever, and in the end evenly
             top = 30 * natural_band(self.system, 0, break_points)[1]
+        if for_peak and top * self.longest > 2 * np.pi * _FEW_RIPPLES:
+            top = min(top, self._last_contender(omega, gain))
         with suppress(UnsupportedError):  # a strong loop has peaks too sharp for the first grid
             top = max(top, 0 if self.system.discrete else active_frequency(self.system))
         ripples = int(np.clip(1.2 * top * self.longest / (2 * np.pi) + 10, 10, most_ripples))
@@ -126,6 +129,17 @@ class Scan:
             omega, frequency_grid(self.system, ripples=ripples, break_points=break_points)
         )
         return *self._refined(grid, level, ripples), 2 * np.pi * ripples / self.longest
+
+    def _last_contender(self, omega: Array, gain: Array) -> float:
+        """The frequency above which the ripple is too weak to reach the highest `gain` seen."""
+        near = 2 * np.pi * _FEW_RIPPLES / self.longest
+        far = omega[(omega > near) & (gain >= gain.max() / 2)]
+        turns = 1 + 20 * (len(self.system.groups) > 1)  # several delays beat
+        window = np.linspace(0, 2 * np.pi * turns / self.longest, 8 * turns + 1)
+        points = np.minimum(np.add.outer(far, window), self.system.nyquist)
+        sizes = gains(self(points.ravel())).reshape(points.shape)
+        hope = sizes.max(axis=1) + np.ptp(sizes, axis=1)
+        return float(2 * far[~(hope < gain.max())].max(initial=near))
 
     def _refined(
         self, grid: Array, level: Callable[[float], float], ripples: int

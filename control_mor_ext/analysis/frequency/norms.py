@@ -57,6 +57,7 @@ def is_stable(sys: System) -> bool:
     -----
     UserWarning
         If a neutral system is not stable because the smallest change of its delays destabilises it.
+        Also if the model has a `rate`, because the answer is for constant delays.
 
     Examples
     --------
@@ -67,7 +68,19 @@ def is_stable(sys: System) -> bool:
     with guarded():
         if not (verdict := any_stability(core)):
             _explain_fragile_chains(core)
+    if verdict:
+        warn_if_delays_vary(core)
     return verdict
+
+
+def warn_if_delays_vary(system: Realization) -> None:
+    """Roots say nothing of a loop whose delay varies: it can diverge though all are stable."""
+    if system.rate and system.k and system.feedback_channels.any():
+        warn(
+            f"this answer is for constant delays, but the model's may vary (rate={system.rate:g}), "
+            "which can make it unstable; a peak bound from balred proves stability for those too",
+            UserWarning,
+        )
 
 
 def _explain_fragile_chains(system: Realization) -> None:
@@ -164,7 +177,7 @@ def _peak_obstacle(system: Realization) -> str:
 def peak_gain(system: Realization) -> tuple[float, float]:
     """The peak of a simplified, bounded system, and its frequency."""
     scan = Scan(system)
-    omega, values, _ = scan.sweep(lambda top: top / 2)
+    omega, values, _ = scan.sweep(lambda top: top / 2, for_peak=True)
     at, heights = peaks(scan, omega, values, rounds=14)
     highest = float(heights[0]), float(at[0])
     if system.discrete:

@@ -10,6 +10,8 @@ import control as ct
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ... import limits
+from ...errors import require_room
 from ...models.input import checks
 from ...models.input.convert import realize
 from ...models.input.types import Responses, Systems
@@ -252,6 +254,7 @@ def _simulate(sys: Any, run: Experiment) -> tuple[Array, Array]:
     ratio = step / system.period if system.discrete and system.dt is not True else 1
     if abs(ratio - (stride := max(round(ratio), 1))) > _WHOLE_STRIDE * ratio:
         raise ValueError(f"the step of timepts must be a whole multiple of dt = {system.dt}")
+    _require_room_for(sys, count * stride)
     times = np.arange((count - 1) * stride + 1) * (step / stride)
     u = np.column_stack([np.interp(times, times[::stride], signal) for signal in run.u.T])
     if system.discrete:
@@ -262,6 +265,11 @@ def _simulate(sys: Any, run: Experiment) -> tuple[Array, Array]:
         system, replace(run, times=times, u=u, delay=delay and (lambda t: delay(t + start)))
     )
     return y[:, ::stride], x[: sys.nstates, ::stride]
+
+
+def _require_room_for(sys: Any, samples: int) -> None:
+    signals = sys.ninputs + sys.noutputs + sys.nstates * (sys.nstates <= limits.DENSE)
+    require_room(samples * signals, "the response, with its states,", "pass fewer timepts")
 
 
 def _chosen(name: str, index: Any, count: int) -> list[int]:
@@ -296,6 +304,7 @@ def _from_each_input(
 ) -> Any:
     columns = _chosen("input_indices", input_index, sys.ninputs)
     rows = _chosen("output_indices", output_index, sys.noutputs)
+    _require_room_for(sys, len(columns) * len(experiment(np.zeros(sys.ninputs)).times))
     runs = [experiment(unit) for unit in np.eye(sys.ninputs)[columns]]
     y, x = (np.stack(part, 1) for part in zip(*(_simulate(sys, run) for run in runs), strict=True))
     u = np.stack([run.u.T[columns] for run in runs], 1)

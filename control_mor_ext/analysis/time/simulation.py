@@ -20,11 +20,18 @@ from ...realization.base.form import Realization
 from ...realization.base.lifting import unlifted
 from ...realization.hidden.minimal import visible_part
 from ...realization.large.subspace import is_costly
+from ...realization.rational.approximation import pade_approximant
 from ...realization.standard.scaling import input_units
 from ...realization.standard.simplify import simplified, without_fast_modes
+from ...realization.standard.stiffness import separate_fast_states
 from .experiment import Experiment
 from .fractional_simulation import of_any_orders, of_one_order
 from .large_simulation import by_projection
+
+# Over so many delays, what an approximant gets wrong about a jump has died away.
+_SHORT = 4
+# Approximants of these orders are tried, until two give the same response to this fraction.
+_PADE_ORDERS, _AGREES = (4, 7, 12, 20), 1e-7
 
 
 def trajectory(system: Realization, experiment: Experiment) -> tuple[Array, Array]:
@@ -89,9 +96,32 @@ def _proper_response(
     x0, past_state = (np.zeros(plant.n) if x is None else x for x in (x0, past_state))
     if plant.fractional:
         return of_one_order(plant, run, x0) + run.u @ plant.D.T
+    if not (x0.any() or past_state.any()) and (y := _by_approximants(plant, run)) is not None:
+        return y
     past = np.linalg.lstsq(np.eye(plant.k) - plant.H, plant.G @ past_state)[0]
     x, w = (_discrete if plant.discrete else _continuous)(plant, run, x0, past)
     return x @ plant.C.T + w @ plant.L.T + run.u @ plant.D.T
+
+
+def _by_approximants(plant: Realization, run: Experiment) -> Array | None:
+    """The response where the delays are far shorter than a step, if two Pade orders agree on it.
+
+    The integrator would have to follow every oscillation between the samples, however many.
+    """
+    fits = 0 < plant.k * _PADE_ORDERS[-1] <= max(plant.n, limits.QUICK_EIGENPROBLEM)
+    if plant.discrete or run.delay or not fits or _SHORT * plant.delays.max() > run.times[1]:
+        return None
+    known = None
+    for order in _PADE_ORDERS:
+        plain = simplified(pade_approximant(plant, np.full(plant.k, order)), "a time response")[0]
+        y = _proper_response(plain, run)
+        y[0] = plant.C @ plant.B @ run.impulse + plant.D @ run.u[0]  # nothing is through yet
+        if known is not None:
+            sizes = np.abs(y).max(axis=0)
+            if (np.abs(y - known) <= _AGREES * (sizes + _AGREES**0.5 * sizes.max())).all():
+                return y
+        known = y
+    return None
 
 
 def _without_hidden_growth(
@@ -150,14 +180,24 @@ def _continuous(plant: Realization, run: Experiment, x0: Array, past: Array) -> 
         none = np.zeros((len(run.times), 0))
         if plant.n == 0:
             return none, none
-        plain = ct.StateSpace(plant.A, plant.B, plant.C[:1], 0, 0, remove_useless_states=False)
-        return ct.forced_response(plain, run.times, run.u.T, x0 + plant.B @ run.impulse).x.T, none
+        return _without_delays(plant, run, x0 + plant.B @ run.impulse), none
     if plant.n > limits.SMALL and not (run.delay or past.any()) and _has_dead_times_only(plant):
         return _by_shifting(plant, run, x0)
     fixed = None if run.delay else plant.delays
     matrices = plant.A, plant.B, plant.F, plant.G, plant.H, plant.J
     system = delay_integrator.DelaySystem(*matrices, _delays_at(plant, run.delay), fixed)
     return delay_integrator.simulate(system, run.times, run.u, x0, past, run.impulse)
+
+
+def _without_delays(plant: Realization, run: Experiment, x0: Array) -> Array:
+    """The states. In one exponential, very fast ones would cost the slow ones their digits."""
+    if (fast := separate_fast_states(plant)).any():
+        x = np.empty((len(run.times), plant.n))
+        for own in map(np.flatnonzero, (fast, ~fast)):
+            x[:, own] = _without_delays(plant.only_states(own), run, x0[own])
+        return x
+    plain = ct.StateSpace(plant.A, plant.B, plant.C[:1], 0, 0, remove_useless_states=False)
+    return np.asarray(ct.forced_response(plain, run.times, run.u.T, x0).x.T)
 
 
 def _has_dead_times_only(plant: Realization) -> bool:
@@ -173,21 +213,28 @@ def _has_dead_times_only(plant: Realization) -> bool:
 def _by_shifting(plant: Realization, run: Experiment, x0: Array) -> tuple[Array, Array]:
     """Each path is the response without delays, later. That spares the integrator its steps."""
     m, first = run.u.shape[1], ~plant.G.any(axis=1)
-    waits = [0.0, *np.unique(plant.delays[first])]
-    sources = [np.eye(m + plant.k, m)] + [
-        np.vstack([np.zeros((m, m)), plant.J * (first & (plant.delays == wait))[:, None]])
-        for wait in waits[1:]
-    ]
+    used = run.u.any(axis=0) | (run.impulse != 0)
+    waits = np.unique(plant.delays[first & plant.J[:, used].any(axis=1)])
     drive = np.hstack([plant.B, plant.F])
-    response = ShiftedResponse(plant.A, drive, run.times[1])
+
+    def path(wait: float | None) -> tuple[float, Array, Array, ShiftedResponse]:
+        """One that the inputs take at once, or after a wait: its signals, and their response."""
+        own = np.eye(m + plant.k, m)
+        if wait is not None:
+            own = np.vstack([0 * own[:m], plant.J * (first & (plant.delays == wait))[:, None]])
+        start = drive @ own @ run.impulse + x0 * (wait is None)
+        response = ShiftedResponse(plant.A, drive @ own[:, used], run.times[1])
+        return wait or 0.0, own[:, used], start, response
+
+    paths = list(map(path, [None, *waits]))
 
     def signals(shift: float) -> tuple[Array, Array]:
         """The states, and the inputs with their delayed copies."""
-        paths = [
-            response(run.u @ M.T, drive @ M @ run.impulse + x0 * (i == 0), shift + wait)
-            for i, (wait, M) in enumerate(zip(waits, sources, strict=True))
-        ]
-        return tuple(map(sum, zip(*paths, strict=True)))  # type: ignore[return-value]
+        x, inputs = np.zeros((len(run.times), plant.n)), np.zeros((len(run.times), m + plant.k))
+        for wait, own, start, response in paths:
+            states, u = response(run.u[:, used], start, shift + wait)
+            x, inputs = x + states, inputs + u @ own.T
+        return x, inputs
 
     x, w = (now := signals(0.0))[0], now[1][:, m:]
     for delay in np.unique(plant.delays[~first]):

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.linalg as la
 
 from ... import limits
-from ...errors import ReductionError
+from ...errors import ReductionError, require_room
 from ...models.input import checks
 from ...models.input.convert import realize
 from ...models.structured import is_structured
@@ -25,10 +25,11 @@ from ...realization.poles.count import growth_rate
 from ...realization.poles.parts import has_pole_at_dc
 from ...realization.poles.search import modes, poles
 from ...realization.poles.stability import known_stability
-from ...realization.rational.approximation import absorbed, pade_approximant
+from ...realization.rational.approximation import absorbed, short_approximant
 from ...realization.standard.modal_split import in_schur_form
 from ...realization.standard.scaling import well_scaled
-from ...realization.standard.simplify import simplified, with_channels_closed
+from ...realization.standard.simplify import simplified, with_channels_closed, without_fast_modes
+from ...realization.standard.stiffness import by_time_scale
 from ..frequency.frequency_scan import Scan
 
 _POINTS, _MOST_POINTS, _SEARCHES = 1001, 5001, 40
@@ -51,6 +52,8 @@ def time_vector(
         return checked_times(timepts)
     realizations = [realize(sys) for sys in systems]
     plain = not any(map(is_structured, systems)) and all(one.E is None for one in realizations)
+    # python-control would show the very fast modes of a stiff model, and nothing else.
+    plain = plain and not any(one.affordable and by_time_scale(one) for one in realizations)
     if plain and len({(one.discrete, one.period) for one in realizations}) == 1:
         return _control_times(systems, timepts, count, kind)
     if timepts is None:
@@ -62,6 +65,7 @@ def time_vector(
     else:
         end, wanted = checks.positive("the final time", timepts), _POINTS
     if periods := [system.period for system in realizations if system.discrete]:
+        require_room(10 * end / max(periods), "the response until it settles", "pass timepts")
         # As in python-control, a number of points means nothing in discrete time.
         return max(periods) * np.arange(max(round(end / max(periods)) + 1, 2))
     return np.linspace(
@@ -104,7 +108,7 @@ def _horizon(system: Realization, from_any_state: bool) -> tuple[float, float]:
         return max(end, wait) + wait, step
     core = core if from_any_state or (core.k and known_stability(core)) else visible_part(core)
     wait, longest = (split.inputs.max() + split.outputs.max()), core.delays.max(initial=0)
-    rough = _delay_free(core)
+    rough = _delay_free(without_fast_modes(core, np.inf))
     if core.k:  # a pole that only a delay cancels, as in a hold, is hidden in the approximant
         rough = visible_part(rough)
     if rough.n == 0:
@@ -162,7 +166,7 @@ def _delay_free(core: Realization) -> Realization:
     if core.discrete and core.n + core.delays.sum() <= limits.QUICK_EIGENPROBLEM:
         return absorbed(core)
     if not core.discrete and core.k:
-        return pade_approximant(
+        return short_approximant(
             core, np.full(core.k, np.clip(limits.QUICK_EIGENPROBLEM // core.k, 2, 6))
         )
     return with_channels_closed(core.replace(H=0 * core.H), core.delays > 0)

@@ -5,6 +5,7 @@ from functools import lru_cache
 import numpy as np
 import scipy.linalg as la
 
+from ...errors import require_room
 from ..linalg.matrices import Array
 
 Quadruple = tuple[Array, Array, Array, Array]
@@ -13,6 +14,7 @@ Quadruple = tuple[Array, Array, Array, Array]
 def companion(numerators: list[Array], denominator: Array) -> Quadruple:
     """One input and an output for each numerator, none of higher degree than the denominator."""
     n = len(denominator) - 1
+    require_room(n * n, f"a polynomial of degree {n}", "give the model as sparse matrices")
     monic = denominator / denominator[0]
     padded = np.array([np.pad(num, (n + 1 - len(num), 0)) for num in numerators]) / denominator[0]
     A = np.eye(n, k=-1)
@@ -47,6 +49,15 @@ def proper_pade(delay: float, order: int) -> Quadruple:
     return la.block_diag(*A), np.vstack(B), np.hstack(C) / 2, 0 * D[0]
 
 
+def tapped_line(delays: Array, order: int) -> Quadruple:
+    """One signal after many delays. The states are the Legendre coefficients of its past."""
+    i, j = np.ogrid[:order, :order]
+    rates = (2 * i + 1) / delays.max()
+    A, B = rates * np.where(i < j, -1, (-1.0) ** (i - j + 1)), rates * (-1.0) ** i
+    taps = np.polynomial.legendre.legvander(2 * delays / delays.max() - 1, order - 1)
+    return A, B, taps, np.zeros((len(delays), 1))
+
+
 def shift_register(samples: int) -> Quadruple:
     """A delay of a whole number of samples."""
     last = np.eye(1, samples, samples - 1)
@@ -72,6 +83,7 @@ def fractional_integrator(
     steps = np.arange(order if power else 0) + 0.5
     zeros, poles = (start * span ** ((steps + side * power / 2) / order) for side in (-1, 1))
     poles = np.append(poles, 0)
+    require_room(4 * len(poles) ** 2, f"a filter of order {order}", "lower the order")
     others = np.array([np.delete(poles, i) for i in range(len(poles))])
     ratios = (zeros - poles[:, None]) / (others - poles[:, None])
     roots = np.sqrt((start * span) ** power * ratios.prod(axis=1))

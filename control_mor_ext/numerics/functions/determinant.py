@@ -5,16 +5,23 @@
 
 Its rounding is that of the entries, each weighted by its cofactor. So it does not depend on the
 units of the states.
+
+With many states and few channels, one Schur form of A serves all points:
+
+    f(s) = det(sI - A) det(I - Theta M(s)),    M(s) = G (sI - A)^-1 F + H
+
+Its rounding is that of the whole of A, so it gives way to the first form where that could matter.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TypeAlias
 
 import numpy as np
 
-from ..linalg.linear_systems import chunks, solve_stack
+from ... import limits
+from ..linalg.linear_systems import chunks, complex_schur, solve_shifted, solve_stack
 from ..linalg.matrices import EPS, Array
 from .winding import Values
 
@@ -24,9 +31,17 @@ _SAME_POINT = 1e3
 _WEAK_RIPPLE = 0.2
 # The matrices F Theta G lose their rank to rounding where a delay's gain is above exp of this.
 _LARGEST_GROWTH = 20.0
+# The Schur form serves where its rounding is below this fraction of f.
+_QUIET = 1e-3
 
 # K, the sizes of its terms, the part of each delay in trace(X' K), and the log of a factor of f.
 _Assembled: TypeAlias = tuple[Array, Array, Callable[[Array], Array], Array | float]
+
+
+def _in_batches(batch: Callable[..., Values], arguments: Sequence[Array], entries: int) -> Values:
+    parts = chunks(len(arguments[0]), entries) or [slice(0)]
+    found = [batch(*(M[part] for M in arguments)) for part in parts]
+    return Values(*map(np.concatenate, zip(*found, strict=True)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,15 +78,54 @@ class Determinant:
 
     def _values(self, x: Array, s: Array, ds: Array, *columns: Array) -> Values:
         """`columns` are s^orders, its derivative, and the log of a factor taken out of both."""
-        size = len(self.A) + len(self.delays)
+        (n, k), arguments = self.F.shape, (s, ds, *columns)
         with np.errstate(all="ignore"):
-            parts = [
-                self._batch(s[part], ds[part], *(M[part] for M in columns))
-                for part in chunks(len(x), 4 * size**2) or [slice(0)]
-            ]
-            log, slope, noise, step = map(np.concatenate, zip(*parts, strict=True))
-            noise = noise + _SAME_POINT * EPS * np.abs(x * slope)
-        return Values(log, slope, np.where(np.isfinite(log + noise), noise, np.inf), step)
+            if len(x) > limits.FEW_POINTS and self._suits_schur_form:
+                found = _in_batches(self._by_schur_form, arguments, 4 * n * (k + 1))
+                loud = ~(found.noise < _QUIET)
+                exact = _in_batches(self._batch, [M[loud] for M in arguments], 4 * (n + k) ** 2)
+                for values, better in zip(found, exact, strict=True):
+                    values[loud] = better
+            else:
+                found = _in_batches(self._batch, arguments, 4 * (n + k) ** 2)
+            noise = found.noise + _SAME_POINT * EPS * np.abs(x * found.slope)
+        return found._replace(noise=np.where(np.isfinite(found.log + noise), noise, np.inf))
+
+    @cached_property
+    def _suits_schur_form(self) -> bool:
+        n, k = self.F.shape
+        standard = np.array_equal(self.E, np.eye(n)) and (self.orders == self.orders[:1]).all()
+        return bool(standard and n > limits.SOLVED_POINTWISE and 0 < k <= n / 4)
+
+    @cached_property
+    def _schur_form(self) -> tuple[Array, Array, Array]:
+        """T, F with a probe for its rounding as one more column, and G."""
+        T, U = complex_schur(self.A)
+        probe = np.exp(1j * np.arange(len(T)) ** 2.0)
+        return T, np.column_stack([U.conj().T @ self.F, probe]), self.G @ U
+
+    def _by_schur_form(
+        self, s: Array, ds: Array, powers: Array, rates: Array, removed: Array
+    ) -> Values:
+        (T, F, G), k = self._schur_form, len(self.delays)
+        variable, rate = (M[:, 0] * np.exp(removed[:, 0]) for M in (powers, rates))
+        X = solve_shifted(T, variable, F).transpose(1, 0, 2)
+        Y = solve_shifted(T.T[::-1, ::-1].copy(), variable, G.T[::-1])[::-1].transpose(1, 2, 0)
+        theta, seen = np.exp(-np.outer(s, self.delays))[:, :, None], G @ X
+        M = seen[:, :, :k] + self.H
+        sign, size = np.linalg.slogdet(closed := np.eye(k) - theta * M)
+        back = solve_stack(closed, theta * np.eye(k))
+        effects = np.einsum("pij,pji->pi", M, back) @ (self.delays[:, None] == self._distinct)
+        gaps = variable[:, None] - np.diag(T)
+        slope = rate * ((1 / gaps).sum(axis=1) + np.einsum("pij,pji->p", back, Y @ X[:, :, :k]))
+        # The probe's response, with the loop open and closed, is about the norm of each resolvent.
+        responses = X[:, :, k:], X[:, :, :k] @ (back @ seen[:, :, k:])
+        growth = sum(np.linalg.norm(one, axis=(1, 2)) for one in responses)
+        terms = np.abs(G) @ np.abs(X[:, :, :k]) + np.abs(self.H)
+        noise = (np.linalg.norm(T) + np.abs(variable)) * growth
+        noise = 100 * EPS * (noise + np.einsum("pij,pji->p", np.abs(back), terms))
+        log = np.log(gaps).sum(axis=1) + size + 1j * np.angle(sign)
+        return self._with_delays(log, slope, noise, effects, ds)
 
     def _batch(self, s: Array, ds: Array, powers: Array, rates: Array, removed: Array) -> Values:
         far_left = -s.real.min(initial=0) * self.delays.max(initial=0) > _LARGEST_GROWTH
@@ -81,16 +135,22 @@ class Determinant:
         sign, size = np.linalg.slogdet(K)
         cofactors = solve_stack(K, np.broadcast_to(np.eye(K.shape[1]), K.shape)).mT
         effects = delayed(cofactors)
-        through_delays = effects @ self._distinct * ds
         slope = (np.einsum("pij,ij->pj", cofactors[:, :n, :n], self.E) * rates).sum(axis=1)
         # The second term is what the factorisation has lost, where that is more than it should.
         noise = 4 * EPS * np.einsum("pij,pij->p", np.abs(cofactors), terms)
         noise += 4 * np.abs(np.einsum("pij,pij->p", cofactors, K) - K.shape[1])
+        log = log + size + removed.sum(axis=1) + 1j * np.angle(sign)
+        return self._with_delays(log, slope, noise, effects, ds)
+
+    def _with_delays(
+        self, log: Array, slope: Array, noise: Array, effects: Array, ds: Array
+    ) -> Values:
+        """The values, given the part of each distinct delay in log f and the slope without them."""
+        through_delays = effects @ self._distinct * ds
         # No term of f turns faster than all delays together, however large the parts of its slope.
         slowest, fastest = (delays.sum() * np.abs(ds) for delays in (self._distinct, self.delays))
         ripple = np.clip(np.abs(through_delays) / 3, slowest, fastest)
         step = np.where(np.abs(effects).sum(axis=1) < _WEAK_RIPPLE, np.inf, np.pi / 4 / ripple)
-        log = log + size + removed.sum(axis=1) + 1j * np.angle(sign)
         return Values(log, slope + through_delays, noise, step)
 
     @cached_property
@@ -99,7 +159,10 @@ class Determinant:
 
     @cached_property
     def _prefers_border(self) -> bool:
-        return bool(self.H.any()) or len(self.delays) == 0
+        many = (
+            len(self._distinct) > 8 and len(self._distinct) * self.A.size > limits.DELAYED_ENTRIES
+        )
+        return bool(self.H.any()) or len(self.delays) == 0 or many
 
     @cached_property
     def _delayed_matrices(self) -> tuple[Array, Array]:

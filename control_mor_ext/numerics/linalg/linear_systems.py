@@ -81,6 +81,10 @@ def _factored(M: Matrix, *ordering: str, **options: Any) -> Any:
     try:
         return splu(M, *ordering, **options)
     except RuntimeError as error:
+        if "singular" not in str(error):  # SuperLU has one class for this and a failed allocation
+            raise MemoryError(
+                f"there is not enough memory to factor a sparse matrix of {M.shape[0]} rows"
+            ) from error
         raise np.linalg.LinAlgError("singular matrix") from error
 
 
@@ -136,10 +140,11 @@ def solve_refined(matrices: Array, right: Array) -> Array:
 def solve_shifted(T: Array, shifts: Array, B: Array) -> Array:
     """(shift I - T)^-1 B for an upper triangular T and all shifts, as an array (n, shifts, m).
 
-    Back substitution runs over all shifts at once, so most of the work is matrix products.
+    Back substitution runs over all shifts at once, so most of the work is matrix products. B is one
+    matrix for all, or has the shape of the result.
     """
-    n, m = B.shape
-    X = np.tile(B.astype(complex), (1, len(shifts)))
+    n, m = len(B), B.shape[-1]
+    X = B.reshape(n, -1) + 0j if B.ndim == 3 else np.tile(B.astype(complex), (1, len(shifts)))
     each = np.repeat(shifts, m)
     for end in range(n, 0, -_BLOCK):
         start = max(end - _BLOCK, 0)

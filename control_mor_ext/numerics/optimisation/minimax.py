@@ -1,132 +1,18 @@
 """The smallest largest singular value of an error over a grid of frequencies.
 
 The p-norm of all the singular values is smooth, and tends to their maximum. It is minimised by
-Gauss-Newton steps with Levenberg and Marquardt's damping, for a rising p. The curvature of the norm
-itself is exact, which is what keeps the steps good when p is in the hundreds.
+Gauss-Newton steps with Levenberg and Marquardt's damping, for a rising p.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import reduce
-from typing import Protocol
 
 import numpy as np
-import scipy.linalg as la
 
 from ..linalg.matrices import Array
+from .quadratic_model import Fit, Model, model_at, smooth_peak, summed_terms
 
-# A term with less than this fraction of the largest curvature is left out of a step.
-_INACTIVE = 1e-5
 _LEAST_DAMPING, _MOST_DAMPING = 1e-15, 1e6
-
-
-class Fit(Protocol):
-    """An error on a grid, as a function of a matrix P.
-
-    A change of the k-th unknown moves the error by left[:, rows[k]] right[columns[k]], with the
-    `entries` (rows, columns) and the `sensitivities` (left, right). If the two arrays of `entries`
-    have several rows, it moves by the sum of such terms.
-    """
-
-    @property
-    def entries(self) -> tuple[Array, ...]:
-        """The rows and the columns of the unknowns."""
-
-    def errors(self, P: Array) -> Array:
-        """The error at each point."""
-
-    def sensitivities(self, P: Array, points: Array) -> tuple[Array, Array]:
-        """The two factors at some points."""
-
-    def moved(self, P: Array, step: Array) -> Array:
-        """P after a step of the unknowns."""
-
-    def constraints(self, P: Array) -> Array:
-        """Rows that a step must be perpendicular to."""
-
-    def neighbourhood(self, P: Array) -> Callable[[Array], bool]:
-        """A test of whether a step from P is allowed."""
-
-
-def smooth_peak(errors: Array, power: float) -> float:
-    """The `power`-norm of all singular values; inf if an error is not finite."""
-    if not np.isfinite(errors).all():
-        return np.inf
-    values = _singular_values(errors)
-    top = values.max(initial=0)
-    return float(top * ((values / top) ** power).sum() ** (1 / power)) if top else 0.0
-
-
-def _singular_values(errors: Array) -> Array:
-    if min(errors.shape[1:]) == 1:
-        return np.linalg.norm(errors, axis=(1, 2))
-    thin = errors if errors.shape[1] >= errors.shape[2] else errors.mT
-    return np.sqrt(np.maximum(np.linalg.eigvalsh(thin.conj().mT @ thin), 0))
-
-
-class _Model:
-    """The quadratic model of the norm, as weighted rows in the singular vectors of each error."""
-
-    def __init__(self, fit: Fit, P: Array, errors: Array, power: float) -> None:
-        self.norm = smooth_peak(errors, power)
-        top = _singular_values(errors).reshape(len(errors), -1).max(axis=1) / self.norm
-        self._points = np.flatnonzero(top ** (power - 2) >= _INACTIVE * top.max() ** (power - 2))
-        U, values, Vh = np.linalg.svd(errors[self._points] / self.norm)
-        size = max(errors.shape[1:])
-        self._U, self._V = _widened(U, size).conj().mT, _widened(Vh.conj().mT, size)
-        values = np.pad(values, ((0, 0), (0, size - values.shape[1])))
-        self._index, self._roots = _curvatures(values, power)
-        left, right = fit.sensitivities(P, self._points)
-        left, right = self._U @ left / self.norm, (right @ self._V).mT
-        i, a, b = self._index
-        self._J = self._rows(
-            *(_terms(fit, left[i, one], right[i, two]) for one, two in ((a, b), (b, a)))
-        )
-        pulls = np.where(a == b, values[i, a] ** (power - 1) / self._roots[0], 0)
-        self.gradient = pulls @ self._J[: len(i)]
-        self._pulls, self._power = np.pad(pulls, (0, len(self._J) - len(i))), power
-        self.hessian = self._J.T @ self._J - (power - 1) * np.outer(self.gradient, self.gradient)
-
-    def _rows(self, upper: Array, lower: Array) -> Array:
-        """The Hermitian and the skew part of each pair of entries, as weighted real rows."""
-        even, odd = (
-            self._roots[0, :, None] * (upper + lower.conj()),
-            self._roots[1, :, None] * (upper - lower.conj()),
-        )
-        apart = self._index[1] != self._index[2]
-        return np.concatenate([even.real, odd.imag, even.imag[apart], odd.real[apart]]) / 2
-
-    def pull_of(self, change: Array, step: Array) -> Array:
-        """The gradient that comes of the part of a step's `change` that is not linear in it."""
-        turned, (i, a, b) = self._U @ change[self._points] @ self._V / self.norm, self._index
-        bend = self._rows(turned[i, a, b, None], turned[i, b, a, None])[:, 0] - self._J @ step
-        return bend @ self._J - (self._power - 1) * (self._pulls @ bend) * self.gradient
-
-
-def _terms(fit: Fit, left: Array, right: Array) -> Array:
-    """For each unknown, the sum of its products of a column of `left` and one of `right`."""
-    pairs = zip(*map(np.atleast_2d, fit.entries), strict=True)
-    return reduce(np.add, (left[:, rows] * right[:, columns] for rows, columns in pairs))
-
-
-def _widened(vectors: Array, size: int) -> Array:
-    return np.pad(vectors, ((0, 0), (0, 0), (0, size - vectors.shape[2])))
-
-
-def _curvatures(values: Array, power: float) -> tuple[tuple[Array, ...], Array]:
-    """The entries a <= b that matter, and the roots of the curvature in their two parts.
-
-    These are the divided differences of Daletskii and Krein, for the sum of values ** power.
-    """
-    large, small = (
-        values[:, :, None] + 0 * values[:, None],
-        values[:, None] + 0 * values[:, :, None],
-    )
-    base = large ** (power - 2) * np.triu(2 - np.eye(values.shape[1]))
-    i, a, b = np.nonzero(base >= _INACTIVE * base.max())
-    ratio = np.minimum(small[i, a, b] / np.maximum(large[i, a, b], np.finfo(float).tiny), 1 - 1e-9)
-    parts = [(1 - sign * ratio ** (power - 1)) / (1 - sign * ratio) for sign in (1, -1)]
-    return (i, a, b), np.sqrt(base[i, a, b] * np.array(parts))
 
 
 @dataclass
@@ -151,7 +37,7 @@ class Search:
             tick()
             if step % 8 == 0:
                 influence = _influence(fit, self.P, len(errors))
-            model = _Model(fit, self.P, errors, power)
+            model = model_at(fit, self.P, errors, power)
             if (found := self._step(fit, model, errors, power, norm / influence)) is None:
                 break
             before, (errors, norm) = norm, found
@@ -161,14 +47,14 @@ class Search:
         return norm
 
     def _step(
-        self, fit: Fit, model: _Model, errors: Array, power: float, units: Array
+        self, fit: Fit, model: Model, errors: Array, power: float, units: Array
     ) -> tuple[Array, float] | None:
-        hessian, held = units[:, None] * model.hessian * units, fit.constraints(self.P) * units
+        held = fit.constraints(self.P) * units
         admits, growth = fit.neighbourhood(self.P), 4.0
         while self.damping < _MOST_DAMPING:
-            if solve := _solver(hessian, self.damping, held):
+            if solve := model.solver(units, self.damping, held):
                 step = units * solve(units * model.gradient)
-                promised = -(model.gradient @ step + step @ model.hessian @ step / 2) * model.norm
+                promised = -(model.gradient @ step + step @ model.curved(step) / 2) * model.norm
                 trials = [_trial(fit, self.P, step, power)]
                 if model.norm - trials[0][0] < 0.7 * promised and trials[0][0] < np.inf:
                     # The valleys are curved. A second solve brings the step back into them.
@@ -187,25 +73,12 @@ class Search:
 def _influence(fit: Fit, P: Array, count: int) -> Array:
     """How far a unit change of each entry can move the error, at any point, active or not."""
     left, right = fit.sensitivities(P, np.arange(count))
-    influence = _terms(fit, np.linalg.norm(left, axis=1), np.linalg.norm(right, axis=2)).max(axis=0)
+    influence = summed_terms(fit, np.linalg.norm(left, axis=1), np.linalg.norm(right, axis=2)).max(
+        axis=0
+    )
     return np.where(influence > 0, influence, np.inf)
 
 
 def _trial(fit: Fit, P: Array, step: Array, power: float) -> tuple[float, Array, Array]:
     moved = fit.moved(P, step)
     return smooth_peak(errors := fit.errors(moved), power), moved, errors
-
-
-def _solver(hessian: Array, damping: float, held: Array) -> Callable[[Array], Array] | None:
-    """The damped step for a gradient, within the null space of `held`."""
-    try:
-        factor = la.cho_factor(hessian + damping * np.eye(len(hessian)), check_finite=False)
-    except np.linalg.LinAlgError:
-        return None
-    along = la.cho_solve(factor, held.T, check_finite=False) if len(held) else held.T
-
-    def solve(gradient: Array) -> Array:
-        step = -la.cho_solve(factor, gradient, check_finite=False)
-        return step - along @ np.linalg.lstsq(held @ along, held @ step)[0] if len(held) else step
-
-    return solve

@@ -34,6 +34,8 @@ _SETTLED = 1e-11
 _FADED = 1e-14
 # A bend of the input below this fraction of it is rounding, not a kink.
 _STRAIGHT = 1e-12
+# The exponentials of recent step lengths are kept, up to about so many numbers.
+_CACHED = 50_000_000
 
 
 @dataclass(frozen=True)
@@ -92,8 +94,10 @@ class _Integrator:
     ) -> None:
         self.system, self.x, self.history = system, x, _History(past, 4 * _SAME_TIME * span)
         self._scale, self._level, self._step = np.abs(past).max(), 0, step
-        self._propagator = lru_cache(200)(self._exponential)
-        self._newton = lru_cache(40)(self._newton_matrix)
+        entries = len(_NODES) * len(x) * (len(x) + len(_NODES) * (len(past) + system.B.shape[1]))
+        kept = int(np.clip(_CACHED // (entries or 1), 10, 200))
+        self._propagator = lru_cache(kept)(self._exponential)
+        self._newton = lru_cache(kept // 5)(self._newton_matrix)
         self._state_weight = 1e-3 * np.abs(system.G).max(initial=0)
         self._loop_rate = np.abs(system.F @ system.G).sum(axis=1).max(initial=0)
 

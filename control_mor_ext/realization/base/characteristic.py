@@ -2,10 +2,13 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 from scipy.special import binom, factorial
 
+from ... import limits
 from ...numerics.linalg.linear_systems import LU, solve_refined, solve_stack
 from ...numerics.linalg.matrices import (
     Array,
@@ -13,6 +16,7 @@ from ...numerics.linalg.matrices import (
     block,
     block_diagonal,
     count_nonzero,
+    dense,
     identity,
     scaled,
     stored,
@@ -26,12 +30,32 @@ from .kinematics import kinematic_pairs
 _PANEL = 8
 
 
+class _Panel(NamedTuple):
+    """Some equations of K, in the `columns` of their own unknowns and then of those that feed.
+
+    `late` has a flat matrix for each of the `delays`, which are indices.
+    """
+
+    equations: Array
+    columns: Array
+    E: Array
+    A: Array
+    delays: Array
+    late: Array
+
+
+def _combined(factors: Array, flat: Matrix, shape: tuple[int, ...]) -> Array:
+    """The sum of matrices that are the rows of `flat`, for each row of `factors`."""
+    return np.asarray(factors @ flat).reshape(*factors.shape[:-1], *shape)
+
+
 @dataclass(frozen=True)
 class Characteristic:
     """K(s) = E s^alpha - A - sum(theta_i Ad_i) and B(s) = B + sum(theta_i Bd_i).
 
     The unknowns are the states, followed by the w of every channel that cannot be written as a
-    term Ad_i: those with feedthrough, and those that would fill a sparse matrix.
+    term Ad_i: those with feedthrough, and those that would fill a sparse matrix. With many
+    delays the Ad_i are sparse, even if the system is dense.
     """
 
     system: Realization
@@ -45,30 +69,34 @@ class Characteristic:
 
     def matrix(self, s: Array) -> Matrix:
         """K at a point, or (if dense) stacked at several."""
-        if np.ndim(s) == 1 and not self.system.mixed:  # one product, and no temporary stacks
-            late = self.system.delay_factors(s, self.delays)
-            factors = np.column_stack([self.system.variable(s), np.ones(len(s)), late])
+        if not self.Ad:
+            return self._derivatives(s) - self.A
+        theta = self.system.delay_factors(s, self.delays)
+        if np.ndim(s) == 1 and not (self.system.mixed or sp.issparse(self.Ad[0])):
+            # One product, and no temporary stacks.
+            factors = np.column_stack([self.system.variable(s), np.ones(len(s)), theta])
             return (factors @ self._flat_terms).reshape(len(s), *self.A.shape)
-        K = self._derivatives(s) - self.A
-        return K - self._sum(self.system.delay_factors(s, self.delays), self.Ad) if self.Ad else K
+        if self.system.sparse:
+            return self._derivatives(s) - self.A - sum(map(self._times, theta, self.Ad))
+        return self._derivatives(s) - self.A - _combined(theta, self._flat_delayed, self.A.shape)
 
     @cached_property
     def _flat_terms(self) -> Array:
         terms = [self.E, -self.A, *(-Ad for Ad in self.Ad)]
         return np.reshape(terms, (len(terms), self.A.size))
 
+    @cached_property
+    def _flat_delayed(self) -> Matrix:
+        """The Ad of a dense system, one in each row."""
+        if self.Ad and sp.issparse(self.Ad[0]):
+            return sp.csc_array(sp.vstack([Ad.reshape((1, -1)) for Ad in self.Ad]))
+        return np.reshape(self.Ad, (len(self.Ad), self.A.size))
+
     def terms(self, s: Array) -> Array:
         """The sum of the magnitudes of the terms of a dense K at a point."""
         sizes = np.abs(self.system.delay_factors(s, self.delays))
-        late = self._sum(sizes, [np.abs(Ad) for Ad in self.Ad])
+        late = _combined(sizes, abs(self._flat_delayed), self.A.shape)
         return np.abs(self._derivatives(s)) + np.abs(self.A) + late
-
-    def slope(self, s: Array) -> Matrix:
-        """dK/ds of a dense continuous system, stacked at several points."""
-        late = self._sum(self.delays * self.system.delay_factors(s, self.delays), self.Ad)
-        if not self.system.fractional:
-            return self.E + late
-        return self._derivatives(s) * self._orders / s[:, None, None] + late
 
     @property
     def _orders(self) -> Array:
@@ -87,48 +115,56 @@ class Characteristic:
     def drive(self, s: Array) -> Array:
         """B at a point, or stacked at several."""
         steady = self._times(np.ones_like(s), self.B)
-        if not any(Bd.any() for Bd in self.Bd):
+        if self._flat_drives is None:
             return steady
-        return steady + self._sum(self.system.delay_factors(s, self.delays), self.Bd)
+        theta = self.system.delay_factors(s, self.delays)
+        return steady + _combined(theta, self._flat_drives, self.B.shape)
+
+    @cached_property
+    def _flat_drives(self) -> Matrix | None:
+        flat = np.reshape(self.Bd, (len(self.Bd), self.B.size))
+        return stored(flat, sp.issparse(self.Ad[0])) if flat.any() else None
 
     def solve(self, s: Array) -> Array:
         """K^-1 B of a dense system, stacked at several points.
 
         It goes from the start of a chain to its end, so that rounding never feeds back.
         """
-        (rows, unknowns, panels), drive = self._panels, self.drive(s)
-        if panels is None:
+        drive = self.drive(s)
+        if self._panels is None:
             return solve_refined(self.matrix(s), drive)
         x, theta = np.zeros(drive.shape, complex), self.system.delay_factors(s, self.delays)
         powers = (
             s[:, None] ** self._orders if self.system.mixed else self.system.variable(s)[:, None]
         )
         powers = np.broadcast_to(powers, x.shape[:2])
-        for own in panels:
-            equations, later = rows[own], unknowns[own.stop :]
-            feeding = later[self._pattern[np.ix_(equations, later)].any(axis=0)]
-            columns = np.append(unknowns[own], feeding)
-            at, size = np.ix_(equations, columns), len(equations)
-            K = self.E[at] * powers[:, None, columns] - self.A[at]
-            K = K - self._sum(theta, [Ad[at] for Ad in self.Ad])
-            known = K[:, :, size:] @ x[:, feeding]
-            x[:, unknowns[own]] = solve_stack(K[:, :, :size], drive[:, equations] - known)
+        for equations, columns, E, A, delays, late in self._panels:
+            K = E * powers[:, None, columns] - A
+            K, size = (
+                K - _combined(theta[:, delays], late, A.shape) if len(delays) else K,
+                len(equations),
+            )
+            known = K[:, :, size:] @ x[:, columns[size:]]
+            x[:, columns[:size]] = solve_stack(K[:, :, :size], drive[:, equations] - known)
         return x
 
     @cached_property
-    def _pattern(self) -> Array:
-        return np.logical_or.reduce([M != 0 for M in (self.E, self.A, *self.Ad)])
-
-    @cached_property
-    def _panels(self) -> tuple[Array, Array, list[slice] | None]:
-        """The equations and unknowns in upper triangular order, and runs of whole blocks in it."""
-        rows = equations_of(self._pattern)
-        form = TriangularForm.of(self._pattern[rows], rows)
-        order = form.upper_order
-        return rows[order], order, form.panels(_PANEL)[::-1] if form.count > 1 else None
-
-    def _sum(self, factors: Array, terms: list[Matrix]) -> Matrix:
-        return sum(self._times(factors[..., i], M) for i, M in enumerate(terms))
+    def _panels(self) -> list[_Panel] | None:
+        """Runs of whole blocks, in the order in which they can be solved; None for one block."""
+        late = np.asarray(abs(self._flat_delayed).sum(axis=0)).reshape(self.A.shape)
+        pattern = (self.E != 0) | (self.A != 0) | (late != 0)
+        rows = equations_of(pattern)
+        if (form := TriangularForm.of(pattern[rows], rows)).count < 2:
+            return None
+        order, panels = form.upper_order, []
+        for own in form.panels(_PANEL)[::-1]:
+            equations, later = rows[order[own]], order[own.stop :]
+            columns = np.append(order[own], later[pattern[np.ix_(equations, later)].any(axis=0)])
+            at, flat = np.ix_(equations, columns), np.add.outer(equations * len(rows), columns)
+            delayed = dense(self._flat_delayed[:, flat.ravel()])
+            used = np.flatnonzero(delayed.any(axis=1))
+            panels.append(_Panel(equations, columns, self.E[at], self.A[at], used, delayed[used]))
+        return panels
 
     @staticmethod
     def _times(factor: Array, M: Matrix) -> Matrix:
@@ -143,12 +179,13 @@ def characteristic(system: Realization) -> Characteristic:
         inner &= count_nonzero(system.F, 0) * count_nonzero(system.G, 1) <= 1000
     border = system.only_channels(np.flatnonzero(~inner))
     k, delays = border.k, np.unique(system.delays)
-    Ad, Bd = [], []
+    thin = sparse or (len(delays) > 4 and len(delays) * (n + k) ** 2 > limits.DELAYED_ENTRIES)
+    sources, Ad, Bd = block([[border.G, border.H]], thin), [], []
     for delay in delays:
         own, rows = np.flatnonzero(inner & (system.delays == delay)), 1.0 * (border.delays == delay)
-        late = scaled(block([[border.G, border.H]], sparse), rows, np.ones(n + k))
-        early = block([[system.F[:, own] @ system.G[own], zeros(n, k, sparse)]], sparse)
-        Ad.append(block([[early], [late]], sparse))
+        late = scaled(sources, rows, np.ones(n + k))
+        early = block([[system.F[:, own] @ system.G[own], zeros(n, k, thin)]], thin)
+        Ad.append(block([[early], [late]], thin))
         Bd.append(np.vstack([np.zeros_like(system.B), rows[:, None] * border.J]))
     E = block_diagonal([system.mass, zeros(k, k, sparse)], sparse)
     A = block([[system.A, border.F], [zeros(k, n, sparse), -identity(k, sparse)]], sparse)

@@ -1,5 +1,7 @@
 """The transfer function C K(s)^-1 B(s) + D, at one point or many."""
 
+from typing import NamedTuple
+
 import numpy as np
 import scipy.linalg as la
 
@@ -64,6 +66,14 @@ def rounding_at(system: Realization, s: complex) -> tuple[Array, Array]:
     return np.abs(form.C) @ x + y @ np.abs(B) + np.abs(system.D), y @ form.terms(point) @ x
 
 
+def solve_rounding(system: Realization, s: Array) -> Array:
+    """How far the last bits of a dense system's entries move its gain at some points."""
+    with np.errstate(all="ignore"):
+        return (
+            8 * EPS * np.array([np.add(*rounding_at(system, point)).max(initial=0) for point in s])
+        )
+
+
 def may_be_poles(system: Realization, s: Array) -> Array:
     """A mask of the points that are worth the solve of `nearly_singular`."""
     if system.n <= limits.SOLVED_POINTWISE or len(s) <= limits.FEW_POINTS:
@@ -71,9 +81,9 @@ def may_be_poles(system: Realization, s: Array) -> Array:
     # A mode that cancels passes no signal to the delays either, so it is one of A.
     system = _dense(system)
     forms = _triangular(system)
-    modes = np.diag(forms[1].A) if forms else _pencil_eigenvalues(system)
+    modes = np.diag(forms.T) if forms else _pencil_eigenvalues(system)
     points = s if system.mixed else system.variable(s)
-    return np.abs(points[:, None] - modes).min(axis=1, initial=np.inf) <= _NEAR * np.abs(points)
+    return _gaps(points, modes) <= _NEAR * np.abs(points)
 
 
 @remembered
@@ -93,14 +103,18 @@ def nearly_singular(system: Realization, s: Array) -> Array:
                 K := form.matrix(s[part]), np.broadcast_to(probe, (len(K), *probe.shape))
             )
             growth[part] = np.abs(x).max(axis=(1, 2), initial=0)
-        size = max(np.abs(M).max(initial=0) for M in (form.A, *form.Ad))
+        size = max(abs(M).max() if len(form.A) else 0 for M in (form.A, *form.Ad))
         return ~(growth * size < EPS**-0.5)
 
 
 def on_resonance(points: Array, modes: Array, discrete: bool) -> Array:
     """A mask of the points that lie on the sharp resonance of a mode."""
-    gaps = np.abs(points[:, None] - modes).min(axis=1, initial=np.inf)
-    return np.asarray(gaps < SHARP * np.abs(points - discrete))
+    return np.asarray(_gaps(points, modes) < SHARP * np.abs(points - discrete))
+
+
+def _gaps(points: Array, modes: Array) -> Array:
+    parts = (points[own, None] - modes for own in chunks(len(points), len(modes)))
+    return np.concatenate([[], *(np.abs(part).min(axis=1, initial=np.inf) for part in parts)])
 
 
 def dc_gain(system: Realization) -> Array:
@@ -131,9 +145,29 @@ def _evaluate_dense(system: Realization, s: Array) -> Array:
     return values
 
 
+class _SchurForm(NamedTuple):
+    """A simplified system, and its delay-free part, whose A is U T U^H."""
+
+    simple: Realization
+    delay_free: Realization
+    T: Array
+    U: Array
+
+    def states(self, shifts: Array, refined: bool) -> tuple[Array, Array]:
+        """C and (shift I - A)^-1 B, in some coordinates. Refined, it is as good as a solve."""
+        (A, B, C), U = (self.delay_free.A, self.delay_free.B, self.delay_free.C), self.U
+        X = solve_shifted(self.T, shifts, U.conj().T @ B)
+        if not refined:
+            return C @ U, X
+        X = np.tensordot(U, X, 1)
+        residual = B[:, None] - shifts[:, None] * X + np.tensordot(A, X, 1)
+        step = solve_shifted(self.T, shifts, np.tensordot(U.conj().T, residual, 1))
+        return C, X + np.tensordot(U, step, 1)
+
+
 @remembered
-def _triangular(system: Realization) -> tuple[Realization, Realization] | None:
-    """The simplified system and its delay-free Schur form, if the delays are of low enough rank."""
+def _triangular(system: Realization) -> _SchurForm | None:
+    """That of a system whose delays are of low enough rank."""
     if system.n > limits.DENSE or not has_invertible_mass(system):
         return None
     if system.k and np.bincount(system.blocks.labels[: system.n]).max() <= limits.SOLVED_POINTWISE:
@@ -143,8 +177,7 @@ def _triangular(system: Realization) -> tuple[Realization, Realization] | None:
     if simple.k + simple.n - len(main) > simple.n / 4:
         return None
     delay_free = _cut_open_except(simple, main)
-    T, U = complex_schur(delay_free.A)
-    return simple, delay_free.replace(A=T, B=U.conj().T @ delay_free.B, C=delay_free.C @ U)
+    return _SchurForm(simple, delay_free, *complex_schur(delay_free.A))
 
 
 def _cut_open_except(system: Realization, main: Array) -> Realization:
@@ -161,20 +194,22 @@ def _cut_open_except(system: Realization, main: Array) -> Realization:
     return Realization.of(A[np.ix_(main, main)], B, C, D, alpha=float(system.orders[main[0]]))
 
 
-def _evaluate_triangular(system: Realization, s: Array, floor: float) -> Array:
-    forms = _triangular(system)
-    assert forms is not None
-    simple, delay_free = forms
+def _evaluate_triangular(
+    system: Realization, s: Array, floor: float, refined: bool = False
+) -> Array:
+    form = _triangular(system)
+    assert form is not None
+    simple, delay_free = form[:2]
     p, m = system.D.shape
     values, sizes = np.empty((len(s), p, m), complex), np.empty(len(s))
     for part in chunks(len(s), delay_free.B.size + delay_free.D.size):
-        X = solve_shifted(delay_free.A, delay_free.variable(s[part]), delay_free.B)
-        M = np.tensordot(delay_free.C, X, 1).transpose(1, 0, 2) + delay_free.D
+        C, X = form.states(delay_free.variable(s[part]), refined)
+        M = np.tensordot(C, X, 1).transpose(1, 0, 2) + delay_free.D
         integrators = s[part, None] ** -simple.orders[simple.orders != delay_free.power]
         theta = np.hstack([system.delay_factors(s[part], simple.delays), integrators])[:, :, None]
         w = solve_stack(np.eye(theta.shape[1]) - theta * M[:, p:, m:], theta * M[:, p:, :m])
         values[part] = M[:, :p, :m] + M[:, :p, m:] @ w
-        through_states = np.abs(delay_free.C[:p]).max() * np.abs(X[:, :, :m]).max(axis=(0, 2))
+        through_states = np.abs(C[:p]).max() * np.abs(X[:, :, :m]).max(axis=(0, 2))
         through_delays = (np.abs(M[:, :p, m:]) @ np.abs(w)).max(axis=(1, 2))
         sizes[part] = np.maximum(_LOST_IN_STATES * through_states, _LOST_IN_DELAYS * through_delays)
     # Near an eigenvalue of A, and far down a roll-off, this route subtracts large numbers.
@@ -184,16 +219,19 @@ def _evaluate_triangular(system: Realization, s: Array, floor: float) -> Array:
     # A Schur form blurs the slow modes of a very stiff model, which a few direct solves reveal.
     trusted = np.flatnonzero(~doubtful)
     if system.n > limits.SMALL:  # on a sharp resonance, a direct solve is no more exact
-        clear = ~on_resonance(
-            delay_free.variable(s[trusted]), np.diag(delay_free.A), system.discrete
-        )
+        clear = ~on_resonance(delay_free.variable(s[trusted]), np.diag(form.T), system.discrete)
         trusted = trusted[clear] if clear.any() else trusted
     ranked = trusted[np.argsort(np.abs(s[trusted] - system.discrete))]
     probes = ranked[[0, len(ranked) // 2, -1]] if len(ranked) else ranked
     exact = _evaluate_dense(system, s[probes])
     fraction = _SMALL_SCHUR_AGREES if system.n <= limits.SMALL else _SCHUR_AGREES
-    if not (gains(values[probes] - exact) <= fraction * np.maximum(gains(exact), small)).all():
-        doubtful[:] = True
+    misses = gains(values[probes] - exact) - fraction * np.maximum(gains(exact), small)
+    if not (misses <= 0).all() and not (
+        refined and (misses <= solve_rounding(system, s[probes])).all()
+    ):
+        return (
+            _evaluate_dense(system, s) if refined else _evaluate_triangular(system, s, floor, True)
+        )
     if doubtful.any():
         values[doubtful] = _evaluate_dense(system, s[doubtful])
     return values

@@ -21,6 +21,7 @@ from ..structures.kelvin_tait import stability_of_structure
 from ..structures.modal_coordinates import free_body
 from .energy import revealing_signals, stability_of_symmetric_network
 from .sample_points import PoleAtZeroError, Sampling
+from .single_roots import some_unstable_roots
 from .subspace import Subspace, is_costly
 
 # So many poles are found, not counting conjugates, in at most so many rounds.
@@ -68,8 +69,10 @@ def any_stability(system: Realization) -> bool:
     with one_thread_pool():
         if (verdict := quick_stability(system)) is not None:
             return verdict
-        if exact := Subspace(system).condensed():
+        if exact := (space := Subspace(system)).condensed():
             return stable(exact.system)
+        if len(some_unstable_roots(system, space.fastest_rate(), enough=1)):
+            return False
         if system.n <= limits.DENSE:
             return stable(system)
         with suppress(UnsupportedError):

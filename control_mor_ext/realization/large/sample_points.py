@@ -18,6 +18,7 @@ from ..frequency.evaluation import evaluate
 from ..frequency.modal_sum import modal_form, suits_modal_form
 from ..frequency.sweeps import as_break_points, frequency_grid, natural_band, pole_break_points
 from ..standard.simplify import connected_part
+from .single_roots import some_unstable_roots
 
 _MOST_SAMPLES, _IN_VAIN = 300, 3
 # Unless more is asked for, a projection has the first accuracy, as a fraction of the peak gain.
@@ -35,6 +36,8 @@ _SPURIOUS = 30.0
 _SPOILED = 1e-3
 # A root is confirmed if, this share away from it, the two responses jump alike to the second.
 _NEAR, _ALIKE = 1e-3, 0.3
+# If a short search finds so many pairs of unstable roots, there are most likely far more.
+_MANY_ROOTS = 8
 
 
 class PoleAtZeroError(ReductionError):
@@ -104,7 +107,7 @@ class Sampling:
         self._misses: list[tuple[float, float]] = []
         self._stalled, self._recent, self.error, self.flaw = 0, 2, 0.0, 0.0
         self._accuracy = self._first = accuracy
-        self._at_limit = self._audited = False
+        self._at_limit = self._audited = self._searched = False
         self.projection = self._previous = space.projection()
         self._projected = space.size
         with progress_bar("Sampling", "LU", progress) as bar:
@@ -223,6 +226,12 @@ class Sampling:
         self._audited &= bool(confirmed)
         if confirmed and doubt.max() <= 1 and system.n >= states:
             return self._audit(omega, np.where(usable, gain, 0) / allowed(gain))
+        if system.k > system.n / 4 and system.n > limits.SMALL_SPARSE and self._is_very_unstable():
+            raise ReductionError(
+                f"the model has too many roots that are not stable: {_MANY_ROOTS} pairs were found "
+                "at once, and its response near them needs hundreds of states; stabilise it first, "
+                "or use interp_reduce with a band"
+            )
         if system.n > limits.SURROGATE or len(self._sampled) > _MOST_SAMPLES:
             warn("sampling stopped at its limit, so info.estimate is rough; pass a narrower band")
             self._at_limit = True
@@ -235,6 +244,14 @@ class Sampling:
             else 1 + (system.n > limits.TINY)
         )
         return list(omega[tops[np.argsort(-doubt[tops])][:count]])
+
+    def _is_very_unstable(self) -> bool:
+        """The model itself is searched only once, and only if its projection has such roots."""
+        full, rate = self._space.full, self._space.fastest_rate()
+        if self._searched or self._band or self._shift or not full.sparse:
+            return False
+        self._searched = len(some_unstable_roots(self.projection.system, rate, 3)) == 3
+        return self._searched and len(some_unstable_roots(full, rate, _MANY_ROOTS)) == _MANY_ROOTS
 
     def _audit(self, omega: Array, heights: Array) -> list[float]:
         """The highest resonance that matters, once. It may be many modes in one false peak."""

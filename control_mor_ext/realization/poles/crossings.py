@@ -75,7 +75,7 @@ def _of_one_delay(part: Realization, varies: Array, up_to: float) -> tuple[Array
         return found, found
     at, which = np.nonzero(np.abs(np.abs(values := eigenvalues(found)) - 1) <= _ON_IT)
     speeds, phases = found[at] * part.period, np.angle(values[at, which]) % (2 * np.pi)
-    _require_few_periods(speeds.max(initial=0) * up_to)
+    require_few_periods(speeds.max(initial=0) * up_to)
     counts = np.maximum(np.ceil((speeds * up_to - phases) / (2 * np.pi)), 0).astype(int)
     each = np.repeat(np.arange(len(at)), counts)
     turns = np.arange(len(each)) - np.searchsorted(each, each)
@@ -96,7 +96,7 @@ def _finite(M: Array) -> Array:
 def _frequencies(part: Realization, loop: Realization) -> Array:
     """A grid up to where the loop is weak, with a point between any two possible crossings."""
     top = part.nyquist if part.discrete else strong_band(part)
-    _require_few_periods(phase := top * loop.total_delay * part.period)
+    require_few_periods(phase := top * loop.total_delay * part.period)
     grid = frequency_grid(loop, (0, top), 24, 2 * int(phase / (2 * np.pi) + 2))[1:]
     known = np.abs(np.append(_unit_gain_frequencies(loop), sharp_roots(loop).imag))
     known = np.unique(known[(known > 0) & (known < top)])
@@ -136,7 +136,7 @@ def _of_several_delays(family: Varying, up_to: float) -> tuple[Array, Array]:
         return np.concatenate(found)
 
     top = strong_band(part)
-    _require_few_periods(end := top * up_to)
+    require_few_periods(end := top * up_to)
     grid = np.linspace(0, end, 64 + int(4 * end * np.unique(ratios).sum()))
     grid[0] = 1e-6 * grid[1]
     phases = sign_changes(lambda x: np.sort(eigenvalues(x).imag, axis=1), grid)
@@ -147,7 +147,8 @@ def _of_several_delays(family: Varying, up_to: float) -> tuple[Array, Array]:
     return phases[at][omega > 0] / omega[omega > 0], omega[omega > 0]
 
 
-def _require_few_periods(phase: float) -> None:
+def require_few_periods(phase: float) -> None:
+    """Refuse a range of delays with too many crossings to test."""
     if not phase <= 2 * np.pi * _MOST_PERIODS:
         raise UnsupportedError(
             f"roots could cross the boundary more than {_MOST_PERIODS} times in this range of "

@@ -15,7 +15,7 @@ from ...numerics.linalg.matrices import Array, block_diagonal
 from ...numerics.linalg.threads import one_thread_pool
 from ..base.form import Realization, remembered
 from ..frequency.sweeps import as_break_points
-from ..rational.approximation import absorbed, pade_approximant
+from ..rational.approximation import absorbed, approximant_states, short_approximant
 from ..standard.simplify import simplified
 from .count import count_beyond
 from .loop_gain import LEAST_PHASE, small_radius, strong_band
@@ -156,7 +156,7 @@ def _roots_within(part: Realization, left: float, radius: float) -> tuple[Roots,
     are weak, and the only roots near the axis are close to modes of A.
     """
     orders = pade_orders(part.delays, 1.15 * radius)
-    require_eigenproblem(part.n + orders.sum())
+    require_eigenproblem(part.n + approximant_states(part, orders))
     guesses, own = _guesses(part, orders), modes(part)
     rate, edge = 1 / part.delays.max(), max(left, -2 / part.delays.max())
     square = Rectangle(min(1.15 * left, left - rate), *(1.15 * radius * np.array([1, -1, 1])))
@@ -173,8 +173,8 @@ def _guesses(part: Realization, orders: Array) -> Array:
     """With fractional orders the approximants cost more than a search without them."""
     if part.fractional:
         return np.zeros(0, complex)
-    if part.H.any():
-        return modes(pade_approximant(part, orders))
+    if part.H.any() or approximant_states(part, orders) < orders.sum():
+        return modes(short_approximant(part, orders))
     a, b, c, d = map(block_diagonal, zip(*map(pade, part.delays, orders.astype(int)), strict=True))
     closed = [[part.A + part.F @ d @ part.G, part.F @ c], [b @ part.G, a]]
     return np.linalg.eigvals(np.block(closed)) + 0j
@@ -245,7 +245,7 @@ def eigenproblem_size(part: Realization) -> float:
     radius = max(
         0 if band == np.inf and is_neutral(part) else band, LEAST_PHASE / part.delays.max()
     )
-    return part.n + pade_orders(part.delays, radius).sum()
+    return part.n + approximant_states(part, pade_orders(part.delays, radius))
 
 
 def has_few_roots(system: Realization) -> bool:

@@ -6,8 +6,9 @@ from ...errors import StructureError, warn
 from ...numerics.functions import approximants
 from ...numerics.functions.approximants import Quadruple, pade_orders
 from ...numerics.linalg.matrices import Array
+from ...numerics.linalg.scaling.equilibration import row_basis
 from ..base.derivatives import Derivatives
-from ..base.form import Band, Realization
+from ..base.form import Band, Realization, remembered
 from ..base.lifting import unlifted
 from ..base.wiring import add, cascade, close_last, side_by_side
 from ..standard.scaling import scaling_of
@@ -21,6 +22,8 @@ from .fractional_approximation import (
 )
 
 _DEFAULT_PADE_ORDER = 8
+# From so many delays on, their channels may be taps on a few signals.
+_MANY_TAPS = 5
 
 
 def with_filters(system: Realization, filters: list[Quadruple]) -> Realization:
@@ -55,6 +58,34 @@ def pade_approximant(system: Realization, orders: Array) -> Realization:
     except ValueError:
         pairs = zip(system.delays, orders, strict=True)
         return with_filters(system, [approximants.proper_pade(delay, int(n)) for delay, n in pairs])
+
+
+def short_approximant(system: Realization, orders: Array) -> Realization:
+    """As good as `pade_approximant`, with one line for each signal where that has fewer states."""
+    if approximant_states(system, orders) == orders.sum():
+        return pade_approximant(system, orders)
+    (sources, mixes), order = _sources(system), _order_of_line(orders)
+    a, b, taps, _ = approximants.tapped_line(system.delays, order)
+    one, C = np.eye(len(sources)), (mixes[:, :, None] * taps[:, None]).reshape(system.k, -1)
+    lines = np.kron(one, a), np.kron(one, b) @ np.eye(system.k)[sources], C, 0 * system.H
+    return with_filters(system, [lines])
+
+
+def approximant_states(system: Realization, orders: Array) -> float:
+    """The states that `short_approximant` adds."""
+    if len(system.groups) < _MANY_TAPS:
+        return float(orders.sum())
+    return float(min(orders.sum(), len(_sources(system)[0]) * _order_of_line(orders)))
+
+
+@remembered
+def _sources(system: Realization) -> tuple[Array, Array]:
+    return row_basis(np.hstack([system.G, system.H, system.J]))
+
+
+def _order_of_line(orders: Array) -> int:
+    """A line is less exact at its inner taps than at its end."""
+    return int(min(1.25 * orders.max() + 6, 1e9))
 
 
 def _explicit_form(system: Realization, purpose: str) -> tuple[Realization, Derivatives]:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...errors import require_room
 from ...numerics.linalg.matrices import Array
 from ...numerics.linalg.pencils.polynomial_system import SAME_POWER, chain_breaks, snapped
 from ...pickling import known_by_name
@@ -69,6 +70,7 @@ def ratio_of_sums(numerator: Sum, denominator: Sum) -> Realization:
     (own, *fed_back), inner = _rows(denominator, powers)
     (direct, *late), outer = _rows(numerator, powers)
     n, k = len(powers), len(inner) + len(outer)
+    require_room(4 * (n + k) ** 2, f"a formula of {n} states", "give it as sparse matrices")
     # The last row is the equation of x, with the inputs u and w behind the states.
     equations = np.pad(np.eye(n, k=1), ((0, 0), (0, 1 + k)))
     equations[-1] = np.concatenate([-own, [1], -np.ones(len(inner)), np.zeros(len(outer))])

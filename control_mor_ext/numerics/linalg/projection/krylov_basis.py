@@ -8,6 +8,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from ....errors import require_room
 from ..matrices import Array, unit_columns
 
 # A vector of which less than this fraction is new depends on the others.
@@ -28,6 +29,7 @@ class KrylovBasis:
     def grow(self, size: int) -> bool:
         """Extend the basis to `size` vectors. False if the space is smaller than that."""
         if (missing := size - len(self._vectors)) > 0:
+            require_room(2 * size * self._vectors.shape[1], f"{size} vectors", "lower the order")
             room = (0, max(missing, self.size)), (0, 0)
             self._vectors, self._images = np.pad(self._vectors, room), np.pad(self._images, room)
         while self.size < size and self._waiting:

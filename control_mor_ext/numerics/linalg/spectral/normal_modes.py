@@ -14,6 +14,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import ArpackError, LinearOperator, eigsh
 
 from .... import limits
+from ....errors import TooLargeError
 from ..definiteness import LDL, support
 from ..matrices import EPS, Array, Matrix, embedded, symmetric
 
@@ -47,9 +48,10 @@ class NormalModes:
         """So many modes, or all that there are. Those of a rigid body have the value zero."""
         while not self.complete and (len(self.values) < count or not (self.values > 0).any()):
             wanted = count if count > len(self.values) else 2 * len(self.values) + 1
-            if len(self._massive) <= max(limits.SMALL, 4 * wanted):
+            if len(self._massive) <= min(max(limits.SMALL, 4 * wanted), limits.DENSE_MODES):
                 self._find_all()
             else:
+                require_few_shapes(min(wanted, len(self._massive)), "modes")
                 self._find_lowest(wanted)
         return self.values[:count], self.shapes[:, :count]
 
@@ -149,6 +151,15 @@ class NormalModes:
         largest = (sizes >= 0.999 * sizes.max(axis=0)).argmax(axis=0)
         self.shapes = shapes * np.sign(shapes[largest, np.arange(len(values))])
         self.values = np.where(np.abs(values) <= self._rounding(shapes), 0.0, values)
+
+
+def require_few_shapes(count: int, what: str) -> None:
+    """Refuse a basis, and a dense structure on it, that would not fit in memory."""
+    if count > limits.SHAPES:
+        raise TooLargeError(
+            f"{count} {what} are too many, since each is a dense shape (the limit is "
+            f"{limits.SHAPES}); ask for a lower order or a narrower band, or keep fewer"
+        )
 
 
 def _deflated(factors: LDL, known: Array, inertia: Array) -> Callable[[Array], Array]:
