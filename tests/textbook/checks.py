@@ -52,13 +52,25 @@ def stability(G, oracle, rng):
 def roots(G, oracle, rng):
     if oracle.advanced:
         return
-    modes = oracle._without_d(oracle.modes).numer
-    for pole in structured(G).poles():
+    modes, poles = oracle._without_d(oracle.modes).numer, structured(G).poles()
+
+    def counts(pole):
         # z = 0 is the delays', and the formula leaves out the mode of a penalty support.
-        if (abs(pole) > 0.05 or not oracle.dt) and abs(pole) < 1e7:
-            circle = pole + 0.03 * np.exp(2j * np.pi * np.arange(65) / 64 + 0.1j)
-            turns = np.unwrap(np.angle(oracle.value(modes, circle)))
-            assert turns[-1] - turns[0] > 6, pole
+        return (abs(pole) > 0.05 or not oracle.dt) and abs(pole) < 1e7
+
+    def is_root(polynomial, pole):
+        circle = pole + 0.03 * np.exp(2j * np.pi * np.arange(65) / 64 + 0.1j)
+        turns = np.unwrap(np.angle(oracle.value(polynomial, circle)))
+        return turns[-1] - turns[0] > 6
+
+    assert [pole for pole in filter(counts, poles) if not is_root(modes, pole)] == []
+    for factor in oracle.visible_factors():
+        if (coefficients := table(factor, shift := int(bool(oracle.dt)))).shape[1] == 1:
+            for root in filter(counts, np.roots(coefficients[::-1, 0]) + shift):
+                assert np.abs(poles - root).min(initial=np.inf) < 0.03, root
+        elif len(coefficients) > 1 and not oracle.neutral:
+            own = np.array([pole for pole in poles if is_root(factor, pole)])
+            assert len(own) and (own.real > 0).sum() >= oracle._roots_beyond(coefficients, 1e-3)
 
 
 def norms(G, oracle, rng):

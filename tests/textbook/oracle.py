@@ -126,15 +126,27 @@ class Oracle:
     def h2(self):
         """By the trapezoidal rule, on a grid that is halved until it resolves each resonance."""
         omega = np.append(0, self.omega)
-        density = (np.abs(np.concatenate([[self.dc], self.values])) ** 2).sum(axis=(1, 2))
+        density = np.append((self.dc**2).sum(), self._density(self.omega))
         for _ in range(12):
             total = np.trapezoid(density, omega)
             rough = np.flatnonzero(np.abs(np.diff(density)) * np.diff(omega) > 1e-5 * total)
             middle = (omega[rough] + omega[rough + 1]) / 2
             omega = np.insert(omega, rough + 1, middle)
-            found = (np.abs(self.response(middle)) ** 2).sum(axis=(1, 2))
-            density = np.insert(density, rough + 1, found)
+            density = np.insert(density, rough + 1, self._density(middle))
         return np.sqrt(np.trapezoid(density, omega) / np.pi * (self.dt or 1))
+
+    def _density(self, omega):
+        """The squared gain. Where the grid skips periods of the ripple, its mean over one."""
+        found = (np.abs(self.response(omega)) ** 2).sum(axis=(1, 2))
+        if self.delayed and not self.dt and (far := omega > 60 / self.unit).any():
+            period = np.add.outer(omega[far], np.linspace(-1, 1, 64, False) * np.pi / self.unit)
+            squares = np.abs(self.response(period.ravel())) ** 2
+            found[far] = squares.reshape(len(period), -1).sum(axis=1) / 64
+        return found
+
+    def visible_factors(self):
+        """The irreducible factors of the denominators."""
+        return _factors([G.denom for G in self.entries])
 
     @cached_property
     def excess(self):

@@ -2,7 +2,10 @@
 
 from pathlib import Path
 
+import numpy as np
 import pytest
+
+from control_mor_ext.models.structured import StructuredStateSpace
 
 from . import checks
 from .checks import CHECKS, run
@@ -16,7 +19,7 @@ LATER = [59, 145, 897, 1334, 1516, 1780, 2906, 2951, 3368, 3753, 4254, 4716, 207
 LATER += [2988, 5533, 7443, 2348, 2365, 1062, 4326, 4468]
 SEEDS_OF_CHECK = {
     "response": [3046],
-    "norms": [2763, 4063, 4739, 4798, 7306, 2182],
+    "norms": [2763, 4063, 4739, 4798, 7306, 2182, 20091],
     "bandwidth": [511, 2964],
     "margins": [1131, 3796],
     "loop_verdicts": [787, 1913, 3349, 322, 5228],
@@ -57,3 +60,11 @@ def test_one_function_on_a_hard_model(seed, check):
 def test_the_manual_lists_each_refusal():
     page = (Path(__file__).parents[2] / "docs" / "limits.md").read_text(encoding="utf-8")
     assert [words for words in REFUSALS if f'"{words}"' not in page] == []
+
+
+@pytest.mark.parametrize("seed", range(12, 15))
+def test_an_empty_list_of_roots_does_not_pass(seed, monkeypatch):
+    model = textbook(seed, "plain")
+    monkeypatch.setattr(StructuredStateSpace, "poles", lambda self: np.zeros(0, complex))
+    with pytest.raises(AssertionError):
+        run(checks.roots, model, Oracle(model), seed)
