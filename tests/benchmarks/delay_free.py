@@ -17,6 +17,12 @@ def balancing():
     from pymor.reductors.bt import FDBTReductor
 
     quiet_pymor()
+    for n, limit in ((8, 120), (30, 30), (100, 5)):
+        G = mor.examples.random_delay(n, 1)
+        stable = ct.ss(G.A0, G.B, G.C, 0)
+        ours, peer = (timed(partial(one, stable, 4), 50)[0] for one in (mor.balred, ct.balred))
+        measure, detail = "time / `control.balred`", f"{1e3 * ours:.1f} ms"
+        yield row(f"plain, n = {n}", measure, ours / peer, at_most=limit, detail=detail)
     for n in (400, 1000):
         G = mor.examples.random_delay(n, 1)
         stable, case = ct.ss(G.A0, G.B, G.C, 0), f"plain, n = {n}"
