@@ -5,6 +5,7 @@ from __future__ import annotations
 import numbers
 import operator
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import control as ct
@@ -12,13 +13,18 @@ import numpy as np
 
 from ..realization.base.form import Realization
 from ..realization.base.wiring import side_by_side
+from ..realization.frequency.evaluation import evaluate
 from ..realization.transform import arithmetic
 from ..realization.transform.entries import block_matrix
-from .input.convert import operand
+from .input.convert import is_model, operand, realize
 from .input.types import Labels, Operand, System
-from .structured import closed_loop, combined, is_structured, star, wrap
+from .structured import closed_loop, combined, is_structured, signal_labels, star, wrap
 from .support.plain import picklable
 from .symbolic.formula import Formula
+from .symbolic.typed_values import probes
+
+# A product that python-control multiplied out must keep the response to this fraction.
+_KEPT = 1e-7
 
 
 def _combined(
@@ -28,13 +34,45 @@ def _combined(
     systems: tuple[Any, ...],
     names: dict[str, Any],
 ) -> Any:
-    if not any(map(is_structured, systems)):
-        return _of_plain_operands(plain(*systems, **names), systems)
-    return combined(combine, on_paper, systems, **names)
+    def exact() -> Any:
+        return combined(combine, on_paper, systems, **names)
+
+    if any(map(is_structured, systems)):
+        return exact()
+    return _of_plain_operands(plain(*systems, **names), systems, exact)
 
 
-def _of_plain_operands(result: Any, operands: tuple[Any, ...]) -> Any:
-    return result if any(result is sys for sys in operands) else picklable(result)
+def _of_plain_operands(result: Any, operands: tuple[Any, ...], exact: Callable[[], Any]) -> Any:
+    """python-control's result, unless its conversion of an operand has spoilt it."""
+    if any(result is sys for sys in operands):
+        return result
+    if isinstance(result, ct.StateSpace):
+        spoilt = any(map(_is_transfer_matrix, operands))
+    else:
+        converted = any(isinstance(sys, ct.StateSpace) and sys.nstates for sys in operands)
+        spoilt = converted and is_model(result) and not _agree(result, exact())
+    if not spoilt:
+        return picklable(result)
+    better = exact()
+    better.update_names(name=result.name, **signal_labels(result))
+    return better
+
+
+def _is_transfer_matrix(sys: Any) -> bool:
+    return isinstance(sys, ct.TransferFunction) and not sys.issiso()
+
+
+def _agree(ratio: ct.TransferFunction, exact: ct.StateSpace) -> bool:
+    system = realize(exact)
+    if is_structured(exact):  # improper
+        return True
+    s = probes(np.abs(np.linalg.eigvals(system.A) - system.discrete))
+    s = np.exp(s) if system.discrete else s
+    with np.errstate(all="ignore"):
+        true = evaluate(system, s)
+        misses = np.abs(ratio.horner(s, warn_infinite=False).transpose(2, 0, 1) - true)
+    sizes = np.abs(true).max(axis=(1, 2))
+    return bool((misses.max(axis=(1, 2)) <= _KEPT * (sizes + np.median(sizes))).all())
 
 
 def series(*sys: Operand, **kwargs: Labels) -> System:
@@ -50,7 +88,8 @@ def series(*sys: Operand, **kwargs: Labels) -> System:
     Returns
     -------
     system
-        Of the simplest class that holds it. Plain operands are passed to `control.series`.
+        Of the simplest class that holds it. Plain operands give the class of `control.series`, or
+        a `StateSpace` where a transfer function would lose digits.
 
     Examples
     --------
@@ -75,7 +114,8 @@ def parallel(*sys: Operand, **kwargs: Labels) -> System:
     Returns
     -------
     system
-        Of the simplest class that holds it. Plain operands are passed to `control.parallel`.
+        Of the simplest class that holds it. Plain operands give the class of `control.parallel`,
+        or a `StateSpace` where a transfer function would lose digits.
 
     Examples
     --------
@@ -98,7 +138,7 @@ def append(*sys: Operand, **kwargs: Labels) -> System:
     Returns
     -------
     system
-        Of the simplest class that holds it. Plain operands are passed to `control.append`.
+        Of the simplest class that holds it. Plain operands give the class of `control.append`.
 
     Examples
     --------
@@ -126,7 +166,8 @@ def feedback(sys1: Operand, sys2: Operand = 1, sign: float = -1, **kwargs: Label
     Returns
     -------
     system
-        Of the simplest class that holds it. Plain operands are passed to `control.feedback`.
+        Of the simplest class that holds it. Plain operands give the class of `control.feedback`,
+        or a `StateSpace` for a transfer matrix and where a transfer function would lose digits.
 
     Raises
     ------
@@ -139,9 +180,12 @@ def feedback(sys1: Operand, sys2: Operand = 1, sign: float = -1, **kwargs: Label
     >>> loop.poles()[:2].round(4)
     array([-0.3181-1.3372j, -0.3181+1.3372j])
     """
-    if not (is_structured(sys1) or is_structured(sys2)):
-        return _of_plain_operands(ct.feedback(sys1, sys2, sign, **kwargs), (sys1, sys2))
-    return closed_loop(sys1, sys2, sign, kwargs)
+    both, exact = (sys1, sys2), partial(closed_loop, sys1, sys2, sign, kwargs)
+    # python-control closes no loop round a transfer matrix.
+    linear = all(is_model(sys) or not isinstance(sys, ct.InputOutputSystem) for sys in both)
+    if any(map(is_structured, both)) or (linear and any(map(_is_transfer_matrix, both))):
+        return exact()
+    return _of_plain_operands(ct.feedback(sys1, sys2, sign, **kwargs), both, exact)
 
 
 def lft(sys: Operand, other: Operand, nu: int = -1, ny: int = -1) -> ct.StateSpace:

@@ -175,5 +175,7 @@ def run(check, G, reference: Plain):
     with np.errstate(all="ignore"), warnings.catch_warnings():  # the reference's own troubles
         warnings.simplefilter("ignore")
         reference.values, reference.noise  # noqa: B018
-    with without_blame(deserved=reference.is_blurred):
+    # The last bits of a pole this near the unit circle move its peak in the seventh digit or so.
+    is_sharp = reference.dt and -1e-7 < reference.growth.max() < -1e-12
+    with without_blame(deserved=reference.is_blurred or is_sharp):
         check(G, reference)

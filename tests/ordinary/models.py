@@ -2,6 +2,7 @@
 
 import math
 import operator
+import warnings
 from functools import cache, reduce
 
 import control as ct
@@ -95,7 +96,8 @@ def _tf(*words):
     G, reference = model(" ".join(map(str, words))) if words[1:] else _plant(*words)
     if not (G.B.any() and G.C.any() and reference.values.any()):
         raise NoModel("it is zero")
-    with np.errstate(all="ignore"):
+    with warnings.catch_warnings():  # python-control turns NumPy's warnings on again
+        warnings.simplefilter("ignore")
         converted = ct.tf(G)
         values = converted(reference.points(reference.omega), squeeze=False).transpose(2, 0, 1)
     misses = gains(np.nan_to_num(values - reference.values, nan=1e300, posinf=1e300, neginf=1e300))
@@ -123,7 +125,7 @@ def _lqg(name):
     try:
         K = B.T @ la.solve_continuous_are(A, B, one, np.eye(G.ninputs))
         L = la.solve_continuous_are(A.T, C.T, one, np.eye(G.noutputs)) @ C.T
-    except np.linalg.LinAlgError as error:
+    except ValueError as error:
         raise NoModel("it has no LQG controller") from error
     return _with_dead_time(ct.ss(A - B @ K - L @ C, L, K, 0) * G)
 

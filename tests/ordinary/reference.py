@@ -86,7 +86,8 @@ class Plain:
     @cached_property
     def omega(self):
         """Frequencies among the poles and on each resonance, but none on an undamped one."""
-        slowest = 1e-6 * np.median(np.abs(self.rates)) * (not self.is_clear)
+        typical = 1 / self.dt if self.dt else np.median(np.abs(self.rates))
+        slowest = 1e-6 * typical * (not self.is_clear)
         rates = self.rates[np.abs(self.rates) > slowest]
         sizes = np.abs(rates) if len(rates) else np.ones(1)
         top = np.pi / self.dt if self.dt else 30 * sizes.max()
@@ -215,6 +216,11 @@ class DelayLoop(Plain):
             return self.solved(omega)
         late = self.loop.solved(omega) * np.exp(-1j * np.asarray(omega) * self.tau)[:, None, None]
         return np.linalg.solve(np.eye(len(self.C)) + late, late)
+
+    def rounding(self, omega):
+        """An open loop with integrators of different orders is ill-conditioned at low frequency."""
+        closing = np.linalg.cond(np.eye(len(self.C)) + self.loop.solved(omega))
+        return super().rounding(omega) + EPS * closing
 
     has_gramians = False
 

@@ -12,7 +12,9 @@ QUICK = [
     *("loop mixsyn-zero", "controller hinfsyn-lags", "late hinfsyn-motor", "loop h2syn-column"),
     *("pade 20 tf", "typed pi_loop 10", "typed quotient 10", "typed notches 10"),
 ]
-WHOLE = [name for group in GROUPS for name in names(group, range(2)) if name not in QUICK]
+# This takes minutes, and is like "lqg ISS1".
+TWINS = ["lqg ISS2"]
+WHOLE = [name for group in GROUPS for name in names(group, range(2)) if name not in QUICK + TWINS]
 
 
 @pytest.mark.parametrize(

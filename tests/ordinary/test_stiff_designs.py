@@ -67,3 +67,13 @@ def test_the_default_step_response_shows_the_slow_modes():
     response = mor.step_response(S)
     assert 0.1 < response.time[-1] < 1000
     assert_allclose(response.outputs[[0, -1]], [1, reference.solved([0]).real.item()], atol=0.02)
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_a_rounded_double_integrator_does_not_hide_the_lag_in_its_loop(seed):
+    turn = np.random.default_rng(seed).standard_normal((3, 3))
+    L = ct.similarity_transform(ct.ss(ct.tf([0.55, 0.21], [1, 4, 0, 0])), turn)
+    roots = mor.feedback(mor.with_delay(L, 0.08)).poles(right_of=-5)
+    assert len(roots) == 3
+    left = roots**2 * (roots + 4) + (0.55 * roots + 0.21) * np.exp(-0.08 * roots)
+    assert np.abs(left).max() < 1e-7

@@ -1,5 +1,7 @@
 """A transfer matrix has the poles of its plant, and no copies of them."""
 
+import warnings
+
 import control as ct
 import numpy as np
 import pytest
@@ -53,3 +55,29 @@ def test_an_order_up_to_that_with_all_copies_is_still_taken():
 def test_slow_poles_that_were_typed_are_no_integrators(poles):
     G = ct.zpk([], poles, 1)
     assert mor.with_delay(G).dcgain() == pytest.approx(G.dcgain())
+
+
+@pytest.mark.parametrize("dt", [0, 0.1])
+def test_plain_loops_round_a_transfer_matrix_have_the_plants_poles(dt):
+    G = ct.ss(np.diag([1.0, -2, -5]), [[2, 3], [2, 1], [3, 3]], [[3, 1, 1], [3, 1, 2]], 0)
+    G, gain = (G.sample(dt), 0.3 * np.eye(2)) if dt else (G, np.eye(2))
+    K, H = ct.ss([], [], [], gain), ct.tf(G)
+    true = np.sort_complex(ct.feedback(G, K).poles())
+    for loop in (mor.feedback(K, H), mor.feedback(H, K), mor.feedback(H, gain)):
+        assert mor.is_stable(loop)
+        assert_allclose(np.sort_complex(mor.minreal(loop).poles()), true, rtol=1e-7)
+    chain = mor.series(H, K, outputs=["a", "b"])
+    assert chain.output_labels == ["a", "b"]
+    assert_allclose(chain(2j), gain @ G(2j), rtol=1e-9)
+    assert mor.is_stable(mor.feedback(chain, np.eye(2)))
+
+
+def test_a_chain_keeps_the_digits_of_a_designed_controller():
+    s = ct.tf("s")
+    G = (s + 3) / ((s - 1) * (s + 2) * (s + 5))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FutureWarning)
+        K = ct.mixsyn(G, (s / 2 + 2) / (s + 0.002), ct.tf(0.01, 1))[0]
+    at = 1j * np.logspace(-4, 3, 15)
+    assert_allclose(mor.series(K, G)(at), G(at) * K(at), rtol=1e-5)
+    assert isinstance(mor.series(ct.ss(1 / (s + 1)), G), ct.TransferFunction)

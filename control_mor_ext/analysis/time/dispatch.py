@@ -1,12 +1,14 @@
 """The calling conventions of python-control's time responses."""
 
 import inspect
+import warnings
 from collections.abc import Callable
 from functools import wraps
 from typing import Any, TypeVar, cast
 
 import control as ct
 import numpy as np
+from scipy.signal import BadCoefficients
 
 from ... import limits
 from ...errors import warn
@@ -113,7 +115,10 @@ def in_state_space(sys: Any) -> Any:
         return sys
     system = realize(sys)
     if system.E is None:
-        theirs, omega = ct.ss(_trimmed(sys)), 0.987 * frequency_grid(system, per_decade=1)[1:]
+        with warnings.catch_warnings():  # the comparison below says whether they matter
+            warnings.simplefilter("ignore", BadCoefficients)
+            theirs = ct.ss(_trimmed(sys))
+        omega = 0.987 * frequency_grid(system, per_decade=1)[1:]
         exact, found = (response(form, omega) for form in (system, realize(theirs)))
         if np.allclose(
             found, exact, rtol=_SAME_RESPONSE, atol=1e-4 * _SAME_RESPONSE * np.median(np.abs(exact))

@@ -92,7 +92,9 @@ def is_negligible(fast: Realization, slow: Realization) -> bool:
     modes, rounding = _modes(fast)
     peak = norm2(fast.C) * norm2(fast.B) / max(-modes.real.max(), rounding)
     # Slower points could fall beside an integrator, whose gain would make anything negligible.
-    points = np.exp(1.1j) * spectral_radius(slow.A) * np.array([1e-2, 1])
+    # The modes of a chain of integrators are only rounding, so its couplings set the rate.
+    rate = max(spectral_radius(slow.A), 1e-2 * norm2(slow.A))
+    points = np.exp(1.1j) * rate * np.array([1e-2, 1])
     pencils = points[:, None, None] * np.eye(slow.n) - slow.A
     gain = slow.C @ solve_stack(pencils, np.stack([slow.B] * 2))
     fraction = _NEGLIGIBLE_IF_UNRESOLVED if -modes.real.max() < rounding else _NEGLIGIBLE

@@ -25,6 +25,8 @@ _SOLVE_ERROR = 1e-9
 _ACROSS, _SHARPEST = 12, 6
 # An integrator that was moved or lost shows at this fraction of the slowest other pole.
 _FAR_BELOW = 1e-3
+# Nearer to z = 1, the rounding of an integrator's pole would show as an error.
+_NEAR_ONE = 1e-6
 
 
 class Misses(NamedTuple):
@@ -45,6 +47,10 @@ class Evidence(ABC):
     def beyond(self, claim: float, misses: Misses, weighting: Weighting) -> Array:
         """The errors that exceed a claim by more than the evidence itself may be off."""
         return misses.errors[misses.errors > claim + _SOLVE_ERROR * misses.sizes]
+
+    def doubt(self, small: Realization) -> str | None:
+        """A warning of what the evidence shows against a result, although its claims hold."""
+        return None
 
     def is_useless(self, small: Realization, misses: Misses, weighting: Weighting) -> bool:
         """Whether a result is no closer to the original than zero is."""
@@ -121,6 +127,8 @@ class Solves(Evidence):
         else:  # its eigenvalues would cost more than the solves
             low, high = natural_band(small, 0)
             high, resonances = max(high, self._fastest), np.zeros(0)
+        if self.full.discrete:
+            low = max(low, _NEAR_ONE / self.full.period)
         if weighting.band:
             high = weighting.band[1] if weighting.band[1] < np.inf else max(high, weighting.band[0])
             low = weighting.band[0] or min(low, high / 10)

@@ -31,7 +31,7 @@ def verified(result: Reduced, reducer: Reducer, full: Realization) -> Reduced:
         return result
     weighting = result.facts.get("_weighting") or Weighting(band=reducer.band)
     if result.facts.get("bound") is not None:
-        result = _with_checked_bound(result, solves_of(full), weighting)
+        result = _with_checked_bound(result, solves_of(full), weighting, reducer.hsv)
     if result.ceiling:
         result = _with_checked_ceiling(result, full)
     known = [result.facts.get(key) for key in ("estimate", "error")]
@@ -40,6 +40,7 @@ def verified(result: Reduced, reducer: Reducer, full: Realization) -> Reduced:
         return result
     misses = evidence.misses(result.whole, weighting, _probes(result))
     result = _with_error_seen(result, min(claims, default=np.inf), misses, evidence, weighting)
+    result = replace(result, doubt=result.doubt or evidence.doubt(result.system))
     suspect = reducer.aims_at_peak and _order_allows_more(result, reducer)
     if suspect and evidence.is_useless(result.whole, misses, weighting):
         doubt = (
@@ -115,7 +116,9 @@ def _with_checked_ceiling(result: Reduced, full: Realization) -> Reduced:
     return replace(_with_facts(result, **{field: None}), error=np.inf, doubt=doubt)
 
 
-def _with_checked_bound(result: Reduced, solves: Solves, weighting: Weighting) -> Reduced:
+def _with_checked_bound(
+    result: Reduced, solves: Solves, weighting: Weighting, hsv: Array | None
+) -> Reduced:
     bound, allowance = result.facts["bound"], result.allowance
     if allowance:
         result = widened(result, extra=(more := allowance.shortfall(bound)))
@@ -125,7 +128,9 @@ def _with_checked_bound(result: Reduced, solves: Solves, weighting: Weighting) -
     failed = np.append(solves.beyond(bound, misses, weighting), _near_kept(result, solves.full))
     if len(failed) == 0:
         result = widened(result, extra=SAFETY * max(misses.errors.max(initial=0) - bound, 0))
-        if allowance and allowance.usual > max(GROSS * misses.sizes.max(), bound / 2) > 0:
+        # The solves may all miss a sharp peak, which no singular value exceeds.
+        gain = np.append(misses.sizes, [] if hsv is None else hsv[np.isfinite(hsv)]).max(initial=0)
+        if allowance and allowance.usual > max(GROSS * gain, bound / 2) > 0:
             doubt = (
                 "the model is so ill-conditioned that the error bound was widened by "
                 f"{allowance.usual:.3g} for rounding; a modal form helps"
