@@ -20,9 +20,10 @@ from ..realization.base.form import Realization
 from ..realization.frequency.evaluation import response
 from ..realization.frequency.sweeps import natural_band, sweep
 from ..reduction.core.framework.info import ReductionInfo
+from ..reduction.core.measured.records import Record
 from ..reduction.core.measured.samples import checked_samples
 from .figure import as_list, axes_for, finish, legend_names
-from .record_plot import draw_record
+from .record_plot import draw_records
 
 _DATA = ct.FrequencyResponseData, ct.TimeResponseData
 
@@ -48,7 +49,7 @@ def error_plot(
     ----------
     sys : system, FrequencyResponseData or TimeResponseData
         The full model, or the data that were fitted. Data are drawn as points: samples with the
-        fits through and beyond them, and a record in time.
+        fits through and beyond them, and a record in time, with two axes for each output.
     reduced : system or list of systems
         Its reductions.
     info : ReductionInfo or list of them, optional
@@ -79,7 +80,8 @@ def error_plot(
     if len(infos) != len(models):
         raise ValueError(f"info has {len(infos)} entries for {len(models)} reduced models")
     names, is_record = _curve_names(label, [sys, *models]), isinstance(sys, ct.TimeResponseData)
-    shape, is_data = (1, 1) if is_record else sys.shape, isinstance(sys, _DATA)
+    traces, is_data = Record.traces(sys) if is_record else [], isinstance(sys, _DATA)
+    shape = (sys.noutputs, sum(len(one.inputs) for one in traces)) if is_record else sys.shape
     if any(
         system.D.shape != shape or not (is_record or system.discrete == bool(sys.dt))
         for system in realizations
@@ -88,9 +90,9 @@ def error_plot(
             "a reduced model must have the inputs, outputs and timebase of the full one"
         )
     with plt.rc_context(ct.rcParams), np.errstate(invalid="ignore"):
-        axes = list(axes_for(ax, 2))
+        axes = list(axes_for(ax, 2 * (sum(len(one.outputs) for one in traces) or 1)))
         if is_record:
-            lines = draw_record(sys, models, infos, names, axes)
+            lines = draw_records(traces, models, infos, names, axes)
         else:
             lines = _draw_gains(sys, realizations, infos, names, omega, axes)
         default = "Fit to the data" if is_data else f"Reduction of {sys.name}"

@@ -31,6 +31,7 @@ PARTS = {
     "second-order": engineering.structures,
     "circuits": engineering.circuits,
     "measured": engineering.measured,
+    "records": engineering.records,
     "plates": real_models.plates,
     "smallest": optimal.errors,
     "optimising": optimal.speed,

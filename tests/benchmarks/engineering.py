@@ -70,6 +70,18 @@ def circuits():
         yield row(case, "time / one complex LU", seconds / lu, at_most=300, detail=detail)
 
 
+def records():
+    def seconds(count):
+        t = np.linspace(0, 400, count)
+        y = -2 * np.expm1(-np.maximum(t - 27, 0) / 30)
+        y += 0.02 * np.random.default_rng(0).standard_normal(count)
+        return timed(lambda: mor.process_reduce(ct.TimeResponseData(t, y, inputs=t > 20), 1))[0]
+
+    few, many = map(seconds, (20_000, 200_000))
+    case = "`process_reduce` of 200,000 samples"
+    yield row(case, "time / that of 20,000", many / few, at_most=12, detail=f"{many:.0f} s")
+
+
 def measured():
     import skrf
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any, Literal, TypeAlias, overload
 
@@ -15,15 +15,19 @@ from ...models.input import checks
 from ...models.input.types import Orders, System
 from ...models.structured import signal_labels
 from ...models.symbolic.formula import Formula
+from ...numerics.linalg.matrices import Array, gains
 from ...realization.base.form import Realization
 from ...realization.frequency.evaluation import response
 from ...realization.rational.ratio_of_sums import Sum, Term
 from ...realization.transform.discretisation import sampled
+from ...realization.transform.entries import block_matrix, entries
 from ..core.framework.evidence import Evidence, Samples
 from ..core.framework.reducer import Reduced, Reducer
 from ..core.framework.request import AllReported, Reported, Result, run
 from ..core.hinf.process_fit import Lags, Process, half_rule, lags_of, optimal
 from ..core.measured.process_data import ProcessData, best_process
+from ..core.measured.record_fit import OutputFit, best_fits
+from ..core.measured.recorded import Recorded
 from ..core.measured.records import Record
 from ..core.measured.samples import checked_samples, within
 
@@ -55,20 +59,21 @@ def process_reduce(
     tol: float | None = None,
     return_info: bool = False,
 ) -> Result:
-    """Reduce a SISO process to first or second order plus dead time, with its exact gain.
+    """Reduce a process to first or second order plus dead time, with its exact gain.
 
     An integrating process keeps its integrator as one of the states, and its exact slope.
-    Measured data are fitted by least squares, with the gain and any offset as unknowns.
+    Measured data are fitted by least squares, with the gain and any offset as unknowns. With
+    several inputs or outputs, the result is a matrix with such a model in each entry.
 
     Parameters
     ----------
     sys : system, FrequencyResponseData or TimeResponseData
-        Any SISO model of this package, a `StateSpace` or a `TransferFunction`, that is stable or
+        Any model of this package, a `StateSpace` or a `TransferFunction`, that is stable or
         has one integrator. A discrete one gets the process model behind a zero-order hold. Or
         samples of a frequency response; or a record of a step test or of any other input, which
-        starts at rest and may have uneven times.
+        may have uneven times and need not start at rest.
     orders : {1, 2} or list of them, optional
-        The order of the result.
+        The order of the result, or of each of its entries.
     method : {'optimal', 'half_rule'}, optional
         'optimal' minimises the peak error, and its second order may be underdamped. 'half_rule'
         keeps the slowest lags, gives half of the next to the last of them, and makes the rest
@@ -77,7 +82,8 @@ def process_reduce(
         Instead of `orders`: use the smallest order whose peak error is at most this.
     return_info : bool, optional
         Also return a `ReductionInfo`, whose `parameters` are the gain, the dead time and the lags.
-        For a record they have its offset too. For data, `cost` is the rms misfit.
+        For a record they say how it starts, too. For a matrix each is an array. For data, `cost`
+        is the rms misfit.
 
     Returns
     -------
@@ -89,8 +95,8 @@ def process_reduce(
     Raises
     ------
     ValueError
-        For a model that is not SISO, or an order other than 1 or 2. For data that are not finite
-        or too few, and an input that never moves.
+        For an order other than 1 or 2. For data that are not finite or too few, times that go
+        back, an input that never moves, and inputs that always move together.
     ReductionError
         For an unstable or improper model, one with a gain of zero, and the half rule on a
         fractional or discrete one.
@@ -98,7 +104,8 @@ def process_reduce(
     Warns
     -----
     ReductionWarning
-        If a lag is left out because it does not help, or `tol` was not reached.
+        If a lag is left out because it does not help, or `tol` was not reached. If the misfit of
+        a record is far above its noise, or another dead time fits it as well.
 
     Examples
     --------
@@ -121,7 +128,8 @@ def process_reduce(
     if isinstance(sys, ct.FrequencyResponseData | ct.TimeResponseData):
         if method != "optimal":
             raise ValueError("the half rule needs the lags of a model; for data, leave out method")
-        reducer = _ProcessOfData(sys)
+        is_record = isinstance(sys, ct.TimeResponseData)
+        reducer = _ProcessOfRecord(sys) if is_record else _ProcessOfSamples(sys)
         return run(reducer.like, lambda _: reducer, orders, tol, return_info, True, False)
     return run(
         sys,
@@ -139,75 +147,57 @@ class _ProcessModel(Reducer):
     why_fewer = "fits no better than a lower one"
 
     def __init__(self, system: Realization, method: str) -> None:
-        if system.D.shape != (1, 1):
-            raise ValueError(
-                "process_reduce needs a SISO model, but this one has {} outputs and {} inputs; "
-                "index it, as in sys[0, 0], or use hinf_reduce".format(*system.D.shape)
-            )
         if method == "half_rule" and (system.fractional or system.discrete):
             raise ReductionError(
                 "the half rule needs time constants, which a fractional or discrete model does not "
                 "have; use method='optimal'"
             )
-        self._full, self._process = system, Process(system)
+        self._full, (p, m) = system, system.D.shape
+        self._processes = [[_process_of(system, i, j) for j in range(m)] for i in range(p)]
         self._fit = optimal if method == "optimal" else half_rule
         self.name = "optimal process model" if method == "optimal" else "half rule"
 
     def reduce(self, order: int) -> Reduced:
         """The model, its formula and its parameters."""
-        process, full = self._process, self._full
-        lags = self._fit(process, order - process.integrating)
-        found = _described(process.gain, lags, process.integrating, full.dt)
-        error = PeakError(process.model, found.system, None)()
+        found = _matrix([[self._entry(one, order) for one in row] for row in self._processes])
+        siso = self._processes[0][0] if self._full.D.size == 1 else None
+        error = PeakError(siso.model if siso else self._full, found.system, None)()
         return replace(found, error=error, facts=found.facts | {"error": error, "estimate": error})
+
+    def _entry(self, process: Process | None, order: int) -> Reduced:
+        if process is None:
+            return _described(0.0, Lags(0.0, ()), False, self._full.dt)
+        lags = self._fit(process, order - process.integrating)
+        return _described(process.gain, lags, process.integrating, self._full.dt)
 
     def model_is_stable(self) -> bool:
         """Unless it integrates."""
-        return not self._process.integrating
+        return not any(one and one.integrating for row in self._processes for one in row)
+
+
+def _process_of(system: Realization, i: int, j: int) -> Process | None:
+    """That of an entry; None if the matrix has no such entry."""
+    if system.D.size == 1:
+        return Process(system)
+    entry = entries(system, [i], [j])
+    if entry.n + entry.k == 0 and not entry.D.any():
+        return None
+    try:
+        return Process(entry)
+    except ReductionError as error:
+        raise ReductionError(f"from input {j} to output {i}: {error}") from error
 
 
 class _ProcessOfData(Reducer):
     name = "least-squares process model"
     lowest, highest = 1, 2
     why_fewer = "fits the data no better than a lower one"
+    like: ct.StateSpace
 
-    def __init__(self, data: ct.FrequencyResponseData | ct.TimeResponseData) -> None:
-        self._record = None
-        if isinstance(data, ct.TimeResponseData):
-            self._record, self.like = Record.of(data), ct.ss([], [], [], 0, 0)
-            self._data = ProcessData.of_record(self._record)
-            return
-        if not data.issiso():
-            raise ValueError(
-                "a process model needs SISO data; index them, as in data[0, 0], or use fit"
-            )
-        self._omega, self._values = checked_samples(data)
-        within(self._omega, None)
-        self.like = ct.ss([], [], [], 0, data.dt or 0, **signal_labels(data))
-        self._data = ProcessData.of_samples(self._omega, self._values[:, 0, 0], float(data.dt or 0))
-
-    def evidence(self, full: Realization) -> Evidence | None:
-        """The samples."""
-        return None if self._record else Samples(self._omega, self._values)
-
-    def reduce(self, order: int) -> Reduced:
-        """The model, its formula, its parameters and its misfit."""
-        best = best_process(self._data, order)
-        if not best.linear[0] or not np.ptp(self._data.values):
+    def _with_misfit(self, found: Reduced, error: float, misfit: Array) -> Reduced:
+        if not np.any(found.facts["parameters"]["gain"]):
             raise ReductionError("the output does not follow the input, so lags cannot describe it")
-        lags = lags_of(best.dead_time, best.coefficients)
-        found, misfit = (
-            _described(float(best.linear[0]), lags, best.integrating, self.like.dt),
-            best.misfit,
-        )
-        if self._record:
-            found.facts["parameters"] |= {
-                "offset": float(best.linear[1]),
-                "input_offset": self._record.resting,
-            }
-        else:
-            misfit = self._values - response(found.system, self._omega)
-        error, cost = float(np.abs(misfit).max()), float(np.sqrt(np.mean(np.abs(misfit) ** 2)))
+        cost = float(np.sqrt(np.mean(np.abs(misfit) ** 2)))
         facts = {"error": error, "estimate": error, "cost": cost}
         return replace(found, error=error, facts=found.facts | facts)
 
@@ -216,6 +206,104 @@ class _ProcessOfData(Reducer):
 
     def review(self, info: Any) -> None:
         """Nothing is known of the plant to compare with."""
+
+
+class _ProcessOfSamples(_ProcessOfData):
+    def __init__(self, data: ct.FrequencyResponseData) -> None:
+        self._samples = Samples(*checked_samples(data))
+        within(self._samples.omega, None)
+        self.like = ct.ss([], [], [], np.zeros(data.shape), data.dt or 0, **signal_labels(data))
+
+    def evidence(self, full: Realization) -> Evidence:
+        """The samples."""
+        return self._samples
+
+    def reduce(self, order: int) -> Reduced:
+        """The model, its formula, its parameters and its misfit."""
+        omega, values = self._samples.omega, self._samples.values
+        found = _matrix(
+            [[self._entry(one, order) for one in row] for row in np.moveaxis(values, 0, 2)]
+        )
+        misfit = values - response(found.system, omega)
+        return self._with_misfit(found, float(gains(misfit).max()), misfit)
+
+    def _entry(self, values: Array, order: int) -> Reduced:
+        data = ProcessData.of_samples(self._samples.omega, values, float(self.like.dt))
+        best = best_process(data, order)
+        lags = lags_of(best.dead_time, best.coefficients)
+        return _described(float(best.linear[0]), lags, best.integrating, self.like.dt)
+
+
+class _ProcessOfRecord(_ProcessOfData):
+    def __init__(self, data: ct.TimeResponseData) -> None:
+        self._traces = traces = Record.traces(data)
+        shape = len(traces[0].outputs), sum(len(one.inputs) for one in traces)
+        labels = {"inputs": data.input_labels, "outputs": data.output_labels}
+        self.like = ct.ss([], [], [], np.zeros(shape), 0, **{k: v for k, v in labels.items() if v})
+        if not np.any([np.ptp(one.outputs, axis=1) for one in traces], axis=0).all():
+            raise ReductionError("an output does not follow the input, so lags cannot describe it")
+
+    def evidence(self, full: Realization) -> Evidence:
+        """The record, with the start that the last result has."""
+        return Recorded(self._fits)
+
+    def reduce(self, order: int) -> Reduced:
+        """The model, its formula, its parameters and its misfit."""
+        with np.errstate(all="ignore"):
+            pairs = [best_fits(trace, order) for trace in self._traces]
+        self._fits = [[fit for fit, _ in trace] for trace in pairs]
+        by_output = list(zip(*self._fits, strict=True))
+        found = _matrix([[one for fit in row for one in _paths_of(fit)] for row in by_output])
+        offsets = np.array([[fit.offset for fit in row] for row in by_output])
+        offsets = offsets[:, 0] if len(self._fits) == 1 else offsets
+        found.facts["parameters"]["offset"] = offsets if found.system.D.size > 1 else offsets.item()
+        misfit = np.concatenate([fit.misfit for row in by_output for fit in row])
+        found = self._with_misfit(found, float(np.abs(misfit).max()), misfit)
+        doubts = (_ambiguity(fit, rival) for trace in pairs for fit, rival in trace if rival)
+        return replace(found, doubt=next(doubts, None))
+
+
+def _ambiguity(fit: OutputFit, rival: OutputFit) -> str:
+    pairs = zip(fit.paths, rival.paths, strict=True)
+    j = int(np.argmax([abs(a.dead_time - b.dead_time) for a, b in pairs]))
+    ours, other = (
+        f"{one.paths[j].dead_time:.4g} and a gain of {one.gains[j]:.4g}" for one in (fit, rival)
+    )
+    which = f" for input {j}" * (len(fit.paths) > 1)
+    return (
+        f"two dead times{which} fit the record alike: the result has {ours}, but {other} do as "
+        "well; record an input that does not repeat, or a longer rest"
+    )
+
+
+def _paths_of(fit: OutputFit) -> Iterator[Reduced]:
+    for path, gain, resting, state in zip(
+        fit.paths, fit.gains, fit.resting, fit.states, strict=True
+    ):
+        lags = lags_of(path.dead_time, np.array(path.coefficients))
+        entry = _described(float(gain), lags, path.integrating, 0)
+        start = {"input_offset": float(resting), "initial_state": tuple(state.tolist())}
+        entry.facts["parameters"] |= start | {"held": fit.record.held}
+        yield entry
+
+
+def _matrix(rows: list[list[Reduced]]) -> Reduced:
+    """The matrix of some processes, whose parameters are arrays."""
+    flat, shape = [entry for row in rows for entry in row], (len(rows), len(rows[0]))
+    if len(flat) == 1:
+        return flat[0]
+    parameters = {}
+    for key in flat[0].facts["parameters"]:
+        values = [entry.facts["parameters"][key] for entry in flat]
+        if isinstance(values[0], tuple):  # a lag or a state that an entry lacks is zero
+            width = max(map(len, values))
+            padded = [np.pad(np.array(one, float), (0, width - len(one))) for one in values]
+            parameters[key] = np.reshape(padded, (*shape, width))
+        else:
+            parameters[key] = np.reshape([np.nan if one is None else one for one in values], shape)
+    system = block_matrix([[entry.system for entry in row] for row in rows])
+    facts = {"lower_bound": None, "parameters": parameters}
+    return Reduced(system, np.nan, facts, order_of_entries=max(entry.system.n for entry in flat))
 
 
 def _described(gain: float, lags: Lags, integrating: bool, dt: float | None) -> Reduced:

@@ -110,7 +110,7 @@ def test_a_lag_that_does_not_help_is_left_out(method):
 @pytest.mark.parametrize(
     ("G", "arguments", "message"),
     [
-        (mor.examples.random_delay(4, 1), [1], "SISO model, but this one has 2 outputs"),
+        (mor.combine([[FOUR_LAGS, 1 / (s - 1)]]), [1], "from input 1 to output 0: .* stable"),
         (FOUR_LAGS, [3], "order 1 or 2"),
         (FOUR_LAGS, [1, "third_rule"], "half_rule"),
         (1 / (s - 1), [1], "stable, apart from one integrator"),

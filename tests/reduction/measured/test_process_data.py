@@ -70,7 +70,6 @@ def test_the_heater():
         (T, 0 * T + 3, "never moves"),
         (np.where(T == 1, np.nan, T), T, "NaN"),
         (T, None, "no input"),
-        (np.array([T, T]), T, "one input and one output"),
         (0 * T + 1, T, "does not follow"),
     ],
 )

@@ -72,7 +72,8 @@ class ReductionInfo(Picklable):
         so the columns of `right` are the shapes.
     parameters : dict or None
         From `process_reduce`: 'gain', 'dead_time', 'time_constants', 'damping' and 'integrating';
-        for a record also 'offset' and 'input_offset'. From `fit`: any 'dead_time'.
+        for a record also 'offset', 'input_offset', 'initial_state' and 'held'. For a matrix of
+        processes each is an array, with a row for each output. From `fit`: any 'dead_time'.
     estimate : float or None
         A measured or estimated peak error. It is no guarantee.
     stable : bool

@@ -41,6 +41,7 @@ class Reduced:
     allowance: Allowance | None = None
     structure: Structure | None = None
     ceiling: Ceiling | None = None
+    order_of_entries: int | None = None
     seen_error: float = 0.0
     is_gross: bool = False
     doubt: str | None = None

@@ -100,7 +100,7 @@ def _at_order(reducer: Reducer, order: int, rival: Callable[[], Reducer | None])
     fell_short = result.system.n < min(order, reducer.highest) and result.is_gross
     if (result.is_poor or fell_short) and result.facts.get("bound") is None:
         result = _better(result, order, rival)
-    reached = result.system.n
+    reached = result.system.n if result.order_of_entries is None else result.order_of_entries
     if reached > order:
         warn(
             f"order {order} is below the {reached} {reducer.why_lowest}, so the order is {reached}"

@@ -1,4 +1,4 @@
-"""The lags and the dead time that fit measured data best, by least squares."""
+"""The lags and the dead time that fit samples of a frequency response best, by least squares."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -9,15 +9,12 @@ from scipy.optimize import least_squares
 
 from ....numerics.identification.polish import real_rows, scaled_solve
 from ....numerics.linalg.matrices import Array
-from .records import Record
 
-# The columns that the gain and any offset multiply, for a dead time, the coefficients of s and s^2
+# The column that the gain multiplies, for a dead time, the coefficients of s and s^2
 # in the denominator, and whether it has an integrator too.
 Shape = Callable[[float, Array, bool], Array]
 # A misfit below this fraction of the data is rounding.
 _ROUNDING = 1e-9
-# Two poles are kept this fraction apart, so that they have partial fractions.
-_APART = 1e-5
 # The search starts from so many points of a grid. Lags stay within this factor of the data's times.
 _STARTS, _REACH = 4, 1e3
 
@@ -30,21 +27,6 @@ class ProcessData:
     shape: Shape
     shortest: float
     longest: float
-
-    @classmethod
-    def of_record(cls, record: Record) -> "ProcessData":
-        """Those of a record, with its offset as an unknown."""
-
-        def shape(delay: float, coefficients: Array, integrating: bool) -> Array:
-            poles = np.append(np.roots([*coefficients[::-1], 1]), [0] * integrating)
-            if len(poles) == 2 and abs(poles[0] - poles[1]) < _APART * abs(poles[0]):
-                poles = poles.real.mean() * (1 + _APART * np.array([-0.5, 0.5]))
-            parts = [record.through_pole(pole, delay) for pole in poles]
-            y = parts[0] if len(poles) == 1 else (parts[0] - parts[1]) / (poles[0] - poles[1])
-            return np.column_stack([y.real / np.append(1, coefficients)[-1], np.ones(len(y))])
-
-        steps = np.diff(np.unique(record.times))
-        return cls(record.outputs, shape, float(np.median(steps)), record.duration)
 
     @classmethod
     def of_samples(cls, omega: Array, values: Array, period: float) -> "ProcessData":
@@ -61,7 +43,7 @@ class ProcessData:
 
 @dataclass(frozen=True)
 class FittedProcess:
-    """`linear` holds the gain, and then any offset."""
+    """`linear` holds the gain."""
 
     dead_time: float
     coefficients: Array

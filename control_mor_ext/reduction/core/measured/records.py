@@ -1,6 +1,8 @@
-"""A record of one input and one output in time, and the exact response of lags to that input."""
+"""A record of inputs and outputs in time, and the exact response of lags to those inputs."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import control as ct
 import numpy as np
@@ -11,88 +13,176 @@ from ....numerics.linalg.matrices import Array
 _FEWEST_TIMES = 6
 # Below this product of a pole and a time, the series replaces a quotient that would cancel.
 _SERIES = 1e-3
+# Two poles are kept this fraction apart, so that they have partial fractions.
+_APART = 1e-5
+# A sample within this fraction of a step before a jump shows its top.
+_AT_JUMP = 1e-3
+# Inputs move together if a mix of them moves by less than this fraction.
+_TOGETHER = 1e-6
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Record:
-    """Before the first time, the plant has been at rest with the input `resting`.
+    """`inputs` and `outputs` have a row for each signal. The times start at zero, or `start`.
 
-    An input that mostly stands still is `held` between samples. Any other is interpolated.
+    The inputs are `held` between samples, or else interpolated. A record that python-control has
+    `simulated` starts from zero input. With a `pulse`, its one input is a unit impulse.
     """
 
     times: Array
     inputs: Array
     outputs: Array
-    resting: float
     held: bool
+    start: float = 0.0
+    simulated: bool = False
+    pulse: bool = False
 
     @classmethod
-    def of(cls, data: ct.TimeResponseData) -> "Record":
-        """That of python-control's object."""
-        t = np.asarray(data.t, float)
+    def traces(cls, data: ct.TimeResponseData) -> list["Record"]:
+        """The one record of python-control's object; of its step responses, one for each input."""
         if data.u is None:
             raise ValueError(
                 "the record has no input; pass it as in ct.TimeResponseData(t, y, inputs=u)"
             )
-        u, y = (np.asarray(signal, float).ravel() for signal in (data.u, data.y))
-        if not len(u) == len(y) == len(t):
-            raise ValueError(
-                "a process model needs a record of one input and one output, in one trace"
-            )
-        if (bad := ~np.isfinite([t, u, y]).all(axis=0)).any():
+        kinds = set(data.trace_types or [])
+        t, (u, y) = _seconds(data.t), (np.asarray(signal, float) for signal in (data.u, data.y))
+        u, y = (signal.reshape(len(np.atleast_2d(signal)), -1, len(t)) for signal in (u, y))
+        if (count := y.shape[1]) > 1 and not (kinds <= {"step", "impulse"} and kinds):
+            raise ValueError(f"a process model needs a record of one trace, not {count}")
+        inputs = [u[j : j + 1, j] for j in range(count)] if count > 1 else [u[:, 0]]
+        simulated = bool(kinds) or data.x is not None
+        return [
+            cls._checked(t, one, y[:, j], simulated, kinds == {"impulse"})
+            for j, one in enumerate(inputs)
+        ]
+
+    @classmethod
+    def _checked(cls, t: Array, u: Array, y: Array, simulated: bool, impulse: bool) -> "Record":
+        if (bad := ~np.isfinite([t, *u, *y]).all(axis=0)).any():
             raise ValueError(
                 f"the record contains NaN or infinity, first in sample {bad.argmax()}; remove those"
+            )
+        if (back := np.diff(t) < 0).any():
+            raise ValueError(
+                f"the times of the record go back, first in sample {back.argmax() + 1}; sort the "
+                "rows, or fit each run by itself"
             )
         if len(np.unique(t)) < _FEWEST_TIMES:
             raise ValueError(
                 f"too few samples: there are {len(np.unique(t))}, and a fit needs {_FEWEST_TIMES}"
             )
-        order = np.argsort(t, kind="stable")
-        t, u, y = t[order], u[order], y[order]
-        # A simulated step response starts just after its step.
-        resting = 0.0 if list(data.trace_types or []) == ["step"] else float(u[0])
-        if (u[:-1] == resting).all():
-            raise ValueError(
-                "the input never moves, so the record says nothing of the plant; if it starts at "
-                "a step, put a sample from before the step in front"
-            )
-        return cls(t, u, y, resting, bool(np.mean(np.diff(u) == 0) >= 0.5))
+        # A continuous impulse leaves no trace in the input. A discrete one lasts one sample.
+        if not (pulse := impulse and not u.any()):
+            _require_moves(np.pad(u[:, :-1], ((0, 0), (int(simulated), 0))))
+        held = bool(np.mean(np.diff(u) == 0) >= 0.5) and (impulse or not simulated)
+        return cls(t - t[0], u, y, held, float(t[0]), simulated, pulse)
 
-    @property
-    def duration(self) -> float:
-        """The time from the first move of the input to the end."""
-        return float(
-            self.times[-1] - self.times[max(int(np.argmax(self.inputs != self.resting)) - 1, 0)]
-        )
+    @cached_property
+    def step(self) -> float:
+        """The usual time between two samples."""
+        return float(np.median(np.diff(np.unique(self.times))))
+
+    @cached_property
+    def moves(self) -> Array:
+        """The departures of the inputs from their first values."""
+        return np.asarray(self.inputs - self.inputs[:, :1])
+
+    @cached_property
+    def _slopes(self) -> Array:
+        steps = np.diff(self.times)
+        slopes = np.diff(self.inputs) / np.where(steps > 0, steps, np.inf) * (not self.held)
+        return np.pad(slopes, ((0, 0), (0, 1)))
 
     def inputs_at(self, times: Array) -> Array:
-        """The input's departure from rest."""
-        return self._pieces(times)[1]
+        """The inputs between their samples."""
+        last = np.searchsorted(self.times, times, "right") - 1
+        return np.asarray(self.inputs[:, last] + self._slopes[:, last] * (times - self.times[last]))
 
-    def _pieces(self, times: Array) -> tuple[Array, Array, Array]:
-        """For each time: the sample before it, the departure, and the slope since that sample."""
-        last, steps = np.searchsorted(self.times, times, "right") - 1, np.diff(self.times)
-        slopes = np.diff(self.inputs) / np.where(steps > 0, steps, np.inf) * (not self.held)
-        slopes = np.append(slopes, 0)[last]
-        moved = self.inputs[last] - self.resting + slopes * (times - self.times[last])
-        return last, np.where(last < 0, 0, moved), slopes
-
-    def through_pole(self, pole: complex, delay: float) -> Array:
-        """The response of exp(-delay s) / (s - pole) at the record's times."""
-        _, moved, slopes = self._pieces(self.times)
+    def through_pole(self, j: int, pole: complex, delay: float) -> Array:
+        """The response of exp(-delay s) / (s - pole) to the moves of an input."""
+        moved, slopes = self.moves[j], self._slopes[j]
         decay, gained = _advance(pole, np.diff(self.times), moved[:-1], slopes[:-1])
         bands = np.array([np.ones(len(moved)), np.append(-decay, 0)])
         states = la.solve_banded((1, 0), bands, np.append(0, gained), check_finite=False)
-        last = self._pieces(self.times - delay)[0]
+        last = np.searchsorted(self.times, self.times - delay, "right") - 1
         since = np.where(last < 0, 0, self.times - delay - self.times[last])
         decay, gained = _advance(pole, since, moved[last], slopes[last])
         return np.where(last < 0, 0, decay * states[last] + gained)
 
 
+@dataclass(frozen=True)
+class Path:
+    """exp(-dead_time s) / (1 + c1 s + c2 s^2) for the `coefficients` c, and over s if asked."""
+
+    dead_time: float
+    coefficients: tuple[float, ...]
+    integrating: bool
+
+    @cached_property
+    def poles(self) -> Array:
+        """One or two different ones."""
+        poles = np.append(np.roots([*self.coefficients[::-1], 1]), [0] * self.integrating)
+        if len(poles) == 2 and abs(poles[0] - poles[1]) < _APART * abs(poles[0]):
+            return np.asarray(poles.real.mean() * (1 + _APART * np.array([-0.5, 0.5])))
+        return poles
+
+    def _by_fractions(self, through: Callable[[complex], Array]) -> Array:
+        first, poles = through(self.poles[0]), self.poles
+        if len(poles) == 2:
+            second = through(poles[1]) if poles[0].imag == 0 else first.conj()
+            first = (first - second) / (poles[0] - poles[1])
+        return np.asarray(first.real / (1, *self.coefficients)[-1])
+
+    def to_moves(self, record: Record, j: int) -> Array:
+        """Its response to the moves of an input, or to the pulse."""
+        if not record.pulse:
+            return self._by_fractions(lambda pole: record.through_pole(j, pole, self.dead_time))
+        since = record.times - self.dead_time
+        begun = since >= -_AT_JUMP * record.step
+        return self._by_fractions(lambda pole: np.exp(pole * np.maximum(since, 0)) * begun)
+
+    def to_step(self, times: Array) -> Array:
+        """Its response to a unit step at time zero."""
+        since = np.maximum(times - self.dead_time, 0)
+        return self._by_fractions(lambda p: np.expm1(p * since) / p if p else since)
+
+    def free(self, times: Array) -> Array:
+        """Its motions from an output of one and, if of second order, from a slope of one."""
+        if len(poles := self.poles) == 1:
+            return np.exp(poles.real[:, None] * times)
+        slope = self._by_fractions(lambda pole: np.exp(pole * times)) * self.coefficients[-1]
+        return np.array([(np.exp(poles[0] * times) - poles[0] * slope).real, slope])
+
+
+def _seconds(times: Array) -> Array:
+    if (times := np.asarray(times)).dtype.kind in "mM":
+        return np.asarray((times - times[0]) / np.timedelta64(1, "s"))
+    return times.astype(float)
+
+
+def _require_moves(inputs: Array) -> None:
+    moves = inputs - inputs[:, :1]
+    if (still := ~moves.any(axis=1)).any():
+        name = "the input" if len(inputs) == 1 else f"input {still.argmax()}"
+        raise ValueError(
+            f"{name} never moves, so the record says nothing of its effect; if it starts at a "
+            "step, put a sample from before the step in front"
+        )
+    mixes, sizes, _ = np.linalg.svd(moves / np.linalg.norm(moves, axis=1, keepdims=True), False)
+    if sizes[-1] < _TOGETHER:
+        which = " and ".join(map(str, np.flatnonzero(np.abs(mixes[:, -1]) > _TOGETHER**0.5)))
+        raise ValueError(
+            f"the inputs {which} always move together, so the record cannot tell their effects "
+            "apart; move them one at a time, or pass only one of them"
+        )
+
+
 def _advance(pole: complex, times: Array, levels: Array, slopes: Array) -> tuple[Array, Array]:
     """Over each time, the factor on the state and what a level and a slope add to it."""
-    x = pole * times
-    safe = np.where(short := np.abs(x) < _SERIES, 1, x)
-    second = np.where(short, 1 / 2 + x / 6 + x**2 / 24, (np.expm1(safe) - safe) / safe**2)
-    first = np.where(short, 1 + x * second, np.expm1(safe) / safe)
-    return np.exp(x), times * (levels * first + slopes * times * second)
+    change = np.expm1(x := pole * times)
+    gained = levels * (change / pole if pole else times)
+    if slopes.any():
+        safe = np.where(short := np.abs(x) < _SERIES, 1, x)
+        second = np.where(short, 1 / 2 + x / 6 + x**2 / 24, (change - safe) / safe**2)
+        gained = gained + slopes * times**2 * second
+    return change + 1, gained
