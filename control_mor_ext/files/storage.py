@@ -13,15 +13,34 @@ from typing import IO, Any
 import control as ct
 import scipy.io
 
+from ..errors import warn
 from ..models.input import checks
 from ..models.input.types import System
 from . import matrix_market, own_format
 from .formats import mat_file
 from .formats.market_text import is_matrix_market
-from .formats.mat_layout import HEADER_BYTES
 from .formats.mat_text import text_variable
 from .recognition.finding import Found, ModelEntry, choose, find_models
 from .recognition.variables import model_from_variables
+
+# Names that promise another kind of file.
+_OTHER_FORMATS = [
+    ".c",
+    ".cpp",
+    ".csv",
+    ".h",
+    ".h5",
+    ".hpp",
+    ".json",
+    ".m",
+    ".mtx",
+    ".npy",
+    ".npz",
+    ".pickle",
+    ".pkl",
+    ".py",
+    ".txt",
+]
 
 
 def load(
@@ -123,10 +142,12 @@ def _reading(path: Path) -> Iterator[None]:
 
 def _contents(path: Path) -> tuple[list[Found], list[str]]:
     """The models, and the names of the variables."""
-    if not mat_file.is_mat_file(head := _head(path)):
+    if not mat_file.is_mat_file(head := mat_file.head_of(path)):
         return [_of_set(name, files) for name, files in _sets(path, head).items()], []
     if own_format.MARKER not in (variables := mat_file.read_variables(path, head)):
-        return find_models(variables), list(variables)
+        if not (found := find_models(variables)) and len(variables) == 1:
+            found = [_of_set(name, files) for name, files in matrix_market.find_sets(path).items()]
+        return found, list(variables)
     saved = own_format.from_variables(variables, None)
     entry = ModelEntry(
         saved.name, type(saved).__name__, saved.nstates, saved.ninputs, saved.noutputs
@@ -143,14 +164,12 @@ def _of_set(name: str, files: dict[str, Path]) -> Found:
             return model_from_variables(matrices, dt)
         return choose(find_models(matrices), None, list(matrices)).build(dt)
 
-    return Found(ModelEntry(name, "Matrix Market set", *matrix_market.size_of_set(files)), build)
-
-
-def _head(path: Path) -> bytes:
-    if not path.is_file():
-        return b""
-    with path.open("rb") as file:
-        return file.read(HEADER_BYTES)
+    kind = (
+        "set of MAT files"
+        if all(map(matrix_market.is_mat, files.values()))
+        else "Matrix Market set"
+    )
+    return Found(ModelEntry(name, kind, *matrix_market.size_of_set(files)), build)
 
 
 def _sets(path: Path, head: bytes) -> dict[str, dict[str, Path]]:
@@ -173,9 +192,8 @@ def _sets(path: Path, head: bytes) -> dict[str, dict[str, Path]]:
 
 def source_files(path: Path) -> list[Path]:
     """Every file that `load` may read for `path`."""
-    if mat_file.is_mat_file(_head(path)):
-        return [path]
-    return [file for files in matrix_market.find_sets(path).values() for file in files.values()]
+    members = [file for files in matrix_market.find_sets(path).values() for file in files.values()]
+    return members or [path] * mat_file.is_mat_file(mat_file.head_of(path))
 
 
 def save(path: str | os.PathLike[str], sys: System) -> None:
@@ -199,6 +217,8 @@ def save(path: str | os.PathLike[str], sys: System) -> None:
     0.5
     """
     variables = own_format.to_variables(sys)
+    if (suffix := Path(path).suffix).lower() in _OTHER_FORMATS:
+        warn(f"save always writes a MAT file, although this name ends in {suffix}", UserWarning)
     with replacing(Path(path).expanduser()) as file:
         scipy.io.savemat(file, variables, do_compression=True, oned_as="column")
         file.writelines(text_variable(*item) for item in own_format.label_variables(sys).items())

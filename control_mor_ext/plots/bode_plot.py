@@ -15,7 +15,7 @@ from ..analysis.frequency.frequency_data import Curves, grids
 from ..models.input.convert import is_model
 from ..models.input.types import System
 from ..numerics.linalg.matrices import Array
-from .figure import as_list
+from .figure import as_list, with_plain_names
 from .margin_marks import Units, draw_margins
 
 
@@ -60,7 +60,7 @@ def bode_plot(
     display_margins = kwargs.pop("margins", display_margins)
     curves = {i: Curves(item) for i, item in enumerate(items) if is_model(item)}
     if not curves:
-        return ct.bode_plot(
+        plot = ct.bode_plot(
             data,
             omega,
             *fmt,
@@ -69,6 +69,7 @@ def bode_plot(
             display_margins=display_margins,
             **kwargs,
         )
+        return with_plain_names(plot, items) if isinstance(plot, ct.ControlPlot) else plot
     if display_margins and not all(item.issiso() for item in items):
         raise ct.ControlMIMONotImplemented("margins need a SISO loop; index it, as in sys[0, 0]")
     points = dict(
@@ -100,6 +101,7 @@ def bode_plot(
                     display_margins == "overlay",
                 )
             _set_phase_ticks(plot, units, kwargs)
+        with_plain_names(plot, items)
     return plot if legacy is None else _numbers(responses, phases)
 
 

@@ -22,7 +22,7 @@ from ..realization.frequency.sweeps import natural_band, sweep
 from ..reduction.core.framework.info import ReductionInfo
 from ..reduction.core.measured.records import Record
 from ..reduction.core.measured.samples import checked_samples
-from .figure import as_list, axes_for, finish, legend_names
+from .figure import as_list, axes_for, finish, legend_names, with_plain_names
 from .record_plot import draw_records
 
 _DATA = ct.FrequencyResponseData, ct.TimeResponseData
@@ -96,7 +96,8 @@ def error_plot(
         else:
             lines = _draw_gains(sys, realizations, infos, names, omega, axes)
         default = "Fit to the data" if is_data else f"Reduction of {sys.name}"
-        return finish(axes, lines, default if title is None else title, ax is None)
+        plot = finish(axes, lines, default if title is None else title, ax is None)
+    return with_plain_names(plot, [sys, *models])
 
 
 def _draw_gains(

@@ -1,10 +1,14 @@
 """Axes, legends and labels, shared by the plots."""
 
+import re
 from typing import Any
 
 import control as ct
 import matplotlib.pyplot as plt
 import numpy as np
+from matplotlib.text import Text
+
+_FORMULA = r"\$\S(.*\S)?\$"
 
 
 def as_list(value: Any) -> list[Any]:
@@ -18,6 +22,19 @@ def legend_names(label: Any, defaults: list[str]) -> list[str]:
     if len(names) != len(defaults):
         raise ValueError(f"label has {len(names)} entries for {len(defaults)} systems")
     return names
+
+
+def with_plain_names(plot: Any, systems: Any) -> Any:
+    """A plot in which a name such as "cost $ per $" is plain text. One such as "$x$" is typeset."""
+    keys = "name", "sysname", "input_labels", "output_labels"
+    names = [
+        name for one in as_list(systems) for key in keys for name in as_list(getattr(one, key, []))
+    ]
+    if names := [name for name in names if "$" in str(name) and not re.search(_FORMULA, name)]:
+        for text in plot.figure.findobj(Text):
+            if any(name in text.get_text() for name in names):
+                text.set_parse_math(False)
+    return plot
 
 
 def axes_for(ax: Any, rows: int) -> list[Any]:

@@ -19,7 +19,7 @@ from ..models.input.types import Systems
 from ..reduction.core.choice import with_singular_values
 from ..reduction.core.framework.info import ReductionInfo
 from ..reduction.core.framework.reducer import Reducer
-from .figure import as_list, axes_for, finish, legend_names
+from .figure import as_list, axes_for, finish, legend_names, with_plain_names
 
 _MOST_VALUES, _SMALLEST_VALUE = 60, 1e-13
 
@@ -75,7 +75,8 @@ def hsv_plot(
         axes.set(xlabel="Order", ylabel="Singular value, error bound", yscale="log")
         axes.xaxis.set_major_locator(MaxNLocator(integer=True))
         default = f"Hankel singular values of {', '.join(system.name for system in systems)}"
-        return finish([axes], [lines], default if title is None else title, ax is None)
+        plot = finish([axes], [lines], default if title is None else title, ax is None)
+    return with_plain_names(plot, systems)
 
 
 def _draw_values(axes: Any, reducer: Reducer, prefix: str) -> list[Any]:

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from ..analysis.frequency.nyquist import nyquist_response
 from ..models.input.types import System
-from .figure import as_list
+from .figure import as_list, with_plain_names
 
 _OF_THE_CONTOUR = """
     omega_limits omega_num warn_encirclements warn_nyquist indent_direction indent_radius
@@ -69,4 +69,5 @@ def nyquist_plot(
             bbox=backing,
             gid="count",
         )
+        with_plain_names(plot, data)
     return plot

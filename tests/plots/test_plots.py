@@ -106,3 +106,11 @@ def test_samples_are_drawn_at_their_own_frequencies():
     omega, error = lines(mor.error_plot(data, Gr, info), 1)["order 2"]
     assert_allclose(omega, data.omega)
     assert error.max() == pytest.approx(info.error)
+
+
+@pytest.mark.parametrize("draw", [mor.bode_plot, mor.nyquist_plot, mor.hsv_plot])
+@pytest.mark.parametrize(("name", "typeset"), [("cost $ per $", False), ("$G_1$", True)])
+def test_dollar_signs_in_a_name(draw, name, typeset):
+    plot = draw(ct.ss(-1, 1, 1, 0, name=name))
+    texts = [text for text in plot.figure.findobj(plt.Text) if name in text.get_text()]
+    assert {text.get_parse_math() for text in texts} == {typeset}

@@ -18,6 +18,7 @@ _FIELDS = {
     "real": ["f8"],
     "double": ["f8"],
     "integer": ["i8"],
+    "unsigned-integer": ["u8"],
     "pattern": [],
     "complex": ["f8"] * 2,
 }
@@ -53,7 +54,7 @@ def read_matrix(path: Path) -> Any:
         raise ValueError("the matrix is marked symmetric, but is not square")
     parts = [entries[name] for name in entries.dtype.names or ()]
     numbers = parts[2 * listed :] or [np.ones(count)]
-    values = numbers[0] + 1j * numbers[1] if field == "complex" else numbers[0]
+    values = numbers[0] + 1j * numbers[1] if field == "complex" else 1.0 * numbers[0]
     return (
         _sparse(parts[0], parts[1], values, sizes[:2], mirror)
         if listed
@@ -110,10 +111,8 @@ def _sparse(rows: Array, columns: Array, values: Array, shape: tuple[int, ...], 
     M = sp.csc_array((values, (rows - 1, columns - 1)), shape)
     if not mirror:
         return M
-    below = sp.csc_array(
-        (np.ones(len(rows)), (np.maximum(rows, columns) - 1, np.minimum(rows, columns) - 1)), shape
-    )
-    if below.nnz < len(rows):
+    listed = sp.csc_array((np.ones(len(rows)), (rows - 1, columns - 1)), shape)
+    if sp.tril(listed, -1).multiply(listed.T).nnz:
         raise ValueError("the matrix is marked symmetric, but lists both triangles")
     return sp.csc_array(M + mirror * (sp.tril(M, -1) + sp.triu(M, 1)).T)
 

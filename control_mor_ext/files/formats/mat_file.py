@@ -3,6 +3,7 @@
 import io
 import threading
 import warnings
+from collections.abc import Iterable
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
@@ -11,11 +12,13 @@ import numpy as np
 import scipy.io
 import scipy.sparse as sp
 
+from ...errors import warn
 from .mat_layout import (
     HEADER_BYTES,
     check_version_4,
     check_version_5,
     check_version_73,
+    single_variables,
     version_4_order,
 )
 from .octave_binary import with_true_sizes
@@ -24,6 +27,14 @@ from .size_guards import check_bytes, check_shape
 
 # `catch_warnings` restores the wrong filters if two threads overlap in it.
 _READING = threading.Lock()
+
+
+def head_of(path: Path) -> bytes:
+    """The first bytes of a file; none if it is no file."""
+    if not path.is_file():
+        return b""
+    with path.open("rb") as file:
+        return file.read(HEADER_BYTES)
 
 
 def is_mat_file(head: bytes) -> bool:
@@ -47,10 +58,35 @@ def read_variables(path: Path, head: bytes) -> dict[str, Any]:
         return read_text(content)
     if not _has_header(head):
         check_version_4(content)
-    elif check_version_5(content := with_true_sizes(content) if b"Octave" in head else content):
-        _require_matio("it holds MATLAB objects")
-        return _read(path)
-    variables = _read(content)
+        return _checked(_read(content))
+    content = with_true_sizes(content) if b"Octave" in head else content
+    try:
+        if not check_version_5(content):
+            return _checked(_read(content))
+    except ValueError:
+        if b"Octave" in head and (variables := _one_by_one(content)):
+            return variables
+        raise
+    _require_matio("it holds MATLAB objects")
+    return _read(path)
+
+
+def _one_by_one(content: bytes) -> dict[str, Any]:
+    """Octave writes some kinds of variable in a way that SciPy cannot read. They get no value."""
+    variables, unread = dict[str, Any](), []
+    for name, alone in single_variables(content):
+        try:
+            check_version_5(alone)
+            variables |= _checked(_read(alone))
+        except ValueError:
+            unread.append(name)
+    if not (variables and all(map(str.isidentifier, unread))):
+        return {}
+    warn(f"the variables {unread} cannot be read, and are left out", UserWarning)
+    return variables | dict.fromkeys(unread, "unreadable")
+
+
+def _checked(variables: dict[str, Any]) -> dict[str, Any]:
     for value in filter(sp.issparse, variables.values()):  # version 4 has their sizes in the data
         check_shape(value.shape, sparse=True)
     return variables
@@ -69,7 +105,19 @@ def _read(source: Path | bytes) -> dict[str, Any]:
                 variables = scipy.io.loadmat(io.BytesIO(source))
     except Exception as error:  # the readers raise all kinds of errors on damaged files
         raise ValueError(f"it is damaged, or holds something unreadable ({error})") from error
+    _make_native(variables.values())
     return {name: value for name, value in variables.items() if not name.startswith("__")}
+
+
+def _make_native(values: Iterable[Any]) -> None:
+    """SciPy reads a big-endian sparse matrix as it is stored, but cannot work with it."""
+    for value in values:
+        if sp.issparse(value):
+            value.data = value.data.astype(value.data.dtype.newbyteorder("="), copy=False)
+        elif isinstance(value, np.ndarray) and value.dtype.hasobject:
+            array = np.asarray(value)
+            for part in [array[name] for name in array.dtype.names or ()] or [array]:
+                _make_native(part.flat)
 
 
 def _require_matio(reason: str) -> None:

@@ -3,6 +3,7 @@
 import struct
 import zlib
 from collections.abc import Iterator
+from itertools import islice
 from math import prod
 from pathlib import Path
 from typing import Any
@@ -57,6 +58,15 @@ def check_version_5(stored: bytes) -> bool:
         total += len(data)
         objects |= _check_matrix(data, order, 0)
     return objects
+
+
+def single_variables(stored: bytes) -> Iterator[tuple[str, bytes]]:
+    """The name of each variable of an unpacked file of version 5, and a file with that alone."""
+    order = "<" if stored[126:128] == b"IM" else ">"
+    for kind, data in _elements(memoryview(stored)[HEADER_BYTES:], order, padded=False):
+        name = b"".join(part for _, part in islice(_elements(data, order), 2, 3))
+        tag = struct.pack(f"{order}II", kind, len(data))
+        yield name.decode("latin-1"), stored[:HEADER_BYTES] + tag + data
 
 
 def _elements(data: memoryview, order: str, padded: bool = True) -> Iterator[tuple[int, Any]]:

@@ -10,7 +10,7 @@ import numpy as np
 
 from ...errors import warn
 from ..formats.mat_file import fields
-from .groups import Group, groups_in
+from .groups import Group, groups_in, with_ports_joined
 from .matlab_objects import model_from_object, size_of_object
 from .object_properties import CONVERSIONS, class_of, members, properties
 from .workspace import Twin, is_accidental, is_alone, model_from_group
@@ -35,7 +35,7 @@ class Found:
     """A model that `build(dt)` makes. An `obstacle` says why it is not offered.
 
     One that is `secondary` does not keep the only other one from being the default. One that is
-    `alone` among its variables is the default even if it is not offered.
+    `alone` among its variables is the default even if it is not offered. `alias` is another name.
     """
 
     entry: ModelEntry
@@ -43,6 +43,7 @@ class Found:
     secondary: bool = False
     obstacle: str = ""
     alone: bool = False
+    alias: str | None = None
 
 
 def find_models(variables: dict[str, Any]) -> list[Found]:
@@ -52,7 +53,10 @@ def find_models(variables: dict[str, Any]) -> list[Found]:
     found: list[Found] = []
     for path, value in _walk(variables, ""):
         if isinstance(value, dict):
-            groups, outer = groups_in(value), {} if value is variables else variables
+            groups, outer = (
+                groups_in(with_ports_joined(value)),
+                {} if value is variables else variables,
+            )
             found += [_of_group(path, group, groups, twins, outer) for group in groups]
         else:
             found += _of_object(path, value)
@@ -76,13 +80,13 @@ def _walk(value: Any, path: str) -> Iterator[tuple[str, Any]]:
 
 def _twin(path: str, model: Any) -> Twin | None:
     with suppress(ValueError, KeyError, TypeError):
-        given = properties(model, members(model)[0])
+        given = properties(model, next(iter(members(model).values())))
         return Twin(path, given["a"], float(np.ravel(given["Ts"]).item()))
     return None
 
 
 def _of_object(path: str, model: Any) -> Iterator[Found]:
-    for i, data in enumerate(every := members(model)):
+    for i, (index, data) in enumerate((every := members(model)).items()):
         size: tuple[int | None, ...] = None, None, None
         with suppress(ValueError, LookupError, AttributeError, TypeError):  # loading says why
             size = size_of_object(model, data)
@@ -92,6 +96,7 @@ def _of_object(path: str, model: Any) -> Iterator[Found]:
             ModelEntry(name, kind, *size),
             partial(model_from_object, model, data),
             model.classname not in _LONG_KNOWN.split(),
+            alias=f"{path}(:,:,{','.join(str(k + 1) for k in index)})",
         )
 
 
@@ -126,7 +131,7 @@ def choose(models: list[Found], name: str | None, variables: list[str]) -> Found
     """The one that has a name; without a name, the only one."""
     offered = [one for one in models if not one.obstacle]
     if name is not None:
-        if found := next((one for one in models if one.entry.name == name), None):
+        if found := next((one for one in models if name in (one.entry.name, one.alias)), None):
             return found
         raise ValueError(f"it holds no model named {name!r}, only: {_names(offered) or 'none'}")
     if not offered:

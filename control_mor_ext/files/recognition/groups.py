@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from ...numerics.linalg.matrices import dense
+
 # What marks the matrices of a sampled model: Ad, A_d, Az, A_discrete.
 _SAMPLED = re.compile(r"_?(d|z|dt|dis|disc|discr|discrete)", re.IGNORECASE)
 
@@ -109,6 +111,43 @@ def groups_in(scope: dict[str, Any]) -> list[Group]:
         found = [group for group in found if not group.problem and not _borrows(group, found)]
     found += filter(_is_second_order, _candidates(scope, "M", "second-order matrices"))
     return found + list(filter(_is_ratio, _candidates(scope, "num", "polynomials")))
+
+
+def with_ports_joined(scope: dict[str, Any]) -> dict[str, Any]:
+    """With B, C and D in place of the blocks B1, B2, C1, C2 and D11 to D22 of a two-port plant."""
+    sides = [scope.get(name) for name in ("A", "B1", "B2", "C1", "C2")]
+    others = {"A1", "A2", "B", "C", "D", "b", "c", "d"}
+    if not all(map(is_numeric, sides)) or others & scope.keys():
+        return scope
+    A, B1, B2, C1, C2 = map(dense, sides)
+    if {B1.shape[0], B2.shape[0], C1.shape[-1], C2.shape[-1]} != {len(A)}:
+        return scope
+    blocks = {
+        f"D{i + 1}{j + 1}": (len(C), B.shape[1])
+        for i, C in enumerate((C1, C2))
+        for j, B in enumerate((B1, B2))
+    }
+    D = [_block(name, scope.get(name), shape) for name, shape in blocks.items()]
+    rest = {k: v for k, v in scope.items() if k not in (*blocks, "B1", "B2", "C1", "C2")}
+    names = {
+        "InputName": [("w", B1.shape[1]), ("u", B2.shape[1])],
+        "OutputName": [("z", len(C1)), ("y", len(C2))],
+    }
+    labels = {
+        key: np.array([f"{letter}[{i}]" for letter, count in sets for i in range(count)])
+        for key, sets in names.items()
+    }
+    joined = {"B": np.hstack([B1, B2]), "C": np.vstack([C1, C2]), "D": np.block([D[:2], D[2:]])}
+    return labels | rest | joined
+
+
+def _block(name: str, value: Any, shape: tuple[int, int]) -> Any:
+    """A feedthrough, which may be missing, empty or a plain 0."""
+    if value is None or (is_numeric(value) and not dense(value).any()):
+        return np.zeros(shape)
+    if not is_numeric(value) or value.shape != shape:
+        raise ValueError(f"{name} must be a matrix of shape {shape}, but has {shape_of(value)}")
+    return dense(value)
 
 
 def _candidates(scope: dict[str, Any], role: str, kind: str) -> Iterator[Group]:

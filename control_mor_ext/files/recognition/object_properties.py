@@ -46,9 +46,10 @@ _COMMON = {
 _HOUSEKEEPING = """
     Version Scaled Variable DisplayFormat FrequencyUnit SamplingGrid Utility OptimMessenger IC
     X0 X0CovT NoiseVariance InterSample Covariance EstimationOptions ExtraOptions Report
-    EstimationStatus prvNormalizationType
+    EstimationStatus prvNormalizationType VersionData
 """
 _ANNOTATIONS = "Notes UserData InputGroup OutputGroup InputUnit OutputUnit StateUnit StatePath"
+_CONTAINERS = "Data_", "Data", "lti", "dynamicsys"
 _OFFSETS = "dx0 x0 u0 y0 Offsets"
 _OCTAVE_NAMES = {
     "tsam": "Ts",
@@ -67,11 +68,18 @@ def class_of(value: Any) -> str | None:
     return name if name in RESPONSE or name in CONVERSIONS else None
 
 
-def members(model: Any) -> list[Any]:
-    """The data of each model in an object, which may be an array of them."""
+def members(model: Any) -> dict[tuple[int, ...], Any]:
+    """The data of each model in an object, which may be an array of them, by their indices."""
     outer = getattr(model, "properties", None)
-    data = outer.get("Data_") if isinstance(outer, dict) else None
-    return list(np.ravel(data, order="F")) if isinstance(data, np.ndarray) else [data]
+    data = outer.get("Data_") if isinstance(outer, dict) else _old_base(model).get("Data")
+    if not isinstance(data, np.ndarray):
+        return {(): data}
+    return {index[::-1]: data[index[::-1]] for index in np.ndindex(data.shape[::-1])}
+
+
+def _old_base(model: Any) -> dict[str, Any]:
+    """The fields of the base class, in Octave and in MATLAB up to about 2009."""
+    return fields((fields(model) or {}).get("lti")) or {}
 
 
 def properties(model: Any, data: Any) -> dict[str, Any]:
@@ -80,14 +88,16 @@ def properties(model: Any, data: Any) -> dict[str, Any]:
         raise ValueError(
             f"{name} objects are not read; in MATLAB, convert it with {CONVERSIONS[name]}"
         )
-    if (own := fields(model)) and "tsam" in (base := fields(own.get("lti")) or {}):
+    own, base = fields(model) or {}, _old_base(model)
+    if "tsam" in base:
         return _of_octave(own | base)
     if not isinstance(getattr(data, "properties", None), dict):
         raise ValueError(
             f"its {name} object has a layout that is not understood, perhaps of an old release; "
             "in MATLAB, save it again, or save its matrices"
         )
-    given = {key.rstrip("_"): value for key, value in model.properties.items() if key != "Data_"}
+    outer = own | base | (fields(base.get("dynamicsys")) or {}) if base else model.properties
+    given = {key.rstrip("_"): value for key, value in outer.items() if key not in _CONTAINERS}
     given |= data.properties
     if (delays := fields(given.get("Delay"))) is not None:
         given |= delays | {"Delay": None}

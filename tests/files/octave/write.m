@@ -16,3 +16,7 @@ sys = ss([-2 1; 0 -3] / 4, [1; 2], [1 4], 0, 0.1, 'inputname', 'u1'); g = tf([1 
 save -v7 objects.mat
 save objects_text.mat
 save -binary binary.mat
+
+% Octave 7 writes a sparse logical, and a character beyond 16 bits, in ways that SciPy cannot read.
+A = [-2 1; 1 -3]; B = [1; 2]; C = [3 4]; mask = sparse(A > 0); note = "done 😀";
+save("-v7", "unreadable.mat", "mask", "A", "note", "B", "C");
