@@ -24,6 +24,10 @@ _BELOW, _ABOVE = np.array([0, 0.3]), np.array([3, 10, 1e6])
 _CAUTION = 2.0
 # Schwarz's price is raised by this factor, because a false pole can choose among many places.
 _PRICE = 1.5
+# A given DC gain weighs so many times more than a sample. It is missed by the inverse square.
+_HELD = 1e5
+# A sample stands alone if the next one has less than this fraction of its share in something.
+_ALONE = 0.2
 
 
 @dataclass(frozen=True)
@@ -98,6 +102,31 @@ class Problem:
         kept = slice(None, None, 1 + len(self.omega) // most)
         parts = {name: getattr(self, name)[kept] for name in ("omega", "values", "weights")}
         return replace(self, **parts)
+
+    def with_dc_gain(self, gain: Array) -> "Problem":
+        """With one more sample, at zero frequency, which weighs so much that a fit meets it."""
+        parts = [np.zeros(()), gain, _HELD * self.weights.max(axis=0)]
+        old = self.omega, self.values, self.weights
+        omega, values, weights = (np.insert(a, 0, b, 0) for a, b in zip(old, parts, strict=True))
+        return replace(self, omega=omega, values=values, weights=weights)
+
+    def without(self, samples: Array) -> "Problem":
+        """That of the other samples."""
+        old = self.omega, self.values, self.weights
+        omega, values, weights = (np.delete(part, samples, 0) for part in old)
+        return replace(self, omega=omega, values=values, weights=weights)
+
+    def lone_samples(self, model: Sections) -> Array:
+        """Those that have a resonance of the model to themselves, or nearly all of its misfit."""
+        poles = self.rates(model.poles.roots + 0j)
+        distances = np.abs(1j * self.omega - poles[poles.imag > 0, None])
+        nearest = np.sort(distances, axis=1)
+        lone = distances.argmin(axis=1)[nearest[:, 0] < _ALONE * nearest[:, 1]]
+        misses = np.abs(self.misfit(model)).max(axis=(1, 2))
+        second, first = np.sort(misses)[-2:]
+        stands_out = second + 1e3 * self.floor**0.5 < _ALONE * first
+        lone = np.union1d(lone, [misses.argmax()] * int(stands_out)).astype(int)
+        return np.asarray(lone[self.omega[lone] > 0])
 
     def advanced(self, delay: float) -> Array:
         """The samples without a delay."""

@@ -14,7 +14,7 @@ from ...models.input.convert import realize
 from ...models.input.types import BandLike, Orders
 from ...models.structured import signal_labels
 from ...numerics.identification.problem import Problem
-from ...numerics.linalg.matrices import Array
+from ...numerics.linalg.matrices import Array, dense
 from ...progress import progress_bar
 from ...realization.base.form import WHOLE_SAMPLE
 from ..core.framework.request import AllReported, Reported, Result, run
@@ -35,26 +35,31 @@ Data: TypeAlias = ct.FrequencyResponseData | Callable[..., Any]
 def fit(data: Data, orders: int | None = ..., *, relative: bool = ...,
     weight: ArrayLike | None = ..., integrators: int = ..., dead_time: float | str = ...,
     stable: bool = ..., feedthrough: bool = ..., band: BandLike = ..., progress: bool | None = ...,
+    dcgain: ArrayLike | None = ...,
     tol: float | None = ..., return_info: Literal[False] = ...) -> ct.StateSpace: ...
 @overload
 def fit(data: Data, orders: int | None = ..., *, relative: bool = ...,
     weight: ArrayLike | None = ..., integrators: int = ..., dead_time: float | str = ...,
     stable: bool = ..., feedthrough: bool = ..., band: BandLike = ..., progress: bool | None = ...,
+    dcgain: ArrayLike | None = ...,
     tol: float | None = ..., return_info: Literal[True]) -> Reported: ...
 @overload
 def fit(data: Data, orders: Sequence[int], *, relative: bool = ...,
     weight: ArrayLike | None = ..., integrators: int = ..., dead_time: float | str = ...,
     stable: bool = ..., feedthrough: bool = ..., band: BandLike = ..., progress: bool | None = ...,
+    dcgain: ArrayLike | None = ...,
     tol: float | None = ..., return_info: Literal[False] = ...) -> list[ct.StateSpace]: ...
 @overload
 def fit(data: Data, orders: Sequence[int], *, relative: bool = ...,
     weight: ArrayLike | None = ..., integrators: int = ..., dead_time: float | str = ...,
     stable: bool = ..., feedthrough: bool = ..., band: BandLike = ..., progress: bool | None = ...,
+    dcgain: ArrayLike | None = ...,
     tol: float | None = ..., return_info: Literal[True]) -> AllReported: ...
 @overload
 def fit(data: Data, orders: Orders = ..., *, relative: bool = ...,
     weight: ArrayLike | None = ..., integrators: int = ..., dead_time: float | str = ...,
     stable: bool = ..., feedthrough: bool = ..., band: BandLike = ..., progress: bool | None = ...,
+    dcgain: ArrayLike | None = ...,
     tol: float | None = ..., return_info: bool) -> Result: ...
 # fmt: on
 def fit(
@@ -67,6 +72,7 @@ def fit(
     dead_time: float | str = 0,
     stable: bool = True,
     feedthrough: bool = True,
+    dcgain: ArrayLike | None = None,
     band: BandLike = None,
     progress: bool | None = None,
     tol: float | None = None,
@@ -98,6 +104,8 @@ def fit(
         False allows unstable poles.
     feedthrough : bool, optional
         False makes the result strictly proper.
+    dcgain : float or array_like, optional
+        The gain at zero frequency, if it is known, with a row for each output. The result keeps it.
     band : (float, float), optional
         The frequencies in rad/s that are fitted.
     progress : bool, optional
@@ -122,8 +130,8 @@ def fit(
     Warns
     -----
     ReductionWarning
-        If the order was lowered, `tol` was not reached, or the model's gain outside the band is
-        far above that of the data.
+        If the order was lowered, `tol` was not reached, a bad sample was left out, or the model's
+        gain outside the band is far above that of the data.
 
     Examples
     --------
@@ -142,6 +150,7 @@ def fit(
     omega, values, weights = omega[used], values[used], weights[used]
     weights = weights * relative_weights(omega, values) if relative else weights
     problem = Problem(omega, values, weights, float(dt), bool(stable), bool(feedthrough), count)
+    steady = _checked_dcgain(dcgain, samples.shape, count)
     kind = "weighted" if weight is not None else "relative" if relative else None
     weighting = SampleWeighting(omega=omega, weights=weights, kind=kind) if kind else None
     like = ct.ss(
@@ -153,8 +162,10 @@ def fit(
         **signal_labels(data if isinstance(data, ct.LTI) else samples),
     )
     with progress_bar("Fitting", "orders", progress) as bar:
-        reducer = LeastSquaresFit(problem, dt, delay, weighting, bar.update)
+        reducer = LeastSquaresFit(problem, dt, delay, weighting, bar.update, steady)
         found = run(like, lambda _: reducer, orders, tol, return_info, True, projects=False)
+    if steady is not None:
+        omega, values = np.append(0, omega), np.vstack([steady[None], values])
     review_fits(found, return_info, omega, values, count > 0)
     return found  # type: ignore[no-any-return]
 
@@ -181,7 +192,17 @@ def _samples_of(data: Any, weight: Any, band: Any) -> ct.FrequencyResponseData:
     return sampled_function(data, checks.band(band))
 
 
+def _checked_dcgain(dcgain: Any, shape: tuple[int, int], integrators: int) -> Array | None:
+    if dcgain is None:
+        return None
+    if integrators:
+        raise ValueError("a model with integrators has no finite dcgain; leave one of them out")
+    return dense(checks.matrix("dcgain", dcgain, *shape))
+
+
 def _checked_dead_time(dead_time: Any, dt: float) -> float | None:
+    if dead_time is True or dead_time is np.True_:
+        raise ValueError("dead_time=True is no time; pass the delay, or 'auto' to have it found")
     if isinstance(dead_time, str):
         checks.choice("dead_time", dead_time, ("auto",))
         return None

@@ -210,3 +210,65 @@ def test_the_measured_four_port():
     network = pytest.importorskip("skrf").Network(str(data_file("Agilent_E5071B", ".s4p")))
     Gr = mor.fit(ct.frd(network.s.transpose(1, 2, 0), 2 * np.pi * network.f), 80)
     assert gains(evaluated(Gr, 2 * np.pi * network.f) - network.s).max() <= 0.041
+
+
+@pytest.mark.parametrize(("rows", "columns"), [(1e10, 1), (1, 1e-10), (1e8, 1e8)])
+def test_a_relative_fit_in_any_units(rows, columns):
+    lags = np.array([[16.7, 21], [10.9, 14.4]])[:, :, None]
+    gain = np.array([[12.8, -18.9], [6.6, -19.4]]) * np.outer([rows, 1], [1, columns])
+    omega, rng = np.geomspace(0.003, 3, 100), np.random.default_rng(0)
+    exact = gain[:, :, None] / (1j * omega * lags + 1)
+    data = ct.frd(exact * (1 + 0.01 * rng.standard_normal(exact.shape)), omega)
+    G, info = mor.fit(data, 4, relative=True, return_info=True)
+    assert G.nstates == 4
+    assert_allclose(info.cost, 0.01, rtol=0.1)
+    assert_allclose(G(1j * omega), exact, rtol=0.01)
+
+
+@pytest.mark.filterwarnings("ignore:.*more than the data support")
+@pytest.mark.parametrize("order", [3, 7])
+@pytest.mark.parametrize("noise", [0, 1e-3])
+@pytest.mark.parametrize("bad", [20, 90, 120])
+def test_a_bad_sample_is_left_out(order, noise, bad):
+    G, omega = 4 / ((s + 1) * (s**2 + s + 4)), np.geomspace(0.01, 100, 200)
+    values = G(1j * omega) + noise * np.random.default_rng(bad).standard_normal(200)
+    values[bad] *= 1.2
+    with pytest.warns(mor.ReductionWarning, match=f"leaves out .* {omega[bad]:.4g} rad/s"):
+        small = mor.fit(ct.frd(values, omega), order)
+    assert small.nstates == 3
+    assert mor.norm(small - G, "inf") < noise + 1e-8
+
+
+def test_a_sharp_resonance_on_one_sample_is_kept():
+    omega = np.geomspace(0.01, 100, 200)
+    G = 1 / (s + 1) + 0.001 / (s**2 + 0.002 * s + omega[110] ** 2)
+    small = mor.fit(ct.frd(G(1j * omega), omega), 3)
+    assert mor.norm(small - G, "inf") < 1e-6
+
+
+@pytest.mark.parametrize("options", [{}, {"relative": True}, {"feedthrough": False}])
+@pytest.mark.parametrize("dt", [0, 0.05])
+@pytest.mark.parametrize("shape", [(1, 1), (2, 3)])
+def test_a_given_dc_gain_is_kept(options, dt, shape):
+    rng, omega = np.random.default_rng(0), np.geomspace(0.3, 30, 80)
+    B, C = rng.normal(size=(2, shape[1])), rng.normal(size=(shape[0], 2))
+    G = ct.ss([[-1, 2], [-2, -1]], B, C, 0)
+    G = G.sample(dt) if dt else G
+    exact = evaluated(G, omega).transpose(1, 2, 0)
+    data = ct.frd(exact * (1 + 0.02 * rng.standard_normal(exact.shape)), omega, dt=dt)
+    small = mor.fit(data, 2, dcgain=G.dcgain(), **options)
+    assert_allclose(small.dcgain(), G.dcgain(), rtol=1e-8)
+    assert mor.norm(small - G, "inf") < 0.02 * mor.norm(G, "inf")
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        ({"dead_time": True}, "'auto'"),
+        ({"dcgain": 1, "integrators": 1}, "no finite dcgain"),
+        ({"dcgain": [1, 2]}, "dcgain has shape"),
+    ],
+)
+def test_options_that_make_no_sense(options, cause):
+    with pytest.raises(ValueError, match=cause):
+        mor.fit(samples(1 / (s + 1)), 2, **options)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 
@@ -30,6 +31,8 @@ _HIGHEST_ORDER, _IN_VAIN = 400, 8
 _FAR_ABOVE = 10.0
 # A dead time that turns the phase of no sample by this many radians is none.
 _NO_TURN = 1e-6
+# At most this fraction of the samples is taken for bad. Each misses by this factor more than any.
+_MOST_BAD, _FAR_OFF = 0.05, 2.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,9 +75,12 @@ class LeastSquaresFit(Reducer):
         dead_time: float | None = 0.0,
         weighting: Weighting | None = None,
         tick: Callable[[], object] = lambda: None,
+        dc_gain: Array | None = None,
     ) -> None:
         self._problem, self._dt, self._weighting = problem, dt, weighting
-        self._fits, self._has_delay = Fits(problem, dead_time, tick), dead_time != 0
+        self._fitted = problem if dc_gain is None else problem.with_dc_gain(dc_gain)
+        self._fits, self._has_delay = Fits(self._fitted, dead_time, tick), dead_time != 0
+        self._refit = cache(lambda bad: Fits(self._fitted.without(np.array(bad)), dead_time, tick))
         p, m = problem.values.shape[1:]
         self.lowest = problem.integrators * min(p, m)
         self._samples = len(np.unique(problem.omega))
@@ -102,7 +108,7 @@ class LeastSquaresFit(Reducer):
 
     def reduce(self, order: int) -> Reduced:
         """The fit with the states that the samples support, and its misfit."""
-        problem, model = self._problem, self._fits.supported(order - self.lowest)
+        problem, (model, doubt) = self._problem, self._without_bad_samples(order - self.lowest)
         system = self._realized(model)
         if order - system.n >= max(_IN_VAIN, system.n // 2):
             self.highest = min(self.highest, order)
@@ -114,7 +120,25 @@ class LeastSquaresFit(Reducer):
             if self._has_delay
             else {}
         )
-        return Reduced(system, error, facts | more | {"_weighting": self._weighting})
+        return Reduced(system, error, facts | more | {"_weighting": self._weighting}, doubt=doubt)
+
+    def _without_bad_samples(self, order: int) -> tuple[Sections, str | None]:
+        """The fit, and a warning if it leaves out samples that the others do not bear out."""
+        model = self._fits.supported(order)
+        problem = self._fitted.turned() if self._fits.is_turned else self._fitted
+        lone = problem.lone_samples(model)
+        if not 0 < len(lone) <= _MOST_BAD * len(problem.omega):
+            return model, None
+        other, rest = self._refit(tuple(lone)).supported(order), problem.without(lone)
+        misses = np.abs(problem.misfit(other)).max(axis=(1, 2))
+        bad = lone[misses[lone] > _FAR_OFF * (np.delete(misses, lone).max() + rest.floor**0.5)]
+        if len(bad) == 0 or rest.criterion(other) >= rest.criterion(model):
+            return model, None
+        where = ", ".join(f"{one:.4g}" for one in problem.omega[bad])
+        return other, (
+            f"the fit leaves out what was measured at {where} rad/s, which the other samples do "
+            "not bear out; if it is a true resonance, measure more finely there"
+        )
 
     def _realized(self, model: Sections) -> Realization:
         """The integrators are a chain on the inputs, which are the fewer."""

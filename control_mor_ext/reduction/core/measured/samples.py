@@ -75,11 +75,15 @@ def checked_weight(weight: Any, data: ct.FrequencyResponseData) -> Array:
 
 def relative_weights(omega: Array, values: Array) -> Array:
     """One over the size of each entry."""
-    largest = np.abs(values).max(axis=(1, 2), keepdims=True)
+    # What is small beside the other entries is judged in units that give each signal a peak of one.
+    peaks = np.abs(values).max(axis=0)
+    rows = np.where(peaks.any(axis=1), peaks.max(axis=1), 1)[:, None]
+    units = rows * np.where(peaks.any(axis=0), (peaks / rows).max(axis=0), 1)
+    largest = units * np.abs(values / units).max(axis=(1, 2), keepdims=True)
     if not largest.all():
         raise ValueError(
-            f"relative=True divides by the gain, which vanishes at {omega[largest.argmin()]:g} "
-            "rad/s; remove that sample, or use weight"
+            "relative=True divides by the gain, which vanishes at "
+            f"{omega[largest[:, 0, 0].argmin()]:g} rad/s; remove that sample, or use weight"
         )
     return np.asarray(
         1 / np.where(values == 0, largest, np.maximum(np.abs(values), _SMALLEST_ENTRY * largest))
