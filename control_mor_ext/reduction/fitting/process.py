@@ -259,21 +259,35 @@ class _ProcessOfRecord(_ProcessOfData):
         found.facts["parameters"]["offset"] = offsets if found.system.D.size > 1 else offsets.item()
         misfit = np.concatenate([fit.misfit for row in by_output for fit in row])
         found = self._with_misfit(found, float(np.abs(misfit).max()), misfit)
-        doubts = (_ambiguity(fit, rival) for trace in pairs for fit, rival in trace if rival)
-        return replace(found, doubt=next(doubts, None))
+        doubts = (
+            _ambiguity(fit, rival, f"output {i}" if len(trace) > 1 else "the record")
+            for trace in pairs
+            for i, (fit, rival) in enumerate(trace)
+        )
+        return replace(found, doubt=next(filter(None, doubts), None))
 
 
-def _ambiguity(fit: OutputFit, rival: OutputFit) -> str:
-    pairs = zip(fit.paths, rival.paths, strict=True)
-    j = int(np.argmax([abs(a.dead_time - b.dead_time) for a, b in pairs]))
-    ours, other = (
-        f"{one.paths[j].dead_time:.4g} and a gain of {one.gains[j]:.4g}" for one in (fit, rival)
-    )
-    which = f" for input {j}" * (len(fit.paths) > 1)
-    return (
-        f"two dead times{which} fit the record alike: the result has {ours}, but {other} do as "
-        "well; record an input that does not repeat, or a longer rest"
-    )
+def _ambiguity(fit: OutputFit, rival: OutputFit | None, what: str) -> str | None:
+    which = [f" for input {j}" * (len(fit.paths) > 1) for j in range(len(fit.paths))]
+    if rival:
+        pairs = zip(fit.paths, rival.paths, strict=True)
+        j = int(np.argmax([abs(a.dead_time - b.dead_time) for a, b in pairs]))
+        ours, other = (
+            f"{one.paths[j].dead_time:.4g} and a gain of {one.gains[j]:.4g}" for one in (fit, rival)
+        )
+        return (
+            f"two dead times{which[j]} fit {what} alike: the result has {ours}, but {other} do as "
+            "well; the input may repeat or move too little, or a sample may be bad"
+        )
+    is_running = fit.start.moving or fit.start.resting == "free"
+    for j in np.flatnonzero(fit.gains).tolist() if is_running else ():
+        if period := fit.record.repetition(j):
+            return (
+                f"two dead times{which[j]} may fit {what} alike: the plant does not start at rest "
+                f"and the input repeats, so the true one may be longer by a multiple of "
+                f"{period:.4g}, and the gain may have the other sign; start the record at rest"
+            )
+    return None
 
 
 def _paths_of(fit: OutputFit) -> Iterator[Reduced]:

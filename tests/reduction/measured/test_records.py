@@ -5,6 +5,8 @@ import warnings
 import control as ct
 import numpy as np
 import pytest
+import scipy.signal
+import scipy.stats
 from numpy.testing import assert_allclose
 from support import data_file, wood_berry
 
@@ -189,3 +191,59 @@ def test_the_plot_holds_the_input_as_the_fit_does(held):
     P, info = mor.process_reduce(record, 1, return_info=True)
     assert info.parameters["held"] == held
     assert np.abs(mor.error_plot(record, P, info).axes[1, 0].lines[0].get_ydata()).max() < 0.01
+
+
+SECONDS = np.arange(300.0)
+STEP = np.where(SECONDS < 30, 30.0, 60)
+
+
+def white(size, seed, count=300):
+    return size * np.random.default_rng(seed).standard_normal(count)
+
+
+@pytest.mark.filterwarnings("ignore:the rms misfit")
+@pytest.mark.parametrize("lags", [2, 3, 4])
+@pytest.mark.parametrize("noise", [0.05, 0.15, 0.3])
+@pytest.mark.parametrize(("order", "jitter"), [(1, 0), (1, 0.2), (2, 0)])
+def test_a_step_test_of_a_higher_order_gets_no_earlier_step(lags, noise, order, jitter):
+    y = 50 + 12 * scipy.stats.gamma.cdf(SECONDS - 30, lags, scale=15) + white(noise, lags)
+    found = fitted(SECONDS, y, STEP + white(jitter, 0), order).parameters
+    assert_allclose([found["gain"], found["input_offset"]], [0.4, 30], rtol=0.03)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_step_test_with_a_drift_a_slow_lag_or_a_tank_that_drains(seed):
+    drifting = through_lag(SECONDS, STEP, 0.4, 40, 15, 30) + 0.01 * SECONDS + white(0.2, seed)
+    # The drift adds a quarter to the rise, and nothing in the record tells the two apart.
+    assert 0.4 < fitted(SECONDS, drifting, STEP).parameters["gain"] < 0.5
+    slow = through_lag(SECONDS, STEP, 0.4, 600, 15, 30) + white(0.1, seed)
+    assert_allclose(numbers(fitted(SECONDS, slow, STEP)), [0.4, 600, 15], rtol=0.25)
+    level = 2 - 0.02 * SECONDS + 0.06 * np.maximum(SECONDS - 42, 0) + white(0.05, seed)
+    found = fitted(SECONDS, level, STEP).parameters
+    assert found["integrating"]
+    expected = [0.002, 12, -0.02]
+    assert_allclose([found["gain"], found["dead_time"], found["initial_state"][-1]], expected, 0.1)
+
+
+def test_a_square_wave_that_was_already_running():
+    t = np.arange(-1000.0, 1000)
+    u = 40 + 20.0 * (t % 100 < 50)
+    y = through_lag(t, u, 2, 20, 70)[1000:] + white(0.3, 0, 1000)
+    with pytest.warns(mor.ReductionWarning, match="two dead times.* multiple of 50,"):
+        fitted(t[1000:], y, u[1000:])
+
+
+@pytest.mark.parametrize("smoothing", [0, 0.8])
+def test_an_input_without_effect(smoothing):
+    u = np.array([STEP, 1.0 * (SECONDS % 110 > 70)])
+    noise = scipy.signal.lfilter([1 - smoothing], [1, -smoothing], white(0.2, 0))
+    found = fitted(SECONDS, [through_lag(SECONDS, STEP, 0.4, 40, 15, 30) + noise], u).parameters
+    assert_allclose(found["gain"], [[0.4, 0]], rtol=0.02)
+    assert not found["integrating"].any()
+
+
+def test_what_a_record_cannot_show_is_refused():
+    with pytest.raises(mor.ReductionError, match="does not follow"):
+        fitted(SECONDS, white(1, 0), STEP)
+    with pytest.raises(ValueError, match="never moves"):
+        mor.process_reduce(ct.forced_response(ct.ss(-0.2, 1, 0.4, 0), T, 1, X0=2), 1)

@@ -35,11 +35,10 @@ _ALIKE = 6.0
 _SMOOTH, _FEWEST_INDEPENDENT = 0.5, 6
 # An unknown costs at least this much, so that it must halve a misfit that is smooth.
 _LEAST_COST = 9.0
-# A fit is a sham if an input's effect is lost in the misfit, and its start explains so many times
-# more. The start then plays the part of that input's only step.
+# A start that explains so many times more than the input stands in for that input.
 _STANDS_IN = 30
-# So is one that needs an earlier input this many ranges away from the recorded ones.
-_FAR_OUTSIDE = 5
+# An input may be left out only if that raises the squared misfit by less than this factor.
+_WITHOUT = 1.5
 
 
 class Start(NamedTuple):
@@ -99,6 +98,7 @@ class _OutputSearch:
         self._restings = ["zero"] if known else ["first", "zero", "free"]
         if not (known or record.inputs[:, 0].any()):
             self._restings.remove("zero")
+        self._plain = Start("zero" if known or record.simulated else "first", False)
 
     def candidates(self, order: int) -> dict[OutputFit, float]:
         """Fits with paths of at most an order, each with a score for its start.
@@ -178,6 +178,11 @@ class _OutputSearch:
         best = min((fit for fit in scores if fit.start == start), key=self._criterion)
         alike = self._smoothness(best)
         count = max(len(best.misfit) * (1 - alike) / (1 + alike), _FEWEST_INDEPENDENT)
+        for j in range(len(best.paths)):
+            paths = *best.paths[:j], Path(0.0, (), False), *best.paths[j + 1 :]
+            without = self._polished(best.record, paths, start)
+            if without.squares <= _WITHOUT * best.squares + (_EXACT * self._size) ** 2:
+                best = min(without, best, key=lambda fit: self._criterion(fit, count))
         rivals = (
             fit
             for fit in scores
@@ -203,6 +208,7 @@ class _OutputSearch:
         count = count or len(fit.misfit)
         # An integrator must earn its place too: a short record of a slow lag looks like one.
         size = sum(len(path.coefficients) + path.integrating / 2 for path in fit.paths)
+        size -= 2 * sum(len(path.poles) == 0 for path in fit.paths)
         size += (fit.start.moving + (fit.start.resting == "free")) * len(fit.paths)
         usual = "zero" if self._record.simulated and "zero" in self._restings else "first"
         size += (fit.start.resting != usual) * (1 if self._record.simulated else 0.05)
@@ -232,7 +238,8 @@ class _OutputSearch:
         bounds = np.where(is_delay, [[0], [np.exp(self._span)]], [[-limit], [limit]])
         x = np.clip(np.concatenate(parts), *bounds)
         # A jump between two samples shows its time no better than the scan has found it.
-        sought = ~(is_delay & record.pulse & (len(paths[0].poles) == 1))
+        sought = np.ones(len(x), bool)
+        sought[is_delay] = [len(path.poles) > record.pulse for path in paths]
 
         def fit(x: Array) -> OutputFit:
             pairs = zip(np.split(x, ends[:-1]), paths, strict=True)
@@ -265,24 +272,22 @@ class _OutputSearch:
         if start.resting == "free":
             resting = first - np.array([x[1] / (x[0] or 1) for x in own])
         states = [
-            np.pad(x[known:], (len(path.poles) - len(x[known:]), 0))
+            np.pad(x[known:], (len(path.poles) + path.integrating - len(x[known:]), 0))
             for x, path in zip(own, paths, strict=True)
         ]
         misfit = self._output - columns @ factors
-        floor = 3 * np.std(misfit) + _EXACT * self._size
-        effects = [
-            (np.std(x[0] * rows[0]), np.std(x[1:] @ rows[1:]))
-            for x, rows in zip(own, blocks, strict=True)
-        ]
-        sham = any(a < floor < b and b > _STANDS_IN * a for a, b in effects)
-        ranges = np.ptp(record.inputs, axis=1) + np.abs(first)
-        matters = np.array(effects)[:, 1] > floor
-        sham |= bool((matters & (np.abs(resting - first) > _FAR_OUTSIDE * ranges)).any())
+        floor = np.std(misfit) + _EXACT * self._size
+        sham = start != self._plain and any(
+            _is_sham(record, j, x[0] * self._rows(record, j, path, self._plain)[0], x @ rows, floor)
+            for j, (x, rows, path) in enumerate(zip(own, blocks, paths, strict=True))
+        )
         return OutputFit(record, paths, start, gains, resting, states, offset.item(), misfit, sham)
 
 
 def _responses(record: Record, j: int, path: Path, start: Start) -> list[Array]:
     """That to an input; if the start has them, that to the earlier input and the free motions."""
+    if len(path.poles) == 0:
+        return [0 * record.times] * (1 + (start.resting == "free"))
     rows = [path.to_moves(record, j)]
     if start.resting == "zero":
         rows[0] = rows[0] + record.inputs[j, 0] * path.to_step(record.times)
@@ -292,12 +297,26 @@ def _responses(record: Record, j: int, path: Path, start: Start) -> list[Array]:
     return [*rows, *path.free(record.times)[int(path.integrating) :]] if start.moving else rows
 
 
+def _is_sham(record: Record, j: int, driven: Array, whole: Array, noise: float) -> bool:
+    """Whether a start takes the place of the input, so that the gain and the dead time are false.
+
+    The step of an earlier input looks like any other. If the record has only one, the start is
+    believed only where it shows before that.
+    """
+    own, before = np.std(whole - driven), (whole - driven)[: record.first_moves[j]]
+    if own < noise / 10:
+        return False
+    if np.std(driven) < 3 * noise and own > _STANDS_IN * np.std(driven):
+        return True
+    return record.swings[j] < 2 and not (len(before) and np.ptp(before) > 4 * noise)
+
+
 def _surprise(fit: OutputFit) -> int:
     """One for a start not at rest; two if it shows so late that the first move could cause it."""
     record = fit.record
     if record.simulated or np.array_equal(fit.resting, record.inputs[:, 0]):
         return int(fit.start.moving)
-    first_moves = record.times[(record.moves != 0).argmax(axis=1)]
+    first_moves = record.times[record.first_moves]
     return 1 + int((np.array([path.dead_time for path in fit.paths]) > first_moves / 2).all())
 
 

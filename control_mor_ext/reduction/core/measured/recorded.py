@@ -38,7 +38,8 @@ class Recorded(Evidence):
                 return (
                     f"the rms misfit{which}, {size:.3g}, is far above the noise of about "
                     f"{noise:.2g}, so the parameters may be biased; the plant may need another "
-                    "order or another input, or the record may hold a drift or a load step"
+                    "order or another input, or the record may hold a drift, a load step, or the "
+                    "late effect of moves from before it began"
                 )
         return None
 

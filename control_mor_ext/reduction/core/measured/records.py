@@ -7,6 +7,7 @@ from functools import cached_property
 import control as ct
 import numpy as np
 import scipy.linalg as la
+from scipy.signal import correlate
 
 from ....numerics.linalg.matrices import Array
 
@@ -17,6 +18,8 @@ _SERIES = 1e-3
 _APART = 1e-5
 # A sample within this fraction of a step before a jump shows its top.
 _AT_JUMP = 1e-3
+# A clear move of an input is this fraction of its range. It repeats from this correlation on.
+_CLEAR, _REPEATS = 0.2, 0.9
 # Inputs move together if a mix of them moves by less than this fraction.
 _TOGETHER = 1e-6
 
@@ -50,7 +53,8 @@ class Record:
         if (count := y.shape[1]) > 1 and not (kinds <= {"step", "impulse"} and kinds):
             raise ValueError(f"a process model needs a record of one trace, not {count}")
         inputs = [u[j : j + 1, j] for j in range(count)] if count > 1 else [u[:, 0]]
-        simulated = bool(kinds) or data.x is not None
+        simulated = data.x is not None and not np.any(data.x[..., 0])
+        simulated |= bool(kinds) and (data.x is None or kinds == {"impulse"})
         return [
             cls._checked(t, one, y[:, j], simulated, kinds == {"impulse"})
             for j, one in enumerate(inputs)
@@ -88,6 +92,32 @@ class Record:
         return np.asarray(self.inputs - self.inputs[:, :1])
 
     @cached_property
+    def first_moves(self) -> Array:
+        """For each input, the sample at which it first moves by more than noise would."""
+        sizes = np.abs(self.moves)
+        return np.asarray((sizes > _CLEAR * sizes.max(axis=1, keepdims=True)).argmax(axis=1))
+
+    @cached_property
+    def swings(self) -> list[int]:
+        """For each input, how often it goes from its low values to its high ones, or back."""
+        centred = [u - (u.max() + u.min()) / 2 for u in self.inputs]
+        return [int(np.diff(u[np.abs(u) > _CLEAR * np.ptp(u)] > 0).sum()) for u in centred]
+
+    def repetition(self, j: int) -> float | None:
+        """The time after which an input repeats, perhaps with the other sign; None if never."""
+        count = len(self.times)
+        u = self.inputs_at(np.linspace(0, self.times[-1], count))[j]
+        u = u - (u.max() + u.min()) / 2
+        sums = np.cumsum(u**2)
+        energies = np.sqrt(sums[::-1] * (sums[-1] - sums + u**2))[: count // 2]
+        alike = np.abs(correlate(u, u)[count - 1 :][: count // 2]) > _REPEATS * energies
+        again = np.flatnonzero(alike[1:] & ~alike[:-1]) + 1
+        if self.swings[j] < 3 or len(again) == 0:
+            return None
+        shift = again[0] + (np.append(alike[again[0] :], False).argmin() - 1) / 2
+        return float(self.times[-1] * shift / (count - 1))
+
+    @cached_property
     def _slopes(self) -> Array:
         steps = np.diff(self.times)
         slopes = np.diff(self.inputs) / np.where(steps > 0, steps, np.inf) * (not self.held)
@@ -112,7 +142,10 @@ class Record:
 
 @dataclass(frozen=True)
 class Path:
-    """exp(-dead_time s) / (1 + c1 s + c2 s^2) for the `coefficients` c, and over s if asked."""
+    """exp(-dead_time s) / (1 + c1 s + c2 s^2) for the `coefficients` c, and over s if asked.
+
+    One without poles stands for an input that has no effect.
+    """
 
     dead_time: float
     coefficients: tuple[float, ...]
@@ -120,7 +153,7 @@ class Path:
 
     @cached_property
     def poles(self) -> Array:
-        """One or two different ones."""
+        """At most two, which differ."""
         poles = np.append(np.roots([*self.coefficients[::-1], 1]), [0] * self.integrating)
         if len(poles) == 2 and abs(poles[0] - poles[1]) < _APART * abs(poles[0]):
             return np.asarray(poles.real.mean() * (1 + _APART * np.array([-0.5, 0.5])))
@@ -147,11 +180,13 @@ class Path:
         return self._by_fractions(lambda p: np.expm1(p * since) / p if p else since)
 
     def free(self, times: Array) -> Array:
-        """Its motions from an output of one and, if of second order, from a slope of one."""
-        if len(poles := self.poles) == 1:
-            return np.exp(poles.real[:, None] * times)
-        slope = self._by_fractions(lambda pole: np.exp(pole * times)) * self.coefficients[-1]
-        return np.array([(np.exp(poles[0] * times) - poles[0] * slope).real, slope])
+        """Its motions from an output of one and from a slope of one, and an integrator's drift."""
+        if len(poles := self.poles) < 2:
+            motions = np.exp(poles.real[:, None] * times)
+        else:
+            slope = self._by_fractions(lambda pole: np.exp(pole * times)) * self.coefficients[-1]
+            motions = np.array([(np.exp(poles[0] * times) - poles[0] * slope).real, slope])
+        return np.vstack([motions, times]) if self.integrating else motions
 
 
 def _seconds(times: Array) -> Array:
