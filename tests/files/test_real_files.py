@@ -152,11 +152,12 @@ def test_a_file_has_the_response_of_its_numbers_and_is_reduced(file, name, dt, o
     omega = np.geomspace(0.02, 3 if dt else 3000, 9)
     points = np.exp(1j * omega * dt) if dt else 1j * omega
     expected = np.array([np.reshape(formula(s), G.shape) for s in points])
-    assert gains(evaluated(G, omega) - expected).max() <= 1e-8 * gains(expected).max()
+    rounding = gains(evaluated(G, omega) - expected).max()
+    assert rounding <= 1e-8 * gains(expected).max()
     reduced, info = mor.balred(G, order, return_info=True)
     assert reduced.nstates < G.nstates
     error = gains(evaluated(reduced, omega) - expected).max()
-    assert error <= info.error * (1 + 1e-3)
+    assert error <= info.error * (1 + 1e-3) + rounding
     assert info.bound_on != "peak" or error <= info.bound
 
 

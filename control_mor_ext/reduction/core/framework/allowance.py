@@ -65,7 +65,10 @@ class Allowance:
 def solved(full: Realization, omega: Array) -> Array:
     """The response of a model, which is solved for once and serves all orders."""
     if (key := (solved, omega.tobytes())) not in full.memo:
-        full.memo[key] = response(full, omega)
+        full.memo[key] = values = response(full, omega)
+        # A sweep shares its Schur form with the method, and so the rounding of its slow modes.
+        if len(omega) > limits.FEW_POINTS and limits.SOLVED_POINTWISE < full.n <= limits.SMALL:
+            values[:1] = response(full, omega[:1])
     return np.asarray(full.memo[key])
 
 

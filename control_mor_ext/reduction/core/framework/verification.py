@@ -119,15 +119,17 @@ def _with_checked_ceiling(result: Reduced, full: Realization) -> Reduced:
 def _with_checked_bound(
     result: Reduced, solves: Solves, weighting: Weighting, hsv: Array | None
 ) -> Reduced:
-    bound, allowance = result.facts["bound"], result.allowance
+    bound, allowance, for_rounding = result.facts["bound"], result.allowance, 0.0
     if allowance:
         result = widened(result, extra=(more := allowance.shortfall(bound)))
-        bound += more
+        bound, for_rounding = bound + more, allowance.usual + more
     weighting = weighting if result.facts["bound_on"] in ("weighted", "relative") else UNWEIGHTED
     misses = _bounded_misses(result, solves, weighting)
     failed = np.append(solves.beyond(bound, misses, weighting), _near_kept(result, solves.full))
     if len(failed) == 0:
-        result = widened(result, extra=SAFETY * max(misses.errors.max(initial=0) - bound, 0))
+        # What exceeds the bound of the theory is rounding, which may be larger between the solves.
+        rounding = misses.errors.max(initial=0) - (bound - for_rounding)
+        result = widened(result, extra=max(SAFETY * rounding - for_rounding, 0))
         # The solves may all miss a sharp peak, which no singular value exceeds.
         gain = np.append(misses.sizes, [] if hsv is None else hsv[np.isfinite(hsv)]).max(initial=0)
         if allowance and allowance.usual > max(GROSS * gain, bound / 2) > 0:
