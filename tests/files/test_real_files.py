@@ -152,12 +152,12 @@ def test_a_file_has_the_response_of_its_numbers_and_is_reduced(file, name, dt, o
     omega = np.geomspace(0.02, 3 if dt else 3000, 9)
     points = np.exp(1j * omega * dt) if dt else 1j * omega
     expected = np.array([np.reshape(formula(s), G.shape) for s in points])
-    rounding = gains(evaluated(G, omega) - expected).max()
-    assert rounding <= 1e-8 * gains(expected).max()
+    assert gains(evaluated(G, omega) - expected).max() <= 1e-8 * gains(expected).max()
     reduced, info = mor.balred(G, order, return_info=True)
     assert reduced.nstates < G.nstates
     error = gains(evaluated(reduced, omega) - expected).max()
-    assert error <= info.error * (1 + 1e-3) + rounding
+    # A measured error cannot see what the last bits of the matrices move. The bound must.
+    assert error <= max(info.error * (1 + 1e-3), 1e-11 * gains(expected).max())
     assert info.bound_on != "peak" or error <= info.bound
 
 
