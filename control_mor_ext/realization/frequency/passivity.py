@@ -13,6 +13,8 @@ from .sweeps import natural_band, pole_break_points, sweep
 _NO_LOSS = 1e-9
 # A lossless mode is tested this fraction of its frequency away from its pole.
 _BESIDE = 1e-5
+# A resistance of so many times the deepest dip on the grid also fills those between its points.
+_SPARE = 1.2
 _REMEDY = "use balred or relative_balred, which need no passivity"
 
 
@@ -59,8 +61,13 @@ def require_passive(stable: Realization, slack: float) -> None:
     omega, values = sweep(stable)
     if not stable.discrete:
         omega, values = np.append(np.inf, omega), np.concatenate([stable.D[None], values])
-    if (least := _dissipation(values)).min() < -_NO_LOSS * gains(values).max() - slack:
+    least, peak = _dissipation(values), gains(values).max()
+    if least.min() < -_NO_LOSS * peak - slack:
+        resistance = f"{-_SPARE * least.min():.3g}"
+        resistance += f" * np.eye({len(stable.D)})" * (len(stable.D) > 1)
         raise ReductionError(
-            f"the model is not passive: the Hermitian part of its response falls to "
-            f"{least.min():.3g} at {omega[least.argmin()]:.4g} rad/s; {_REMEDY}"
+            "the model is not passive: the Hermitian part of its response falls to "
+            f"{least.min():.3g} at {omega[least.argmin()]:.4g} rad/s, which is "
+            f"{-100 * least.min() / peak:.2g}% of its peak gain; reduce sys + {resistance}, which "
+            f"is passive, or {_REMEDY}"
         )

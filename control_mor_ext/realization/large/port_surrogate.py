@@ -6,12 +6,14 @@ import numpy as np
 import scipy.sparse as sp
 
 from ... import limits
-from ...numerics.linalg.matrices import Array, Matrix, gains, norm2, unit_columns
+from ...numerics.linalg.matrices import Array, Matrix, gains, norm2, symmetric, unit_columns
 from ...numerics.linalg.scaling.equilibration import power_of_two
 from ..base.characteristic import Resolvent
 from ..base.form import Band, Realization
+from ..base.wiring import add
 from ..frequency.evaluation import response
 from ..frequency.modal_sum import modal_response
+from ..frequency.peaks import peaks
 from ..frequency.sweeps import frequency_grid, refine
 from ..passive.congruence import Passive, congruence
 from .basis_parts import Part
@@ -23,6 +25,8 @@ from .sample_points import PoleAtZeroError, Sampling
 _FAR, _GROWS = 1e4, 5.0
 # Below the fastest rate, the gain is looked at over so many decades.
 _DECADES = 18
+# A resonance shows at the ports if it is this fraction of the growing gain.
+_SHOWS = 0.01
 # The states get units that are even at a frequency this many times below the fastest rate.
 _SLOWER = 1e3
 # Many resonances would take thousands of states to match. The surrogate stops at so many times
@@ -32,6 +36,8 @@ _TIMES, _MORE = 3, 120
 _FIRST_ACCURACY = 1e-4
 # The grid has each resonance already. Beyond so many more points, it would follow rounding.
 _MORE_POINTS = 400
+# The model is solved at so many of the highest peaks of an error.
+_SOLVED = 10
 
 
 class _Ports:
@@ -75,9 +81,23 @@ class _Ports:
         slope, omega = gain / (_FAR * self._rate), self._rate * 0.01 ** np.arange(_DECADES // 2)
         grown = omega[gains(response(self.full, omega)) <= 10 * slope * omega]
         if 0 < len(grown) < len(omega) and self._rate > _FAR * (end := grown[-1] / 10):
-            return float(end), False  # the fastest modes would drown the slowest in their rounding
+            end = max(end, 3 * self._last_resonance(end, far.value() / (_FAR * self._rate)))
+            if self._rate > _FAR * end:  # the fastest modes would drown the slowest in rounding
+                return float(end), False
         self._part.grow(np.hstack([states, far.solve(self.full.mass @ states).real]))
         return 10 * self._rate, True
+
+    def _last_resonance(self, low: float, slope: Array) -> float:
+        """The highest frequency at which one shows beside the growth; 0 if none does.
+
+        Above a resonance, the reactance has the other sign than the growth. Resistors and one kind
+        of store cannot give that.
+        """
+        for omega in np.geomspace(self._rate, 10 * low, int(3 * np.log10(self._rate / low))):
+            reactance = response(self.full, np.array([omega]))[0].imag - omega * slope
+            if np.linalg.eigvalsh(symmetric(reactance))[0] < -_SHOWS * omega * norm2(slope):
+                return float(omega)
+        return 0.0
 
     def projection(self) -> Passive:
         return congruence(self.full, self._part.basis)
@@ -107,7 +127,7 @@ class PortSurrogate:
         end, whole = (None, True) if band and band[1] < np.inf else space.reach_infinity()
         low = band[0] if band else 0.0
         self._sampled = (low, max(end, 10 * low)) if end else band
-        self.cut_off, self.band = not whole, band if whole else self._sampled
+        self._asked, self._is_whole = band, whole
         space = space if whole else _Ports(system, self._sampled)
         try:
             self._sampling = Sampling(space, self._sampled, progress, accuracy=_FIRST_ACCURACY)
@@ -127,6 +147,10 @@ class PortSurrogate:
         assert isinstance(found, Passive)
         self.system, self.growth = found.system, found.growing_part()
         self.error = self._sampling.error + self._sampling.own_miss()
+        # Rounding can turn a part of the growth into a resonance, far beyond any of the model.
+        end = self._sampled[1] if self._sampled and self._sampled != self._asked else np.inf
+        self.cut_off = not self._is_whole or np.abs(self.system.A).max(initial=0) > _FAR * end
+        self.band = self._sampled if self.cut_off else self._asked
         self.__dict__.pop("sweep", None)
 
     @cached_property
@@ -142,6 +166,17 @@ class PortSurrogate:
         if sampled := sampling.refine(target, states):
             self._settle()
         return sampled
+
+    def solved_error(self, small: Realization) -> float:
+        """The peak error of `small` plus `growth`: by solves of the model, where it is highest."""
+        values = modal_response(self.system, self._sampling.sweep_accuracy)
+
+        def error(omega: Array) -> Array:
+            return values(omega) - response(small, omega)
+
+        omega = np.union1d(self.sweep[0], frequency_grid(small, self.band))
+        omega = peaks(error, omega, error(omega), 3, _SOLVED)[0]
+        return self._sampling.largest_miss(add(small, self.growth), omega)
 
     def has_unstable_root(self) -> bool:
         """A passive model has none."""

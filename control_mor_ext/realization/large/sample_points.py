@@ -186,6 +186,12 @@ class Sampling:
         found = self._values(self.projection, np.array(self._sampled))
         return float(np.nan_to_num(gains(found - self._answers), nan=self.peak).max())
 
+    def largest_miss(self, small: Realization, omega: Array) -> float:
+        """That of another model: at the samples, and at some more frequencies."""
+        exact = np.concatenate([self._answers, evaluate(self._space.full, self._points(omega))])
+        s = self._points(np.append(self._sampled, omega))
+        return float(np.nanmax(gains(exact - evaluate(small, s))))
+
     def _grid(self) -> Array:
         system = _as_swept(self.projection.system)
         plain = system.k == 0 and suits_modal_form(system)

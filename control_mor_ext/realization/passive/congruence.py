@@ -57,9 +57,12 @@ def congruence(system: Realization, V: Array) -> Passive:
     V = np.hstack([V[:, ~stores], V[:, stores] / np.sqrt(energies[stores])])
     S, count = _system_matrix(system, V), int((~stores).sum())
     terms = np.abs(V[:, :count]).T @ (abs(system.A) @ np.abs(V[:, :count]))
+    size = float(abs(system.A).sum(axis=0).max(initial=0))
     # These give the states, and weigh the equations, in terms of what is left of both.
-    right, left, constraints = _solved(S, count, _NOT_HELD * norm2(terms))
-    free, storage = _constrained(constraints, m)
+    right, left, constraints = _solved(S, count, max(_NOT_HELD * norm2(terms), _NO_ENERGY * size))
+    reach = size * np.linalg.norm(V @ right[:-m], axis=0)
+    reach[-m:] += np.linalg.norm(system.B, axis=0)
+    free, storage = _constrained(_above_rounding(constraints, reach), m)
     right, left = right @ free, left @ free
     S, n = _without_gain(left.T @ S @ right), free.shape[1] - m
     origin = system.origin_through(V @ left[:-m, :n], V @ right[:-m, :n])
@@ -92,6 +95,16 @@ def _solved(S: Array, count: int, negligible: float) -> tuple[Array, Array, Arra
     return right, left, loose.T @ S[:count] @ right
 
 
+def _above_rounding(constraints: Array, reach: Array) -> Array:
+    """The combinations of rows that exceed the rounding of terms as large as `reach`.
+
+    A source's current, with the node that only it feeds, can leave a row of mere rounding.
+    """
+    mix, values, _ = np.linalg.svd(constraints / np.where(reach > 0, reach, 1), False)
+    real = values > _NOT_HELD
+    return constraints if real.all() else mix[:, real].T @ constraints
+
+
 def _constrained(constraints: Array, m: int) -> tuple[Array, Array]:
     """The states and inputs that obey some constraints, and L for the energy that inputs force in.
 
@@ -110,7 +123,8 @@ def _constrained(constraints: Array, m: int) -> tuple[Array, Array]:
 def _without_gain(S: Array) -> Array:
     """S without the negative loss that rounding has left. Each row is judged by its own size."""
     loss = -symmetric(S)
-    sizes = np.sqrt(np.abs(loss.diagonal()) + _NO_ENERGY * np.abs(S).max(axis=1))
+    # The floor lies far above rounding, or a row of noise would be mended at the cost of others.
+    sizes = np.sqrt(np.abs(loss.diagonal()) + _NOT_HELD * np.abs(S).max(axis=1))
     sizes = np.where(sizes > 0, sizes, 1)
     values, vectors = np.linalg.eigh(loss / np.outer(sizes, sizes))
     vectors = sizes[:, None] * vectors[:, values < 0]

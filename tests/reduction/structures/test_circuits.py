@@ -1,8 +1,13 @@
 """Passive models stay passive, whatever their size, their E and their feedthrough."""
 
+import re
+import warnings
+
 import control as ct
+import netlists
 import numpy as np
 import pytest
+import scipy.linalg
 import scipy.sparse as sp
 from hypothesis import given
 from hypothesis import strategies as st
@@ -17,7 +22,11 @@ def assert_passive(G, omega):
     loss = np.linalg.eigvalsh(values + values.conj().mT)[:, 0]
     assert (loss >= -1e-9 * gains(values)).all()
     poles = G.poles()
-    assert (np.abs(poles) < 1).all() if G.dt else (poles.real <= 1e-9 * np.abs(poles).max()).all()
+    assert (
+        (np.abs(poles) < 1).all()
+        if G.dt
+        else (poles.real <= 1e-9 * np.abs(poles).max(initial=0)).all()
+    )
 
 
 def relative_error(G, Gr, omega):
@@ -134,3 +143,85 @@ def test_that_circuit_without_a_band():
     exact = evaluated(G, omega := np.geomspace(1e2, 9e11, 1500))
     assert mor.is_stable(Gr)
     assert gains(exact - evaluated(Gr, omega)).max() <= 1.1 * info.estimate < gains(exact).max()
+
+
+def check_netlist(parts, omega):
+    G, exact = netlists.circuit(parts), netlists.solved(parts, omega)
+    peak = gains(exact).max()
+    for order in sorted({2, G.nstates // 2, G.nstates}):
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "order .* (above the minimal|below the)")
+            Gr, info = mor.passive_balred(G, order, return_info=True)
+        assert_passive(Gr, omega)
+        error = gains(exact - evaluated(Gr, omega)).max()
+        assert error <= 1.02 * info.error + 1e-7 * peak
+        assert info.error <= 30 * max(error, 1e-6 * peak)  # the grid misses the sharpest tops
+    assert error <= 1e-6 * peak
+
+
+@pytest.mark.parametrize(
+    "seed", [pytest.param(seed, marks=[pytest.mark.slow] * (seed >= 14)) for seed in range(200)]
+)
+def test_netlists_are_exact_at_full_order_and_passive_at_every_order(seed):
+    check_netlist(*netlists.draw(seed))
+
+
+def test_a_filter_driven_by_a_voltage():
+    parts = [("V", 1, 0, 0), *netlists.ladder(1, 0.02, 1e-5, 1e-5), ("R", 3, 0, 5)]
+    Gr = mor.passive_balred(netlists.circuit(parts), 2)
+    assert Gr.dcgain() == pytest.approx(1 / 5.02)
+    assert abs(Gr(1e5j)) == pytest.approx(4.635, abs=1e-3)
+
+
+def test_a_line_with_a_capacitor_across_its_source():
+    stages = netlists.ladder(20, 0.05, 1e-9, 4e-13)
+    parts = [("V", 1, 0, 0), ("C", 1, 0, 1e-12), *stages, ("R", 41, 0, 50)]
+    omega = np.geomspace(1e7, 1e12, 400)
+    exact, Gr = netlists.solved(parts, omega), mor.passive_balred(netlists.circuit(parts), 42)
+    assert gains(exact - evaluated(Gr, omega)).max() <= 1e-7
+
+
+@pytest.mark.parametrize("ports", [1, 2])
+def test_a_nearly_passive_model_is_told_what_mends_it(ports):
+    s = ct.tf("s")
+    one = ct.ss(s / (s * s + 0.1 * s + 1) + 1 / (s + 3) - 0.02)
+    G = ct.append(*[one] * ports)
+    with pytest.raises(mor.ReductionError, match=r"0\.19% of its peak gain") as refusal:
+        mor.passive_balred(G, 2 * ports)
+    resistance = float(re.search(r"sys \+ ([\d.]+)", str(refusal.value))[1])
+    assert resistance < 0.03
+    Gr = mor.passive_balred(G + resistance * np.eye(ports), 2 * ports)
+    assert_passive(Gr, np.geomspace(1e-3, 1e3, 300))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["MNA_1", "MNA_4"])
+def test_passive_results_of_the_collection_without_a_band(name):
+    with pytest.warns(UserWarning, match="no C"):
+        G = mor.load(data_file(name))
+    with pytest.warns(mor.ReductionWarning, match="grows without limit") as caught:
+        Gr, info = mor.passive_balred(G, 60, return_info=True)
+    end = float(re.search(r"up to (\S+) rad/s", str(caught[-1].message))[1])
+    poles = scipy.linalg.eigvals(G.A0.toarray(), G.E.toarray())
+    omega = np.append(
+        np.geomspace(1e2, end, 300), poles.imag[(poles.imag > 0) & (abs(poles) < end)]
+    )
+    errors = gains(evaluated(G, omega) - evaluated(Gr, omega))
+    assert Gr.nstates == 60
+    assert_passive(Gr, np.geomspace(1, 1e16, 400))
+    assert info.error == pytest.approx(errors.max(), rel=0.2)
+    assert errors[0] <= 0.1 * gains(evaluated(G, omega[:1]))[0]
+
+
+def test_a_long_line_with_many_voltage_sources():
+    parts = [*netlists.ladder(1000, 0.05, 1e-9, 4e-13), ("R", 2001, 0, 50), ("C", 1, 0, 1e-12)]
+    E, A, B = netlists.matrices(parts + [("V", a, 0, 0) for a in range(1, 2000, 220)])
+    G = mor.descriptor_ss(sp.csc_array(A), B, B.T, 0, E=sp.csc_array(E))
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "the gain grows without limit")
+        Gr, info = mor.passive_balred(G, 40, return_info=True)
+    omega = np.geomspace(1e6, 1e14, 800)
+    assert Gr.nstates == 40
+    assert_passive(Gr, omega)
+    error = gains(evaluated(G, omega) - evaluated(Gr, omega)).max()
+    assert error <= 1.02 * info.error <= 2 * error

@@ -8,11 +8,13 @@ from typing import Any
 import numpy as np
 
 from .... import limits
+from ....analysis.error.misfit import Weighting
 from ....errors import ReductionError, warn
 from ....models.input import checks
 from ....numerics.linalg.equations.lyapunov import gramian_factor
-from ....numerics.linalg.matrices import Array, compact_factor
+from ....numerics.linalg.matrices import Array, compact_factor, independent_columns
 from ....numerics.linalg.triangular_form import schur
+from ....realization.base.characteristic import Resolvent
 from ....realization.base.form import Realization
 from ....realization.base.wiring import add
 from ....realization.frequency.evaluation import dc_gain
@@ -40,8 +42,6 @@ class _InBand(SampledGramians):
     def __init__(self, surrogate: Any) -> None:
         super().__init__(surrogate)
         self._units = np.ones(self.system.n)  # the states are in units of energy
-        if surrogate.cut_off:  # nobody asked for this band, so small gains count no more than usual
-            self._banded, self._scale = False, np.full(len(self.omega), self.peak)
 
     def _resolvents(self, system: Realization) -> list[Array]:
         if not suits_modal_form(system) or modal_form(system).inaccuracy > _ROUGH:
@@ -57,10 +57,27 @@ class _InBand(SampledGramians):
         for _ in range(_REWEIGHTINGS):
             weighted = rows * np.repeat(np.sqrt(emphasis), len(rows) // len(emphasis))[:, None]
             basis = np.linalg.svd(compact_factor(weighted.T))[0]
-            candidates.append(truncated(self.system, basis[:, :order]))
+            candidates.append(self._on(basis, order))
             errors = np.nan_to_num(self.errors(candidates[-1]) / self._scale, posinf=0)
             emphasis = emphasis * (0.1 + errors / (errors.max() or 1))
-        return [*candidates, truncated(self.system, self._relative[2][:, :order])]
+        return [*candidates, self._on(self._relative[2], order)]
+
+    def _on(self, basis: Array, order: int) -> Realization:
+        return truncated(self.system, basis[:, :order])
+
+
+class _CutOff(_InBand):
+    """Nobody asked for this band, so small gains count no more than usual."""
+
+    def __init__(self, surrogate: Any) -> None:
+        super().__init__(surrogate)
+        self._banded, self._scale = False, np.full(len(self.omega), self.peak)
+        self._static = independent_columns(Resolvent(self.system, 1j * self.omega[0]).right().real)
+
+    def _on(self, basis: Array, order: int) -> Realization:
+        """The static response comes first, or the many parasitic resonances would crowd it out."""
+        first = self._static[:, : self._static.shape[1] * (order >= 2 * self._static.shape[1])]
+        return super()._on(np.hstack([first, basis]), order)
 
 
 class _WholeAxis(_InBand):
@@ -80,7 +97,7 @@ class _WholeAxis(_InBand):
     def congruent(self, order: int) -> list[Realization]:
         W, _, V = self._absolute
         bases = np.linalg.svd(self._driven)[0], V, W
-        return [truncated(self.system, basis[:, :order]) for basis in bases]
+        return [self._on(basis, order) for basis in bases]
 
 
 class PassiveProjection(Interpolation):
@@ -98,12 +115,14 @@ class PassiveProjection(Interpolation):
         stay_passive: bool = False,
     ) -> None:
         self._stay_passive, self._ports = stay_passive, PortSurrogate(system, band, progress)
-        self.surrogate, self.band = self._ports, self._ports.band  # type: ignore[assignment]
+        self.surrogate = self._ports  # type: ignore[assignment]
         self._dc = dc_gain(self._ports.system) if method == "matchdc" else None
+        self._is_large = not system.affordable
         self._resample()
 
     def _resample(self) -> None:
-        self.samples = _InBand(self.surrogate)
+        self.band = self._ports.band
+        self.samples = (_CutOff if self._ports.cut_off else _InBand)(self.surrogate)
         if self.band is None and self._ports.system.n:
             with suppress(np.linalg.LinAlgError):
                 self.samples = _WholeAxis(self.surrogate)
@@ -133,7 +152,13 @@ class PassiveProjection(Interpolation):
                 best, name = other, balancing.name + " of a passive surrogate"
         result, growth = self._measured(best, repaired=False), self._ports.growth
         whole = add(best, growth) if growth.n else best
-        return replace(result, system=whole, facts=result.facts | {"method": name})
+        facts: dict[str, Any] = {"method": name}
+        if self._ports.cut_off:
+            facts |= {"_weighting": Weighting(band=self.band), "lower_bound": None}
+        # Another surrogate would spend minutes on the same resonances, and round the growth anew.
+        if self._ports.cut_off or (growth.n and self._is_large):
+            facts["error"] = self._ports.solved_error(best)
+        return replace(result, system=whole, facts=result.facts | facts)
 
     @cached_property
     def _balancing(self) -> PositiveRealTruncation | None:
