@@ -82,6 +82,52 @@ def records():
     yield row(case, "time / that of 20,000", many / few, at_most=12, detail=f"{many:.0f} s")
 
 
+def _with_ports(count):
+    (M, D, K, _, _), rng = membrane_matrices(24), np.random.default_rng(0)
+    forces, sensors = (np.eye(576)[rng.choice(576, count, False)] for _ in range(2))
+    return timed(lambda: mor.structure_reduce(mor.second_order_ss(M, D, K, forces.T, sensors), 20))[
+        :1
+    ]
+
+
+def ports():
+    few, many = (in_own_process(_with_ports, count) for count in (3, 30))
+    case = "Membrane(24), `structure_reduce` with 30 ports"
+    yield row(case, "time / that of three", many[0] / few[0], at_most=12, detail=f"{many[0]:.0f} s")
+    yield row(
+        case, "memory / that of three", many[1] / few[1], at_most=12, detail=f"{many[1]:.1f} GB"
+    )
+
+
+def samples():
+    def seconds(count):
+        omega = np.geomspace(0.01, 100, count)
+        noise = 0.01 * np.random.default_rng(0).standard_normal((count, 2)) @ [1, 1j]
+        data = ct.frd(ct.tf([2, 1], [1, 1.2, 4.2, 4])(1j * omega) * (1 + noise), omega)
+        return timed(lambda: mor.fit(data, 3))[0]
+
+    few, many = map(seconds, (20_000, 200_000))
+    case = "`fit` of 200,000 samples"
+    yield row(case, "time / that of 20,000", many / few, at_most=12, detail=f"{many:.0f} s")
+
+
+def two_ports():
+    import skrf
+
+    if not (folder := os.environ.get("CONTROL_MOR_DATA")):
+        return
+    network = skrf.Network(str(Path(folder) / "Agilent_E5071B.s4p")).subnetwork([0, 1])
+    data = ct.frd(network.s.transpose(1, 2, 0), 2 * np.pi * network.f)
+    theirs = skrf.vectorFitting.VectorFitting(network)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        peer = timed(lambda: theirs.vector_fit(n_poles_real=2, n_poles_cmplx=5), 3)[0]
+        seconds, info = timed(lambda: mor.fit(data, 24, return_info=True)[1], 3)
+    case, rms = "Two-port, `fit`, r = 24", theirs.get_rms_error() / 2
+    yield row(case, "rms misfit / scikit-rf's", info.cost / rms, at_most=1)
+    yield row(case, "time / scikit-rf's", seconds / peer, at_most=15, detail=f"{seconds:.1f} s")
+
+
 def measured():
     import skrf
 

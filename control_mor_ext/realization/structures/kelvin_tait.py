@@ -21,15 +21,13 @@ from ...numerics.linalg.definiteness import (
     support,
 )
 from ...numerics.linalg.matrices import Array, Matrix, block, is_symmetric, symmetric
-from ...numerics.linalg.spectral.normal_modes import NULL, NormalModes
+from ...numerics.linalg.spectral.normal_modes import NULL, NormalModes, repeated
 from ..base.form import Realization, remembered
 from ..base.kinematics import coordinates, with_plain_kinematics
 from .structure import SYMMETRIC, Structure
 
 # Of a structure that is too large for all its modes, so many are searched for an undamped one.
 _FEW_MODES = 24
-# Squared frequencies that agree to this fraction are one, with a space of shapes.
-_REPEATED = 1e-9
 
 
 @dataclass(frozen=True)
@@ -73,6 +71,8 @@ def verdict(structure: Structure, relaxations: list[_Loss] | None = None) -> boo
         return False
     if not (is_symmetric(M, SYMMETRIC) and is_symmetric(K, SYMMETRIC)):
         return (not relaxations and _outweighs_skew_parts(M, D, K)) or None
+    if structure.is_lossless and not relaxations:  # so it is with gyroscopic terms
+        return False
     losses = [_Loss(symmetric(D)), *(relaxations or [])]
     if not all(is_symmetric(one.V, 1e3 * SYMMETRIC) and one.rate > 0 for one in losses):
         return None
@@ -106,8 +106,7 @@ def _all_decay(values: Array, shapes: Array, losses: list[_Loss]) -> bool:
     if values[0] <= 0:
         return False
     forces = [(one, one.V @ shapes, abs(one.V) @ np.abs(shapes)) for one in losses]
-    ends = np.flatnonzero(np.diff(values) > _REPEATED * values[1:]) + 1
-    for own in np.split(np.arange(len(values)), ends):
+    for own in repeated(values):
         omega, X = np.sqrt(values[own[0]]), shapes[:, own]
         damping = sum(one.viscosity(omega) * X.T @ F[:, own] for one, F, _ in forces)
         terms = sum(one.viscosity(omega) * np.sum(np.abs(X) * F[:, own]) for one, _, F in forces)

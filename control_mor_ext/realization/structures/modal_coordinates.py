@@ -78,10 +78,12 @@ def _with_free_motions_first(small: Structure) -> Shaped:
     return on_modes(small, np.zeros(free.shape[1]), shapes) if free.size else Shaped(small, shapes)
 
 
-def with_static_shapes(structure: Structure, modes: NormalModes, count: int) -> Shaped:
-    """The lowest modes, and as many more as make the static response exact."""
+def with_static_shapes(
+    structure: Structure, modes: NormalModes, count: int, *others: Array
+) -> Shaped:
+    """The lowest modes, and as many more as make the static response exact, to other forces too."""
     values, shapes = modes.lowest(count)
-    forces = np.hstack([structure.B, structure.C.T, structure.Cv.T, structure.Ca.T])
+    forces = np.hstack([structure.B, structure.C.T, structure.Cv.T, structure.Ca.T, *others])
     rest = modes.residual_shapes(forces, count)
     energies = np.einsum("ij,ij->j", forces, rest)
     whole = energies + (1 / values[values > 0]) @ (shapes[:, values > 0].T @ forces) ** 2
@@ -104,9 +106,9 @@ def with_modal_damping(shaped: Shaped, ratios: Array) -> Shaped:
 
 def is_hardly_damped(structure: Structure) -> bool:
     """Whether there is no damping, or so little that the resonances are too sharp to sweep."""
-    if structure.is_undamped:
+    if structure.is_lossless:
         return True
-    few = 10 * support(structure.D).sum() < support(structure.M).sum()
+    few = 10 * support(symmetric(structure.D)).sum() < support(structure.M).sum()
     if not (few and structure.is_symmetric() and is_semidefinite(symmetric(structure.D))):
         return False
     modes = NormalModes(structure.K, structure.M)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from ...numerics.linalg.definiteness import on_its_support, support
+from ...numerics.linalg.definiteness import is_definite, on_its_support, support
 from ...numerics.linalg.linear_systems import LU, chunks, solve_stack
 from ...numerics.linalg.matrices import (
     Array,
@@ -29,6 +29,8 @@ from ..base.kinematics import kinematic_pairs, with_plain_kinematics
 
 # A matrix is symmetric if its skew part is below this fraction of it.
 SYMMETRIC = 1e-13
+# A skew part below this fraction is the rounding of an export.
+_EXPORTED = 1e-9
 # A mass that magnifies an acceleration's weights by more than this is singular but for rounding.
 _SINGULAR = 1e10
 
@@ -79,6 +81,22 @@ class Structure(Picklable):
     def is_undamped(self) -> bool:
         """Whether D is zero."""
         return not support(self.D).any()
+
+    @property
+    def is_lossless(self) -> bool:
+        """Whether D is zero or skew, as gyroscopic terms are."""
+        return bool(abs(symmetric(self.D)).max() <= SYMMETRIC * abs(self.D).max())
+
+    @property
+    def whirls(self) -> bool:
+        """Whether gyroscopic or circulatory terms move its natural frequencies."""
+        return not (self.is_symmetric(_EXPORTED) and is_symmetric(self.D, _EXPORTED))
+
+    @property
+    def has_multipliers(self) -> bool:
+        """Whether some coordinates have neither mass nor damping, and no positive stiffness."""
+        own = np.flatnonzero(~(support(self.M) | support(self.D)))
+        return bool(own.size) and not is_definite(symmetric(sp.csr_array(self.K)[own][:, own]))
 
     def is_symmetric(self, fraction: float = SYMMETRIC) -> bool:
         """Whether M and K are, to a fraction of their size."""

@@ -165,6 +165,12 @@ def _structure_of(sys: Any) -> Structure:
             "the mass matrix M is zero or indefinite, but every motion must have a kinetic energy "
             "that is not negative; check its signs and the order of M, D and K, or use balred"
         )
+    if structure.has_multipliers:
+        raise ReductionError(
+            "some coordinates have no mass and no positive stiffness, as electric potentials and "
+            "Lagrange multipliers do, so the structure has no ordinary modes; condense them out of "
+            "K first, or give the model some damping and use balred"
+        )
     return structure
 
 

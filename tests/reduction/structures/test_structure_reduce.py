@@ -14,6 +14,7 @@ from numpy.testing import assert_allclose
 from support import adjusting, data_file, dense, gains, peak_error
 
 import control_mor_ext as mor
+from control_mor_ext.reduction.core.structures import reference
 
 METHODS = {"balanced": {}, "modal": {}, "craig_bampton": {"keep": [3, 1]}}
 
@@ -178,3 +179,23 @@ def test_an_accelerometer_on_lumped_masses():
     G, omega = mor.second_order_ss(M, 0.1 * M, K, tip, 0, Ca=tip), np.linspace(1, 300, 200)
     Gr, info = mor.structure_reduce(G, 12, band=(0, 300), return_info=True)
     assert np.abs(G(1j * omega) - Gr(1j * omega)).max() <= 1.01 * info.error < 10
+
+
+@pytest.mark.parametrize("sensor", ["C", "Cv"])
+def test_formed_gramians_of_many_ports_have_the_same_values(monkeypatch, sensor):
+    n, rng = 110, np.random.default_rng(0)
+    K = 2 * np.eye(n) - np.eye(n, k=1) - np.eye(n, k=-1)
+    B, C = rng.standard_normal((n, 6)), rng.standard_normal((6, n))
+    G = mor.second_order_ss(
+        np.eye(n), 0.05 * (K + np.eye(n)), K, B, C, Cv=C[::-1] * (sensor == "Cv")
+    )
+    formed, original = [], reference._formed_factor
+    monkeypatch.setattr(
+        reference, "_formed_factor", lambda *args: formed.append(original(*args)) or formed[-1]
+    )
+    fast = mor.structure_reduce(G, 4, return_info=True)[1]
+    assert formed and all(factor is not None for factor in formed)
+    monkeypatch.setattr(reference, "_formed_factor", lambda *args: None)
+    assert fast.hsv == pytest.approx(
+        mor.structure_reduce(G, 4, return_info=True)[1].hsv, abs=1e-7 * fast.hsv[0]
+    )

@@ -7,6 +7,7 @@ inertia of K - value M counts how many there must be.
 
 from collections.abc import Callable
 from contextlib import suppress
+from inspect import signature
 
 import numpy as np
 import scipy.linalg as la
@@ -26,9 +27,16 @@ _NEAR, _FAR = 1e-12, 1e-5
 _MASSLESS = 1e-13
 # Lanczos' method stops at this residual. The last Rayleigh-Ritz step squares it in the values.
 _RESIDUAL = 1e-11
+# It builds at most so many vectors beyond two for each mode, and each must have mass.
+_LANCZOS_VECTORS = 21
 # The count is taken this fraction below the highest value.
 _BELOW = 1e-6
+# Squared frequencies that agree to this fraction are one, with a space of shapes.
+_REPEATED = 1e-9
 _MOST_SEARCHES, _UNSHIFTING = 30, 8
+
+# ARPACK restarts from vectors of its own. From SciPy 1.17 on they are random, unless seeded.
+_SEEDED = {"rng": 0} if "rng" in signature(eigsh).parameters else {}
 
 
 class NormalModes:
@@ -50,9 +58,12 @@ class NormalModes:
             wanted = count if count > len(self.values) else 2 * len(self.values) + 1
             if len(self._massive) <= min(max(limits.SMALL, 4 * wanted), limits.DENSE_MODES):
                 self._find_all()
-            else:
-                require_few_shapes(min(wanted, len(self._massive)), "modes")
+                continue
+            require_few_shapes(min(wanted, len(self._massive)), "modes")
+            if (forces := self._low_rank(2 * wanted + _LANCZOS_VECTORS)) is None:
                 self._find_lowest(wanted)
+            else:
+                self._find_all(forces)
         return self.values[:count], self.shapes[:, :count]
 
     def not_oscillating(self) -> int:
@@ -67,6 +78,8 @@ class NormalModes:
             return _deflated(LDL(self._K), known, self._M @ known)(forces)
         shift, factors = self._near = self._near or self._shifted(_NEAR)
         solve, motions = _deflated(factors, known, self._M @ known), 0 * forces
+        # The shift magnifies what one deflation leaves on a rigid body, so this is a second.
+        forces = forces - self._M @ known @ (known.T @ forces)
         for _ in range(_UNSHIFTING):
             motions = solve(forces - shift * (self._M @ motions))
         return motions
@@ -93,11 +106,25 @@ class NormalModes:
                     return shift, factors
         raise np.linalg.LinAlgError("some motion has neither mass nor a positive stiffness")
 
-    def _find_all(self) -> None:
+    def _low_rank(self, most: int) -> Array | None:
+        """F with M = F F', if that has under `most` columns. Lanczos' method then breaks down."""
         own, n = self._massive, self._K.shape[0]
-        units = np.sqrt(self._M.diagonal()[own])
-        weights, turn = la.eigh(self._M[own][:, own].toarray() / np.outer(units, units))
-        forces = embedded(units[:, None] * turn * np.sqrt(np.maximum(weights, 0)), own, n)
+        if self._M.count_nonzero() == len(own) and len(own) >= most:
+            return None
+        units = np.sqrt(self._M.diagonal()[own])[:, None]
+        probes = np.random.default_rng(0).standard_normal((len(own), most)) / units
+        forces = self._M[own][:, own] @ probes
+        weights, turn = la.eigh(symmetric(probes.T @ forces))
+        if (real := weights > _MASSLESS * weights[-1]).all():
+            return None
+        return embedded(forces @ turn[:, real] / np.sqrt(weights[real]), own, n)
+
+    def _find_all(self, forces: Array | None = None) -> None:
+        own, n = self._massive, self._K.shape[0]
+        if forces is None:
+            units = np.sqrt(self._M.diagonal()[own])
+            weights, turn = la.eigh(self._M[own][:, own].toarray() / np.outer(units, units))
+            forces = embedded(units[:, None] * turn * np.sqrt(np.maximum(weights, 0)), own, n)
         shift, factors = self._shifted(_FAR)
         inverses, turn = la.eigh(symmetric(forces.T @ (motions := factors.solve(forces))))
         kept = np.flatnonzero(inverses > _MASSLESS * inverses[-1])[::-1]
@@ -129,7 +156,9 @@ class NormalModes:
         inverse = LinearOperator((n, n), lambda x: (self._tick(), solve(x))[1], dtype=float)
         start = np.random.default_rng(known.shape[1]).standard_normal(n)
         try:
-            found = eigsh(self._K, count, self._M, shift, v0=start, tol=_RESIDUAL, OPinv=inverse)
+            found = eigsh(
+                self._K, count, self._M, shift, v0=start, tol=_RESIDUAL, OPinv=inverse, **_SEEDED
+            )
         except ArpackError as error:
             raise np.linalg.LinAlgError("the search for modes does not converge") from error
         values, shapes = found
@@ -151,6 +180,12 @@ class NormalModes:
         largest = (sizes >= 0.999 * sizes.max(axis=0)).argmax(axis=0)
         self.shapes = shapes * np.sign(shapes[largest, np.arange(len(values))])
         self.values = np.where(np.abs(values) <= self._rounding(shapes), 0.0, values)
+
+
+def repeated(values: Array) -> list[Array]:
+    """The indices of sorted squared frequencies, in groups of those that are one."""
+    ends = np.flatnonzero(np.diff(values) > _REPEATED * values[1:]) + 1
+    return np.split(np.arange(len(values)), ends)
 
 
 def require_few_shapes(count: int, what: str) -> None:

@@ -30,7 +30,7 @@ class Adapted(Reducer):
     ) -> None:
         """`change` multiplies errors by `gain`, and adds `more` states that are always kept."""
         self._inner, self._change, self._gain, self._more = inner, change, gain, more
-        self.name, self.bound_on, self.lowest = inner.name, inner.bound_on, inner.lowest + more
+        self.name, self.bound_on = inner.name, inner.bound_on
         self.band, self.why_lowest = inner.band, inner.why_lowest
         self.why_fewer, self.why_highest = inner.why_fewer, inner.why_highest
         self.why_no_bound, self.aims_at_peak = inner.why_no_bound, inner.aims_at_peak
@@ -38,6 +38,7 @@ class Adapted(Reducer):
 
     def _follow(self) -> None:
         self.hsv, self.highest = self._shifted(self._inner.hsv), self._inner.highest + self._more
+        self.lowest = self._inner.lowest + self._more
 
     def evidence(self, full: Realization) -> Evidence | None:
         """The inner reducer's."""

@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from ....analysis.error.measured_error import PeakError
 from ....analysis.error.misfit import Weighting
 from ....errors import UnsupportedError
 from ....numerics.linalg.matrices import Array, gains
+from ....realization.base.characteristic import Resolvent
 from ....realization.base.form import Band, Realization, remembered
 from ....realization.frequency.evaluation import response, solve_rounding
 from ....realization.frequency.sweeps import natural_band, pole_break_points
@@ -27,6 +28,9 @@ _ACROSS, _SHARPEST = 12, 6
 _FAR_BELOW = 1e-3
 # Nearer to z = 1, the rounding of an integrator's pole would show as an error.
 _NEAR_ONE = 1e-6
+# The rounding of a stiff structure can move a frequency by this fraction. The distance to the
+# nearest one is known well enough after so many steps.
+_SAME_ROOT, _ITERATIONS = 1e-5, 8
 
 
 class Misses(NamedTuple):
@@ -47,6 +51,10 @@ class Evidence(ABC):
     def beyond(self, claim: float, misses: Misses, weighting: Weighting) -> Array:
         """The errors that exceed a claim by more than the evidence itself may be off."""
         return misses.errors[misses.errors > claim + _SOLVE_ERROR * misses.sizes]
+
+    def corrected(self, small: Realization, facts: dict[str, Any]) -> dict[str, Any]:
+        """The true values of the facts that it refutes, other than the peak error."""
+        return {}
 
     def doubt(self, small: Realization) -> str | None:
         """A warning of what the evidence shows against a result, although its claims hold."""
@@ -71,6 +79,43 @@ class Samples(Evidence):
         with np.errstate(invalid="ignore"):
             both = values - response(small, omega), values
             return Misses(omega, *(gains(weighting.applied(omega, one)) for one in both))
+
+
+@dataclass(frozen=True, eq=False)
+class Roots(Evidence):
+    """The equations of a structure without damping, which has frequencies but no peak error."""
+
+    full: Realization
+
+    def misses(self, small: Realization, weighting: Weighting, at: Array | None = None) -> Misses:
+        """There are none."""
+        return Misses(*np.zeros((3, 0)))
+
+    def corrected(self, small: Realization, facts: dict[str, Any]) -> dict[str, Any]:
+        """The errors of the lowest and the highest frequency, if no root is as near as they say."""
+        if (claims := facts.get("frequency_errors")) is None:
+            return {}
+        poles = pole_break_points(simplified(small, "a check")[0])
+        poles = poles[poles.imag > _SAME_ROOT * np.abs(poles).max(initial=0)]
+        poles, errors = poles[np.argsort(np.abs(poles))][::-1][: len(claims)], claims[::-1].copy()
+        for i in {0, len(poles) - 1} if len(poles) else ():
+            if abs(poles[i].real) <= _SAME_ROOT * poles[i].imag:
+                seen = self._distance(poles[i].imag)
+                errors[i] = seen if seen > 2 * errors[i] + _SAME_ROOT else errors[i]
+        if (raised := errors > claims[::-1]).any():
+            return {"frequency_errors": errors[::-1], "error": max(facts["error"], *errors[raised])}
+        return {}
+
+    def _distance(self, omega: float) -> float:
+        """That to the nearest root, as a fraction of the frequency, by inverse iteration."""
+        x, growth = np.random.default_rng(0).standard_normal((self.full.n, 1)), []
+        with suppress(np.linalg.LinAlgError):
+            resolvent = Resolvent(self.full, 1j * omega)
+            for _ in range(_ITERATIONS):
+                x = resolvent.solve(omega * (self.full.mass @ (x / np.linalg.norm(x))))
+                growth.append(np.linalg.norm(x))
+            return float(1 / np.sqrt(growth[-1] * growth[-2]))
+        return 0.0
 
 
 @dataclass(frozen=True, eq=False)

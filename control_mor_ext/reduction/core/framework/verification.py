@@ -40,6 +40,7 @@ def verified(result: Reduced, reducer: Reducer, full: Realization) -> Reduced:
         return result
     misses = evidence.misses(result.whole, weighting, _probes(result))
     result = _with_error_seen(result, min(claims, default=np.inf), misses, evidence, weighting)
+    result = _with_facts(result, **evidence.corrected(result.system, result.facts))
     result = replace(result, doubt=evidence.doubt(result.system) or result.doubt)
     suspect = reducer.aims_at_peak and _order_allows_more(result, reducer)
     if suspect and evidence.is_useless(result.whole, misses, weighting):

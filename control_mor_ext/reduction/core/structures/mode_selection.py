@@ -7,6 +7,7 @@ import numpy as np
 from ....errors import ReductionError
 from ....numerics.linalg.definiteness import is_definite
 from ....numerics.linalg.matrices import Array, symmetric
+from ....numerics.linalg.spectral.normal_modes import repeated
 from ....realization.base.form import Band, Realization
 from ....realization.standard.simplify import simplified
 from ....realization.structures.component_modes import ComponentModes
@@ -25,10 +26,9 @@ from .shape_reducer import Options, ShapeReducer
 _SEARCHED, _SPARE = 3, 20
 # A mode is hidden if its peak is below this fraction of the highest.
 _HIDDEN = 1e-12
-# Squared frequencies that agree to this fraction are one, with a space of shapes.
-_REPEATED = 1e-9
 # Fixed-interface modes are customarily kept up to this multiple of the highest frequency.
 _CUT_OFF = 2.0
+_NO_DAMPING = "the structure has hardly any damping; structure_reduce can add some"
 
 
 def _require_modes(structure: Structure) -> None:
@@ -51,34 +51,34 @@ class LowestModes(ShapeReducer):
         self._kept = self._first = 0
         if self.band and self.band[0] > 0:
             self.why_highest = "is above the number of states whose modes lie in the band"
-            self._kept = self.modes.not_oscillating()
-            self._first = self.modes.count_below(self.band[0] ** 2 * (1 - 1e-6))
+            self._kept = self.natural.not_oscillating()
+            self._first = self.natural.count_below(self.band[0] ** 2 * (1 - 1e-6))
         self._end = self.count_to_end_of_band()
         if self._end - self._first + self._kept == 0:
             raise ReductionError("no mode of the structure lies in the band; widen it")
         self.lowest = 2
-        self.limit_to(self._end - self._first + self._kept)
+        count = self._end - self._first + self._kept
+        bounded = self.band and self.band[1] < np.inf
+        self.limit_to(self.coordinates_for(self.partners(count)) if bounded else count)
 
     def expect(self, order: int) -> None:
         """Find all modes in one search."""
-        self.modes.lowest(self._first + order // 2)
+        self.natural.lowest(min(self._first + order // 2, self._end))
         self.lowest = max(2 * self.modes.not_oscillating(), 2)
 
     def first_guess(self, tol: float) -> int:
-        """Without damping, all modes in the band."""
+        """Without damping, all modes in the band. A rotor's can share their shapes."""
         self.expect(2)
-        return self.lowest if self.has_peak_error else self.highest
+        return self.lowest if self.has_peak_error or self.whirl else self.highest
 
     def partners(self, count: int) -> Array:
         """Those that are kept."""
-        return np.append(np.arange(self._kept), self._first + np.arange(count - self._kept))
+        moving = np.arange(self._first, min(self._first + count - self._kept, self._end))
+        return np.append(np.arange(self._kept), moving)
 
     def shaped(self, count: int) -> Shaped:
         """The projection on them."""
-        chosen = self.partners(count)
-        values, shapes = self.modes.lowest(chosen.max() + 1)
-        chosen = chosen[chosen < len(values)]
-        return on_modes(self.structure, values[chosen], shapes[:, chosen])
+        return self.on(self.partners(count), count)
 
 
 class DominantModes(ShapeReducer):
@@ -108,15 +108,22 @@ class DominantModes(ShapeReducer):
             self._rank(max(min(count, end), 1))
             count *= 1 + (len(self._ranking) < order // 2)
         self.lowest = max(2 * self.modes.not_oscillating(), 2)
-        self.limit_to(len(self._ranking) if self._searched >= end else end)
+        self.limit_to(self.coordinates_for(self._ranking) if self._searched >= end else end)
 
     def _rank(self, count: int) -> None:
-        given, self._searched = self.structure, count
-        values, shapes = self.modes.lowest(max(count, self.modes.not_oscillating()))
+        self._searched = count
+        values, shapes = self.natural.lowest(max(count, self.modes.not_oscillating()))
         self._values, self._shapes = values, shapes.copy()
-        peaks = np.full(len(values), np.inf)
-        ends = np.flatnonzero(np.diff(values) > _REPEATED * values[1:]) + 1
-        for own in (own for own in np.split(np.arange(len(values)), ends) if values[own[0]] > 0):
+        peaks = self.whirl.peaks()[: len(values)] if self.whirl else self._peaks(values, shapes)
+        shows = peaks > _HIDDEN * peaks.max(initial=0, where=values > 0)
+        wanted = np.flatnonzero((shows & self.in_band(values)) | (values <= 0))
+        self._ranking = wanted[np.argsort(-peaks[wanted], kind="stable")]
+        if not wanted.size and count >= self.count_to_end_of_band():
+            raise ReductionError("no mode that shows in the response lies in the band; widen it")
+
+    def _peaks(self, values: Array, shapes: Array) -> Array:
+        given, peaks = self.structure, np.full(len(values), np.inf)
+        for own in (own for own in repeated(values) if values[own[0]] > 0):
             X, value = shapes[:, own], values[own[0]]
             driven, seen = X.T @ given.B, given.outputs(1j * np.sqrt([value]))[0] @ X
             seen = np.vstack([seen.real, seen.imag])
@@ -125,11 +132,7 @@ class DominantModes(ShapeReducer):
             if len(own) > 1:
                 self._shapes[:, own] = X @ np.linalg.qr(driven @ turn.T, "complete")[0]
             peaks[own] = np.pad(sizes, (0, len(own)))[: len(own)] / value
-        shows = peaks > _HIDDEN * peaks.max(initial=0, where=values > 0)
-        wanted = np.flatnonzero((shows & self.in_band(values)) | (values <= 0))
-        self._ranking = wanted[np.argsort(-peaks[wanted], kind="stable")]
-        if not wanted.size and count >= self.count_to_end_of_band():
-            raise ReductionError("no mode that shows in the response lies in the band; widen it")
+        return peaks
 
     def in_band(self, values: Array) -> Array:
         """The same for several bands."""
@@ -138,8 +141,8 @@ class DominantModes(ShapeReducer):
         return np.logical_or.reduce(inside) if len(inside) > 1 else super().in_band(values)
 
     def first_guess(self, tol: float) -> int:
-        """All modes in the band."""
-        return self.highest
+        """All modes in the band, each with one coordinate."""
+        return 2 * len(self._ranking)
 
     def wanted_modes(self) -> Array:
         """Those in the band that show."""
@@ -153,6 +156,8 @@ class DominantModes(ShapeReducer):
         """The projection on them."""
         self.expect(2 * count)
         chosen = self.partners(count)
+        if self.whirl:
+            return self.on(chosen, count)
         return on_modes(self.structure, self._values[chosen], self._shapes[:, chosen])
 
     def static_rest(self, count: int) -> Array:
@@ -162,16 +167,51 @@ class DominantModes(ShapeReducer):
         return given.C @ (beyond + X / self._values[rest] @ (X.T @ given.B))
 
 
+class DominantWhirls(DominantModes):
+    """The same for a rotor, as a plain model. That has each mode exactly, in two states."""
+
+    why_no_bound = _NO_DAMPING
+
+    def __init__(
+        self, structure: Structure, options: Options, bands: tuple[Band, ...], D: Array | None
+    ) -> None:
+        """Without a feedthrough `D`, the results get the one that keeps the DC gain."""
+        super().__init__(structure, options, bands)
+        self._D = D
+
+    def expect(self, order: int) -> None:
+        """The same. Spin turns a pair of rigid-body modes into one that oscillates."""
+        super().expect(order)
+        self.lowest = max(2 * self.natural.not_oscillating(), 2)
+
+    def coordinates_for(self, chosen: Array) -> int:
+        """One for each mode."""
+        return len(chosen)
+
+    def reduce(self, order: int) -> Reduced:
+        """The sum of the most dominant modes."""
+        assert self.whirl
+        self.expect(order)
+        small, rest = self.whirl.truncation(chosen := self.partners(order // 2))
+        facts = {"lower_bound": None, "error": 0.0, "frequency_errors": np.zeros(len(chosen))}
+        return Reduced(small.replace(D=rest if self._D is None else self._D), np.inf, facts)
+
+
 def of_undamped(system: Realization, method: str, bands: tuple[Band, ...] = ()) -> Reducer | None:
     """The dominant modes as a plain model, if a sparse system is a structure without damping."""
     structure = Structure.of(system) if system.sparse else None
-    if structure and system.affordable and not structure.is_undamped:
+    if structure and system.affordable and not structure.is_lossless:
         return None
-    if not (structure and structure.is_symmetric(NEARLY_SYMMETRIC) and is_hardly_damped(structure)):
+    if not structure or structure.has_multipliers:
+        return None
+    if not (structure.is_symmetric(NEARLY_SYMMETRIC) and is_hardly_damped(structure)):
         return None
     band = (bands[0][0], bands[-1][1]) if bands else None
-    inner = DominantModes(structure, Options(band, reports=True), bands)
-    inner.why_no_bound = "the structure has hardly any damping; structure_reduce can add some"
+    options = Options(band, reports=True)
+    if structure.whirls and structure.is_lossless:
+        return DominantWhirls(structure, options, bands, None if method == "matchdc" else system.D)
+    inner = DominantModes(structure, options, bands)
+    inner.why_no_bound = _NO_DAMPING
 
     def plain(result: Reduced) -> Reduced:
         small = simplified(result.system, "balred")[0]

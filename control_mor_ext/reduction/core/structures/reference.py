@@ -3,18 +3,26 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
+from itertools import product
 
 import numpy as np
 
 from .... import limits
 from ....numerics.linalg.definiteness import is_definite
-from ....numerics.linalg.matrices import Array, independent_columns, symmetric
+from ....numerics.linalg.linear_systems import chunks
+from ....numerics.linalg.matrices import (
+    Array,
+    compact_factor,
+    independent_columns,
+    psd_factor,
+    symmetric,
+)
 from ....numerics.linalg.spectral.normal_modes import NormalModes
 from ....numerics.linalg.threads import one_thread_pool
 from ....pickling import Picklable
 from ....realization.base.form import Band, Realization
-from ....realization.frequency.modal_sum import modal_response
+from ....realization.frequency.modal_sum import modal_form, modal_response
 from ....realization.frequency.peaks import peaks
 from ....realization.frequency.sweeps import frequency_grid, pole_break_points
 from ....realization.large.surrogate import Surrogate
@@ -35,6 +43,10 @@ FINER = 30
 _MORE_MODES, _ABOVE_BAND, _SPARE_MODES = 3, 1.5, 20
 # The points beside a resonance, in multiples of its rate of decay.
 _FLANK = 2.0 * 2.5 ** np.arange(24)
+# With more forces than this, a large Gramian is formed from a modal form that is this accurate.
+_FEW_FORCES, _ACCURATE = 4, 1e-10
+# Else the motions are folded into its factor, so many of the usual chunks at a time.
+_CHUNKS = 4
 
 
 class Response:
@@ -62,13 +74,53 @@ class Response:
         return C + s[:, None, None] * (Cv + s[:, None, None] * Ca)
 
 
-def motions(small: Structure, forces: Array, omega: Array) -> Array:
-    """The response of all coordinates to some forces."""
+def motion_factor(
+    small: Structure, forces: list[Array], omega: Array, roots: Array, kept: int
+) -> Array:
+    """S with S S' = sum(roots^2 X X*), where X are the motions under sum(s^k forces[k]).
+
+    The first `kept` coordinates, which drift, are left out.
+    """
+    s, same, m = 1j * omega, np.eye(small.n)[kept:], forces[0].shape[1]
+    powers = [k for k, F in enumerate(forces) if F.any() or k == 0]
+    B, weights = np.hstack([forces[k] for k in powers]), roots[:, None] * s[:, None] ** powers
     if small.n <= limits.SOLVED_POINTWISE:
-        return small.solve(1j * omega, forces)
-    same = np.eye(small.n)
-    seen = replace(small, B=forces, C=same, Cv=0 * same, Ca=0 * same).first_order()
-    return modal_response(simplified(seen, "structure_reduce")[0])(omega)
+        motions = partial(_solved, small, B, kept)
+    else:
+        seen = replace(small, B=B, C=same, Cv=0 * same, Ca=0 * same).first_order()
+        system = simplified(seen, "structure_reduce")[0]
+        if (
+            m > _FEW_FORCES
+            and len(same) > limits.SMALL
+            and (S := _formed_factor(system, s, weights)) is not None
+        ):
+            return S
+        motions = modal_response(system)  # type: ignore[assignment]
+    S = same[:, :0]
+    for part in chunks(len(s), small.n * B.shape[1] // _CHUNKS):
+        X = motions(omega[part]).reshape(len(s[part]), len(S), len(powers), m)
+        X = np.hstack(np.einsum("fk,fnkm->fnm", weights[part], X))
+        S = compact_factor(np.hstack([S, X.real, X.imag]))
+    return S
+
+
+def _solved(small: Structure, forces: Array, kept: int, omega: Array) -> Array:
+    return small.solve(1j * omega, forces)[:, kept:]
+
+
+def _formed_factor(system: Realization, s: Array, weights: Array) -> Array | None:
+    """The same from the sum itself, whose cost in modal form does not grow with the forces.
+
+    It is good to eight digits. With many forces, the singular values take long to fall that far.
+    """
+    if system.D.any() or (form := modal_form(system)).inaccuracy > _ACCURATE:
+        return None
+    blocks, inner = np.split(form.B, weights.shape[1], axis=1), 0j
+    terms = 1 / (s[:, None] - form.values)
+    for (j, first), (k, second) in product(enumerate(blocks), repeat=2):
+        sums = terms.T * (weights[:, j] * weights[:, k].conj()) @ terms.conj()
+        inner = inner + first @ second.conj().T * sums
+    return psd_factor(symmetric((form.C @ inner @ form.C.conj().T).real))
 
 
 class Reference(ABC):

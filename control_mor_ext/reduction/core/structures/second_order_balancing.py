@@ -18,7 +18,6 @@ from ....numerics.functions.quadrature import trapezoid_weights
 from ....numerics.linalg.matrices import (
     Array,
     block_diagonal,
-    compact_factor,
     dense,
     gains,
     independent_columns,
@@ -29,7 +28,7 @@ from ....numerics.optimisation.minimax import Search
 from ....realization.poles.stability import surely_stable
 from ....realization.structures.modal_coordinates import Shaped, in_modal_coordinates
 from ....realization.structures.structure import Structure
-from .reference import OfModes, Reference, Sampled, StructuralError, motions
+from .reference import OfModes, Reference, Sampled, StructuralError, motion_factor
 from .shape_fit import ShapeFit, tilted
 from .shape_reducer import Options, ShapeReducer
 
@@ -80,11 +79,9 @@ class SecondOrderBalancing(ShapeReducer):
     def _balanced_sides(self, omega: Array) -> tuple[Array, tuple[Array, Array]]:
         """The singular values, and the shapes of the inputs and of the outputs."""
         small, kept = self._known.shaped.small, self._known.shaped.kept
-        roots = np.sqrt(trapezoid_weights(omega) * omega / np.pi)[:, None, None]
-        S, R = (
-            compact_factor(np.hstack([*(roots * X.real), *(roots * X.imag)])[kept:])
-            for X in (motions(small, small.B, omega), _dual_motions(small, omega))
-        )
+        roots = np.sqrt(trapezoid_weights(omega) * omega / np.pi)
+        S = motion_factor(small, [small.B], omega, roots, kept)
+        R = motion_factor(small.dual(), [small.C.T, small.Cv.T, small.Ca.T], omega, roots, kept)
         left, values, right = np.linalg.svd(R.T @ dense(small.M)[kept:, kept:] @ S, False)
         return values, (S @ right.T, R @ left)
 
@@ -160,14 +157,6 @@ def _by_weight(sides: tuple[Array, Array], values: Array, count: int) -> Array:
     shapes = np.hstack([side[:, :count] for side in sides])
     lengths = np.linalg.norm(shapes, axis=0)
     return np.asarray(shapes / np.where(lengths > 0, lengths, 1) * np.tile(values[:count], 2))
-
-
-def _dual_motions(small: Structure, omega: Array) -> Array:
-    """Z^-T (C + s Cv + s^2 Ca)'."""
-    sensors = (small.C, small.Cv, small.Ca)
-    s, dual = 1j * omega[:, None, None], small.dual()
-    terms = [s**k * motions(dual, C.T, omega) for k, C in enumerate(sensors) if C.any() or k == 0]
-    return np.sum(terms, axis=0)
 
 
 def _projected(known: Shaped, basis: Array) -> Shaped:

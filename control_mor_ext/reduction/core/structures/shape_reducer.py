@@ -7,6 +7,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy.optimize import linear_sum_assignment
 
 from .... import limits
 from ....errors import ReductionError
@@ -20,13 +21,15 @@ from ....realization.poles.stability import known_stability, surely_stable
 from ....realization.structures.modal_coordinates import (
     Shaped,
     is_hardly_damped,
+    on_modes,
     with_modal_damping,
 )
 from ....realization.structures.structure import Structure
-from ..framework.evidence import Evidence
+from ..framework.evidence import Evidence, Roots
 from ..framework.info import ReductionInfo
 from ..framework.reducer import Reduced, Reducer
 from .reference import Reference, StructuralError
+from .whirl import WhirlModes
 
 
 @dataclass(frozen=True)
@@ -45,13 +48,17 @@ class ShapeReducer(Reducer):
     """The projection of M, D and K on some shapes, which keeps them symmetric and definite."""
 
     should_stay_unstable = True
-    why_lowest = "states that must be kept (two for each rigid-body mode, or for one coordinate)"
+    why_lowest = (
+        "states that must be kept (two for each rigid-body or buckling mode, or one coordinate)"
+    )
     why_fewer = "would split a coordinate, which has two states"
     why_highest = "is above twice the number of modes that have mass"
 
     def __init__(self, structure: Structure, options: Options) -> None:
         self.structure, self.options, self.band = structure, options, options.band
         self.modes = NormalModes(structure.K, structure.M, options.tick)
+        self.whirl = WhirlModes(structure, self.modes) if structure.whirls else None
+        self.natural = self.whirl or self.modes
         self.has_peak_error = not is_hardly_damped(structure) or (
             options.ratios is not None and bool(options.ratios.any())
         )
@@ -65,9 +72,10 @@ class ShapeReducer(Reducer):
         self._reference: Reference | None = None
 
     def evidence(self, full: Realization) -> Evidence | None:
-        """Solves, unless damping is added or there is none."""
-        as_given = self.has_peak_error and self.options.ratios is None
-        return super().evidence(full) if as_given else None
+        """Solves, or the roots if there is no damping. Nothing that was given has added damping."""
+        if not self.has_peak_error:
+            return Roots(full) if self.structure.is_lossless else None
+        return super().evidence(full) if self.options.ratios is None else None
 
     def limit_to(self, count: int) -> None:
         """Set the most coordinates. A search for `tol` must not run through thousands of modes."""
@@ -92,7 +100,7 @@ class ShapeReducer(Reducer):
     def count_to_end_of_band(self, factor: float = 1.0, modes: NormalModes | None = None) -> int:
         """The number of modes up to a multiple of the highest frequency that counts."""
         high = self.band[1] if self.band else np.inf
-        return (modes or self.modes).count_below((factor * high * (1 + AT_THE_EDGE)) ** 2)
+        return (modes or self.natural).count_below((factor * high * (1 + AT_THE_EDGE)) ** 2)
 
     def reduce(self, order: int) -> Reduced:
         """The projection with its damping, and its error."""
@@ -117,7 +125,7 @@ class ShapeReducer(Reducer):
             error, more = self.peak_error(measure)
         else:
             error, more = self._frequency_error(shaped)
-        facts["stable"] = not small.is_undamped and surely_stable(system)
+        facts["stable"] = not small.is_lossless and surely_stable(system)
         return Reduced(system, error, facts | more, structure=small)
 
     def _ratios_for(self, count: int) -> Array:
@@ -144,17 +152,47 @@ class ShapeReducer(Reducer):
         """The largest in the band. For `tol`, a mode that is missing there counts as well."""
         if not (self.options.has_tol or self.options.reports):
             return np.nan, {}
-        found = _values_of(shaped)
-        partners = self.partners(len(found))
-        true = self.modes.lowest(partners.max(initial=-1) + 1)[0][partners]
+        found, partners = self._paired(shaped)
+        true = self.natural.lowest(partners.max(initial=-1) + 1)[0][partners]
         errors = np.abs(np.sqrt(np.divide(found, true, out=1 + 0 * found, where=true > 0)) - 1)
-        error = float(errors.max(initial=0, where=self.in_band(true)))
+        error = float(errors.max(initial=0, where=self.in_band(true) | self.in_band(found)))
         missing = self.options.has_tol and not np.isin(self.wanted_modes(), partners).all()
         return np.inf if missing else error, {"error": error, "frequency_errors": errors}
 
+    def _paired(self, shaped: Shaped) -> tuple[Array, Array]:
+        """The squared frequencies of a result, and the modes of the model that they stand for."""
+        if self.whirl is None:
+            return (found := _values_of(shaped)), self.partners(len(found))
+        small = shaped.small
+        found = WhirlModes(small, NormalModes(small.K, small.M)).lowest(small.n)[0]
+        meant = self.partners(len(found))
+        if np.array_equal(meant, np.arange(len(meant))):  # the lowest pair off in order
+            return found, np.arange(len(self.whirl.lowest(len(found))[0]))
+        true = self.whirl.lowest(
+            max(meant.max() + 1, self.whirl.count_below(found[-1])) + len(found)
+        )[0]
+        gaps = np.subtract.outer(np.sqrt(found), np.sqrt(true))
+        return found, linear_sum_assignment(np.sqrt(np.abs(gaps)))[1]
+
+    def on(self, chosen: Array, count: int) -> Shaped:
+        """The projection on some modes. Those of a rotor share `count` real shapes."""
+        values, shapes = self.natural.lowest(chosen.max() + 1)
+        chosen = chosen[chosen < len(values)]
+        if self.whirl:
+            return self.whirl.projection(self.structure, chosen, count)
+        return on_modes(self.structure, values[chosen], shapes[:, chosen])
+
+    def coordinates_for(self, chosen: Array) -> int:
+        """The number that makes some modes exact. For `tol`, a rotor may need lower ones too."""
+        if self.whirl is None or len(chosen) == 0:
+            return len(chosen)
+        self.whirl.lowest(chosen.max() + 1)
+        chosen = np.arange(chosen.max() + 1) if self.options.has_tol else chosen
+        return self.whirl.basis(chosen).shape[1]
+
     def wanted_modes(self) -> Array:
         """Those of the model that lie in the band."""
-        return np.flatnonzero(self.in_band(self.modes.lowest(self.count_to_end_of_band())[0]))
+        return np.flatnonzero(self.in_band(self.natural.lowest(self.count_to_end_of_band())[0]))
 
     def _left(self, shaped: Shaped) -> Array:
         """The map to the small coordinates that loses the least kinetic energy."""
@@ -176,7 +214,7 @@ class ShapeReducer(Reducer):
 
     def review(self, info: ReductionInfo) -> None:
         """Only skew parts, or negative damping, can make a result differ in its stability."""
-        if not (self._is_dissipative or self.structure.is_undamped):
+        if not (self._is_dissipative or self.structure.is_lossless):
             super().review(info)
 
 

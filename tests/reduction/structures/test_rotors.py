@@ -1,0 +1,164 @@
+"""The natural frequencies of a rotor are those of its whole quadratic problem."""
+
+import numpy as np
+import pytest
+import scipy.linalg as la
+import scipy.sparse as sp
+from support import evaluated
+
+import control_mor_ext as mor
+from control_mor_ext.reduction.core.structures import shape_reducer
+
+
+def shaft(n=12, spin=1.0, discs=(3,), free=False, circulation=0.0):
+    """M, D and K of two planes of bending, which some discs couple."""
+    K = 2 * np.eye(n) - np.eye(n, k=1) - np.eye(n, k=-1)
+    K[[0, -1], [0, -1]] -= free
+    turn, polar = np.array([[0, 1], [-1, 0]]), np.diag(np.isin(np.arange(n), discs) * 1.0)
+    K = np.kron(np.eye(2), K) + circulation * np.kron(turn, polar)
+    return np.eye(2 * n), spin * np.kron(turn, polar), K
+
+
+def rotor(M, D, K, damping=0):
+    n = M.shape[0]
+    return mor.second_order_ss(M, D + damping * M, K, np.eye(1, n, 1)[0], np.eye(1, n, n // 3)[0])
+
+
+def frequencies(M, D, K):
+    """One for each coordinate, from the companion form."""
+    n = len(M)
+    roots = la.eigvals(np.block([[0 * M, np.eye(n)], [-la.solve(M, K), -la.solve(M, D)]]))
+    return np.sort(np.abs(roots) * (np.abs(roots) > 1e-6))[::2]
+
+
+def of_result(small):
+    return frequencies(small.mass, (small.damping - small.damping.T) / 2, small.stiffness)
+
+
+ROTORS = {
+    "one disc": shaft(),
+    "fast": shaft(spin=30, discs=(3, 8)),
+    "all discs": shaft(spin=0.2, discs=range(12)),
+    "a disc at a node": shaft(11, discs=(5,)),
+    "free": shaft(free=True),
+    "circulatory": shaft(circulation=0.02),
+    "long": shaft(150, 0.3, (20, 90)),
+}
+
+
+def test_the_critical_speeds_of_a_shaft_with_a_disc():
+    small, info = mor.structure_reduce(
+        rotor(*shaft()), method="modal", band=(0, 0.5), return_info=True
+    )
+    assert of_result(small)[:3] == pytest.approx([0.1845, 0.2821, 0.4246], abs=1e-4)
+    assert info.error <= 1e-7
+
+
+@pytest.mark.parametrize("name", ROTORS)
+@pytest.mark.parametrize("method", ["modal", "craig_bampton"])
+def test_frequency_errors_are_true(name, method):
+    keep = [1, 13] if method == "craig_bampton" else None
+    small, info = mor.structure_reduce(
+        rotor(*ROTORS[name]), 12, method, keep=keep, return_info=True
+    )
+    true, found = frequencies(*ROTORS[name])[:6], of_result(small)
+    errors = np.abs(np.divide(found, true, out=1 + 0 * true, where=true > 0) - 1)
+    assert info.frequency_errors == pytest.approx(errors, abs=1e-7)
+    assert info.error == pytest.approx(errors.max(), abs=1e-7)
+
+
+# 'balanced' leaves out the modes that the sensor at a node does not see.
+@pytest.mark.parametrize(
+    ("name", "method"),
+    [(name, "modal") for name in ROTORS]
+    + [(name, "balanced") for name in ROTORS if "node" not in name],
+)
+@pytest.mark.parametrize("first", [0, 3])
+def test_tol_holds_for_the_true_frequencies_of_a_band(name, method, first):
+    true = frequencies(*ROTORS[name])
+    band = (0.999 * true[first] * bool(first), 1.001 * true[5])
+    small, info = mor.structure_reduce(
+        rotor(*ROTORS[name]), method=method, band=band, tol=1e-3, return_info=True
+    )
+    wanted = true[(true > band[0]) & (true <= band[1])]
+    gaps = np.abs(of_result(small)[:, None] / wanted - 1).min(axis=0)
+    assert gaps.max() <= info.error + 1e-7 <= 1e-3
+    assert len(small.mass) <= 12
+
+
+def test_a_band_of_a_damped_rotor_holds_its_whirl_modes():
+    small = mor.structure_reduce(rotor(*shaft(), 0.01), method="modal", band=(0.42, 0.43))
+    assert np.abs(of_result(small) - frequencies(*shaft())[2]).min() <= 1e-9
+
+
+@pytest.mark.parametrize("name", ROTORS)
+@pytest.mark.parametrize("reduce", [mor.balred, mor.modal_reduce])
+def test_a_plain_reduction_has_the_exact_poles_and_residues(name, reduce):
+    G, true = rotor(*ROTORS[name]), frequencies(*ROTORS[name])
+    Gr = reduce(G, 8)
+    assert Gr.nstates == 8
+    for pole in Gr.poles()[Gr.poles().imag > 1e-6]:
+        assert np.abs(true / abs(pole) - 1).min() <= 1e-9
+        assert Gr(pole * (1 + 1e-7)) == pytest.approx(G(pole * (1 + 1e-7)), rel=1e-3)
+
+
+@pytest.mark.parametrize("name", ["one disc", "free", "long"])
+def test_matchdc_keeps_the_slow_response(name):
+    G, omega = rotor(*ROTORS[name]), np.array([1e-4])
+    assert evaluated(mor.balred(G, 8, "matchdc"), omega) == pytest.approx(evaluated(G, omega), 1e-4)
+
+
+def test_a_large_rotor():
+    """With a disc at every point, each frequency w at rest splits into two a spin apart."""
+    n, spin = 5000, 1e-3
+    chain = sp.diags_array([-1.0, 2, -1], offsets=[-1, 0, 1], shape=(n, n))
+    D = sp.kron([[0, spin], [-spin, 0]], sp.eye_array(n))
+    G = rotor(sp.eye_array(2 * n), D, sp.kron(np.eye(2), chain))
+    middles = np.hypot(2 * np.sin(np.arange(1, 9) * np.pi / (2 * n + 2)), spin / 2)
+    true = np.sort(np.append(middles - spin / 2, middles + spin / 2))
+    small = mor.structure_reduce(G, method="modal", band=(0, 1.001 * true[5]))
+    assert of_result(small)[:6] == pytest.approx(true[:6], rel=1e-7)
+    assert not mor.is_stable(G)
+
+
+def test_the_gate_corrects_frequency_errors_that_ignore_the_spin(monkeypatch):
+    monkeypatch.setattr(shape_reducer, "WhirlModes", lambda *_: None)
+    small, info = mor.structure_reduce(rotor(*shaft()), 8, "modal", return_info=True)
+    errors = of_result(small) / frequencies(*shaft())[:4] - 1
+    assert info.frequency_errors[[0, -1]] == pytest.approx(errors[[0, -1]], rel=0.1)
+    assert info.error == info.frequency_errors.max()
+
+
+@pytest.mark.parametrize("width", [20, 400])
+def test_masses_spread_over_patches_give_the_same_modes_every_time(width):
+    n = 7 * width
+    K = sp.diags_array([-1.0, 2, -1], offsets=[-1, 0, 1], shape=(n, n)).tocsc()
+    W = np.kron(np.eye(7), np.ones((1, width)) / width)
+    true = np.sort(1 / la.eigvalsh(W @ sp.linalg.spsolve(K, W.T)))[:3]
+    G = rotor(sp.csc_array(W.T) @ sp.csc_array(W), 0 * K, K)
+    runs = [mor.structure_reduce(G, 6, "modal").stiffness for _ in range(3)]
+    assert runs[0].diagonal() == pytest.approx(true, rel=1e-8)
+    assert all(np.array_equal(run, runs[0]) for run in runs)
+
+
+@pytest.mark.parametrize("method", ["balanced", "modal"])
+@pytest.mark.parametrize("asked", [{"orders": 2}, {"orders": 4}, {"tol": 0.1}])
+@pytest.mark.filterwarnings("ignore:order 2 is below the 4 states")
+def test_an_inverted_pendulum_keeps_both_ways_to_fall(method, asked):
+    G = mor.second_order_ss(
+        [[2, 1], [1, 1]], 0.1 * np.eye(2), -np.diag([19.6, 9.8]), [1, 0], [1, 0]
+    )
+    small = mor.structure_reduce(G, method=method, **asked)
+    assert np.sort(small.poles().real) == pytest.approx(np.sort(G.poles().real))
+
+
+@pytest.mark.parametrize("capacitance", [1, 0])
+def test_potentials_and_multipliers_are_named(capacitance):
+    tie, M = np.eye(9)[2] - np.eye(9)[3], np.diag([1.0] * 8 + [0])
+    K = np.pad(shaft(8)[2][:8, :8], (0, 1))
+    K[8], K[:, 8], K[8, 8] = tie, tie, -capacitance
+    G, omega = rotor(M, 0 * M, K, 0.01), np.geomspace(0.1, 3, 50)
+    with pytest.raises(mor.ReductionError, match="potentials and Lagrange multipliers"):
+        mor.structure_reduce(G, 6)
+    Gr, info = mor.balred(G, 8, return_info=True)
+    assert np.abs(evaluated(G, omega) - evaluated(Gr, omega)).max() <= info.bound
