@@ -12,13 +12,17 @@ from .problem import Problem
 from .sections import Sections
 from .vector_fitting import first_poles, truncated, vector_fit, with_full_residues
 
-_FITTING_STEPS, _POLISHING_STEPS = 20, 60
+_FITTING_STEPS, _POLISHING_STEPS, _HEAT = 20, 60, 4
 # One fit may take about so many multiplications for its polish. A large one takes fewer steps.
 _WORK = 8e9
 # A fit is large from so many for each step.
 _LARGE_WORK = 2e8
 # The search for a lower order ends after so many that are worse than the best by this criterion.
 _MISSES, _CLEARLY_WORSE = 2, 30.0
+# Above this order, so many in a row start from one fit with twice the poles.
+_SHARING = 6
+# The starts are fitted to at most so many samples, and then polished on all.
+_MANY_SAMPLES = 25_000
 # Dead times are compared on so many samples, by so many steps. So many of them are polished.
 _FEW_SAMPLES, _FEW_STEPS, _BEST_DELAYS = 150, 4, 3
 
@@ -45,7 +49,8 @@ class Fits:
         criterion, misses = self._problem.criterion, 0
         while order > 0 and misses < _MISSES and not self._is_large(order):
             order -= 1 + order // 16
-            last = self.at(order, last)
+            rival = criterion(best) + _CLEARLY_WORSE - self._problem.price(order)
+            last = self._found.get(order) or self._fitted(order, last, rival)
             best = min(last, best, key=criterion)
             worse = criterion(last) > criterion(best) + _CLEARLY_WORSE
             misses = (misses + 1) * worse
@@ -63,26 +68,34 @@ class Fits:
             criteria[order], order = problem.criterion(self._rough[order]), order * 9 // 10
         return min(criteria, key=criteria.__getitem__)
 
-    def at(self, order: int, higher: Sections | None = None) -> Sections:
-        """The best fit of an order. One of a `higher` order gives another start."""
+    def at(self, order: int) -> Sections:
+        """The best fit of an order."""
         if order not in self._found:
-            problem, large = self._problem, self._is_large(order)
-            starts = [truncated(problem, higher, order)] if higher else []
-            starts += [self._rough[order]] if order in self._rough else []
-            for delay in [] if starts and large else self._delays(order):
-                starts += [truncated(problem, one, order) for one in self._wide_fits(order, delay)]
-            steps = int(np.clip(_WORK // self._work(order), 1, _POLISHING_STEPS))
-            chosen = sorted(starts, key=problem.doubt)[
-                : 1 if large else 3 + 3 * (self._delay is None)
-            ]
-            found = [self._polished(start, steps) for start in chosen]
-            self._found[order] = min(found, key=problem.doubt)
-            self._tick()
+            self._found[order] = self._fitted(order, None, np.inf)
         return self._found[order]
 
-    def _polished(self, start: Sections, steps: int) -> Sections:
+    def _fitted(self, order: int, higher: Sections | None, rival: float) -> Sections:
+        """The same, if that can beat the doubt of a `rival`. A `higher` fit gives another start."""
+        problem, large = self._problem, self._is_large(order)
+        starts = [truncated(problem, higher, order)] if higher else []
+        starts += [self._rough[order]] if order in self._rough else []
+        for delay in [] if starts and large else self._delays(order):
+            starts += [truncated(problem, one, order) for one in self._wide_fits(order, delay)]
+        steps, found = int(np.clip(_WORK // self._work(order), 1, _POLISHING_STEPS)), []
+        starts = sorted(starts, key=problem.doubt)[: 1 if large else 3 + 3 * (self._delay is None)]
+        if len(starts) > 1 and rival == np.inf:  # a few steps show which should set the pace
+            starts = sorted(
+                (self._polished(one, _HEAT, rival) for one in starts), key=problem.doubt
+            )
+        for start in starts:
+            found.append(self._polished(start, steps, rival))
+            rival = min(rival, problem.doubt(found[-1]))
+        self._tick()
+        return min(found, key=problem.doubt)
+
+    def _polished(self, start: Sections, steps: int, rival: float) -> Sections:
         problem, period = self._problem, self._problem.period
-        model = polished(problem, start, steps, moves_delay=self._delay is None)
+        model = polished(problem, start, steps, self._delay is None, rival)
         if self._delay is None and period:  # a discrete delay is a whole number of samples
             whole = replace(model, delay=period * round(model.delay / period))
             models = (start, with_best_outputs(problem, whole))
@@ -101,14 +114,16 @@ class Fits:
         problem, m = self._problem, self._problem.values.shape[2]
         counts = {(-(-order // m), False), (order, False)}
         if not self._is_large(order):
-            counts |= {(order, True), (2 * order + 2 * (order > 0), False)}
+            # Neighbouring orders share the widest, which costs most.
+            shared = order if order <= _SHARING else -(-order // _SHARING) * _SHARING
+            counts |= {(order, True), (2 * shared + 2 * (order > 0), False)}
         most = max(len(problem.omega) // 2, -(-order // m))
         counts = {(min(count, most), logarithmic) for count, logarithmic in counts}
         return [self._common(*one, delay) for one in sorted(counts)]
 
     def _with_common_poles(self, count: int, logarithmic: bool, delay: float) -> Sections:
-        start = first_poles(self._problem, count, logarithmic)
-        poles = vector_fit(self._problem, start, delay, _FITTING_STEPS)[1]
+        some = self._problem.thinned(_MANY_SAMPLES)
+        poles = vector_fit(some, first_poles(some, count, logarithmic), delay, _FITTING_STEPS)[1]
         return with_full_residues(self._problem, poles, delay)
 
     def _delays(self, order: int) -> list[float]:

@@ -15,6 +15,9 @@ from .sections import Poles, Sections
 
 # The descent ends when a step lowers the doubt by less than this, or by this for each number.
 _SETTLED, _SETTLED_EACH = 0.02, 2e-5
+# It may yet gain so many times what its last few steps have gained. Below the last for each
+# number, that would change the misfit by under a thousandth.
+_HOPE, _RECENT, _CRAWLING = 2, 3, 2e-3
 _FIRST_DAMPING, _LEAST_DAMPING, _MOST_DAMPING = 1e-4, 1e-13, 1e5
 
 
@@ -95,9 +98,14 @@ def with_best_outputs(problem: Problem, model: Sections, rows: _Rows | None = No
     return replace(model, C=C, fixed=fixed.reshape(p, -1, m).transpose(1, 0, 2))
 
 
-def polished(problem: Problem, model: Sections, steps: int, moves_delay: bool = False) -> Sections:
-    """The model after at most so many steps, each of which lowers the problem's doubt."""
-    doubt, damping = problem.doubt(model), _FIRST_DAMPING
+def polished(
+    problem: Problem, model: Sections, steps: int, moves_delay: bool = False, rival: float = np.inf
+) -> Sections:
+    """The model after at most so many steps, each of which lowers the problem's doubt.
+
+    It gives up once it falls too slowly to get below the doubt of a `rival`.
+    """
+    doubt, damping, gains = problem.doubt(model), _FIRST_DAMPING, []
     for _ in range(steps if doubt < np.inf and (model.poles.n or moves_delay) else 0):
         if problem.variance(model) < 2 * problem.floor:
             break
@@ -112,10 +120,14 @@ def polished(problem: Problem, model: Sections, steps: int, moves_delay: bool = 
             damping *= 10
         else:
             break
-        model, gained, doubt = trial, doubt - lower, lower
-        if gained < max(_SETTLED, _SETTLED_EACH * problem.count):
+        gains.append(doubt - lower)
+        model, doubt = trial, lower
+        if gains[-1] < max(_SETTLED, _SETTLED_EACH * problem.count):
             break
-        damping = max(damping / 10, _LEAST_DAMPING)
+        hope = _HOPE * sum(gains[-_RECENT:])
+        if len(gains) >= _RECENT and (doubt - hope > rival or hope < _CRAWLING * problem.count):
+            break
+        damping = max(damping / 3, _LEAST_DAMPING)
     return model
 
 

@@ -7,6 +7,8 @@ that is Schwarz's criterion, by which orders are compared.
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -165,7 +167,15 @@ class Problem:
 
     def variance(self, model: Sections) -> float:
         """That of the noise in one real number, if the model is right."""
-        return float(np.sum(np.abs(self.misfit(model)) ** 2) / self.count + self.floor)
+        if model not in self._known:
+            misfit = self.misfit(model)
+            self._known[model] = float(np.vdot(misfit, misfit).real / self.count + self.floor)
+        return self._known[model]
+
+    @cached_property
+    def _known(self) -> WeakKeyDictionary[Any, Any]:
+        """The variance of each model, and the watch of its poles. A descent asks for them often."""
+        return WeakKeyDictionary()
 
     def doubt(self, model: Sections) -> float:
         """What a fit minimises."""
@@ -181,17 +191,26 @@ class Problem:
         return np.asarray(np.sqrt(_CAUTION * self.variance(model)) / np.hypot(watch.spread, away))
 
     def criterion(self, model: Sections) -> float:
-        """The doubt, and the price of the parameters. That rises as they use up the samples."""
-        unknowns = model.poles.n * sum(self.values.shape[1:])
+        """The doubt, and the price."""
+        return self.doubt(model) + self.price(model.poles.n)
+
+    def price(self, order: int) -> float:
+        """That of the parameters. It rises as they use up the samples."""
+        unknowns = order * sum(self.values.shape[1:])
         spare = max(self.count - unknowns - self.values[0].size * (1 + self.integrators), 1)
         price = _PRICE * np.log(2 * len(self.omega)) + 2 * unknowns / spare
-        return float(self.doubt(model) + price * unknowns)
+        return float(price * unknowns)
 
     def watch(self, model: Sections) -> Watch:
         """Both ends, and the resonances that are narrow enough to hide between samples."""
         if not self.cautious:
             return Watch(self.omega[:0], self.values[:0], self.weights[:0], np.zeros(0, int))
-        poles = self.rates(model.poles.roots[: 2 * len(model.poles.a) : 2])
+        if model.poles not in self._known:
+            self._known[model.poles] = self._watch(model.poles)
+        return self._known[model.poles]
+
+    def _watch(self, sections: Poles) -> Watch:
+        poles = self.rates(sections.roots[: 2 * len(sections.a) : 2])
         peaks = np.abs(poles.imag)
         after = np.searchsorted(self.omega, peaks)
         gaps = np.append(np.diff(self.omega, prepend=0), np.inf)[after]

@@ -5,13 +5,14 @@ conditioned when its two poles meet, and they can pass from a complex pair to tw
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from ..linalg.matrices import Array, block_diagonal
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Poles:
     """The sections x^2 + a x + b, whose states come first in pairs, then `single` real poles."""
 
@@ -33,7 +34,7 @@ class Poles:
         """The number of states."""
         return 2 * len(self.a) + len(self.single)
 
-    @property
+    @cached_property
     def roots(self) -> Array:
         """One for each state."""
         spread = np.sqrt(self.a**2 / 4 - self.b + 0j)
@@ -59,16 +60,17 @@ class Poles:
 
     def solve(self, x: Array, B: Array, transposed: bool = False) -> Array:
         """(xI - A)^-1 B, stacked at several points."""
-        x, a, b, end = x[:, None, None], self.a[:, None], self.b[:, None], 2 * len(self.a)
+        # The points run along the last axis, since NumPy is slow over a short one.
+        a, b, B, end = self.a[:, None, None], self.b[:, None, None], B[..., None], 2 * len(self.a)
         upper, lower = (-b, 1) if transposed else (1, -b)
-        X, inverse = np.empty((len(x), *B.shape), complex), 1 / (x * (x + a) + b)
-        X[:, :end:2] = ((x + a) * B[:end:2] + upper * B[1:end:2]) * inverse
-        X[:, 1:end:2] = (lower * B[:end:2] + x * B[1:end:2]) * inverse
-        X[:, end:] = B[end:] / (x - self.single[:, None])
-        return X
+        X, inverse = np.empty((*B.shape[:2], len(x)), complex), 1 / (x * (x + a) + b)
+        X[:end:2] = ((x + a) * B[:end:2] + upper * B[1:end:2]) * inverse
+        X[1:end:2] = (lower * B[:end:2] + x * B[1:end:2]) * inverse
+        X[end:] = B[end:] / (x - self.single[:, None, None])
+        return X.transpose(2, 0, 1)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Sections:
     """The model exp(-`delay` s) (C (xI - A)^-1 B + the sum of `fixed`[k] / x^k)."""
 
@@ -94,7 +96,8 @@ class Sections:
 
     def proper(self, x: Array) -> Array:
         """The response without its integrators and its delay."""
-        return np.asarray(self.C @ self.poles.solve(x, self.B) + self.fixed[0])
+        states = self.poles.solve(x, self.B).transpose(1, 2, 0)
+        return np.asarray(np.tensordot(self.C, states, 1).transpose(2, 0, 1) + self.fixed[0])
 
     def undelayed(self, x: Array) -> Array:
         """The response without its delay."""

@@ -33,6 +33,8 @@ _FAR_ABOVE = 10.0
 _NO_TURN = 1e-6
 # At most this fraction of the samples is taken for bad. Each misses by this factor more than any.
 _MOST_BAD, _FAR_OFF = 0.05, 2.0
+# Criteria that differ by less than this are a tie, as those of two exact fits are.
+_TIE = 1.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -132,7 +134,7 @@ class LeastSquaresFit(Reducer):
         other, rest = self._refit(tuple(lone)).supported(order), problem.without(lone)
         misses = np.abs(problem.misfit(other)).max(axis=(1, 2))
         bad = lone[misses[lone] > _FAR_OFF * (np.delete(misses, lone).max() + rest.floor**0.5)]
-        if len(bad) == 0 or rest.criterion(other) >= rest.criterion(model):
+        if len(bad) == 0 or rest.criterion(other) > rest.criterion(model) - _TIE:
             return model, None
         where = ", ".join(f"{one:.4g}" for one in problem.omega[bad])
         return other, (
