@@ -40,6 +40,7 @@ PARTS = {
     "optimising": optimal.speed,
     "networks": delay_networks.speed,
     "analysis": simulation.speed,
+    "small-loop": simulation.small_loop,
     "fractional": simulation.fractional_loop,
 }
 

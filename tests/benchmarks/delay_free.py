@@ -17,7 +17,7 @@ def balancing():
     from pymor.reductors.bt import FDBTReductor
 
     quiet_pymor()
-    for n, limit in ((8, 120), (30, 30), (100, 5)):
+    for n, limit in ((8, 15), (30, 6), (100, 1.5)):
         G = mor.examples.random_delay(n, 1)
         stable = ct.ss(G.A0, G.B, G.C, 0)
         ours, peer = (timed(partial(one, stable, 4), 50)[0] for one in (mor.balred, ct.balred))

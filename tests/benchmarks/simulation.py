@@ -1,5 +1,6 @@
 """Time responses and frequency sweeps."""
 
+import control as ct
 import numpy as np
 from measuring import row, timed
 
@@ -57,3 +58,29 @@ def fractional_loop():
             at_most=10,
             detail=detail,
         )
+
+
+def small_loop():
+    """A PI loop round a dead time is built anew for each call. The peer has its Padé model."""
+    plant, controller = ct.tf(2, [40, 54, 15, 1]), ct.tf([0.8, 0.08], [1, 0])
+    L = ct.ss(plant * ct.tf(*ct.pade(1, 5)) * controller)
+    T = ct.feedback(L, 1)
+    S = 1 - T
+
+    def loop():
+        return mor.with_delay(plant, 1.0) * controller
+
+    calls = {
+        "margin": (lambda: mor.margin(loop()), lambda: ct.margin(L), 10),
+        "step_response": (
+            lambda: mor.step_response(mor.feedback(loop(), 1)),
+            lambda: ct.step_response(T),
+            3,
+        ),
+        "step_info": (lambda: mor.step_info(mor.feedback(loop(), 1)), lambda: ct.step_info(T), 5),
+        "norm": (lambda: mor.norm(mor.feedback(1, loop()), "inf"), lambda: ct.norm(S, "inf"), 12),
+    }
+    for name, (ours, peer, limit) in calls.items():
+        ours, peer = (timed(call, 20)[0] for call in (ours, peer))
+        measure, detail = "time / python-control on a Padé model", f"{1e3 * ours:.0f} ms"
+        yield row(f"PI loop, `{name}`", measure, ours / peer, at_most=limit, detail=detail)

@@ -137,8 +137,8 @@ def norm(
         checks.choice("method", method, ("slycot", "scipy"))
     core = connected_part(unlifted(dead_time(realize(system)).core).replace(rate=0.0))
     with one_thread_pool():
-        simple, improper = simplified(_for_h2(core) if p == 2 else sweepable(core), "a norm")
-        simple = simple if improper else without_hidden_chains(simple)
+        whole, improper = simplified(_for_h2(core) if p == 2 else sweepable(core), "a norm")
+        simple = whole if improper else without_hidden_chains(whole)
         obstacle = _h2_obstacle if p == 2 else _peak_obstacle
         reason = "it is improper" if improper else obstacle(simple)
         value = np.inf if reason else _h2_norm(simple, tol) if p == 2 else peak_gain(simple)[0]

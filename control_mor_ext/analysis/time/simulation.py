@@ -80,9 +80,9 @@ def _by_states(system: Realization, experiment: Experiment) -> tuple[Array, Arra
     }
     if plant.fractional and any(term.D.any() for term in polynomial_part.values()):
         return _by_transform(system, experiment)
-    observed = without_fast_modes(observed, experiment.times[1])
-    slow = observed.with_inputs(np.eye(m + 2, m))
-    signals = _proper_response(slow, experiment, *observed.B[:, m:].T)
+    resolved = without_fast_modes(observed, experiment.times[1])
+    slow = resolved.with_inputs(np.eye(m + 2, m))
+    signals = _proper_response(slow, experiment, *resolved.B[:, m:].T)
     if (visible := _without_hidden_growth(slow, p, experiment, signals)) is not None:
         signals[:, :p] = _proper_response(visible, experiment)
     signals += _derivative_terms(plant, polynomial_part, experiment)

@@ -101,7 +101,9 @@ def is_even(times: Array) -> bool:
 def _horizon(system: Realization, from_any_state: bool) -> tuple[float, float]:
     """How long a response takes, and a step that resolves it."""
     split = dead_time(system)
-    core = simplified(unlifted(_with_its_time_scales(split.core)), "a time response")[0]
+    core: Realization = simplified(unlifted(_with_its_time_scales(split.core)), "a time response")[
+        0
+    ]
     if core.fractional:
         end, step = (_horizon_by_frequency if core.mixed or core.k else _fractional_horizon)(core)
         wait = split.inputs.max() + split.outputs.max()

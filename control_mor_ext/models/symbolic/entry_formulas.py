@@ -41,11 +41,9 @@ def entry_formulas(system: Realization) -> list[list[Formula]] | None:
 def _formula(entry: Realization) -> Formula:
     """In continuous time its lowest coefficient is one, so that time constants show."""
     split = dead_time(entry)
-    (core, polynomial_part), delay = (
-        simplified(split.core, "printing"),
-        float(split.inputs[0] + split.outputs[0]),
-    )
-    core = absorbed(core) if core.discrete and core.delays.sum() <= _MOST_STATES else core
+    simple, polynomial_part = simplified(split.core, "printing")
+    delay = float(split.inputs[0] + split.outputs[0])
+    core = absorbed(simple) if simple.discrete and simple.delays.sum() <= _MOST_STATES else simple
     if polynomial_part or core.k or core.n > _MOST_STATES:
         raise ValueError("the entry has no short formula")
     top, bottom = _polynomials(core)

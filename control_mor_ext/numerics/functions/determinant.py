@@ -23,6 +23,7 @@ import numpy as np
 from ... import limits
 from ..linalg.linear_systems import chunks, complex_schur, solve_shifted, solve_stack
 from ..linalg.matrices import EPS, Array
+from ..linalg.triangular_form import schur
 from .winding import Values
 
 # A point within this many roundings of a root is on it.
@@ -100,7 +101,7 @@ class Determinant:
     @cached_property
     def _schur_form(self) -> tuple[Array, Array, Array]:
         """T, F with a probe for its rounding as one more column, and G."""
-        T, U = complex_schur(self.A)
+        T, U = complex_schur(*schur(self.A))
         probe = np.exp(1j * np.arange(len(T)) ** 2.0)
         return T, np.column_stack([U.conj().T @ self.F, probe]), self.G @ U
 

@@ -10,7 +10,6 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import splu
 
 from .matrices import Array, Matrix, count_nonzero
-from .triangular_form import schur
 
 Solve: TypeAlias = Callable[[Array, str], Array]
 
@@ -131,7 +130,7 @@ def solve_refined(matrices: Array, right: Array) -> Array:
     if x.size == 0:
         return x
     rates = np.abs(matrices.diagonal(axis1=1, axis2=2)).max(axis=1)
-    sizes, drives = (np.abs(M).max(axis=(1, 2)) for M in (x, right))
+    sizes, drives = (np.abs(M).max(axis=(-2, -1)) for M in (x, right))
     if (large := (sizes * rates > _MAGNIFIED * drives) & (sizes < np.inf)).any():
         x[large] += solve_stack(matrices[large], right[large] - matrices[large] @ x[large])
     return x
@@ -154,9 +153,24 @@ def solve_shifted(T: Array, shifts: Array, B: Array) -> Array:
     return X.reshape(n, len(shifts), m)
 
 
-def complex_schur(A: Array) -> tuple[Array, Array]:
-    """T and U with A = U T U^H, T triangular. The real form is the faster way to it."""
-    return la.rsf2csf(*schur(A)) if A.size else (A + 0j, A + 0j)
+def complex_schur(T: Array, U: Array) -> tuple[Array, Array]:
+    """The triangular Schur form from a real one, by one rotation for each complex pair.
+
+    The pairs do not overlap, so all turn at once. SciPy's `rsf2csf` takes them one by one.
+    """
+    T, U, i = T + 0j, U + 0j, np.flatnonzero(np.diag(T, -1))
+    half, below = (T[i, i] - T[i + 1, i + 1]) / 2, T[i + 1, i]
+    unit = np.maximum(np.abs(half), np.sqrt(np.abs(below)) * np.sqrt(np.abs(T[i, i + 1])))
+    unit = np.where(unit > 0, unit, 1)
+    root = half + unit * np.sqrt((half / unit) ** 2 + below / unit * (T[i, i + 1] / unit))
+    c, s = np.array([root, below]) / np.hypot(np.abs(root), np.abs(below))
+    for M, first, second in ((T.T, c.conj(), s.conj()), (T, c, s), (U, c, s)):
+        left, right = M[:, i], M[:, i + 1]
+        M[:, i], M[:, i + 1] = (
+            left * first + right * second,
+            right * first.conj() - left * second.conj(),
+        )
+    return np.triu(T), U
 
 
 def chunks(count: int, entries_each: int) -> list[slice]:

@@ -18,7 +18,7 @@ EPS = float(np.finfo(float).eps)
 
 def dense(M: Matrix) -> Array:
     """M as an array."""
-    return M.toarray() if sp.issparse(M) else M
+    return M if isinstance(M, np.ndarray) or not sp.issparse(M) else M.toarray()
 
 
 def stored(M: Matrix, sparse: bool) -> Matrix:
@@ -39,7 +39,9 @@ def zeros(rows: int, columns: int, sparse: bool = False) -> Matrix:
 def block(rows: Sequence[Sequence[Matrix]], sparse: bool = False) -> Matrix:
     """A block matrix in the given storage."""
     blocks = [[stored(M, sparse) for M in row] for row in rows]
-    return sp.block_array(blocks, format="csc") if sparse else np.block(blocks)
+    if sparse:
+        return sp.block_array(blocks, format="csc")
+    return np.concatenate([np.concatenate(row, axis=1) for row in blocks])  # np.block is slow
 
 
 def block_diagonal(blocks: Sequence[Matrix], sparse: bool = False) -> Matrix:
@@ -50,10 +52,11 @@ def block_diagonal(blocks: Sequence[Matrix], sparse: bool = False) -> Matrix:
     if sparse:
         return sp.csc_array(sp.block_diag(parts))
     # For the small blocks of everyday algebra, SciPy's own takes twenty times as long.
-    ends = np.cumsum([M.shape for M in parts], axis=0)
-    whole = np.zeros(ends[-1], np.result_type(*parts))
-    for M, (row, column) in zip(parts, ends, strict=True):
-        whole[row - len(M) : row, column - M.shape[1] : column] = M
+    whole = np.zeros([sum(M.shape[axis] for M in parts) for axis in (0, 1)], np.result_type(*parts))
+    row = column = 0
+    for M in parts:
+        whole[row : row + len(M), column : column + M.shape[1]] = M
+        row, column = row + len(M), column + M.shape[1]
     return whole
 
 
@@ -112,6 +115,8 @@ def norm2(M: Array) -> float:
 
 def gains(responses: Array) -> Array:
     """The largest singular value of each matrix in a stack; inf where one is not finite."""
+    if responses.shape[1:] == (1, 1):
+        return np.fmin(np.abs(responses[:, 0, 0]), np.inf)
     finite = np.isfinite(responses).all(axis=(1, 2))
     result = np.full(len(responses), np.inf)
     if min(responses.shape[1:]) <= 1:

@@ -6,6 +6,7 @@ vectors, so it costs O(n^2) beside the O(n^3) of the solution.
 
 from collections.abc import Callable, Iterable
 from contextlib import suppress
+from functools import lru_cache
 
 import numpy as np
 
@@ -67,6 +68,7 @@ def solves_lyapunov(A: Array, W: Array, X: Array, discrete: bool) -> bool:
     return _fraction(residual, terms) <= _LARGEST_RESIDUAL
 
 
+@lru_cache(8)
 def _probes(n: int) -> Array:
     """Two vectors without a pattern that a model could share."""
     return np.cos(np.outer(np.arange(1, n + 1) ** 2, [1, np.sqrt(2)]))

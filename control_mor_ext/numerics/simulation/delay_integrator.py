@@ -36,6 +36,8 @@ _FADED = 1e-14
 _STRAIGHT = 1e-12
 # The exponentials of recent step lengths are kept, up to about so many numbers.
 _CACHED = 50_000_000
+# One stride holds about so many states and channels, summed over its steps.
+_STRIDE = 20_000
 
 
 @dataclass(frozen=True)
@@ -66,26 +68,37 @@ class _History:
 
     def propose(self, start: float, length: float, values: Array) -> None:
         """Set the piece after the last accepted one from its values at the nodes."""
-        if (i := self._count) == len(self._starts):
+        self._make_room(1)
+        self._starts[self._count], self._lengths[self._count] = start, length
+        self._pieces[self._count] = values.T @ _TO_COEFFICIENTS.T
+
+    def accept(self) -> None:
+        self._count += 1
+
+    def extend(self, starts: Array, length: float, values: Array) -> None:
+        """Accept several pieces."""
+        self._make_room(len(starts))
+        own = slice(self._count, self._count + len(starts))
+        self._starts[own], self._lengths[own] = starts, length
+        self._pieces[own] = values.mT @ _TO_COEFFICIENTS.T
+        self._count = own.stop
+
+    def _make_room(self, count: int) -> None:
+        while self._count + count > len(self._starts):
             self._starts, self._lengths, self._pieces = (
                 np.concatenate([store, store])
                 for store in (self._starts, self._lengths, self._pieces)
             )
-        self._starts[i], self._lengths[i], self._pieces[i] = (
-            start,
-            length,
-            values.T @ _TO_COEFFICIENTS.T,
-        )
-
-    def accept(self) -> None:
-        self._count += 1
 
     def at(self, times: Array, side: Array | float, proposed: bool = False) -> Array:
         """z[i] at times[:, i]. At a jump, the limit from the right (`side` 1) or the left (-1)."""
         starts = self._starts[: self._count + proposed]
         i = np.searchsorted(starts, times + side * self._resolution, "right") - 1
         position = np.minimum(np.maximum((times - starts[i]) / self._lengths[i], 0), 1)
-        return (self._pieces[i, self._channels] * position[..., None] ** _POWERS).sum(axis=-1)
+        *lower, value = np.moveaxis(self._pieces[i, self._channels], -1, 0)
+        for coefficient in lower[::-1]:
+            value = value * position + coefficient
+        return np.asarray(value)
 
 
 class _Integrator:
@@ -144,6 +157,35 @@ class _Integrator:
             if level and misfit < allowed / 40 and done * 2 ** (level - 1) % 1 == 0:
                 level -= 1
 
+    def stride(self, starts: Array, u: Array, slopes: Array) -> Array:
+        """Take whole steps at once, as far as the past decides them and the polynomials fit.
+
+        This is the method of steps: within the shortest delay, w is known beforehand. It returns
+        the state after each step that was taken.
+        """
+        system, length, n = self.system, self._step, len(self.x)
+        if self._level or len(starts) < 2 or system.fixed is None:
+            return np.zeros((0, n))
+        offsets = length * _NODES[:, None]
+        w = self.history.at(starts[:, None, None] + offsets - system.fixed, _INWARDS[:, None])
+        u = u[:, None] + offsets * slopes[:, None]
+        propagator = self._propagator(float(f"{length:.11e}"))
+        forced = np.concatenate([u, w], axis=2).reshape(len(starts), -1) @ propagator[:, n:].T
+        last = slice(_DEGREE * n, None)
+        ahead, first = propagator[last, :n].copy(), [self.x]
+        for push in forced[:-1, last]:
+            first.append(ahead.dot(first[-1]) + push)
+        x = (np.array(first) @ propagator[:, :n].T + forced).reshape(len(starts), len(_NODES), n)
+        z = x @ system.G.T + u @ system.J.T + w @ system.H.T
+        states = self._state_weight * np.abs(x).max(axis=(1, 2), initial=0)
+        sizes = np.maximum(np.abs(z).max(axis=(1, 2)), states)
+        scales = np.maximum.accumulate(np.maximum(sizes, self._scale))
+        misfits = np.abs(_HIGHEST_DIFFERENCE @ np.concatenate([z, w], axis=2)).max(axis=1)
+        if count := int(np.append(misfits <= _TOLERANCE * scales, False).argmin()):
+            self.history.extend(starts[:count], length, z[:count])
+            self.x, self._scale = x[count - 1, -1], scales[count - 1]
+        return x[:count, -1]
+
     def _try(self, times: Array, length: float, u: Array) -> tuple[Array, float]:
         """The state after one step, and how badly polynomials fit z and w on it."""
         system, history = self.system, self.history
@@ -186,13 +228,25 @@ def simulate(
     integrator = _Integrator(system, x0, past, span, step)
     states, slopes = np.empty((len(times), len(x0))), np.diff(u, axis=0) / step
     intervals = np.searchsorted(times, mesh, "right") - 1
-    for i, (start, k) in enumerate(zip(mesh, intervals, strict=True)):
-        if i in kicks:
-            integrator.x = integrator.x + kicks[i]
-        if start == times[k]:
+    # A stride ends before a break or a pulse, and within the shortest delay.
+    on_grid = mesh == times[intervals]
+    stops = np.flatnonzero(~(on_grid & np.append(on_grid[1:], False)))
+    stops = np.union1d(stops, np.array(list(kicks), int))
+    most = 0 if system.fixed is None else int(system.fixed.min() / step)
+    most, i = min(most, _STRIDE // (len(x0) + len(past))), 0
+    while True:
+        start, k = mesh[i], intervals[i]
+        integrator.x = integrator.x + kicks.get(i, 0)
+        if on_grid[i]:
             states[k] = integrator.x
-        if i + 1 < len(mesh):
+        if i + 1 == len(mesh):
+            break
+        own = slice(k, k + min(most, stops[np.searchsorted(stops, i)] - i))
+        if len(taken := integrator.stride(times[own], u[own], slopes[own])):
+            states[k + 1 : k + 1 + len(taken)] = taken
+        else:
             integrator.cross(start, mesh[i + 1], u[k] + slopes[k] * (start - times[k]), slopes[k])
+        i += len(taken) or 1
     return states, integrator.history.at(times[:, None] - system.delays(times), 1.0)
 
 

@@ -14,6 +14,7 @@ from ..functions.power_series import initial_value, markov_terms
 from ..linalg.linear_systems import chunks, complex_schur, solve_shifted
 from ..linalg.matrices import Array
 from ..linalg.spectral.spectrum import decoupling
+from ..linalg.triangular_form import schur
 
 # The contour s = (1 + sin(j x - angle)) size / t, for t from a tenth of its last time to all of it.
 _ANGLE, _SIZE, _STEP, _NODES = 0.55, 8.0, 0.055, 92
@@ -26,7 +27,7 @@ def inverse_transform(
 
     The result has the shape (count, outputs, inputs).
     """
-    T, U = complex_schur(A)
+    T, U = complex_schur(*schur(A))
     schur_form = T, U.conj().T @ B, C @ U
     values = np.zeros((count, len(C), B.shape[1]))
     terms = markov_terms(A, B, C, np.full(len(A), alpha), beta - 1)

@@ -122,6 +122,8 @@ class Characteristic:
 
     @cached_property
     def _flat_drives(self) -> Matrix | None:
+        if not self.Bd:
+            return None
         flat = np.reshape(self.Bd, (len(self.Bd), self.B.size))
         return stored(flat, sp.issparse(self.Ad[0])) if flat.any() else None
 
@@ -151,6 +153,8 @@ class Characteristic:
     @cached_property
     def _panels(self) -> list[_Panel] | None:
         """Runs of whole blocks, in the order in which they can be solved; None for one block."""
+        if self.A.all():
+            return None
         late = np.asarray(abs(self._flat_delayed).sum(axis=0)).reshape(self.A.shape)
         pattern = (self.E != 0) | (self.A != 0) | (late != 0)
         rows = equations_of(pattern)
@@ -174,6 +178,10 @@ class Characteristic:
 @remembered
 def characteristic(system: Realization) -> Characteristic:
     """The matrices of K(s) and B(s)."""
+    if system.k == 0 and not system.sparse:
+        return Characteristic(
+            system, system.mass, system.A, system.B, system.C, system.delays, [], []
+        )
     inner, sparse, n = system.state_channels(), system.sparse, system.n
     if sparse:
         inner &= count_nonzero(system.F, 0) * count_nonzero(system.G, 1) <= 1000

@@ -23,7 +23,7 @@ from ...numerics.linalg.matrices import (
     stored,
     zeros,
 )
-from ...numerics.linalg.triangular_form import TriangularForm, equations_of
+from ...numerics.linalg.triangular_form import TriangularForm, equations_of, schur
 from ...pickling import Picklable
 from .origin import Map, Origin
 
@@ -105,7 +105,7 @@ class Realization(Picklable):
     @property
     def sparse(self) -> bool:
         """Whether the large matrices are sparse."""
-        return sp.issparse(self.A)
+        return not isinstance(self.A, np.ndarray)
 
     @property
     def affordable(self) -> bool:
@@ -130,7 +130,7 @@ class Realization(Picklable):
     @property
     def orders(self) -> Array:
         """The order of each state's derivative."""
-        return np.broadcast_to(1.0 if self.alpha is None else self.alpha, self.n)
+        return np.full(self.n, 1.0 if self.alpha is None else self.alpha)
 
     @property
     def order_groups(self) -> list[Array]:
@@ -140,7 +140,9 @@ class Realization(Picklable):
     @property
     def lowest_order(self) -> float:
         """The smallest order, which sets how slowly the response approaches its asymptotes."""
-        return float(self.orders.min() if self.n else 1 if self.order_by_state else self.alpha or 1)
+        if isinstance(self.alpha, np.ndarray):
+            return float(self.alpha.min()) if self.n else 1.0
+        return float(self.alpha or 1)
 
     @property
     def order_by_state(self) -> bool:
@@ -401,7 +403,7 @@ class Realization(Picklable):
     def delay_free_part(self) -> "Realization":
         """The dense delay-free system from (u, w) to (y, z)."""
         B, C = np.hstack([self.B, self.F]), np.vstack([self.C, self.G])
-        D = np.block([[self.D, self.L], [self.J, self.H]])
+        D = block([[self.D, self.L], [self.J, self.H]])
         return Realization.of(
             self.A, B, C, D, self.E, dt=self.dt, alpha=self.alpha, origin=self.origin
         )
@@ -420,9 +422,31 @@ class Realization(Picklable):
             F=B[:, m:], G=C[p:], H=D[p:, m:], J=D[p:, :m], L=D[:p, m:], origin=delay_free.origin
         )
 
+    @property
+    def schur(self) -> tuple[Array, Array]:
+        """T and U with A = U T U', T in real Schur form. The methods and the sweeps share them."""
+        return _schur_form(self)
+
     def loop(self) -> "Realization":
         """The dense delay-free system from w to z."""
         return Realization.of(self.A, self.F, self.G, self.H, self.E, dt=self.dt, alpha=self.alpha)
+
+
+class Prepared(Realization):
+    """A realization that is dense and well scaled, with no E and no spare channel.
+
+    `simplified` makes it, once for each model. Whatever is derived from it is a plain realization.
+    """
+
+    @classmethod
+    def declared(cls, system: Realization) -> "Prepared":
+        """The same system, with all that is remembered of it."""
+        prepared = object.__new__(cls)
+        vars(prepared).update(vars(system), memo=dict(system.memo))
+        return prepared
+
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        return self.replace().__reduce_ex__(protocol)
 
 
 def remembered(function: Callable[[Realization], T]) -> Callable[[Realization], T]:
@@ -438,9 +462,16 @@ def remembered(function: Callable[[Realization], T]) -> Callable[[Realization], 
 
 
 @remembered
+def _schur_form(system: Realization) -> tuple[Array, Array]:
+    return schur(system.A)
+
+
+@remembered
 def _triangular_form(system: Realization) -> TriangularForm:
     states = system.A != 0 if system.E is None else (system.A != 0) + (system.E != 0)
     rows = np.arange(system.n)
+    if system.k == 0 and system.E is None and not system.sparse:
+        return TriangularForm.of(states)
     if system.E is not None:  # the equations may come in any order
         rows = equations_of(states + (abs(system.F) @ abs(system.G) != 0) if system.k else states)
     links = block(

@@ -146,9 +146,19 @@ def add(first: Realization, second: Realization) -> Realization:
             "incompatible sizes for a sum: the (outputs, inputs) are "
             f"{first.D.shape} and {second.D.shape}"
         )
+    for gain, other in ((first, second), (second, first)):
+        if _is_gain_like(gain, other):
+            return other.replace(D=first.D + second.D)
     p, m = first.D.shape
     both = side_by_side([first, second])
     return both.with_inputs(np.tile(np.eye(m), (2, 1))).with_outputs(np.tile(np.eye(p), 2))
+
+
+def _is_gain_like(gain: Realization, other: Realization) -> bool:
+    """Whether the first is a static gain that would pass nothing but its D on to a sum."""
+    if gain.n or gain.tau.size or gain.k or gain.sparse or gain.rate or gain.E is not None:
+        return False
+    return gain.alpha is None and gain.dt is other.dt and other.tau.size == other.k == 0
 
 
 def feed_back(forward: Realization, back: Realization, sign: float) -> Realization:

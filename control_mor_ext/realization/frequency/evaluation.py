@@ -138,9 +138,11 @@ def _evaluate_dense(system: Realization, s: Array) -> Array:
     form = characteristic(well_scaled(system))
     values = np.empty((len(s), *system.D.shape), complex)
     # In real arithmetic, a large solve takes a quarter of the time.
-    on_axis = (s.imag == 0) & (system.n > limits.SMALL and not system.fractional)
-    for own, points in ((on_axis, s.real), (~on_axis, s)):
-        for part in chunks(len(at := np.flatnonzero(own)), form.A.size):
+    groups = [(np.arange(len(s)), s)]
+    if system.n > limits.SMALL and not system.fractional:
+        groups = [(np.flatnonzero(s.imag == 0), s.real), (np.flatnonzero(s.imag != 0), s)]
+    for at, points in groups:
+        for part in chunks(len(at), form.A.size):
             values[at[part]] = form.C @ form.solve(points[at[part]]) + system.D
     return values
 
@@ -177,7 +179,8 @@ def _triangular(system: Realization) -> _SchurForm | None:
     if simple.k + simple.n - len(main) > simple.n / 4:
         return None
     delay_free = _cut_open_except(simple, main)
-    return _SchurForm(simple, delay_free, *complex_schur(delay_free.A))
+    real = (simple if len(main) == simple.n else delay_free).schur
+    return _SchurForm(simple, delay_free, *complex_schur(*real))
 
 
 def _cut_open_except(system: Realization, main: Array) -> Realization:

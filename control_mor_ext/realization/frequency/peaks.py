@@ -9,6 +9,8 @@ from .sweeps import Response, sweep
 
 # Local maxima above this fraction of the highest sample may be the peak, and are searched.
 CONTENDER = 0.7
+# A top that is flat to this fraction has been found.
+_FLAT = 1e-15
 
 
 def peaks(
@@ -59,6 +61,8 @@ def local_maxima(
         picked: Array = np.clip(at[:, None] + [-1, 0, 1], 0, 6)
         points[rows], heights[rows] = (np.take_along_axis(M, picked, 1) for M in (grid, found))
         if finalists:
+            rows = rows[~(np.ptp(heights[rows], axis=1) <= _FLAT * np.abs(heights[rows, 1]))]
+        if finalists and len(rows) + len(tops) > 2:
             hope = 2 * heights[rows, 1] - heights[rows].min(axis=1)
             rows = rows[~(hope < heights[:, 1].max())]
             ranks = np.argsort(-_vertices(points[rows], heights[rows]), kind="stable")

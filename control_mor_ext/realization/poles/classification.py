@@ -63,7 +63,10 @@ def classified_modes(part: Realization) -> tuple[Array, Array]:
     if not part.fractional and (scales := by_time_scale(part)):
         slow, fast = (classified_modes(well_scaled(one)) for one in scales)
         return np.append(slow[0], fast[0]), np.append(slow[1], fast[1])
-    T = block_diagonal([schur(part.A[np.ix_(own, own)])[0] for own in part.blocks.members])
+    if part.blocks.count == 1:
+        T = part.schur[0]
+    else:
+        T = block_diagonal([schur(part.A[np.ix_(own, own)])[0] for own in part.blocks.members])
     values = schur_eigenvalues(T)
     if not part.fractional:
         return values, sides(T, part.discrete)

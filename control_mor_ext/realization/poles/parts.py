@@ -1,5 +1,6 @@
 """The small systems that the poles of a model come from."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -52,7 +53,7 @@ def delay_loops(system: Realization) -> list[Realization]:
     return [part.system for part in parts(system) if part.system.k] if system.k else []
 
 
-def _by_time_scale(system: Realization) -> list[Realization]:
+def _by_time_scale(system: Realization) -> Sequence[Realization]:
     system = system.replace(rate=0.0) if system.rate else system
     if (
         system.n == system.k == 1 and system.E is None and system.delays.all()

@@ -17,7 +17,6 @@ from ...numerics.linalg.spectral.spectrum import (
     sides,
     visible_basis,
 )
-from ...numerics.linalg.triangular_form import schur
 from ..base.derivatives import with_derivatives
 from ..base.form import Realization
 from ..base.wiring import add
@@ -27,6 +26,8 @@ from .stiffness import by_time_scale
 
 # Slow poles that were taken for integrators show at these fractions of the slowest other one.
 _SLOWER = np.array([1e-1, 1e-2, 1e-4])
+# The probes lie at these fractions of the decades that the modes span.
+_SPREAD = np.linspace(0, 1, 16)
 
 
 @dataclass(frozen=True)
@@ -57,6 +58,8 @@ class Modes:
 
     def unstable_rounding(self) -> float:
         """How far rounding may have moved the response of the unstable part."""
+        if self.unstable.n == 0:
+            return 0.0
         A, B, C = self.unstable.A, self.unstable.B, self.unstable.C
         nearest = np.abs(distance_past_boundary(schur_eigenvalues(A), self.stable.discrete)).min(
             initial=np.inf
@@ -73,9 +76,13 @@ def split_modes(system: Realization, purpose: str, limit: float | None = None) -
     values, side = schur_eigenvalues(whole.A), np.concatenate(classes)
     pieces = [_by_side(one, own, limit) for one, own in zip(forms, classes, strict=True)]
     boundary, unstable, stable = (reduce(add, kind) for kind in zip(*pieces, strict=True))
-    visible = without_hidden_modes(boundary, (whole.A, whole.B, whole.C))
-    exact = with_exact_integrators(visible, 1.0 * system.discrete, float(np.linalg.norm(whole.A)))
-    fixed = with_derivatives(exact.replace(D=simple.D), polynomial_part)
+    if boundary.n:
+        visible, size = (
+            without_hidden_modes(boundary, (whole.A, whole.B, whole.C)),
+            np.linalg.norm(whole.A),
+        )
+        boundary = with_exact_integrators(visible, 1.0 * system.discrete, float(size))
+    fixed = with_derivatives(boundary.replace(D=simple.D), polynomial_part)
     reference = simple.replace(D=stable.D) if stable.n == simple.n else stable
     probes = _probes(system, values, side)
     slow = _slow_probes(simple, probes, values[side == BOUNDARY])
@@ -88,6 +95,9 @@ def _by_side(form: Realization, side: Array, limit: float | None) -> tuple[Reali
     if limit is not None:
         beyond = distance_past_boundary(schur_eigenvalues(form.A), form.discrete)
         reducible &= beyond < limit - form.discrete
+    if reducible.all():
+        none = (stable := form.replace(D=0 * form.D)).only_states(np.zeros(0, int))
+        return none, none, stable
     boundary, others = separate(form, side == BOUNDARY)
     return boundary, *separate(others, ~reducible[side != BOUNDARY])
 
@@ -101,7 +111,7 @@ def _schur_forms(system: Realization) -> list[Realization]:
     """One for each time scale, since each has its own rounding."""
     if scales := by_time_scale(system):
         return [form for part in scales for form in _schur_forms(well_scaled(part))]
-    T, U = schur(system.A)
+    T, U = system.schur
     return [system.project(U, U, True, T)]
 
 
@@ -142,7 +152,8 @@ def _probes(system: Realization, values: Array, side: Array) -> Array:
         return np.zeros(0)
     sharp = sharp[np.argsort(-np.abs(sharp.real))[-8:]].imag
     low, high = np.abs(modes).min() / 3, np.abs(modes).max()
-    spread = np.geomspace(min(low, 0.3), 3, 16) if system.discrete else np.geomspace(low, high, 16)
+    low, high = (min(low, 0.3), 3) if system.discrete else (low, high)
+    spread = low ** (1 - _SPREAD) * high**_SPREAD
     return (
         np.concatenate([np.zeros(int(inside.all())), 0.987 * spread, sharp])
         ** min(1 / system.power, 10)

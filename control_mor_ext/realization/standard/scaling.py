@@ -9,21 +9,40 @@ from ...numerics.linalg.scaling.equilibration import (
     power_of_two,
 )
 from ...numerics.linalg.scaling.sensitivity import desensitised
-from ..base.form import Realization, remembered
+from ..base.form import Prepared, Realization, remembered
 from .stiffness import fast_part, support_factors
 from .units import in_natural_units, natural_units
 
 _STRAINED = 1e6
 # Sound units leave the largest entry about as balancing does, and well within this factor.
 _LARGEST_GROWTH = 100
+# A matrix is full if no entry is below the first fraction of the largest. Scaling it gains nothing
+# if each state is fed within the second factor of what it feeds.
+_FULL, _EVEN = 1e-7, 8
 
 
 @remembered
 def well_scaled(system: Realization) -> Realization:
     """The same system with states and channels in units of similar size."""
+    if isinstance(system, Prepared) or _is_balanced(system):
+        return system
     system = in_natural_units(system)
     even = system.rescaled(*_balancing(system))
     return even if system.sparse or system.k == 0 else _with_even_channels(even)
+
+
+def _is_balanced(system: Realization) -> bool:
+    """Whether all states feed each other about evenly, as those of a projection mostly do."""
+    if system.sparse or system.k or system.E is not None or system.n < 2 or not system.D.size:
+        return False
+    sizes = np.abs(system.A)
+    if not sizes.min() > _FULL * sizes.max():
+        return False
+    np.fill_diagonal(sizes, 0)
+    fed, feeds = (
+        np.append(sizes.sum(axis), np.abs(M).max()) for axis, M in ((1, system.B), (0, system.C))
+    )
+    return bool(((fed < _EVEN * feeds) & (feeds < _EVEN * fed)).all())
 
 
 def scaling_of(system: Realization) -> tuple[Array, Array]:

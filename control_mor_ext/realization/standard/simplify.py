@@ -1,5 +1,6 @@
 """Equivalent realizations that algorithms prefer: well scaled, without E, with few channels."""
 
+from collections.abc import Sequence
 from contextlib import suppress
 
 import numpy as np
@@ -11,7 +12,7 @@ from ...numerics.linalg.pencils.pencil import proper_and_polynomial
 from ...numerics.linalg.scaling.equilibration import is_invertible, row_basis
 from ...numerics.linalg.triangular_form import TriangularForm
 from ..base.derivatives import Derivatives, polynomial, separated
-from ..base.form import Realization, remembered
+from ..base.form import Prepared, Realization, remembered
 from ..base.lifting import unlifted
 from ..base.origin import Origin
 from ..base.wiring import close_last
@@ -162,9 +163,9 @@ def _explicit(system: Realization) -> tuple[Realization, Derivatives]:
 
 
 @remembered
-def _simplified(system: Realization) -> tuple[Realization, Derivatives]:
+def _simplified(system: Realization) -> tuple[Prepared, Derivatives]:
     proper, polynomial_part = _explicit(system)
-    return _tidied(without_fast_modes(proper)), polynomial_part
+    return _prepared(without_fast_modes(proper)), polynomial_part
 
 
 def without_fast_modes(proper: Realization, step: float = 0.0) -> Realization:
@@ -190,18 +191,22 @@ def _is_silent(slow: Realization, fast: Realization) -> bool:
 
 
 @remembered
-def _tidied(proper: Realization) -> Realization:
+def _prepared(proper: Realization) -> Prepared:
+    if isinstance(proper, Prepared):
+        return proper
     even = well_scaled(with_triangular_blocks(with_time_scales_apart(proper)))
-    return well_scaled(with_fewest_channels(even)) if even.k else even
+    if even.k and (fewest := with_fewest_channels(even)).k < even.k:
+        even = well_scaled(fewest)
+    return Prepared.declared(even)
 
 
-def simplified(system: Realization, purpose: str) -> tuple[Realization, Derivatives]:
+def simplified(system: Realization, purpose: str) -> tuple[Prepared, Derivatives]:
     """The dense, well scaled form without E, spare channels or silent modes; its improper part."""
     system.require_dense_size(purpose)
     return _simplified(system)
 
 
-def with_all_modes(system: Realization) -> list[Realization]:
+def with_all_modes(system: Realization) -> Sequence[Prepared]:
     """The same with every state, as one system for each time scale. The first has the delays."""
     system.require_dense_size("finding the poles")
     proper = _explicit(system)[0]
@@ -209,11 +214,11 @@ def with_all_modes(system: Realization) -> list[Realization]:
     slow, fast = proper, list[Realization]()
     while (scales := by_time_scale(slow)) and (not slow.k or _is_silent(*scales)):
         slow, fast = scales[0], [*fast, scales[1]]
-    return list(map(_tidied, [slow, *fast]))
+    return list(map(_prepared, [slow, *fast]))
 
 
 @remembered
-def dynamics(system: Realization) -> Realization:
+def dynamics(system: Realization) -> Prepared:
     """The smallest simplified system with the poles of another, and no inputs or outputs."""
     system.require_dense_size("finding the poles")
-    return _tidied(_explicit(unlifted(system.without_signals()))[0])
+    return _prepared(_explicit(unlifted(system.without_signals()))[0])

@@ -9,6 +9,7 @@ from ...numerics.linalg.scaling.time_scales import (
     above_highest_gap,
     decoupled_time_scales,
     fast_states,
+    has_wide_rates,
     leading_states,
 )
 from ..base.form import Realization, remembered
@@ -30,10 +31,15 @@ def fast_part(system: Realization) -> Array:
 
 
 def _fast_states(system: Realization, lags: bool) -> Array:
-    if not _has_time_scales(system):
+    if not (_has_time_scales(system) and _spans_decades(system)):
         return np.zeros(system.n, bool)
     B, C = np.hstack([system.B, system.F]), np.vstack([system.C, system.G])
     return fast_states(system.A, B, C, lags)
+
+
+@remembered
+def _spans_decades(system: Realization) -> bool:
+    return has_wide_rates(system.A)
 
 
 def separate_fast_states(system: Realization) -> Array:
@@ -58,7 +64,10 @@ def with_time_scales_apart(system: Realization) -> Realization:
 def _decoupling(system: Realization) -> tuple[Array, Array, Array, int] | None:
     """W, V, the block-diagonal W' A V, and the number of fast states at its end."""
     if _has_time_scales(system):
-        for find in (lambda: _fast_states(system, lags=True), lambda: leading_states(system.A)):
+        for find in (
+            lambda: _fast_states(system, lags=True),
+            lambda: leading_states(system.A, _spans_decades(system)),
+        ):
             if (fast := find()).any() and (change := decoupled_time_scales(system.A, fast)):
                 return *change, int(fast.sum())
     return None

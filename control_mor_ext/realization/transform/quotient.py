@@ -59,6 +59,7 @@ def _earlier(system: Realization, delays: Array) -> Realization:
 
 def _advanced(core: Realization, samples: Array) -> Realization | None:
     """A discrete system whose inputs act so many samples sooner, if its relative degrees allow."""
+    system: Realization
     system, improper = simplified(core, "a quotient")
     for step in range(samples.max()):
         moved = samples > step

@@ -26,9 +26,9 @@ def with_gain_times(monkeypatch):
     """Put a fault into the simplification, which every method starts from."""
 
     def spoil(factor):
-        tidied = simplify._tidied
+        tidied = simplify._prepared
         monkeypatch.setattr(
-            simplify, "_tidied", lambda one: tidied(one).with_outputs(factor * np.eye(len(one.D)))
+            simplify, "_prepared", lambda one: tidied(one).with_outputs(factor * np.eye(len(one.D)))
         )
 
     return spoil

@@ -80,7 +80,7 @@ def _complex_factor(T: Array, B: Array, transposed: bool) -> Array:
     """
     if transposed:  # in reverse order, T' is upper triangular again
         return _complex_factor(T.T[::-1, ::-1], B[::-1], False)[::-1]
-    T, U = complex_schur(T)
+    T, U = complex_schur(*schur(T))
     B, S = U.conj().T @ B, np.zeros_like(T)
     for k in reversed(range(len(T))):
         if (length := la.norm(B[k])) < _UNREACHED:
@@ -98,13 +98,14 @@ def _complex_factor(T: Array, B: Array, transposed: bool) -> Array:
 def _real_factor(T: Array, B: Array, transposed: bool) -> Array:
     _require_regular(T)
     n, m = B.shape
-    padded = np.pad(B, ((0, 0), (0, n - m)))
+    padded = np.hstack([B, np.zeros((n, n - m))])
     matrices = map(own_copy, (T, np.eye(n), padded.T if transposed else padded))
     with slicot() as slycot:
         factor, scale, _ = slycot.sb03od(
             n, m, *matrices, "C", fact="F", trans="N" if transposed else "T"
         )
-    return (np.triu(factor).T if transposed else np.triu(factor)) / scale
+    factor = np.triu(factor) / scale
+    return factor.T if transposed else factor
 
 
 class Lyapunov:

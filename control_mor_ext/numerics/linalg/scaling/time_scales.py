@@ -56,6 +56,11 @@ def _rates(A: Array) -> Array:
     return np.asarray((loops * damped).max(axis=1, initial=0))
 
 
+def has_wide_rates(A: Array) -> bool:
+    """Whether the rates of the states span so many decades that they may have to be parted."""
+    return _is_stiff(_rates(A))
+
+
 def _is_stiff(rates: Array) -> bool:
     return bool(rates.max(initial=0) > _RANGE * rates[rates > 0].min(initial=np.inf))
 
@@ -68,14 +73,14 @@ def _fast_by_rates(A: Array, lags: bool) -> Array:
     return fast & (is_real and _rest_is_slower(A, fast, rates[fast].min() / np.sqrt(_GAP)))
 
 
-def leading_states(A: Array) -> Array:
+def leading_states(A: Array, wide_rates: bool) -> Array:
     """A mask of one state for each mode above the highest gap in the modes; none without a gap.
 
     They are the pivots of the projector on those modes, whose diagonal has no units.
     """
     fast, diagonal = np.zeros(len(A), bool), np.abs(np.diag(A))
     # Only modes whose entries cancel need this, and those leave the trace below its terms.
-    if not (_is_stiff(_rates(A)) or diagonal.sum() > 2 * abs(np.trace(A)) > 0):
+    if not (diagonal.sum() > 2 * abs(np.trace(A)) > 0 or wide_rates):
         return fast
     sizes = np.abs(np.linalg.eigvals(_without_rounding(A)))
     sizes = sizes[~could_be_rounding(sizes, np.abs(A).max())]

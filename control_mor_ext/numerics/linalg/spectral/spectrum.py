@@ -26,11 +26,10 @@ _CONVERTED = 8
 
 def schur_eigenvalues(T: Array) -> Array:
     """The eigenvalues of a real Schur form, in the order of its diagonal."""
-    values = np.diag(T).astype(complex)
-    first = np.flatnonzero(np.diag(T, -1))
-    imaginary = np.sqrt(np.abs(T[first, first + 1])) * np.sqrt(np.abs(T[first + 1, first]))
-    values[first] += 1j * imaginary
-    values[first + 1] -= 1j * imaginary
+    values = T.diagonal().astype(complex)
+    imaginary = 1j * np.sqrt(np.abs(T.diagonal(1))) * np.sqrt(np.abs(T.diagonal(-1)))
+    values[:-1] += imaginary
+    values[1:] -= imaginary
     return values
 
 
@@ -65,7 +64,9 @@ def sides(T: Array, discrete: bool) -> Array:
     beyond = distance_past_boundary(values, discrete)
     size = float(np.linalg.norm(T, 1)) if T.size else 0.0
     noise = 8 * EPS * size
-    result = np.select([beyond < -noise, beyond > noise], [STABLE, UNSTABLE], BOUNDARY)
+    result = UNSTABLE * (beyond > noise) + STABLE * (beyond < -noise)
+    if (beyond < -max(OFF_BOUNDARY * size, noise)).all():  # no cluster lies across the boundary
+        return np.asarray(result)
     suspects = [
         i
         for i in np.flatnonzero((result != BOUNDARY) & (np.abs(beyond) < WIDEST_SPLIT * size))

@@ -5,7 +5,7 @@ import numpy as np
 from ....numerics.linalg.matrices import Array
 from ....numerics.linalg.projection.balancing import Balancing, balance_stable
 from ....numerics.linalg.spectral.spectrum import distance_past_boundary
-from ....realization.base.form import Realization
+from ....realization.base.form import Prepared, Realization
 from ....realization.base.wiring import add
 from ....realization.poles.stability import surely_stable
 from ....realization.standard.modal_split import Modes
@@ -86,6 +86,11 @@ class PlainTruncation(Truncation):
     def truncate(self, order: int) -> Realization:
         """The kept modes, and the first balanced states of the others."""
         return add(self._kept, self.part.cut(order - self.lowest, self._method))
+
+    def untruncated(self) -> Realization:
+        """The same. Balanced states need no other units."""
+        copy = super().untruncated()
+        return copy if self.lowest or copy.E is not None else Prepared.declared(copy)
 
     def reduce(self, order: int) -> Reduced:
         """The highest sound order up to `order`."""

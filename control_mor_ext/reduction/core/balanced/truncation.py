@@ -2,7 +2,6 @@
 
 from abc import abstractmethod
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
@@ -33,6 +32,10 @@ class Truncation(Reducer):
     def truncate(self, order: int) -> Realization:
         """The model with the first `order` balanced states."""
 
+    def untruncated(self) -> Realization:
+        """The model with all its balanced states, on which rounding is measured."""
+        return self.truncate(self.highest)
+
     def bounds(self) -> Array:
         """The bound at each order, from zero."""
         return tail_bounds(self.hsv) + self.rounding
@@ -51,8 +54,7 @@ class Truncation(Reducer):
     ) -> None:
         """Set `rounding` from the untruncated model, whose `gain` is about the largest value."""
         largest = gain or self.hsv[np.isfinite(self.hsv)].max(initial=0)
-        copy = partial(self.truncate, self.highest)
-        self.allowance = Allowance(full, copy, probes, foreseen, largest, weighting)
+        self.allowance = Allowance(full, self.untruncated, probes, foreseen, largest, weighting)
         self.rounding = self.allowance.usual
 
     def first_guess(self, tol: float) -> int:

@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
+from statistics import median
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -137,7 +138,9 @@ class Solves(Evidence):
         # Next to a pole on the boundary, a solve gives only rounding.
         kept = np.ones(len(at), bool)
         for i in np.argsort(-errors) if self.full.affordable else ():
-            if sizes[i] <= 10 * np.median(sizes) or errors[i] > self._rounding(at[[i]], weighting):
+            if sizes[i] <= 10 * median(sizes.tolist()) or errors[i] > self._rounding(
+                at[[i]], weighting
+            ):
                 break
             kept[i] = False
         return Misses(at[kept], errors[kept], sizes[kept])

@@ -165,9 +165,8 @@ def _report(reducer: Reducer, result: Reduced, full: Realization) -> ReductionIn
 
 def _like(full: Realization, small: Realization) -> Realization:
     alpha = small.alpha if full.mixed else full.alpha
-    sums = distinct(
-        small.delays[~np.isin(small.delays, full.tau)]
-    )  # of dead times that were gathered
+    # Dead times that were gathered leave their sums.
+    sums = distinct(small.delays[~np.isin(small.delays, full.tau)]) if small.k else small.delays
     return small.replace(dt=full.dt, tau=np.append(full.tau, sums), alpha=alpha, rate=full.rate)
 
 

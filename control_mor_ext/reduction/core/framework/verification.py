@@ -43,6 +43,9 @@ def verified(result: Reduced, reducer: Reducer, full: Realization) -> Reduced:
     result = _with_facts(result, **evidence.corrected(result.system, result.facts))
     result = replace(result, doubt=evidence.doubt(result.system) or result.doubt)
     suspect = reducer.aims_at_peak and _order_allows_more(result, reducer)
+    # A bound below the gain has settled that already.
+    bound = result.facts["bound"] if result.facts.get("bound_on") == "peak" else None
+    suspect = suspect and not (bound is not None and bound < misses.sizes.max(initial=0) / 2)
     if suspect and evidence.is_useless(result.whole, misses, weighting):
         doubt = (
             f"the reduction to order {result.system.n} is no closer to the model than zero is, "
