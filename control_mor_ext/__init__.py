@@ -29,31 +29,29 @@ from .models.laplace import exp, s
 from .models.second_order import SecondOrderStateSpace, second_order_ss
 from .plots.bode_plot import bode_plot
 from .plots.error_plot import error_plot
-from .plots.gang_of_four import gangof4_plot, gangof4_response
 from .plots.hsv_plot import hsv_plot
-from .plots.nyquist_plot import nyquist_plot
-from .reduction.core.framework.info import ReductionInfo
-from .reduction.exact.balreal import balreal
-from .reduction.exact.minreal import minreal
+from .plots.loop_plots import gangof4_plot, gangof4_response, nyquist_plot
+from .reduction.balanced.hankel import hankel_reduce
+from .reduction.balanced.relative import relative_balred
+from .reduction.balanced.unstable import unstable_balred
+from .reduction.balred import balred, hsvd
+from .reduction.delay.coprime import coprime_balred, coprime_factors
+from .reduction.delay.lowfreq import lowfreq_balred
+from .reduction.exact.realizations import balreal, minreal
 from .reduction.exact.separation import freqsep, stabsep
-from .reduction.fitting.data_fit import fit
-from .reduction.fitting.h2 import h2_reduce
-from .reduction.fitting.hinf import hinf_reduce
-from .reduction.fitting.interp import interp_reduce
-from .reduction.fitting.krylov import krylov_reduce
-from .reduction.fitting.process import process_reduce
-from .reduction.truncating.balred import balred, hsvd
-from .reduction.truncating.controller import controller_reduce
-from .reduction.truncating.coprime import coprime_balred, coprime_factors
-from .reduction.truncating.hankel import hankel_reduce
-from .reduction.truncating.lowfreq import lowfreq_balred
-from .reduction.truncating.modal import modal_reduce
-from .reduction.truncating.passive import passive_balred
-from .reduction.truncating.relative import relative_balred
-from .reduction.truncating.second_order_reduction import structure_reduce
-from .reduction.truncating.state_elimination import model_reduction, modred
-from .reduction.truncating.unstable import unstable_balred
-from .reduction.truncating.weighted import weighted_balred
+from .reduction.exact.state_elimination import model_reduction, modred
+from .reduction.framework.info import ReductionInfo
+from .reduction.measured.data_fit import fit
+from .reduction.moments.krylov import krylov_reduce
+from .reduction.optimal.controller import controller_reduce
+from .reduction.optimal.h2 import h2_reduce
+from .reduction.optimal.hinf import hinf_reduce
+from .reduction.optimal.process import process_reduce
+from .reduction.sampled.interp import interp_reduce
+from .reduction.sampled.passive import passive_balred
+from .reduction.structures.modal import modal_reduce
+from .reduction.structures.structure_reduce import structure_reduce
+from .reduction.weighted import weighted_balred
 
 pickling.provide_released_modules()
 _restore = pickling._restore  # every pickle refers to this name

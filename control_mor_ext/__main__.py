@@ -23,22 +23,22 @@ from .plots.error_plot import error_plot
 from .realization.large.nearest_poles import quick_stability
 from .realization.large.subspace import is_costly
 from .realization.poles.stability import known_stability
-from .reduction.fitting.data_fit import fit
-from .reduction.fitting.h2 import h2_reduce
-from .reduction.fitting.hinf import hinf_reduce
-from .reduction.fitting.interp import interp_reduce
-from .reduction.fitting.krylov import krylov_reduce
-from .reduction.fitting.process import process_reduce
-from .reduction.truncating.balred import balred
-from .reduction.truncating.coprime import coprime_balred
-from .reduction.truncating.hankel import hankel_reduce
-from .reduction.truncating.lowfreq import lowfreq_balred
-from .reduction.truncating.modal import modal_reduce
-from .reduction.truncating.passive import passive_balred
-from .reduction.truncating.relative import relative_balred
-from .reduction.truncating.second_order_reduction import structure_reduce
-from .reduction.truncating.unstable import unstable_balred
-from .reduction.truncating.weighted import weighted_balred
+from .reduction.balanced.hankel import hankel_reduce
+from .reduction.balanced.relative import relative_balred
+from .reduction.balanced.unstable import unstable_balred
+from .reduction.balred import balred
+from .reduction.delay.coprime import coprime_balred
+from .reduction.delay.lowfreq import lowfreq_balred
+from .reduction.measured.data_fit import fit
+from .reduction.moments.krylov import krylov_reduce
+from .reduction.optimal.h2 import h2_reduce
+from .reduction.optimal.hinf import hinf_reduce
+from .reduction.optimal.process import process_reduce
+from .reduction.sampled.interp import interp_reduce
+from .reduction.sampled.passive import passive_balred
+from .reduction.structures.modal import modal_reduce
+from .reduction.structures.structure_reduce import structure_reduce
+from .reduction.weighted import weighted_balred
 
 _METHODS: dict[str, Callable[..., Any]] = {
     "truncate": balred,

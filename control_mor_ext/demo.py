@@ -6,14 +6,14 @@ from typing import Any
 from . import examples
 from .analysis.frequency.norms import norm
 from .models.laplace import s
-from .reduction.fitting.h2 import h2_reduce
-from .reduction.fitting.hinf import hinf_reduce
-from .reduction.fitting.krylov import krylov_reduce
-from .reduction.fitting.process import process_reduce
-from .reduction.truncating.balred import balred
-from .reduction.truncating.coprime import coprime_balred
-from .reduction.truncating.lowfreq import lowfreq_balred
-from .reduction.truncating.unstable import unstable_balred
+from .reduction.balanced.unstable import unstable_balred
+from .reduction.balred import balred
+from .reduction.delay.coprime import coprime_balred
+from .reduction.delay.lowfreq import lowfreq_balred
+from .reduction.moments.krylov import krylov_reduce
+from .reduction.optimal.h2 import h2_reduce
+from .reduction.optimal.hinf import hinf_reduce
+from .reduction.optimal.process import process_reduce
 
 _LINE = "{:<12} {:<18} {:<16} {:>7} {:>10} {:>10}  {}"
 

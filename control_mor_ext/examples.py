@@ -11,14 +11,13 @@ import scipy.sparse as sp
 from .errors import require_room
 from .models.delay import DelayStateSpace, delay_ss
 from .models.fractional import FractionalStateSpace, fractional_ss
+from .models.input.checks import System
 from .models.input.convert import realize
-from .models.input.types import System
 from .models.support.plain import picklable
 from .numerics.linalg.matrices import gains
 from .realization.base.form import Realization
 from .realization.frequency.evaluation import response
-from .realization.frequency.peaks import peaks
-from .realization.frequency.sweeps import sweep
+from .realization.frequency.sweeps import peaks, sweep
 
 __all__ = [
     "delayed_loop",

@@ -8,16 +8,15 @@ import numpy as np
 
 from ..errors import ReductionError, UnsupportedError
 from ..models.input import checks
+from ..models.input.checks import Horizon, Intervals, System
 from ..models.input.convert import realize
-from ..models.input.types import Horizon, Intervals, System
 from ..numerics.linalg.matrices import Array, compact_factor
 from ..realization.base.dead_time import dead_time
 from ..realization.base.form import Realization
 from ..realization.frequency.gramian_factors import Limits, plain_factor, sampled_factor
 from ..realization.frequency.sweeps import pole_break_points
-from ..realization.poles.classification import boundary_frequencies
 from ..realization.poles.search import sharp_roots
-from ..realization.poles.stability import stable
+from ..realization.poles.stability import boundary_frequencies, stable
 from ..realization.standard.modal_split import in_schur_form
 from ..realization.standard.simplify import simplified
 from .guard import guarded

@@ -7,7 +7,7 @@ from contextlib import contextmanager
 import numpy as np
 
 from ..errors import ReductionError
-from ..numerics.linalg.residuals import ResidualError
+from ..numerics.linalg.slicot import ResidualError
 from ..numerics.linalg.threads import one_thread_pool
 from ..realization.base.form import Realization
 from ..realization.frequency.evaluation import evaluate, rounding_at

@@ -9,16 +9,15 @@ import numpy as np
 from .. import limits
 from ..errors import TooLargeError, UnsupportedError, warn
 from ..models.input import checks
+from ..models.input.checks import System
 from ..models.input.convert import realize
-from ..models.input.types import System
 from ..numerics.linalg.matrices import Array, spectral_radius
 from ..realization.base.derivatives import AdvancedError
 from ..realization.base.form import WHOLE_SAMPLE, Realization
 from ..realization.frequency.evaluation import response
-from ..realization.poles.classification import ON_BOUNDARY
 from ..realization.poles.crossings import Varying, crossings, cut_open, require_few_periods
 from ..realization.poles.parts import determinant, has_pole_at_dc, parts
-from ..realization.poles.stability import has_unstable_chains, stable, unstable_count
+from ..realization.poles.stability import ON_BOUNDARY, has_unstable_chains, stable, unstable_count
 from .frequency.norms import warn_if_delays_vary
 from .guard import guarded
 

@@ -6,8 +6,8 @@ import control as ct
 import numpy as np
 
 from ..analysis.time.dispatch import with_long_names
+from ..analysis.time.experiment import is_even
 from ..analysis.time.responses import forced_response
-from ..analysis.time.time_grid import is_even
 from ..errors import warn
 from ..models.input import checks
 from ..models.input.convert import realize

@@ -1,4 +1,7 @@
-"""What each of python-control's calls does with our models, once it is extended."""
+"""What each of python-control's calls does with our models, once it is extended.
+
+The transfer function of a discrete model with delays, with no noise for its exact zeros.
+"""
 
 import importlib
 import inspect
@@ -19,12 +22,14 @@ from ..models.input import checks
 from ..models.input.convert import is_model, realize
 from ..models.structured import is_structured, signal_labels, wrap
 from ..models.support.refusal import COUNTERPARTS, refusal
+from ..numerics.linalg.matrices import Array
 from ..realization.base.dead_time import dead_time
 from ..realization.base.lifting import unlifted
+from ..realization.rational.approximation import rational
 from ..realization.standard.simplify import simplified
-from ..reduction.exact.minreal import minreal
+from ..realization.transform.arithmetic import entries
+from ..reduction.exact.realizations import minreal
 from .general_response import input_output_response
-from .ratios import discrete_ratio
 
 # It takes python-control's own function, and then the arguments of the call.
 Handler: TypeAlias = Callable[..., Any]
@@ -38,6 +43,26 @@ _NEED_A_PLAIN_MODEL = """
 """
 # These have their own way with frequency data and nonlinear systems.
 _CONNECTING = "append", "feedback", "parallel", "series"
+
+
+def discrete_ratio(sys: Any) -> ct.TransferFunction:
+    """Converted with its delays as states, each of them would add a false zero."""
+    p, m = sys.shape
+    ratios = [[_ratio(sys, i, j) for j in range(m)] for i in range(p)]
+    top, bottom = ([[ratio[side] for ratio in row] for row in ratios] for side in (0, 1))
+    return ct.TransferFunction(top, bottom, sys.dt)
+
+
+def _ratio(sys: Any, row: int, column: int) -> tuple[Array, Array]:
+    split = dead_time(entries(realize(sys), [row], [column]))
+    core = rational(split.core.with_delays_in_use(), None, None)
+    found = ct.tf(wrap(core))
+    top, bottom = found.num[0][0], found.den[0][0]
+    # Each Markov parameter that is zero takes one degree off the numerator.
+    x, markov, length = core.B, core.D, len(bottom)
+    while length > 1 and not markov.any():
+        x, markov, length = core.A @ x, core.C @ x, length - 1
+    return top[-length:], np.pad(bottom, (0, int(split.inputs[0] + split.outputs[0])))
 
 
 def systems_in(value: Any) -> Iterator[Any]:

@@ -11,9 +11,8 @@ from ..models.input import checks
 from ..models.input.convert import realize
 from ..models.second_order import SecondOrderStateSpace, checked_structure
 from ..models.structured import with_formula, wrap
-from ..models.symbolic.connections import Loop, Parallel
+from ..models.symbolic.connections import Loop, Parallel, probes
 from ..models.symbolic.formula import Formula
-from ..models.symbolic.typed_values import probes
 from ..numerics.linalg.matrices import Array, stored
 from ..realization.base.form import Realization
 from ..realization.frequency.evaluation import evaluate

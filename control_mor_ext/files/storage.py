@@ -15,11 +15,11 @@ import scipy.io
 
 from ..errors import warn
 from ..models.input import checks
-from ..models.input.types import System
+from ..models.input.checks import System
 from . import matrix_market, own_format
 from .formats import mat_file
-from .formats.market_text import is_matrix_market
-from .formats.mat_text import text_variable
+from .formats.mat_file import text_variable
+from .matrix_market import is_matrix_market
 from .recognition.finding import Found, ModelEntry, choose, find_models
 from .recognition.variables import model_from_variables
 

@@ -15,13 +15,13 @@ from ..realization.base.form import Realization
 from ..realization.base.wiring import side_by_side
 from ..realization.frequency.evaluation import evaluate
 from ..realization.transform import arithmetic
-from ..realization.transform.entries import block_matrix
+from ..realization.transform.arithmetic import block_matrix
+from .input.checks import Labels, Operand, System
 from .input.convert import is_model, operand, realize
-from .input.types import Labels, Operand, System
 from .structured import closed_loop, combined, is_structured, signal_labels, star, wrap
 from .support.plain import picklable
+from .symbolic.connections import probes
 from .symbolic.formula import Formula
-from .symbolic.typed_values import probes
 
 # A product that python-control multiplied out must keep the response to this fraction.
 _KEPT = 1e-7

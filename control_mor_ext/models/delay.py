@@ -12,11 +12,11 @@ from numpy.typing import ArrayLike
 from ..numerics.linalg.matrices import Array, Matrix, block, count_nonzero, identity, stored, zeros
 from ..realization.base.dead_time import dead_time, delayed
 from ..realization.base.form import Realization
-from ..realization.transform.entries import with_io_delays
+from ..realization.transform.arithmetic import with_io_delays
 from .fractional import FractionalStateSpace
 from .input import checks
+from .input.checks import Labels, MatrixLike, System
 from .input.convert import realize
-from .input.types import Labels, MatrixLike, System
 from .structured import StructuredStateSpace, signal_labels, with_formula, wrap
 from .support import display
 from .symbolic.entry_formulas import entry_formulas

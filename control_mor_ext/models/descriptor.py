@@ -8,7 +8,7 @@ from ..numerics.linalg.matrices import Array, Matrix
 from ..realization.base.derivatives import polynomial, with_derivatives
 from ..realization.base.form import Realization
 from .input import checks
-from .input.types import Labels, MatrixLike
+from .input.checks import Labels, MatrixLike
 from .structured import StructuredStateSpace
 
 

@@ -10,8 +10,8 @@ from numpy.typing import ArrayLike
 from ..numerics.linalg.matrices import Array
 from ..realization.base.form import Realization
 from .input import checks
+from .input.checks import Labels, MatrixLike
 from .input.convert import ratio_matrix
-from .input.types import Labels, MatrixLike
 from .structured import StructuredStateSpace
 
 

@@ -17,8 +17,8 @@ from ..realization.base.form import Realization
 from ..realization.base.wiring import close, is_ill_posed, side_by_side
 from ..realization.transform.arithmetic import well_posed
 from .input import checks
+from .input.checks import System
 from .input.convert import is_model, realize
-from .input.types import System
 from .structured import is_structured, signal_labels, wrap
 
 

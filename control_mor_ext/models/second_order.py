@@ -16,8 +16,8 @@ from ..realization.frequency.evaluation import evaluate
 from ..realization.structures.structure import Structure
 from .descriptor import DescriptorStateSpace
 from .input import checks
+from .input.checks import Labels, MatrixLike, Operand
 from .input.convert import operand
-from .input.types import Labels, MatrixLike, Operand
 from .structured import read_only
 
 

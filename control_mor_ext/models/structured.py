@@ -17,27 +17,24 @@ from ..errors import StructureError, warn
 from ..numerics.linalg.matrices import Array, Matrix
 from ..pickling import Picklable
 from ..realization.base.form import Realization
-from ..realization.base.noise import repaired
 from ..realization.base.wiring import side_by_side, star_product
 from ..realization.hidden.cancellation import limit_values
 from ..realization.hidden.minimal import TOLERANCE, minimal
 from ..realization.large.nearest_poles import any_poles
-from ..realization.poles.neutral import chain_line
+from ..realization.poles.loop_gain import chain_line
 from ..realization.poles.zeros import zeros
 from ..realization.rational.approximation import rational
 from ..realization.rational.ratio_of_sums import Term, collected
 from ..realization.transform import arithmetic
-from ..realization.transform.discretisation import SUBSTITUTIONS, sampled
-from ..realization.transform.entries import entries
-from ..realization.transform.holds import HOLDS
+from ..realization.transform.arithmetic import entries
+from ..realization.transform.discretisation import HOLDS, SUBSTITUTIONS, sampled
 from ..realization.transform.quotient import over
 from .input import checks
-from .input.convert import operand, realize
-from .input.types import BandLike, Labels, Operand, System
+from .input.checks import BandLike, Labels, Operand, System
+from .input.convert import operand, realize, repaired
 from .support import display
-from .support.fixed_attributes import remedy_for_setting
 from .support.plain import picklable
-from .support.refusal import refusal
+from .support.refusal import refusal, remedy_for_setting
 from .symbolic.formula import Formula
 
 _OPERANDS = (ct.StateSpace, ct.TransferFunction, numbers.Number, np.ndarray, list)

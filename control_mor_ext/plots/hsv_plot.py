@@ -14,11 +14,11 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from ..analysis.guard import guarded
+from ..models.input.checks import Systems
 from ..models.input.convert import realize
-from ..models.input.types import Systems
-from ..reduction.core.choice import with_singular_values
-from ..reduction.core.framework.info import ReductionInfo
-from ..reduction.core.framework.reducer import Reducer
+from ..reduction.choice import with_singular_values
+from ..reduction.framework.info import ReductionInfo
+from ..reduction.framework.reducer import Reducer
 from .figure import as_list, axes_for, finish, legend_names, with_plain_names
 
 _MOST_VALUES, _SMALLEST_VALUE = 60, 1e-13

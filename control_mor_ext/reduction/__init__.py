@@ -1,1 +1,1 @@
-"""The reduction methods: one file for each public function, and `core` for what they share."""
+"""The reduction methods, one subject to a folder. `choice.py` picks one for `balred`."""

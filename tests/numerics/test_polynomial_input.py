@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from control_mor_ext.numerics.simulation.polynomial_input import Transition
+from control_mor_ext.numerics.simulation.transition import Transition
 
 MATRICES = {
     "integrators": np.eye(3, k=1),

@@ -13,14 +13,12 @@ FILES = list(PACKAGE.rglob("*.py"))
 ORDER = {
     "": "errors,limits,pickling,progress numerics realization models analysis reduction,examples "
     "files,plots,demo extension *",
-    "numerics": "linalg functions inequalities,optimisation,simulation,identification",
-    "numerics/linalg": "* spectral scaling pencils,equations projection",
-    "realization": "base structures passive standard frequency rational poles hidden large "
-    "transform",
+    "numerics": "linalg equations,functions inequalities,optimisation,simulation,identification",
+    "realization": "base structures standard frequency rational poles hidden large transform",
     "models": "input symbolic support *",
-    "analysis": "guard frequency time error *",
-    "reduction": "core truncating,fitting,exact",
-    "reduction/core": "framework balanced measured sampled structures delay moments choice hinf",
+    "analysis": "guard frequency time *",
+    "reduction": "framework balanced measured sampled structures delay moments choice optimal "
+    "exact *",
     "files": "formats recognition *",
 }
 
@@ -61,6 +59,7 @@ def test_imports_point_down():
 def test_each_folder_is_small_has_an_order_and_says_what_it_holds():
     for folder, count in Counter(path.parent for path in FILES).items():
         assert count <= 13, folder
+        assert len(folder.relative_to(PACKAGE).parts) <= 2
         assert ast.get_docstring(ast.parse((folder / "__init__.py").read_text(encoding="utf-8")))
         if folder != PACKAGE:
             order = ORDER["/".join(folder.relative_to(PACKAGE).parts[:-1])]

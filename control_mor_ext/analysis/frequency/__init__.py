@@ -1,1 +1,1 @@
-"""Results from the frequency response: norms, margins and the Nyquist curve."""
+"""Results from the frequency response: norms, margins, the Nyquist curve and errors."""

@@ -15,7 +15,7 @@ from ...realization.base.dead_time import dead_time
 from ...realization.base.form import Realization
 from ...realization.frequency.evaluation import response
 from ...realization.frequency.sweeps import frequency_grid, refine
-from ...realization.transform.entries import entries
+from ...realization.transform.arithmetic import entries
 from .frequency_scan import Scan, swept_form
 from .margins import least_margins
 

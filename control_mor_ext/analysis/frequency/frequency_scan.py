@@ -15,12 +15,12 @@ from ...realization.base.derivatives import with_derivatives
 from ...realization.base.form import Realization
 from ...realization.base.lifting import unlifted
 from ...realization.frequency.evaluation import rounding_at
-from ...realization.frequency.peaks import local_maxima
 from ...realization.frequency.sweeps import (
     NEGLIGIBLE_BEND,
     Response,
     as_break_points,
     frequency_grid,
+    local_maxima,
     natural_band,
     pole_break_points,
     refine,

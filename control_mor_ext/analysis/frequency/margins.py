@@ -10,14 +10,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ...models.input import checks
+from ...models.input.checks import System
 from ...models.input.convert import is_model, realize
-from ...models.input.types import System
 from ...numerics.linalg.matrices import Array
 from ...numerics.linalg.threads import one_thread_pool
 from ...realization.base.dead_time import dead_time
 from ...realization.base.form import Realization
-from ...realization.frequency.peaks import local_maxima
-from ...realization.frequency.sweeps import refine
+from ...realization.frequency.sweeps import local_maxima, refine
 from ...realization.hidden.cancellation import significant_dc_gain
 from .frequency_scan import Scan, swept_form
 

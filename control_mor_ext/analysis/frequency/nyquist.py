@@ -12,10 +12,10 @@ from numpy.typing import ArrayLike
 
 from ...errors import UnsupportedError, warn
 from ...models.input import checks
+from ...models.input.checks import System
 from ...models.input.convert import is_model
-from ...models.input.types import System
 from ...numerics.linalg.matrices import Array
-from ...numerics.linalg.spectral.spectrum import BOUNDARY
+from ...numerics.linalg.spectrum import BOUNDARY
 from ...realization.base.derivatives import AdvancedError
 from ...realization.base.form import Realization
 from ...realization.frequency.evaluation import evaluate

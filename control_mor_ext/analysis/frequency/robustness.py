@@ -9,15 +9,14 @@ from numpy.typing import ArrayLike
 
 from ...errors import warn
 from ...models.input import checks
+from ...models.input.checks import System
 from ...models.input.convert import realize
-from ...models.input.types import System
 from ...numerics.linalg.matrices import Array, gains
 from ...numerics.linalg.slicot import complex_mu
 from ...realization.base.form import WHOLE_SAMPLE, Realization
 from ...realization.base.wiring import add
-from ...realization.frequency.peaks import local_maxima
-from ...realization.poles.classification import ON_BOUNDARY
-from ...realization.poles.stability import stable
+from ...realization.frequency.sweeps import local_maxima
+from ...realization.poles.stability import ON_BOUNDARY, stable
 from ...realization.transform.arithmetic import loop as closed_loop
 from .frequency_scan import Scan, swept_form
 from .margins import all_margins, siso_loop

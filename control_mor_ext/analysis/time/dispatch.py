@@ -12,13 +12,13 @@ from scipy.signal import BadCoefficients
 
 from ... import limits
 from ...errors import warn
+from ...models.input.checks import System
 from ...models.input.convert import is_model, realize
-from ...models.input.types import System
 from ...models.structured import is_structured, signal_labels, wrap
 from ...numerics.linalg.matrices import Array
 from ...realization.frequency.evaluation import response
 from ...realization.frequency.sweeps import frequency_grid
-from .time_grid import time_vector
+from .experiment import time_vector
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 

@@ -10,11 +10,11 @@ import numpy as np
 from scipy.signal import fftconvolve
 
 from ...errors import UnsupportedError, warn
-from ...numerics.functions.power_series import initial_value, markov_terms
 from ...numerics.linalg.linear_systems import solve_stack
 from ...numerics.linalg.matrices import Array
 from ...numerics.simulation import bromwich, mittag_leffler
-from ...numerics.simulation.echoes import audible_delays, echo_terms
+from ...numerics.simulation.bromwich import audible_delays, echo_terms
+from ...numerics.simulation.mittag_leffler import initial_value, markov_terms
 from ...realization.base.derivatives import Derivatives
 from ...realization.base.form import Realization
 from ...realization.base.lifting import Contraction, at_order, contraction

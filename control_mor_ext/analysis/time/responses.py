@@ -13,13 +13,12 @@ from numpy.typing import ArrayLike
 from ... import limits
 from ...errors import require_room
 from ...models.input import checks
+from ...models.input.checks import Responses, Systems
 from ...models.input.convert import realize
-from ...models.input.types import Responses, Systems
 from ...numerics.linalg.matrices import Array
 from .dispatch import like_control, one_system
-from .experiment import Experiment
+from .experiment import Experiment, checked_times, time_vector
 from .simulation import trajectory
-from .time_grid import checked_times, time_vector
 
 # A step within this fraction of a whole number of samples is one: times are typed to few digits.
 _WHOLE_STRIDE = 1e-6

@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ...errors import UnsupportedError
+from ...models.input.checks import System
 from ...models.input.convert import realize
-from ...models.input.types import System
 from ...models.structured import wrap
 from ...numerics.linalg.matrices import Array
 from ...realization.base.dead_time import dead_time
@@ -22,8 +22,8 @@ from ...realization.hidden.minimal import visible_part
 from ...realization.large.subspace import is_costly
 from ...realization.standard.simplify import simplified
 from .dispatch import like_control, one_system
+from .experiment import time_vector
 from .responses import step_response
-from .time_grid import time_vector
 
 _POINTS, _EXTENSIONS, _ZOOMS = 5001, 5, 5
 # A final value below this fraction of the response is zero.

@@ -1,9 +1,17 @@
-"""The variables of a MAT file of any version, or of an Octave text file."""
+"""The variables of a MAT file of any version, or of an Octave text file.
+
+Writing text into a MAT file so that MATLAB, Octave and SciPy all read it whole.
+
+Mending the MAT files that Octave writes.
+"""
 
 import io
+import struct
+import sys
 import threading
 import warnings
-from collections.abc import Iterable
+import zlib
+from collections.abc import Iterable, Sequence
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
@@ -14,19 +22,89 @@ import scipy.sparse as sp
 
 from ...errors import warn
 from .mat_layout import (
+    COMPRESSED,
+    DEEPEST,
     HEADER_BYTES,
+    MATRIX,
+    TRUNCATED,
     check_version_4,
     check_version_5,
     check_version_73,
     single_variables,
     version_4_order,
 )
-from .octave_binary import with_true_sizes
 from .octave_text import is_octave_text, read_text
 from .size_guards import check_bytes, check_shape
 
+_INT8, _INT32, _UINT32, _MATRIX, _UTF16, _UTF32 = 1, 5, 6, 14, 17, 18
+_CELL, _CHAR = 1, 4
 # `catch_warnings` restores the wrong filters if two threads overlap in it.
 _READING = threading.Lock()
+
+
+def with_true_sizes(content: bytes) -> bytes:
+    """A file that Octave wrote, unpacked. It declares some char matrices four bytes too long."""
+    order, mended = "<" if content[126:128] == b"IM" else ">", bytearray(content[:HEADER_BYTES])
+    rest = memoryview(content)[HEADER_BYTES:]
+    try:
+        while rest:
+            kind, size = struct.unpack_from(f"{order}II", rest)
+            if kind == COMPRESSED:
+                stream = zlib.decompressobj()
+                head = stream.decompress(rest[8 : 8 + size], 8)
+                check_bytes(len(mended) + (declared := struct.unpack(f"{order}II", head)[1]))
+                variable = memoryview(
+                    head + stream.decompress(stream.unconsumed_tail, declared + 8)
+                )
+            start = len(mended)
+            _copy_element(variable if kind == COMPRESSED else rest, mended, order, 0)
+            rest = rest[8 + size if kind == COMPRESSED else len(mended) - start :]
+    except (zlib.error, struct.error) as error:
+        raise ValueError(TRUNCATED) from error
+    return bytes(mended)
+
+
+def _copy_element(data: memoryview, target: bytearray, order: str, depth: int) -> int:
+    """Append the first element with its true size, and return the size that it declares."""
+    kind, size = struct.unpack_from(f"{order}II", data)
+    if kind != MATRIX:
+        if (size := 8 if kind >> 16 else 8 + size + -size % 8) > len(data) or depth > DEEPEST:
+            raise ValueError(TRUNCATED)
+        target += data[:size]
+        return size
+    start, declared = len(target), 0
+    target += data[:8]
+    while size - declared >= 8 and depth <= DEEPEST:
+        declared += _copy_element(data[len(target) - start :], target, order, depth + 1)
+    struct.pack_into(f"{order}I", target, start + 4, len(target) - start - 8)
+    return 8 + size
+
+
+def text_variable(name: str, value: str | Sequence[str]) -> bytes:
+    """A string, or a cell array of them, as a variable of a MAT file of version 5.
+
+    SciPy writes UTF-8 with a length in characters, which Octave takes for bytes and cuts short.
+    """
+    if not isinstance(value, str):
+        return _matrix(
+            _CELL, (len(value), 1), name, b"".join(text_variable("", one) for one in value)
+        )
+    kind, codec = (
+        (_UTF32, "utf-32") if max(map(ord, value), default=0) > 0xFFFF else (_UTF16, "utf-16")
+    )
+    data = value.encode(f"{codec}-{sys.byteorder[0]}e", "replace")
+    return _matrix(_CHAR, (int(bool(value)), len(value)), name, _element(kind, data))
+
+
+def _matrix(kind: int, shape: tuple[int, int], name: str, data: bytes) -> bytes:
+    head = _element(_UINT32, struct.pack("=II", kind, 0)) + _element(
+        _INT32, struct.pack("=ii", *shape)
+    )
+    return _element(_MATRIX, head + _element(_INT8, name.encode()) + data)
+
+
+def _element(kind: int, data: bytes) -> bytes:
+    return struct.pack("=II", kind, len(data)) + data + bytes(-len(data) % 8)
 
 
 def head_of(path: Path) -> bytes:

@@ -10,8 +10,8 @@ from ...models.input.convert import ratio_matrix
 from ...numerics.linalg.matrices import Array
 from ...realization.base.dead_time import delayed
 from ...realization.base.form import Realization
-from ...realization.rational.from_roots import from_roots
-from ...realization.transform.entries import block_matrix
+from ...realization.rational.factors import from_roots
+from ...realization.transform.arithmetic import block_matrix
 from ..formats.size_guards import check_entries, check_states
 
 

@@ -12,8 +12,8 @@ from ...models.input import checks
 from ...models.input.convert import realize
 from ...models.second_order import SecondOrderStateSpace, second_order_ss
 from ...models.structured import wrap
+from ...numerics.linalg.equilibration import is_invertible
 from ...numerics.linalg.matrices import dense
-from ...numerics.linalg.scaling.equilibration import is_invertible
 from ...realization.base.form import Realization
 from ...realization.standard.simplify import without_mass
 from ..formats.size_guards import check_shape

@@ -1,16 +1,32 @@
-"""The one place where users' matrices and numbers are checked."""
+"""The one place where users' matrices and numbers are checked.
+
+What the public functions take.
+"""
 
 import numbers
 from collections.abc import Callable, Sequence
 from itertools import pairwise
-from typing import Any, cast
+from typing import Any, TypeAlias, cast
 
+import control as ct
 import numpy as np
 import scipy.sparse as sp
+from numpy.typing import ArrayLike
 
 from ...numerics.linalg.matrices import Array, Matrix, dense
 from ...realization.base.form import WHOLE_SAMPLE, Band
 from ...realization.frequency.gramian_factors import Limits
+
+System: TypeAlias = ct.StateSpace | ct.TransferFunction
+Systems: TypeAlias = System | Sequence[System]
+Operand: TypeAlias = System | ArrayLike
+MatrixLike: TypeAlias = ArrayLike | sp.sparray | sp.spmatrix
+Labels: TypeAlias = int | str | Sequence[str] | None
+Orders: TypeAlias = int | Sequence[int] | None
+BandLike: TypeAlias = Sequence[float] | None
+Intervals: TypeAlias = Sequence[float] | Sequence[Sequence[float]] | None
+Horizon: TypeAlias = float | Intervals
+Responses: TypeAlias = ct.TimeResponseData | ct.TimeResponseList
 
 
 def real_array(name: str, value: Any) -> Matrix:

@@ -1,4 +1,7 @@
-"""Which of python-control's calls have an exact answer here, and what a refusal says to do."""
+"""Which of python-control's calls have an exact answer here, and what a refusal says to do.
+
+The attributes that people try to set on a model, to no effect, and what to do instead.
+"""
 
 import inspect
 
@@ -28,6 +31,21 @@ _OTHER_WAYS = {
     "similarity_transform": "call mor.extend_control() first, or use mor.balreal",
     "ss": "pass sys.to_ss() for a plain model, or use sys.update_names(...) to name its signals",
 }
+_REMEDIES = {
+    "inputdelay": "use mor.with_delay(sys, input_delay=...), which returns a new model",
+    "outputdelay": "use mor.with_delay(sys, output_delay=...), which returns a new model",
+    "iodelay delay deadtime": "use mor.with_delay, which returns a new model",
+    "tau internaldelay rate": "build a new model with mor.delay_ss or mor.with_delay",
+    "alpha": "build a new model with mor.fractional_ss",
+    "a a0 ad b bd c cd d d0 d1 dd e num den numerator denominator": (
+        "build a new model from the changed numbers, with mor.delay_ss, mor.fractional_ss or "
+        "mor.descriptor_ss"
+    ),
+    "mass damping stiffness forces cq cv ca": "build a new model with mor.second_order_ss",
+    "ts": "use sys.sample(Ts), or set sys.dt",
+    "inputname outputname statename": "use sys.update_names(inputs=..., outputs=..., states=...)",
+}
+_BY_NAME = {name: remedy for names, remedy in _REMEDIES.items() for name in names.split()}
 
 
 def refusal(what: str, kind: str, call: str | None = None) -> str:
@@ -74,3 +92,8 @@ def _calls_in_control() -> list[str]:
         names += [frame.f_code.co_name] * (package == "control")
         frame = frame.f_back
     return names
+
+
+def remedy_for_setting(name: str) -> str | None:
+    """What to do in place of setting an attribute, in any spelling; None if it may be set."""
+    return None if name.startswith("_") else _BY_NAME.get(name.lower().replace("_", ""))

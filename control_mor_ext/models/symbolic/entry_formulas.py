@@ -12,7 +12,7 @@ from ...realization.base.form import Realization
 from ...realization.rational.approximation import absorbed
 from ...realization.rational.ratio_of_sums import Sum, Term, collected
 from ...realization.standard.simplify import simplified
-from ...realization.transform.entries import entries
+from ...realization.transform.arithmetic import entries
 from .formula import Formula
 
 _MOST_ENTRIES, _MOST_STATES = 100, 8

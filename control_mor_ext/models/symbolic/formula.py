@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from ...errors import NotCausalError, StructureError, warn
+from ...numerics.equations.polynomial_system import snapped
 from ...numerics.linalg.matrices import Array
-from ...numerics.linalg.pencils.polynomial_system import snapped
 from ...pickling import Picklable
 from ...realization.base.characteristic import characteristic
 from ...realization.base.form import Realization
@@ -28,8 +28,16 @@ from ...realization.rational.ratio_of_sums import (
     ratio_of_sums,
 )
 from ...realization.transform.arithmetic import times
-from .connections import Connection, Loop, Parallel, explicit_if_proper
-from .typed_values import FAITHFUL, Rounded, corners, probes
+from .connections import (
+    FAITHFUL,
+    Connection,
+    Loop,
+    Parallel,
+    Rounded,
+    corners,
+    explicit_if_proper,
+    probes,
+)
 
 # Factors of a higher degree in all are not multiplied out, even on trial.
 _LONGEST = 20

@@ -10,8 +10,7 @@ import numpy as np
 import scipy.linalg as la
 
 from ..linalg.matrices import EPS, Array
-from .problem import Problem, Watch
-from .sections import Poles, Sections
+from .problem import Poles, Problem, Sections, Watch
 
 # The descent ends when a step lowers the doubt by less than this, or by this for each number.
 _SETTLED, _SETTLED_EACH = 0.02, 2e-5

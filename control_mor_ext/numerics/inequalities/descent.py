@@ -9,10 +9,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..linalg.equations.lyapunov import Lyapunov
+from ..equations.lyapunov import Lyapunov
 from ..linalg.matrices import Array, symmetric
-from .channels import equalizer
-from .inequality import Inequality, Solution, solve_riccati
+from .inequality import Inequality, Solution, equalizer, solve_riccati
 
 Tick = Callable[[], object]
 Weight = Callable[[Array, Array], Array]

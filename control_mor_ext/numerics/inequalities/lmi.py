@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..linalg.equations.lyapunov import Lyapunov
+from ..equations.lyapunov import Lyapunov
 from ..linalg.matrices import Array, psd_factor, symmetric
 from .descent import Tick
 from .inequality import Inequality, Solution, solve_riccati

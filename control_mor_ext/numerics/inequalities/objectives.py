@@ -5,8 +5,8 @@ All are concave in that Gramian, so lowering trace(gradient X) lowers the object
 
 import numpy as np
 
+from ..equations.balancing import tail_bounds
 from ..linalg.matrices import Array, psd_factor, symmetric
-from ..linalg.projection.balancing import tail_bounds
 
 
 def sum_of_squares(own: Array, other: Array) -> Array:

@@ -1,1 +1,1 @@
-"""Linear algebra. Storage, solves and safe calls of SLICOT are here, and the rest in folders."""
+"""Matrices, dense or sparse: solves, eigenvalues, scalings, and safe calls of SLICOT."""

@@ -19,11 +19,10 @@ import numpy as np
 import scipy.linalg as la
 from scipy.optimize import minimize
 
-from ..linalg.equations.lyapunov import gramian_factor
+from ..equations.balancing import balance_stable
+from ..equations.lyapunov import gramian_factor
 from ..linalg.matrices import EPS, Array
-from ..linalg.projection.balancing import balance_stable
-from ..linalg.spectral.maps import with_stable_eigenvalues
-from ..linalg.spectral.spectrum import Triple, schur_eigenvalues
+from ..linalg.spectrum import Triple, schur_eigenvalues, with_stable_eigenvalues
 
 
 def _sylvester(T: Array, S: Array, right: Array, transposed: bool = False) -> Array:

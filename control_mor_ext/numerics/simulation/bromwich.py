@@ -6,14 +6,20 @@ The transform is fitted by polynomials, on panels that are halved until they fit
 integrated against exp(s t) exactly. So neither the poles nor the branch cut need be known. Far up
 the line a transform with delays is a sum of smooth terms times exp(-s delay). Each is inverted on
 its own clock, which resolves the fractional powers of time that every echo starts with.
+
+The transfer function of a system closed through delays, as a series in those delays.
+
+G = M11 + M12 (Theta + Theta M22 Theta + ...) M21,    Theta = diag(exp(-s delays))
 """
 
-from collections.abc import Callable
+import heapq
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.polynomial import legendre
 
+from ...errors import UnsupportedError
 from ..linalg.linear_systems import chunks
 from ..linalg.matrices import Array
 
@@ -36,6 +42,11 @@ _MOST_PANELS = 20_000
 _ASYMPTOTIC = 400.0
 # Resonances are sought this many octaves above the rate of sampling.
 _OCTAVES = 30
+_MOST_ECHOES = 5000
+# An echo this far below the strongest is dropped.
+_INAUDIBLE = 1e-11
+# Sums of the same delays in another order differ by less than this fraction.
+_SAME_DELAY = 1e-12
 
 
 @dataclass(frozen=True)
@@ -170,3 +181,52 @@ def _to_infinity(panels: _Panels, times: Array, smooth: float) -> Array:
             1j / t * np.exp(1j * edge * t) * (series @ panels.coefficients[stop])
         )
     return total
+
+
+def audible_delays(M: Array, delays: Array, shift: float) -> Array:
+    """The total delays of the echoes that matter on the line Re s = `shift`, in order.
+
+    M stacks the delay-free part, from (u, w) to (y, z), at some points of that line.
+    """
+    loudest: dict[float, float] = {}
+
+    def audible(delay: float, own: float, w: Array) -> bool:
+        size = np.abs(w).max() * np.exp(-shift * delay)
+        loudest[own] = max(loudest.get(own, 0), size)
+        return bool(size > _INAUDIBLE * loudest[own])
+
+    return np.array([delay for delay, _ in _echoes(M, delays, audible)])
+
+
+def echo_terms(M: Array, own_delays: Array, delays: Array) -> Array:
+    """The factors of exp(-s delays), as (points, delays, outputs, inputs)."""
+    positions = {delay: i for i, delay in enumerate(delays)}
+    terms = np.zeros(
+        (len(M), len(delays), M.shape[1] - len(own_delays), M.shape[2] - len(own_delays)), M.dtype
+    )
+    for delay, term in _echoes(M, own_delays, lambda delay, *_: delay in positions):
+        terms[:, positions[delay]] = term
+    return terms
+
+
+def _echoes(
+    M: Array, delays: Array, follow: Callable[[float, float, Array], bool]
+) -> Iterator[tuple[float, Array]]:
+    p, m = M.shape[1] - len(delays), M.shape[2] - len(delays)
+    arriving, queue = {0.0: M[:, :, :m]}, [0.0]
+    for _ in range(_MOST_ECHOES):
+        if not queue:
+            return
+        signals = arriving.pop(now := heapq.heappop(queue))
+        yield now, signals[:, :p]
+        for delay in np.unique(delays):
+            later = next((t for t in queue if abs(t - now - delay) <= _SAME_DELAY * t), now + delay)
+            later, w = float(f"{later:.14e}"), signals[:, p:][:, delays == delay]
+            if follow(later, delay, w):
+                if later not in arriving:
+                    heapq.heappush(queue, later)
+                arriving[later] = arriving.get(later, 0) + M[:, :, m:][:, :, delays == delay] @ w
+    raise UnsupportedError(
+        "the loop through the delays of this fractional model echoes too often to be simulated: "
+        "its gain stays near one at high frequency; shorten timepts, or add a low-pass filter"
+    )

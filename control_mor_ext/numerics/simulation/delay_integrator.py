@@ -17,7 +17,7 @@ import numpy as np
 from ... import limits
 from ..linalg.linear_systems import solve_stack
 from ..linalg.matrices import Array, spectral_radius
-from .polynomial_input import Transition
+from .transition import Transition
 
 _DEGREE = 5
 _NODES = np.linspace(0, 1, _DEGREE + 1)

@@ -5,13 +5,8 @@ from functools import reduce
 import numpy as np
 
 from ...errors import UnsupportedError
+from ...numerics.equations.polynomial_system import CANCELS, PolynomialSystem, chain_breaks, snapped
 from ...numerics.linalg.matrices import EPS, Array
-from ...numerics.linalg.pencils.polynomial_system import (
-    CANCELS,
-    PolynomialSystem,
-    chain_breaks,
-    snapped,
-)
 from .form import Realization
 from .wiring import add, cascade
 

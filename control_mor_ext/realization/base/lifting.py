@@ -13,6 +13,7 @@ from fractions import Fraction
 import numpy as np
 import scipy.sparse as sp
 
+from ...numerics.equations.polynomial_system import SAME_POWER, snapped
 from ...numerics.linalg.matrices import (
     Array,
     block,
@@ -22,7 +23,6 @@ from ...numerics.linalg.matrices import (
     scaled,
     zeros,
 )
-from ...numerics.linalg.pencils.polynomial_system import SAME_POWER, snapped
 from .form import Realization, remembered
 
 _LARGEST_MULTIPLE = 100

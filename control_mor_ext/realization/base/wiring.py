@@ -6,6 +6,7 @@ from functools import reduce
 import control as ct
 import numpy as np
 
+from ...numerics.linalg.equilibration import is_invertible
 from ...numerics.linalg.matrices import (
     Array,
     Matrix,
@@ -17,10 +18,8 @@ from ...numerics.linalg.matrices import (
     stored,
     zeros,
 )
-from ...numerics.linalg.scaling.equilibration import is_invertible
-from .form import Realization
+from .form import Realization, joint_origin
 from .lifting import with_joint_orders
-from .origin import joint_origin
 
 # An entry of I - D2 D1 below this fraction of the product is what rounding left of a zero.
 _CANCELS = 1e-14

@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from ...numerics.equations.balancing import balance_stable
+from ...numerics.linalg.block_forms import ONE_POLE, ModalGroups
 from ...numerics.linalg.matrices import EPS, Array, norm2
-from ...numerics.linalg.projection.balancing import balance_stable
-from ...numerics.linalg.spectral.modal_groups import ONE_POLE, ModalGroups
-from ...numerics.linalg.spectral.spectrum import distance_past_boundary, schur_eigenvalues
+from ...numerics.linalg.spectrum import distance_past_boundary, schur_eigenvalues
 from ..base.form import Realization
 from ..standard.modal_split import separate
 

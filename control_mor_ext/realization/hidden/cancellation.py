@@ -3,25 +3,42 @@
 There the equations are singular, and solving them gives infinity or noise. But on a circle round
 the pole they are not, and the values on it give the Laurent series. Its leading terms say whether
 the pole cancels, and its sum is the response inside.
+
+The transfer function of a fractional system at its two ends.
+
+The plain system that has the poles of a model that are not stable, with their residues.
 """
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 
 import numpy as np
 
-from ...errors import UnsupportedError
+from ...errors import ReductionError, UnsupportedError
+from ...numerics.equations.polynomial_system import PolynomialSystem
 from ...numerics.linalg.matrices import EPS, Array, spectral_radius
-from ...numerics.linalg.spectral.spectrum import BOUNDARY
+from ...numerics.linalg.spectrum import BOUNDARY
+from ...numerics.simulation.mittag_leffler import markov_terms
 from ..base.form import Realization, remembered
 from ..base.lifting import unlifted
+from ..base.wiring import add
 from ..frequency.evaluation import evaluate, may_be_poles, nearly_singular, response, rounding_at
-from ..poles.classification import ON_BOUNDARY, boundary_frequencies
+from ..frequency.sweeps import natural_band
 from ..poles.clusters import Cluster, roots_of
 from ..poles.parts import feedback_part, has_pole_at_dc
-from ..poles.stability import has_unstable_chains, stable, surely_stable
-from .fractional_limits import limit_at_zero, lowest_usable_frequency
+from ..poles.stability import (
+    ON_BOUNDARY,
+    boundary_frequencies,
+    has_unstable_chains,
+    stable,
+    surely_stable,
+)
+from ..rational.approximation import pade_approximant
+from ..standard.modal_split import split_modes
+from ..standard.simplify import with_channels_closed
 
+# Near a root at zero that cancels, values with more rounding than this give way to the limit.
+_NOISY = 1e-8
 _POINTS, _DEEPEST = 64, 24
 _EXPONENTS = np.arange(_POINTS) - _DEEPEST
 # A pole cancels if its term is below this fraction of the parts that G sums, as in G - Gr.
@@ -32,6 +49,67 @@ _ACCURATE = 1e-10
 _MOST_POINTS = 30
 # A term above this fraction of the largest is real, whatever the estimate of rounding says.
 _LARGEST_NOISE = 1e-2
+# A direction of a residue below this fraction of the largest is rounding.
+_NO_RESIDUE = 1e-11
+
+
+@remembered
+def limit_at_zero(system: Realization) -> Array | None:
+    """The DC gain of a dense system whose K(0) is singular, with inf at a pole; else None.
+
+    With 1 / s in place of s, a pole at zero becomes an improper part.
+    """
+    system = system.stored(sparse=False)
+    if not has_pole_at_dc(system):
+        return None
+    system = with_channels_closed(system, system.delays == 0)
+    plain = pade_approximant(system, np.full(system.k, 2)) if system.k else system
+    (p, m), terms = plain.D.shape, {}
+    terms[0.0] = np.block([[-plain.mass, plain.B], [np.zeros_like(plain.C), plain.D]])
+    for order in np.unique(plain.orders):
+        columns = np.vstack([plain.A, plain.C]) * (plain.orders == order)
+        terms[order] = np.pad(columns, ((0, 0), (0, m)))
+    try:
+        equations = PolynomialSystem(terms, plain.n)
+        equations.regularise()
+        equations.divide(first_only=True)
+    except (ReductionError, UnsupportedError):
+        return np.full((p, m), np.inf)
+    return np.where(equations.improper(), np.inf, equations.feedthrough()[0])
+
+
+@remembered
+def lowest_usable_frequency(system: Realization) -> float:
+    """Below this, the roots at zero that cancel leave more rounding than the limit has error."""
+    limit = limit_at_zero(system)
+    if limit is None or not np.isfinite(limit).all():
+        return 0.0
+    omega = 0.987 * natural_band(system, 0)[0]
+    size = max(np.abs(limit).max(), np.abs(evaluate(system, np.array([1j * omega]))).max())
+    with np.errstate(all="ignore"):
+        while (
+            omega > 1e-100
+            and EPS * np.sum(rounding_at(system, 0.1j * omega), axis=0).max() < _NOISY * size
+        ):
+            omega /= 10
+    return omega
+
+
+def relative_degree(system: Realization) -> float:
+    """The power of 1 / s with which a simplified system without feedthrough falls, up to two."""
+    # Phases without a pattern stand for the delays, so that no two paths cancel by chance.
+    theta = np.exp(1j * np.sqrt(2) * np.unique(system.delays, return_inverse=True)[1] + 1j)[:, None]
+    w = np.linalg.solve(
+        np.eye(system.k) - theta * system.H, theta * np.hstack([system.G, system.J])
+    )
+    A, B, C = (
+        system.A + system.F @ w[:, : system.n],
+        system.B + system.F @ w[:, system.n :],
+        system.C + system.L @ w[:, : system.n],
+    )
+    return next(
+        (-power for power, term in markov_terms(A, B, C, system.orders, -2) if term.any()), 2
+    )
 
 
 @dataclass(frozen=True)
@@ -207,3 +285,38 @@ def dc_rounding(system: Realization) -> Array:
     if not system.affordable or has_pole_at_dc(system.stored(sparse=False)):
         return np.zeros(system.D.shape)
     return np.asarray(8 * EPS * np.sum(rounding_at(system, 1.0 * system.discrete), axis=0))
+
+
+def unstable_part(system: Realization) -> Realization:
+    """That of a simplified system. What a fractional one has at its branch point is left out."""
+    nothing = Realization.gain(0 * system.D).replace(dt=system.dt)
+    if surely_stable(system):
+        return nothing
+    if has_unstable_chains(system) or not roots_of(system).complete:
+        raise UnsupportedError(
+            "the model has too many roots that are not stable for a plain system to keep them"
+        )
+    parts = [_principal_part(series) for series in expansions(system) if not series.cancels]
+    modes = split_modes(reduce(add, parts, nothing), "keeping the poles that are not stable")
+    return modes.kept
+
+
+def _principal_part(series: Expansion) -> Realization:
+    """By Ho and Kalman's factorisation; for a complex pole, together with its conjugate."""
+    depth, p, m = series.poles.shape
+    terms = np.pad(series.poles, ((0, depth), (0, 0), (0, 0)))
+    terms = terms if (centre := series.cluster.centre).imag else terms.real
+    hankel, shifted = (
+        np.block([[terms[i + j + shift] for j in range(depth)] for i in range(depth)])
+        for shift in (0, 1)
+    )
+    left, values, right = np.linalg.svd(hankel)
+    roots = np.sqrt(values[values > _NO_RESIDUE * values[0]])
+    left, right = left[:, : len(roots)], right[: len(roots)]
+    chain = (left / roots).conj().T @ shifted @ (right.conj().T / roots)
+    A = centre * np.eye(len(roots)) + series.radius * chain
+    B, C = roots[:, None] * right[:, :m], series.radius * left[:p] * roots
+    if centre.imag:
+        A = np.block([[A.real, -A.imag], [A.imag, A.real]])
+        B, C = np.vstack([B.real, B.imag]), 2 * np.hstack([C.real, -C.imag])
+    return Realization.of(A.real, B, C, np.zeros((p, m)), dt=series.system.dt)

@@ -6,19 +6,17 @@ import numpy as np
 import scipy.sparse as sp
 
 from ... import limits
+from ...numerics.linalg.equilibration import power_of_two
 from ...numerics.linalg.matrices import Array, Matrix, gains, norm2, symmetric, unit_columns
-from ...numerics.linalg.scaling.equilibration import power_of_two
 from ..base.characteristic import Resolvent
 from ..base.form import Band, Realization
 from ..base.wiring import add
-from ..frequency.evaluation import response
-from ..frequency.modal_sum import modal_response
-from ..frequency.peaks import peaks
-from ..frequency.sweeps import frequency_grid, refine
-from ..passive.congruence import Passive, congruence
-from .basis_parts import Part
+from ..frequency.evaluation import modal_response, response
+from ..frequency.sweeps import frequency_grid, peaks, refine
+from ..structures.congruence import Passive, congruence
 from .integrating import integrating
 from .sample_points import PoleAtZeroError, Sampling
+from .subspace import Part
 
 # What passes at once through a model is sampled at this multiple of its fastest rate. Its gain has
 # no limit if it is larger there than at a tenth of that, by the second factor.

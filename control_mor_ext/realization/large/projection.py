@@ -5,6 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.linalg as la
 
+from ...numerics.equations.pencil import solve_constrained
+from ...numerics.linalg.equilibration import is_invertible, solve_equilibrated
 from ...numerics.linalg.matrices import (
     Array,
     block_diagonal,
@@ -14,10 +16,7 @@ from ...numerics.linalg.matrices import (
     is_symmetric,
     symmetric,
 )
-from ...numerics.linalg.pencils.index_reduction import solve_constrained
-from ...numerics.linalg.scaling.equilibration import is_invertible, solve_equilibrated
-from ..base.form import Realization
-from ..base.origin import Map
+from ..base.form import Map, Realization
 from ..standard.simplify import without_fast_modes
 
 # A projected E is symmetric if its skew part is below this fraction of it.

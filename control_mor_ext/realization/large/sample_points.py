@@ -9,13 +9,15 @@ import numpy as np
 from ... import limits
 from ...errors import ReductionError, warn
 from ...numerics.linalg.matrices import Array, gains, norm2, unit_columns
-from ...numerics.linalg.spectral.maps import mirror_images, with_moved_eigenvalues
-from ...numerics.linalg.spectral.spectrum import distance_past_boundary
+from ...numerics.linalg.spectrum import (
+    distance_past_boundary,
+    mirror_images,
+    with_moved_eigenvalues,
+)
 from ...progress import progress_bar
 from ..base.characteristic import Resolvent
 from ..base.form import Band, Realization, remembered
-from ..frequency.evaluation import evaluate
-from ..frequency.modal_sum import modal_form, suits_modal_form
+from ..frequency.evaluation import evaluate, modal_form, suits_modal_form
 from ..frequency.sweeps import as_break_points, frequency_grid, natural_band, pole_break_points
 from ..standard.simplify import connected_part
 from .single_roots import some_unstable_roots

@@ -1,28 +1,184 @@
-"""A growing basis for a large model, and the model's projection on it that keeps its structure."""
+"""A growing basis for a large model, and the model's projection on it that keeps its structure.
 
+The algebraic equations of a descriptor model of index one.
+
+The bases that a projection keeps for each group of states, and how samples make them grow.
+"""
+
+from contextlib import suppress
 from dataclasses import dataclass
-from functools import cache, partial
+from functools import cache, cached_property, partial
+from typing import ClassVar
 
 import numpy as np
 import scipy.linalg as la
 
 from ... import limits
+from ...numerics.linalg.linear_systems import LU, support
 from ...numerics.linalg.matrices import (
     Array,
     Matrix,
     count_nonzero,
     embedded,
     independent_columns,
+    new_directions,
+    unit_columns,
 )
-from ..base.constraints import as_stiff_as_structure, multipliers
 from ..base.form import Realization
-from ..base.kinematics import kinematic_pairs, with_plain_kinematics
-from ..standard.scaling import scaling_of
+from ..base.kinematics import (
+    as_stiff_as_structure,
+    kinematic_pairs,
+    multipliers,
+    with_plain_kinematics,
+)
+from ..standard.scaling import in_natural_units, natural_units, scaling_of
 from ..standard.stiffness import supports
-from ..standard.units import in_natural_units, natural_units
-from .algebraic import Algebraic
-from .basis_parts import Part, shared_part
 from .projection import Explicit, Projection, by_modes, explicit
+
+# Equations that magnify the inputs by more than this are singular but for rounding.
+_SINGULAR = 1e10
+# What a unit vector adds to the basis is rounding below this length.
+_NEW_DIRECTION = 1e-11
+
+
+@dataclass(frozen=True)
+class Algebraic:
+    """The `rows` and `columns` in which E is zero, and the factors of A there."""
+
+    system: Realization
+    rows: Array
+    columns: Array
+    lu: LU
+
+    @classmethod
+    def of(cls, system: Realization) -> "Algebraic | None":
+        """Those of a model; None if it has none, or if its index is two or more."""
+        if system.E is None:
+            return None
+        rows, columns = (np.flatnonzero(count_nonzero(system.E, axis) == 0) for axis in (1, 0))
+        if len(rows) != len(columns) or len(rows) == 0:
+            return None
+        try:
+            found = cls(system, rows, columns, LU(system.A[rows][:, columns]))
+        except np.linalg.LinAlgError:
+            return None
+        growth = np.abs(found.passed).max(initial=0) * abs(system.A).max()
+        return found if growth <= _SINGULAR * np.abs(system.B).max(initial=0) else None
+
+    @cached_property
+    def passed(self) -> Array:
+        """What the inputs add to the states at once."""
+        return self._states(self.system.B)
+
+    @property
+    def differential(self) -> tuple[Array, Array]:
+        """The other equations, and the other states."""
+        everything = np.arange(self.system.n)
+        return np.setdiff1d(everything, self.rows), np.setdiff1d(everything, self.columns)
+
+    @property
+    def is_separable(self) -> bool:
+        """Whether the algebraic states follow from the others, with no delay or order between."""
+        system = self.system
+        late = count_nonzero(system.F, 1)[self.rows], count_nonzero(system.G, 0)[self.columns]
+        return not (system.mixed or late[0].any() or late[1].any())
+
+    def _states(self, terms: Array) -> Array:
+        return embedded(-self.lu.solve(terms[self.rows]), self.columns, self.system.n)
+
+    def _duals(self, terms: Array) -> Array:
+        return embedded(-self.lu.solve(terms[self.columns], True), self.rows, self.system.n)
+
+    def without_feedthrough(self) -> Realization:
+        """The model with what passes straight through moved into D, where it costs no states."""
+        system, right, left = self.system, self.passed, self._duals(self.system.C.T)
+        moved = system.replace(B=system.B + system.A @ right, D=system.D + system.C @ right)
+        moved = moved.replace(J=system.J + system.G @ right, L=system.L + (system.F.T @ left).T)
+        return moved.replace(C=system.C + (system.A.T @ left).T)
+
+    def extended(self, basis: Array) -> tuple[Array, Array]:
+        """W and V for a basis of the other states, such that the algebraic equations hold."""
+        W, V = (embedded(basis, own, self.system.n) for own in self.differential)
+        return W + self._duals(self.system.A.T @ W), V + self._states(self.system.A @ V)
+
+
+@dataclass(eq=False)
+class Part:
+    """An orthonormal basis that one or more groups of states share.
+
+    Right samples are read at the first group, and left ones at `equations`.
+    """
+
+    # A direction below this fraction of the newest in a sample adds far less than it costs.
+    NEWEST: ClassVar[float] = 0.05
+
+    groups: list[Array]
+    equations: Array
+    basis: Array
+    avoided: tuple[Array, Array] | None = None
+
+    @classmethod
+    def empty(cls, states: Array) -> "Part":
+        """That of one group, with no vector yet."""
+        return cls([states], states, np.zeros((len(states), 0)))
+
+    def grow(self, samples: Array, fraction: float = 0.0) -> Array:
+        """Take in what is new in some samples, down to a fraction of the newest, and return it."""
+        if self.basis.shape[1] == len(self.basis):
+            return self.basis[:, :0]
+        samples = unit_columns(samples)
+        vectors = np.hstack([samples.real, samples.imag]) if np.iscomplexobj(samples) else samples
+        self.basis = np.hstack([self.basis, fresh := self._fresh(self._allowed(vectors), fraction)])
+        return fresh
+
+    def _allowed(self, vectors: Array) -> Array:
+        return vectors - self.avoided[0] @ (self.avoided[1] @ vectors) if self.avoided else vectors
+
+    def _fresh(self, vectors: Array, fraction: float) -> Array:
+        fresh = new_directions(self.basis, vectors, _NEW_DIRECTION, fraction)
+        if self.avoided:  # normalising has magnified what rounding left of the avoided modes
+            fresh = new_directions(self.basis, self._allowed(fresh), 0.5)
+        return fresh
+
+
+class _LumpedPart(Part):
+    """The shapes of a structure whose mass is lumped in some of its coordinates.
+
+    In one kind of shape, the other coordinates follow statically. In the second, they alone move.
+    So the projected mass is definite on the first kind, and exactly zero on the second.
+    """
+
+    def __init__(self, positions: Array, velocities: Array, K: Matrix, massive: Array) -> None:
+        super().__init__([positions, velocities], velocities, np.zeros((len(positions), 0)))
+        self._heavy, self._light = np.flatnonzero(massive), np.flatnonzero(~massive)
+        self._coupling, self._stiffness = K[self._light][:, self._heavy], None
+        with suppress(np.linalg.LinAlgError):
+            self._stiffness = LU(K[self._light][:, self._light])
+        self._known = [np.zeros((len(own), 0)) for own in (self._heavy, self._light)]
+
+    def _following(self, motions: Array) -> Array:
+        shapes = embedded(motions, self._heavy, len(self.basis))
+        if self._stiffness and motions.size:
+            shapes[self._light] = -self._stiffness.solve(self._coupling @ motions)
+        return shapes
+
+    def _fresh(self, vectors: Array, fraction: float) -> Array:
+        own = (vectors - self._following(vectors[self._heavy]))[self._light]
+        heavy = new_directions(self._known[0], vectors[self._heavy], _NEW_DIRECTION, fraction)
+        if self.avoided:
+            heavy = self._allowed(self._following(heavy))[self._heavy]
+            heavy = new_directions(self._known[0], heavy, 0.5)
+        light = new_directions(self._known[1], own, _NEW_DIRECTION)
+        self._known = [np.hstack(pair) for pair in zip(self._known, (heavy, light), strict=True)]
+        return np.hstack([self._following(heavy), embedded(light, self._light, len(vectors))])
+
+
+def shared_part(positions: Array, velocities: Array, A: Matrix, E: Matrix) -> Part:
+    """That of some coordinates of a structure, with no vector yet."""
+    M = E[velocities][:, velocities]
+    if (massive := support(M) | support(M.T)).all():
+        return Part([positions, velocities], velocities, np.zeros((len(positions), 0)))
+    return _LumpedPart(positions, velocities, A[velocities][:, positions], massive)
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,7 @@
-"""A dense model of modest size that stands in for a large one, built from adaptive samples."""
+"""A dense model of modest size that stands in for a large one, built from adaptive samples.
+
+The stable and the unstable part of a plain projection.
+"""
 
 from contextlib import suppress
 from functools import cached_property
@@ -7,22 +10,51 @@ import numpy as np
 
 from ... import limits
 from ...errors import ReductionError, UnsupportedError
+from ...numerics.equations.balancing import balance_stable, tail_bounds
 from ...numerics.linalg.matrices import Array
+from ...numerics.linalg.spectrum import distance_past_boundary, schur_eigenvalues
 from ..base.form import Band, Realization
 from ..base.wiring import add
 from ..frequency.sweeps import sweep
 from ..hidden.minimal import minimal, without_hidden_chains
-from ..poles.classification import boundary_frequencies
-from ..poles.stability import surely_stable, unstable_roots
+from ..poles.stability import boundary_frequencies, surely_stable, unstable_roots
 from ..rational.approximation import absorbed
-from ..standard.modal_split import split_modes
+from ..standard.modal_split import in_schur_form, separate, split_modes
+from ..standard.scaling import well_scaled
 from ..standard.simplify import simplified
 from .integrating import integrating
-from .plain_parts import PlainParts
 from .sample_points import PoleAtZeroError, Sampling, pole_error
 from .subspace import Subspace
 
 _MOST_CHECKED = 6
+
+
+class PlainParts:
+    """Both are in real Schur form, and the `stable` one has the feedthrough."""
+
+    def __init__(self, system: Realization) -> None:
+        self._system, whole = system, in_schur_form(well_scaled(system))
+        beyond = distance_past_boundary(schur_eigenvalues(whole.A), system.discrete) >= 0
+        self.unstable, stable = separate(whole, beyond)
+        self.stable = stable.replace(D=system.D)
+
+    def compressed(self, error: float, states: int) -> tuple[Realization, float]:
+        """The stable part, with `states` states or enough for an `error`; and the bound on that."""
+        part = self.stable
+        if part.n <= states:
+            return (part if self.unstable.n else self._system), 0.0
+        balancing = balance_stable(part.A, part.B, part.C, part.discrete)[0]
+        bounds = tail_bounds(balancing.hsv)
+        order = min(max(int((bounds > error).sum()), states), balancing.rank)
+        return part.project(*balancing.bases(order), biorthogonal=True), float(bounds[order])
+
+    def unstable_besides(self, known: Realization) -> Realization:
+        """The unstable part without the poles that another system has."""
+        part = self.unstable
+        values = schur_eigenvalues(part.A)
+        distances = np.abs(values[:, None] - np.linalg.eigvals(known.A)).min(axis=1, initial=np.inf)
+        new = distances > np.sort(np.append(-1, distances))[known.n]
+        return separate(part, new)[0]
 
 
 class Surrogate:

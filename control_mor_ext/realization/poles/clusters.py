@@ -9,7 +9,7 @@ import scipy.linalg as la
 from ... import limits
 from ...errors import UnsupportedError
 from ...numerics.linalg.matrices import EPS, Array
-from ...numerics.linalg.spectral.spectrum import (
+from ...numerics.linalg.spectrum import (
     BOUNDARY,
     OFF_BOUNDARY,
     UNSTABLE,
@@ -23,9 +23,9 @@ from ..base.form import Realization, remembered
 from ..rational.approximation import absorbed, pade_approximant, short_approximant
 from ..standard.scaling import well_scaled
 from ..standard.simplify import with_channels_closed, without_fast_modes
-from .classification import classified_modes
 from .parts import characteristic_part
 from .search import has_few_roots, modes, poles
+from .stability import classified_modes
 
 # A cluster is at least this many times farther from the next root than it is wide.
 _GAP = 6.0

@@ -7,8 +7,8 @@ import numpy as np
 
 from ... import limits
 from ...errors import UnsupportedError
-from ...numerics.functions.power_determinant import principal_roots
-from ...numerics.functions.winding import Function, Values, turn
+from ...numerics.functions.determinant import principal_roots
+from ...numerics.functions.root_search import Function, Values, turn
 from ...numerics.linalg.matrices import Array, spectral_radius
 from ...numerics.linalg.threads import one_thread_pool
 from ..base.characteristic import characteristic

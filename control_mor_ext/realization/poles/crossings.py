@@ -4,28 +4,66 @@ With the delay cut open, the loop round it has a response M. A root lies at the 
 when M has an eigenvalue exp(j phi) there, and the delay is (phi + 2 pi m) / w. Then the Kronecker
 product of M(s) and M(-s) has the eigenvalue one at s = j w, so for a rational M these frequencies
 are among the eigenvalues of one matrix.
+
+Where the branches of a real function pass through zero.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.optimize.elementwise import find_root
 
 from ... import limits
 from ...errors import UnsupportedError
-from ...numerics.functions.sign_changes import sign_changes
 from ...numerics.linalg.linear_systems import chunks, solve_stack
 from ...numerics.linalg.matrices import Array
-from ...numerics.linalg.spectral.spectrum import gathered_eigenvalues
+from ...numerics.linalg.spectrum import gathered_eigenvalues
 from ..base.form import Realization
 from ..frequency.evaluation import response
 from ..frequency.sweeps import frequency_grid
-from .loop_gain import strong_band
-from .neutral import with_one_delay
+from .loop_gain import strong_band, with_one_delay
 from .search import sharp_roots
 
+# In rounding every step looks bent, so the grid may grow only by this factor.
+_ROUNDS, _LARGEST_GROWTH = 40, 10
+# Steps below this fraction of their place are not halved, as where a branch only touches zero.
+_FINEST = 1e-10
 # An eigenvalue whose distance from the circle or the axis is below this, relatively, is on it.
 _ON_IT = 1e-6
 _MOST_PERIODS = 20_000
+
+
+def sign_changes(function: Callable[[Array], Array], grid: Array) -> Array:
+    """The zeros of each column of `function`, which gives a row for each point.
+
+    A step is halved while a branch bends by more than a fraction of its distance from zero. So a
+    branch that dips through zero between two points is found too.
+    """
+    values, pending = function(grid), np.ones(len(grid) - 1, bool)
+    most = _LARGEST_GROWTH * len(grid)
+    for _ in range(_ROUNDS):
+        if len(steps := np.flatnonzero(pending)) == 0 or len(grid) > most:
+            break
+        middle = (grid[steps] + grid[steps + 1]) / 2
+        three = np.array([values[steps], found := function(middle), values[steps + 1]])
+        bends = np.abs(found - (three[0] + three[2]) / 2)
+        monotone = bends < 0.1 * np.abs(three[2] - three[0])
+        doubtful = ((bends > 0.1 * np.abs(three).min(axis=0)) & ~monotone).any(axis=1)
+        pending[steps] = doubtful & (middle - grid[steps] > _FINEST * middle)
+        pending = np.insert(pending, steps, pending[steps])
+        grid, values = np.insert(grid, steps + 1, middle), np.insert(values, steps + 1, found, 0)
+    steps, branches = np.nonzero((values[1:] > 0) != (values[:-1] > 0))
+    if len(steps) == 0:
+        return np.zeros(0)
+
+    def branch(points: Array, columns: Array) -> Array:
+        return function(points)[np.arange(len(points)), columns.astype(int)]
+
+    brackets = grid[steps], grid[steps + 1]
+    roots = find_root(branch, brackets, args=(branches,), tolerances={"xrtol": 1e-14}, maxiter=60)
+    # Rounding can put both ends of a bracket on one side when they are evaluated again.
+    return np.asarray(np.where(roots.success, roots.x, grid[steps]))
 
 
 @dataclass(frozen=True)

@@ -7,10 +7,17 @@ import numpy as np
 from ... import limits
 from ...errors import UnsupportedError
 from ...numerics.functions.approximants import pade, pade_orders
-from ...numerics.functions.polishing import Roots, from_guesses, merged
-from ...numerics.functions.power_determinant import principal_logs, principal_roots, root_range
-from ...numerics.functions.root_search import Rectangle, UnaccountedError, accounted
-from ...numerics.functions.winding import Function, Values
+from ...numerics.functions.determinant import principal_logs, principal_roots, root_range
+from ...numerics.functions.root_search import (
+    Function,
+    Rectangle,
+    Roots,
+    UnaccountedError,
+    Values,
+    accounted,
+    from_guesses,
+    merged,
+)
 from ...numerics.linalg.matrices import Array, block_diagonal
 from ...numerics.linalg.threads import one_thread_pool
 from ..base.form import Realization, remembered
@@ -18,8 +25,14 @@ from ..frequency.sweeps import as_break_points
 from ..rational.approximation import absorbed, approximant_states, short_approximant
 from ..standard.simplify import simplified
 from .count import count_beyond
-from .loop_gain import LEAST_PHASE, small_radius, strong_band
-from .neutral import chain_limits, is_neutral, with_one_delay
+from .loop_gain import (
+    LEAST_PHASE,
+    chain_limits,
+    is_neutral,
+    small_radius,
+    strong_band,
+    with_one_delay,
+)
 from .parts import delay_loops, determinant, has_pole_at_dc, parts
 
 # A resonance narrower than this, in radians of the delays, may fall between the points of a grid.

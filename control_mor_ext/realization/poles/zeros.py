@@ -5,13 +5,12 @@ import scipy.linalg as la
 
 from ...errors import ReductionError, UnsupportedError, warn
 from ...numerics.functions.approximants import pade_orders
-from ...numerics.functions.power_determinant import on_principal_sheet
+from ...numerics.functions.determinant import on_principal_sheet
+from ...numerics.linalg.equilibration import equilibrate
 from ...numerics.linalg.linear_systems import solve_stack
 from ...numerics.linalg.matrices import Array, scaled
-from ...numerics.linalg.scaling.equilibration import equilibrate
 from ...numerics.linalg.slicot import invariant_zeros
 from ...numerics.linalg.threads import one_thread_pool
-from ..base.blocks import blocks_without_delays, delayed_blocks
 from ..base.dead_time import dead_time
 from ..base.derivatives import Derivatives, with_derivatives
 from ..base.form import Realization
@@ -20,7 +19,7 @@ from ..frequency.evaluation import evaluate
 from ..rational.approximation import absorbed, pade_approximant
 from ..standard.simplify import dynamics, simplified
 from .loop_gain import LEAST_PHASE
-from .parts import determinant
+from .parts import blocks_without_delays, delayed_blocks, determinant
 from .search import counted_roots, merged_in_z, modes, require_eigenproblem
 
 # Two square combinations of a system share a zero if they agree to this fraction of it.

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ...errors import require_room
+from ...numerics.equations.polynomial_system import SAME_POWER, chain_breaks, snapped
 from ...numerics.linalg.matrices import Array
-from ...numerics.linalg.pencils.polynomial_system import SAME_POWER, chain_breaks, snapped
 from ...pickling import known_by_name
 from ..base.dead_time import delayed
 from ..base.form import Realization

@@ -6,7 +6,7 @@ from functools import reduce
 import numpy as np
 
 from ...numerics.linalg.matrices import EPS, Array
-from ...numerics.linalg.spectral.spectrum import (
+from ...numerics.linalg.spectrum import (
     BOUNDARY,
     STABLE,
     Triple,

@@ -1,24 +1,251 @@
-"""Units for the states and the channels in which rounding does least harm."""
+"""Units for the states and the channels in which rounding does least harm.
+
+Taking back odd units of the signals between the parts of a model.
+
+Balancing sees only the matrices, in which a coupling of 1e-40 looks like rounding. The response of
+the states tells the two apart. With K x = B and y K = C at a typical frequency, rounding of K moves
+G by about eps |y| |K| |x|, and the units sqrt(x / y) make that least.
+
+State units in which rounding of A changes the response little.
+
+Balancing makes every link from the inputs to the outputs as strong as the fastest mode. In a long
+chain of slow states, an error of eps |A| is then amplified at each link, and can move a slow pole
+across the axis. The error in the response is at most eps |A| |x| |y|, where x and y are the
+responses of the states and of their duals, so these take the place of B and C.
+"""
+
+from contextlib import suppress
 
 import numpy as np
+import scipy.sparse as sp
 
-from ...numerics.linalg.matrices import Array, paths, scaled, spectral_radius
-from ...numerics.linalg.scaling.equilibration import (
+from ... import limits
+from ...numerics.linalg.denoising import TRACELESS, strong_links
+from ...numerics.linalg.equilibration import (
     balance_states,
+    equilibrate,
     equilibrate_pencil,
     power_of_two,
 )
-from ...numerics.linalg.scaling.sensitivity import desensitised
+from ...numerics.linalg.linear_systems import LU
+from ...numerics.linalg.matrices import (
+    Array,
+    Matrix,
+    block,
+    identity,
+    paths,
+    scaled,
+    spectral_radius,
+)
+from ...numerics.linalg.spectrum import WIDEST_SPLIT
+from ...numerics.linalg.triangular_form import TriangularForm
 from ..base.form import Prepared, Realization, remembered
 from .stiffness import fast_part, support_factors
-from .units import in_natural_units, natural_units
 
+# Units are odd if others make rounding this many times less harmful.
+_ODD = 1e4
+# An entry below this fraction of its neighbours may be rounding.
+_NOISE = 1e-13
+# Points on this ray stay away from the poles of most systems.
+_RAY = np.exp(1.1j)
+_MOST_POINTS, _ROUNDS = 12, 4
+# Balanced units also keep the response far down its slope, so they yield only to a large gain.
+_WORTH_A_CHANGE = 1e3
+# Eigenvalues below this fraction of the matrix are integrators, and so are those this near to z =
+# 1.
+_SLOWEST, _AT_ONE = 1e-11, 1e-13
+# Two responses are the same to this fraction.
+_SAME = 1e-9
+# A matrix with more than this fraction of entries has no long chains.
+_DENSE = 0.9
 _STRAINED = 1e6
 # Sound units leave the largest entry about as balancing does, and well within this factor.
 _LARGEST_GROWTH = 100
 # A matrix is full if no entry is below the first fraction of the largest. Scaling it gains nothing
 # if each state is fed within the second factor of what it feeds.
 _FULL, _EVEN = 1e-7, 8
+
+
+def in_natural_units(system: Realization) -> Realization:
+    """The system with its states and channels rescaled, if their units are odd."""
+    if (units := natural_units(system)) is None:
+        return system
+    (rows, columns), n = units, system.n
+    return system.rescaled(rows[:n], columns[:n]).with_channel_units(columns[n:])
+
+
+@remembered
+def natural_units(system: Realization) -> tuple[Array, Array] | None:
+    """Factors for the equations and for the unknowns, channels last; None if none are needed."""
+    if system.n + system.k < 2 or (_is_even(system) and not _has_odd_branches(system)):
+        return None
+    K, rows = _characteristic_matrix(system), system.blocks.rows
+    if not (groups := _groups(K[rows])).any():
+        return None
+    with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
+        x, y = _signal_sizes(K[rows], *_ends(system), groups)
+        d = power_of_two(np.sqrt(x / y))
+        equations = 1 / d[np.argsort(rows)]
+        before = abs(K).max() * x.max() * y.max()
+        after = abs(scaled(K, equations, d)).max() * (x * y).max()
+        if _ODD * after < before < np.inf and np.isfinite(d).all():
+            return equations, d
+    return None
+
+
+def _is_even(system: Realization) -> bool:
+    """Whether all couplings are of about one size, or a large model has no separate parts."""
+    if system.n > limits.SCALED_BY_STATE and not system.sparse and system.A.all():
+        return True
+    matrices = system.A, system.mass, system.F, system.G, system.H
+    parts = [M.data if sp.issparse(M) else M for M in matrices]
+    sizes = np.abs(np.concatenate([*(M[M != 0] for M in parts), np.ones(system.k)]))
+    return not _is_wide(sizes)
+
+
+def _has_odd_branches(system: Realization) -> bool:
+    """Whether blocks are driven, and seen, at very different sizes, as parallel branches may be."""
+    B, C = np.vstack([system.B, system.J]), np.hstack([system.C, system.L]).T
+    driven, seen = (np.abs(M).max(axis=1, initial=0) for M in (B, C))
+    if not (_is_wide(driven) and _is_wide(seen)):
+        return False
+    blocks = system.blocks
+    return all(_is_wide(_largest_in_group(M, blocks.labels)) for M in (driven[blocks.rows], seen))
+
+
+def _is_wide(sizes: Array) -> bool:
+    return bool(sizes.max(initial=0) >= _ODD * sizes[sizes > 0].min(initial=np.inf))
+
+
+def _characteristic_matrix(system: Realization) -> Matrix:
+    """K over the states and the channels, at a point near the typical rate of the states."""
+    A, E = system.A - system.discrete * system.mass, system.mass
+    rate = _typical_rate(A[system.blocks.rows[: system.n]], E[system.blocks.rows[: system.n]])
+    delays = _RAY * identity(system.k, system.sparse) - system.H
+    return block([[rate * _RAY * E - A, -system.F], [-system.G, delays]], system.sparse)
+
+
+def _typical_rate(A: Matrix, E: Matrix) -> float:
+    """The median on the diagonal, where no unit has a say. Rounding in place of a zero has none."""
+    rates, masses, sizes = np.abs(A.diagonal()), np.abs(E.diagonal()), abs(A)
+    beside = np.ravel(sizes.sum(axis=0)) + np.ravel(sizes.sum(axis=1))
+    own = (rates > _NOISE * beside) & (masses > _NOISE * masses.max(initial=0))
+    return float(np.median(rates[own] / masses[own])) if own.any() else 1.0
+
+
+def _groups(K: Matrix) -> Array:
+    """The unknowns that share a factor. Across a large mesh the response may fall by any amount."""
+    if K.shape[0] <= limits.SCALED_BY_STATE:
+        return np.arange(K.shape[0])
+    sizes = abs(K)
+    typical = np.median(sizes.data if sp.issparse(K) else sizes[sizes > 0])
+    usual = (sizes > typical / _ODD**2) > (sizes > typical * _ODD**2)
+    # A signal between two parts runs one way, where a physical coupling acts both ways.
+    return TriangularForm.of(usual + (sizes > 0) * (sizes.T > 0)).labels
+
+
+def _ends(system: Realization) -> tuple[Array, Array]:
+    """The inputs and the outputs, as columns. Without any, one unknown of each block stands in."""
+    B, C = np.vstack([system.B, system.J])[system.blocks.rows], np.hstack([system.C, system.L]).T
+    if B.any() and C.any():
+        return B[:, B.any(axis=0)], C[:, C.any(axis=0)]
+    first = np.zeros((len(B), 1))
+    first[np.unique(system.blocks.labels, return_index=True)[1]] = 1
+    return first, first
+
+
+def _signal_sizes(K: Matrix, B: Array, C: Array, groups: Array) -> tuple[Array, Array]:
+    """The sizes of x and y, as if no terms cancelled and each signal were in its own unit."""
+    lu, sizes = LU(K), abs(K)
+    X, Y = np.abs(lu.solve(B + 0j)), np.abs(lu.solve(C + 0j, transposed=True))
+    outputs, inputs = equilibrate(Y.T @ (sizes @ X))
+    x, y, phases = X @ inputs, Y @ outputs, np.exp(1j * np.arange(len(X)) ** 2)
+    for _ in range(2):
+        x = np.maximum(x, np.abs(lu.solve(phases * (sizes @ x))) / len(x))
+        y = np.maximum(y, np.abs(lu.solve(phases * (sizes.T @ y), transposed=True)) / len(y))
+        x, y = _largest_in_group(x, groups), _largest_in_group(y, groups)
+        # What no input reaches, or no output sees, gets the unit in which it would count in full.
+        gain = (x * y).max() or 1.0
+        x, y = (np.where((u == 0) & (v > 0), gain / v, u) for u, v in ((x, y), (y, x)))
+    return np.where(x > 0, x, np.sqrt(gain)), np.where(y > 0, y, np.sqrt(gain))
+
+
+def _largest_in_group(sizes: Array, groups: Array) -> Array:
+    largest = np.zeros(groups.max() + 1)
+    np.maximum.at(largest, groups, sizes)
+    return largest[groups]
+
+
+def desensitised(A: Array, B: Array, C: Array, d: Array, discrete: bool) -> Array:
+    """The balancing factors d, or others if those leave the response far less sensitive."""
+    A, floor = A - np.eye(len(A)) * discrete, _AT_ONE * discrete
+    links = strong_links(A)
+    if (
+        not 2 < len(A) <= limits.SCALED_BY_STATE
+        or links.mean() > _DENSE
+        or not (B.any() and C.any())
+    ):
+        return d
+    with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
+        # Rounding in place of zeros must not pass for slow poles.
+        if _is_same_system(scaled(A * links, 1 / d, d), *_in_units(A, B, C, d), floor):
+            A = A * links
+        for _ in range(_ROUNDS):  # in very bad units, even the poles and the responses are rough
+            if ((step := _better_units(*_in_units(A, B, C, d), floor)) == 1).all():
+                break
+            d = d * step
+    return d
+
+
+def _in_units(A: Array, B: Array, C: Array, d: Array) -> tuple[Array, Array, Array]:
+    return scaled(A, 1 / d, d), B / d[:, None], C * d
+
+
+def _is_same_system(first: Array, second: Array, B: Array, C: Array, floor: float) -> bool:
+    if np.array_equal(first, second):
+        return True
+    points = _points(first, floor)
+    ours, theirs = (C @ _states(A, B, points) for A in (first, second))
+    return bool(points.size and np.allclose(ours, theirs, rtol=_SAME, atol=0))
+
+
+def _better_units(A: Array, B: Array, C: Array, floor: float) -> Array:
+    points, same = _points(A, floor), np.ones(len(A))
+    x, y = (
+        np.abs(_states(*pair, points)).max(axis=(0, 2), initial=0) for pair in ((A, B), (A.T, C.T))
+    )
+    least = np.abs(points).max(initial=0) * (x * y).max()
+    if not _WORTH_A_CHANGE * least < (before := _sensitivity(A, x, y)) < np.inf:
+        return same
+    step = balance_states(np.abs(A), x[:, None], y[None])
+    after = _sensitivity(scaled(A, 1 / step, step), x / step, y * step)
+    return step if _WORTH_A_CHANGE * after < before else same
+
+
+def _points(A: Array, floor: float) -> Array:
+    """About one a decade, from the slowest pole to the fastest."""
+    if not (rates := _rates(A, floor)).size:
+        return rates
+    count = min(int(np.log10(rates.max() / rates.min())) + 2, _MOST_POINTS)
+    return _RAY * np.geomspace(rates.min(), rates.max(), count)
+
+
+def _rates(A: Array, floor: float) -> Array:
+    """The sizes of the poles but for integrators, which rounding scatters evenly round zero."""
+    values = np.linalg.eigvals(A)
+    values = values[np.argsort(np.abs(values))]
+    rates, centres, size = np.abs(values), np.abs(np.cumsum(values)), np.abs(A).max()
+    scattered = (centres <= TRACELESS * rates) & (rates <= WIDEST_SPLIT * size)
+    rates = rates[np.flatnonzero(scattered).max(initial=-1) + 1 :]
+    return rates[rates > max(_SLOWEST * size, floor)]
+
+
+def _states(A: Array, B: Array, points: Array) -> Array:
+    return np.linalg.solve(points[:, None, None] * np.eye(len(A)) - A, B[None])
+
+
+def _sensitivity(A: Array, x: Array, y: Array) -> float:
+    return float(np.abs(A).max() * x.max() * y.max())
 
 
 @remembered

@@ -1,1 +1,1 @@
-"""Mechanical structures by their mass, damping and stiffness: their modes and their stability."""
+"""Structures and circuits, whose matrices show their energy: modes, stability and passivity."""

@@ -13,7 +13,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ... import limits
-from ...numerics.linalg.definiteness import (
+from ...numerics.linalg.linear_systems import (
     are_forced_to_zero,
     is_definite,
     is_semidefinite,
@@ -21,7 +21,7 @@ from ...numerics.linalg.definiteness import (
     support,
 )
 from ...numerics.linalg.matrices import Array, Matrix, block, is_symmetric, symmetric
-from ...numerics.linalg.spectral.normal_modes import NULL, NormalModes, repeated
+from ...numerics.linalg.normal_modes import NULL, NormalModes, repeated
 from ..base.form import Realization, remembered
 from ..base.kinematics import coordinates, with_plain_kinematics
 from .structure import SYMMETRIC, Structure

@@ -1,15 +1,32 @@
-"""A structure in the coordinates of its undamped modes, where M = I and K is diagonal."""
+"""A structure in the coordinates of its undamped modes, where M = I and K is diagonal.
 
+The basis of Craig and Bampton (1968): constraint modes, and modes with the interface fixed.
+
+    [q_kept ]   [      I             0   ] [q_kept]
+    [q_inner] = [-Kii^-1 Kik     modes_i ] [ eta  ]
+
+Without the second block it is the static condensation of Guyan (1965).
+"""
+
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.linalg as la
+import scipy.sparse as sp
 
 from ... import limits
-from ...numerics.linalg.definiteness import is_definite, is_semidefinite, support
-from ...numerics.linalg.matrices import Array, block_diagonal, dense, independent_columns, symmetric
-from ...numerics.linalg.spectral.normal_modes import NormalModes
+from ...numerics.linalg.linear_systems import LU, is_definite, is_semidefinite, support
+from ...numerics.linalg.matrices import (
+    Array,
+    block_diagonal,
+    dense,
+    embedded,
+    independent_columns,
+    symmetric,
+)
+from ...numerics.linalg.normal_modes import NormalModes
 from ..base.form import Realization
 from .structure import Structure
 
@@ -129,3 +146,26 @@ def free_body(system: Realization) -> Realization | None:
         with suppress(np.linalg.LinAlgError):
             return in_modal_coordinates(structure).small.first_order()
     return None
+
+
+class ComponentModes:
+    """`free` counts the rigid-body motions that are left when the kept coordinates are held."""
+
+    def __init__(self, structure: Structure, kept: Array, tick: Callable[[], object]) -> None:
+        self._n, self._inner = structure.n, np.setdiff1d(np.arange(structure.n), kept)
+        K, M = (sp.csc_array(X)[self._inner] for X in (structure.K, structure.M))
+        self.fixed_interface = modes = NormalModes(K[:, self._inner], M[:, self._inner], tick)
+        values, loose = modes.lowest(modes.not_oscillating())
+        loose = loose[:, values == 0]
+        self.free = loose.shape[1]
+        # Holding as many more coordinates makes the static problem regular, and strains nothing.
+        held = la.qr(loose.T, mode="r", pivoting=True)[1][: self.free] if self.free else []
+        moving = np.delete(np.arange(len(self._inner)), held)
+        statics = LU(K[moving][:, self._inner[moving]]).solve(-K[moving][:, kept].toarray())
+        self.constraint_modes = embedded(statics, self._inner[moving], self._n)
+        self.constraint_modes[kept] = np.eye(len(kept))
+
+    def basis(self, count: int) -> Array:
+        """That with so many modes."""
+        modes = embedded(self.fixed_interface.lowest(count)[1], self._inner, self._n)
+        return np.hstack([self.constraint_modes, modes])

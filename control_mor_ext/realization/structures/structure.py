@@ -8,8 +8,14 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from ...numerics.linalg.definiteness import is_definite, on_its_support, support
-from ...numerics.linalg.linear_systems import LU, chunks, solve_stack
+from ...numerics.linalg.linear_systems import (
+    LU,
+    chunks,
+    is_definite,
+    on_its_support,
+    solve_stack,
+    support,
+)
 from ...numerics.linalg.matrices import (
     Array,
     Matrix,
@@ -22,7 +28,7 @@ from ...numerics.linalg.matrices import (
     symmetric,
     zeros,
 )
-from ...numerics.linalg.spectral.normal_modes import NULL
+from ...numerics.linalg.normal_modes import NULL
 from ...pickling import Picklable
 from ..base.form import Realization
 from ..base.kinematics import kinematic_pairs, with_plain_kinematics

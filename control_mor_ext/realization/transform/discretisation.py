@@ -1,18 +1,108 @@
-"""From continuous to discrete time."""
+"""From continuous to discrete time.
+
+The exact samples of a system behind a hold, with parts of a sample as dead time.
+
+Time is in samples. A hold turns the input sample at zero into a pulse: a box, a triangle or an
+impulse. Each is a finite difference of steps or of ramps, and so is the state that it leaves.
+"""
+
+from functools import cache
 
 import numpy as np
+import scipy.linalg as la
 from scipy.signal import cont2discrete
 
 from ...errors import StructureError
 from ...numerics.linalg.matrices import Array
-from ...numerics.linalg.spectral.maps import cayley
+from ...numerics.linalg.spectrum import cayley
+from ..base.dead_time import delayed
 from ..base.form import WHOLE_SAMPLE, Realization
 from ..rational.approximation import proper_form
+from ..standard.scaling import input_units, scaling_of
 from ..standard.simplify import without_fast_modes
-from .holds import HOLDS, held
-from .unrolling import unrolled
+from .retiming import Unrolled, unrolled
 
+# For each hold: how often an impulse is integrated, and the weight of that at each start time.
+_PULSES = {"impulse": (0, {0: 1}), "zoh": (1, {0: 1, 1: -1}), "foh": (2, {-1: 1, 0: -2, 1: 1})}
+HOLDS = "zoh", "foh", "impulse"
 SUBSTITUTIONS = "tustin", "bilinear", "gbt", "euler", "forward_diff", "backward_diff"
+
+
+def held(paths: Unrolled, count: int, Ts: float, method: str) -> Realization:
+    """The discrete system, which has `count` inputs."""
+    core = paths.core
+    if method == "impulse" and core.D.any():
+        raise StructureError("method 'impulse' needs a strictly proper model; use 'zoh' or 'foh'")
+    # The part of a sample that all outputs share may as well delay the inputs.
+    shared = _split(paths.outputs.min() / Ts)[1]
+    (inputs, late), (outputs, delay) = (
+        _split(paths.inputs / Ts + shared),
+        _split(paths.outputs / Ts - shared),
+    )
+    # The matrix exponential does not balance. Scaling by powers of two is undone exactly.
+    rows, columns = scaling_of(core)
+    units = input_units(core := core.rescaled(rows, columns), Ts)
+    core = core.with_inputs(np.diag(1 / units))
+    if late.any() or delay.any():
+        sampled = _Fractions(core, Ts, method, late).system(np.where(delay > 0, 1 - delay, 0))
+    else:
+        matrices = core.A, core.B, core.C, core.D
+        sampled = Realization.of(
+            *(cont2discrete(matrices, Ts, method)[:4] if core.n else matrices), dt=Ts
+        )
+    sampled = sampled.rescaled(columns, rows).with_inputs(np.diag(units))
+    return Unrolled(sampled, paths.sources, inputs, outputs).around(sampled, count)
+
+
+def _split(samples: Array) -> tuple[Array, Array]:
+    whole = np.floor(samples + WHOLE_SAMPLE)
+    return whole, np.where(samples - whole > WHOLE_SAMPLE, samples - whole, 0)
+
+
+class _Fractions:
+    """A system in which the pulse of input j comes `late[j]` of a sample late."""
+
+    def __init__(self, core: Realization, Ts: float, method: str, late: Array) -> None:
+        self._core, self._Ts, self._late = core, Ts, late
+        self._integrals, self._starts = _PULSES[method]
+        n, m = core.B.shape
+        self._generator = np.eye(n + 2 * m, k=m)
+        self._generator[:n] = np.hstack([core.A, core.B, 0 * core.B]) * Ts
+        self._flow = cache(lambda t: la.expm(self._generator * t))
+
+    def _pulse(self, t: float) -> Array:
+        """The states, and below them the inputs, at a time after a unit sample on each input."""
+        n, m = self._core.B.shape
+        found = np.zeros((n + m, m))
+        for j, late in enumerate(self._late):
+            start = np.eye(n + 2 * m)[n + j + m * (self._integrals == 2)]
+            start = self._generator @ start if self._integrals == 0 else start
+            for shift, weight in self._starts.items():
+                if (age := t - late - shift) >= -WHOLE_SAMPLE:
+                    found[:, j] += weight * (self._flow(max(age, 0.0)) @ start)[: n + m]
+        return found
+
+    def _left_over(self, t: float) -> Array:
+        """What the pulse adds at 1 + t to the free motion of its states at 1."""
+        n, rest = self._core.n, self._pulse(1 + t)
+        rest[:n] -= self._flow(t)[:n, :n] @ self._pulse(1)[:n]
+        return rest * (self._late > 0)
+
+    def system(self, offsets: Array) -> Realization:
+        """Output i is read `offsets[i]` into a period, and is then known at the next sample."""
+        core, (n, m), p = self._core, self._core.B.shape, len(offsets)
+        rows = list(zip(np.hstack([core.C, core.D]), offsets, strict=True))
+        C = np.array([row[:n] @ self._flow(t)[:n, :n] for row, t in rows]).reshape(p, n)
+        now, before, ahead = (
+            np.array([row @ tap(t) for row, t in rows])
+            for tap in (self._pulse, self._left_over, lambda t: self._pulse(t - 1))
+        )
+        B = np.hstack([self._pulse(1)[:n], self._left_over(1)[:n]])
+        both = Realization.of(self._flow(1.0)[:n, :n], B, C, np.hstack([now, before]), dt=self._Ts)
+        both = delayed(both, np.repeat([0.0, 1.0], m), 1.0 * (offsets > 0)).without_idle_channels()
+        whole = both.with_inputs(np.tile(np.eye(m), (2, 1)))
+        # A triangle starts a sample early, which the wait for the next sample makes up for.
+        return whole.replace(D=whole.D + ahead * (offsets > 0)[:, None])
 
 
 def sampled(

@@ -7,6 +7,7 @@ import numpy as np
 import scipy.linalg as la
 
 from ...numerics.functions.approximants import pade, shift_register
+from ...numerics.linalg.equilibration import equilibrate
 from ...numerics.linalg.matrices import (
     Array,
     Matrix,
@@ -20,7 +21,6 @@ from ...numerics.linalg.matrices import (
     stored,
     zeros,
 )
-from ...numerics.linalg.scaling.equilibration import equilibrate
 from ..base.characteristic import taylor_series
 from ..base.form import Realization
 from ..base.wiring import cascade

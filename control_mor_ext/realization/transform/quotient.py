@@ -7,8 +7,8 @@ import numpy as np
 from ... import limits
 from ...errors import NotCausalError, ReductionError, StructureError, UnsupportedError
 from ...numerics.functions.approximants import shift_register
+from ...numerics.linalg.equilibration import is_invertible
 from ...numerics.linalg.matrices import Array, cancelling_product
-from ...numerics.linalg.scaling.equilibration import is_invertible
 from ..base.dead_time import dead_time, delayed
 from ..base.form import Realization
 from ..frequency.evaluation import response
@@ -17,8 +17,7 @@ from ..rational.approximation import absorbed
 from ..rational.ratio_of_sums import delay_sum
 from ..standard.simplify import simplified
 from .arithmetic import power, times, to_every_signal
-from .retiming import retimed
-from .unrolling import unrolled
+from .retiming import retimed, unrolled
 
 
 def over(left: Realization, right: Realization) -> Realization:

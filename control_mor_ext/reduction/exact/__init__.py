@@ -1,1 +1,1 @@
-"""The public functions that keep the response exactly."""
+"""Other realizations of a model: balanced, minimal, split, or without chosen states."""

@@ -7,10 +7,10 @@ import numpy as np
 
 from ...analysis.guard import guarded
 from ...models.input import checks
+from ...models.input.checks import System
 from ...models.input.convert import realize
-from ...models.input.types import System
 from ...models.structured import signal_labels, wrap
-from ...numerics.linalg.spectral.modal_groups import ONE_POLE, ModalGroups
+from ...numerics.linalg.block_forms import ONE_POLE, ModalGroups
 from ...realization.base.dead_time import DeadTime, dead_time
 from ...realization.base.derivatives import with_derivatives
 from ...realization.base.form import Realization
@@ -18,7 +18,7 @@ from ...realization.frequency.dominance import AT_THE_EDGE, natural_frequencies
 from ...realization.standard.modal_split import in_schur_form, separate, split_modes
 from ...realization.standard.simplify import simplified
 from ...realization.transform.retiming import with_plain_core
-from ..core.framework.adapters import plain_core
+from ..framework.reducer import plain_core
 
 Pair = tuple[ct.StateSpace, ct.StateSpace]
 

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from support import peak_error
 
 import control_mor_ext as mor
-from control_mor_ext.numerics.linalg.equations import lyapunov
+from control_mor_ext.numerics.equations import lyapunov
 
 LAGS = ct.ss(np.diag([0.9, -0.9]), [1, 1], [1, 0.5], 0, 1)
 OSCILLATOR = ct.ss([[0.5, 0.6], [-0.6, 0.5]], [1, 1], [1, 1], 0, 1)

@@ -12,7 +12,7 @@ from support import evaluated
 
 import control_mor_ext as mor
 from control_mor_ext import exp, s
-from control_mor_ext.reduction.core.delay import delay_truncation
+from control_mor_ext.reduction.delay import delay_truncation
 
 METHODS = [mor.balred, mor.interp_reduce, mor.hinf_reduce]
 

@@ -11,7 +11,7 @@ from support import evaluated, gains
 
 import control_mor_ext as mor
 from control_mor_ext.realization.standard import simplify
-from control_mor_ext.reduction.core.framework import request
+from control_mor_ext.reduction.framework import request
 
 OMEGA = np.append(0, np.geomspace(1e-2, 1e4, 60))
 

@@ -7,7 +7,7 @@ import scipy.sparse as sp
 from support import evaluated
 
 import control_mor_ext as mor
-from control_mor_ext.reduction.core.structures import shape_reducer
+from control_mor_ext.reduction.structures import shape_reducer
 
 
 def shaft(n=12, spin=1.0, discs=(3,), free=False, circulation=0.0):

@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose
 from support import adjusting, data_file, dense, gains, peak_error
 
 import control_mor_ext as mor
-from control_mor_ext.reduction.core.structures import reference
+from control_mor_ext.reduction.structures import reference
 
 METHODS = {"balanced": {}, "modal": {}, "craig_bampton": {"keep": [3, 1]}}
 

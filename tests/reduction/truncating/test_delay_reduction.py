@@ -23,7 +23,7 @@ from support import (
 )
 
 import control_mor_ext as mor
-from control_mor_ext.reduction.core.delay import generalised_gramians
+from control_mor_ext.reduction.delay import generalised_gramians
 
 timebases = pytest.mark.parametrize("dt", [0, 0.5])
 

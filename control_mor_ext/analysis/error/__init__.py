@@ -1,1 +1,0 @@
-"""The error between a model and its reduction."""

@@ -1,0 +1,1 @@
+"""Matrix equations: Lyapunov, Riccati, balancing, and descriptor pencils."""

@@ -1,1 +1,0 @@
-"""Matrix equations: Lyapunov, Riccati, and what is built on them."""

@@ -1,1 +1,0 @@
-"""Descriptor equations: parting their finite poles from their derivatives."""

@@ -1,1 +1,0 @@
-"""Bases to project on: balanced ones and Krylov spaces."""

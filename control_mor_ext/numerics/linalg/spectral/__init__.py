@@ -1,1 +1,0 @@
-"""Eigenvalues: their side of the stability boundary, and forms that part them."""

@@ -1,1 +1,0 @@
-"""Models whose matrices show that they are passive, and the projections that keep them so."""

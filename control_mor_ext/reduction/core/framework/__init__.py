@@ -1,1 +1,0 @@
-"""What every method shares: the request, the `Reducer`, the check of a result, and the report."""

@@ -1,1 +1,0 @@
-"""Optimising a small model for the lowest peak error."""

@@ -1,1 +1,0 @@
-"""Reductions that project M, D and K on one basis of shapes."""

@@ -1,1 +1,0 @@
-"""The public methods that match or fit the response. One file for each."""

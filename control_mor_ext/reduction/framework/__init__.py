@@ -1,0 +1,1 @@
+"""What every method shares: the request, the `Reducer`, the gate, and the report."""

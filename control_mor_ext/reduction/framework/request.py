@@ -1,0 +1,179 @@
+"""What all methods share: checking the request, choosing orders, and reporting."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
+from functools import cache
+from typing import Any, TypeAlias
+
+import control as ct
+import numpy as np
+
+from ...analysis.frequency.measured_error import NextSingularValue, PeakError
+from ...analysis.frequency.misfit import Weighting
+from ...analysis.guard import guarded
+from ...errors import ReductionError, UnsupportedError, warn
+from ...models.descriptor import ImproperStateSpace
+from ...models.input import checks
+from ...models.input.convert import most_states, realize
+from ...models.second_order import SecondOrderStateSpace
+from ...models.structured import signal_labels, with_formula, wrap
+from ...numerics.linalg.matrices import distinct
+from ...realization.base.form import Realization
+from ...realization.poles.stability import surely_stable
+from .info import ReductionInfo
+from .reducer import Adapted, Reduced, Reducer
+from .verification import verified
+
+Reported: TypeAlias = tuple[ct.StateSpace, ReductionInfo]
+AllReported: TypeAlias = tuple[list[ct.StateSpace], list[ReductionInfo]]
+Result: TypeAlias = ct.StateSpace | list[ct.StateSpace] | Reported | AllReported
+
+
+def run(
+    sys: Any,
+    prepare: Callable[[Realization], Reducer],
+    orders: Any,
+    tol: float | None,
+    return_info: bool,
+    own_form: bool = False,
+    projects: bool = True,
+    needs_order: bool = True,
+    otherwise: Callable[[Realization], Reducer] | None = None,
+) -> Any:
+    """Reduce `sys` with the method that `prepare` builds, and shape the answer.
+
+    With `own_form`, a result has the method's delays and orders, and any number of states. Unless
+    the method `projects`, they have no relation to those of `sys`. Unless it `needs_order`,
+    giving neither `orders` nor `tol` asks for the highest. The method `otherwise` stands in for a
+    result without a bound that the gate finds poor, or that has lost both states and accuracy.
+    """
+    system = realize(sys, shortest=True).with_one_order()
+    if (orders is None) == (tol is None) and (needs_order or tol is not None):
+        raise ValueError("give exactly one of orders and tol, not both or neither")
+    most: float = most_states(sys) if isinstance(sys, ct.TransferFunction) else 0
+    most = np.inf if own_form else max(most, system.n)
+    wanted = None if orders is None else _checked_orders(orders, most)
+    tol = None if tol is None else checks.positive("tol", tol)
+    with guarded():
+        traced = return_info and projects and sys.nstates == system.n
+        given = system.traced() if traced else system
+        reducer = _gated(prepare(given), given, own_form)
+        if tol is not None:
+            results = [_meet(reducer, tol)]
+        elif wanted is not None:
+            reducer.expect(max(wanted))
+            rival = cache(lambda: otherwise and _gated(otherwise(system), system, own_form))
+            found = {order: _at_order(reducer, order, rival) for order in sorted(set(wanted))}
+            results = [found[order] for order in wanted]
+        else:
+            reducer.expect(reducer.highest)
+            results = [reducer.reduce(reducer.highest)]
+        infos = [_report(reducer, result, system) for result in results]
+    models = [_model(result, sys) for result in results]
+    if len(models) == 1:
+        return (models[0], infos[0]) if return_info else models[0]
+    return (models, infos) if return_info else models
+
+
+def _gated(reducer: Reducer, full: Realization, own_form: bool) -> Reducer:
+    def passed(result: Reduced) -> Reduced:
+        like = result if own_form else replace(result, system=_like(full, result.system))
+        return verified(like, reducer, full)
+
+    return Adapted(reducer, passed)
+
+
+def _checked_orders(orders: Any, n: float) -> list[int]:
+    listed = np.iterable(orders) and not isinstance(orders, str)
+    wanted = [checks.count("the order", order) for order in (orders if listed else [orders])]
+    if not wanted:
+        raise ValueError("orders is empty; give at least one order")
+    if max(wanted) > n:
+        raise ValueError(f"the order {max(wanted)} is above the model's {n} states")
+    return wanted
+
+
+def _at_order(reducer: Reducer, order: int, rival: Callable[[], Reducer | None]) -> Reduced:
+    result = reducer.reduce(int(np.clip(order, reducer.lowest, reducer.highest)))
+    fell_short = result.system.n < min(order, reducer.highest) and result.is_gross
+    if (result.is_poor or fell_short) and result.facts.get("bound") is None:
+        result = _better(result, order, rival)
+    reached = result.system.n if result.order_of_entries is None else result.order_of_entries
+    if reached > order:
+        warn(
+            f"order {order} is below the {reached} {reducer.why_lowest}, so the order is {reached}"
+        )
+    elif reached < order:
+        reason = reducer.why_highest if reached == reducer.highest else reducer.why_fewer
+        if reason == Reducer.why_highest and result.is_gross:
+            error = result.seen_error
+            reason = f"needs states that rounding hides from this method (the error is {error:.3g})"
+            result = replace(result, doubt=None)
+        warn(f"order {order} {reason}, so the order is {reached}")
+    return result
+
+
+def _better(result: Reduced, order: int, rival: Callable[[], Reducer | None]) -> Reduced:
+    """The result of another method, if that has one without the fault."""
+    with suppress(ReductionError, UnsupportedError, np.linalg.LinAlgError):
+        if (other := rival()) and order >= other.lowest:
+            other.expect(order)
+            found = other.reduce(min(order, other.highest))
+            if (result.doubt or found.error < result.error) and not found.doubt:
+                return replace(found, facts={"method": other.name} | found.facts)
+    return result
+
+
+def _meet(reducer: Reducer, tol: float) -> Reduced:
+    """The smallest order whose error is at most `tol`, or the best one with a warning."""
+    reduce = cache(reducer.reduce)
+    first = order = int(np.clip(reducer.first_guess(tol), reducer.lowest, reducer.highest))
+    while not reduce(order).error <= tol and order < reducer.highest:
+        order += 1 + (order - first) // 4
+        order = min(order, reducer.highest)
+    if not reduce(order).error <= tol:
+        best = min(reduce(order), reduce(first), key=lambda result: result.error)
+        warn(
+            f"tol = {tol:g} was not reached: the best is {best.error:.3g}, at order {best.system.n}"
+        )
+        return best
+    while order > reducer.lowest and reduce(order - 1).error <= tol:
+        order -= 1
+    return reduce(order)
+
+
+def _report(reducer: Reducer, result: Reduced, full: Realization) -> ReductionInfo:
+    hsv = None if reducer.hsv is None else reducer.hsv.copy()
+    facts: dict[str, Any] = {"method": reducer.name, "order": result.system.n, "hsv": hsv}
+    if maps := result.system.state_maps(full):
+        facts["left"], facts["right"] = maps
+    whole, band = result.whole.untraced(), reducer.band
+    facts |= {"error": PeakError(full, whole, band, result.seen_error)}
+    facts["_weighting"] = Weighting(band=band)
+    facts["lower_bound"] = None if band else NextSingularValue(full, whole.n)
+    facts |= {"_why_no_bound": reducer.why_no_bound} | result.facts
+    if "stable" not in facts:
+        facts["stable"] = surely_stable(result.system)
+    info = ReductionInfo(**facts)
+    if result.doubt:
+        warn(result.doubt)
+    reducer.review(info)
+    return info
+
+
+def _like(full: Realization, small: Realization) -> Realization:
+    alpha = small.alpha if full.mixed else full.alpha
+    # Dead times that were gathered leave their sums.
+    sums = distinct(small.delays[~np.isin(small.delays, full.tau)]) if small.k else small.delays
+    return small.replace(dt=full.dt, tau=np.append(full.tau, sums), alpha=alpha, rate=full.rate)
+
+
+def _model(result: Reduced, sys: Any) -> Any:
+    if result.structure is not None:
+        return SecondOrderStateSpace(result.structure, **signal_labels(sys))
+    if result.derivative is not None:
+        return ImproperStateSpace(result.system, result.derivative, **signal_labels(sys))
+    if result.formula is not None:
+        return with_formula(result.system, result.formula, **signal_labels(sys))
+    return wrap(result.system, **signal_labels(sys))

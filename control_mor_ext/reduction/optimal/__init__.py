@@ -1,0 +1,1 @@
+"""Optimising a small model or controller for the lowest error."""

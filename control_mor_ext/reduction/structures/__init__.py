@@ -1,0 +1,1 @@
+"""Reductions to some modes or shapes, and those that keep M, D and K."""
