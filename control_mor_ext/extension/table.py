@@ -1,7 +1,4 @@
-"""What each of python-control's calls does with our models, once it is extended.
-
-The transfer function of a discrete model with delays, with no noise for its exact zeros.
-"""
+"""What each of python-control's calls does with our models, once it is extended."""
 
 import importlib
 import inspect

@@ -1,6 +1,6 @@
 """Sets of Matrix Market files or MAT files, one file for each matrix.
 
-One Matrix Market file. NumPy reads the numbers, because SciPy's reader takes '1,5' for 1.
+NumPy reads the numbers, because SciPy's reader takes '1,5' for 1.
 """
 
 import re

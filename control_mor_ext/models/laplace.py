@@ -1,7 +1,4 @@
-"""`s` and `exp`, with which a model is typed as on paper.
-
-Proper rational expressions in `s`.
-"""
+"""`s` and `exp`, with which a model is typed as on paper."""
 
 from __future__ import annotations
 

@@ -1,7 +1,4 @@
-"""Bode plots. python-control lays them out; the grid, the phase and the margins are made here.
-
-The gain and the phase margin, marked in a Bode plot.
-"""
+"""Bode plots. python-control lays them out; the grid, the phase and the margins are made here."""
 
 from __future__ import annotations
 

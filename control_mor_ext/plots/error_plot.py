@@ -1,7 +1,4 @@
-"""The plot of a model, its reductions and their errors.
-
-The plot of a record in time, the responses of some models to its inputs, and their misfits.
-"""
+"""The plot of a model or a record, its reductions and their errors."""
 
 from __future__ import annotations
 

@@ -1,7 +1,4 @@
-"""The Nyquist plot, which python-control draws from our contour.
-
-The four closed-loop responses of a plant and its controller.
-"""
+"""The plots of a loop: Nyquist's, from our contour, and the gang of four."""
 
 from __future__ import annotations
 

@@ -4,7 +4,7 @@ import shutil
 import subprocess
 import tracemalloc
 import warnings
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from pathlib import Path
 
 import control as ct
@@ -220,3 +220,30 @@ def test_whose_sample_time_it_is(written):
     with pytest.warns(UserWarning, match="dt is not used"):
         assert mor.load(path).dt == 0.1
     assert mor.load(path, dt=0.2).dt == 0.2
+
+
+def save_shaft(path, **others):
+    K = 2 * np.eye(4) - np.eye(4, k=1) - np.eye(4, k=-1)
+    scipy.io.savemat(path, {"M": np.eye(4), "K": K, "B": np.eye(4, 1), "C": np.eye(1, 4)} | others)
+    return path
+
+
+@pytest.mark.parametrize(
+    ("others", "words"),
+    [
+        ({"G": np.eye(4, k=1) - np.eye(4, k=-1)}, "G is not used; if it is a damping or a gyro"),
+        ({"Damp": np.eye(4)}, "Damp is not used"),
+        ({"C": np.ones((4, 4))}, "C is taken for 4 sensors"),
+    ],
+)
+def test_a_matrix_that_may_belong_to_a_structure_is_named(tmp_path, others, words):
+    with pytest.warns(UserWarning, match=words):
+        assert not mor.load(save_shaft(tmp_path / "shaft.mat", **others)).damping.sum()
+
+
+@pytest.mark.parametrize("name", ["G", "d", "D"])
+def test_a_modulus_or_a_diameter_does_not_block_a_structure(tmp_path, name):
+    others = {"C": 0.1 * np.eye(4), "F": np.eye(2, 4), name: 0.05}
+    with nullcontext() if name == "G" else pytest.warns(UserWarning, match=f"{name} is not used"):
+        G = mor.load(save_shaft(tmp_path / "shaft.mat", **others))
+    assert (G.noutputs, G.damping[0, 0]) == (2, 0.1)

@@ -20,6 +20,7 @@ from ...realization.large.surrogate import Surrogate
 from ...realization.poles.stability import boundary_frequencies
 from ...realization.standard.modal_split import split_modes
 from ...realization.standard.simplify import connected_part, simplified
+from ...realization.structures.modal_coordinates import has_rigid_body
 from ...realization.transform.arithmetic import negated
 from ...realization.transform.retiming import with_plain_core
 from .frequency_scan import Scan
@@ -29,6 +30,8 @@ from .misfit import Misfit, Weighting, weighted_peak
 FINER = 300
 # The modes on the boundary of two models are the same if their responses agree to this fraction.
 _SAME_MODES = 1e-8
+# The rounding of K changes the drift of a damped rigid body by more.
+_SAME_RIGID_BODY = 1e-5
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,8 +108,9 @@ def _without_shared_boundary_modes(
         first, second = (split_modes(one, "measuring the error") for one in (full, small))
         omega = np.append(first.probes.omega, first.probes.near_kept)
         ours, theirs = (response(one.fixed.replace(D=0 * full.D), omega) for one in (first, second))
+        same = _SAME_RIGID_BODY if has_rigid_body(full) else _SAME_MODES
         finite = np.isfinite(ours).all() and np.isfinite(theirs).all()
-        if omega.size and finite and (gains(ours - theirs) <= _SAME_MODES * gains(ours)).all():
+        if omega.size and finite and (gains(ours - theirs) <= same * gains(ours)).all():
             rests = [
                 add(one.stable, one.unstable).replace(D=one.fixed.D) for one in (first, second)
             ]

@@ -1,7 +1,4 @@
-"""Stability and system norms.
-
-The H2 norm as an integral over frequency.
-"""
+"""Stability and system norms."""
 
 from __future__ import annotations
 

@@ -1,7 +1,4 @@
-"""What is done to a model in a simulation.
-
-Time vectors: the default one, and the checks on a given one.
-"""
+"""What is done to a model in a simulation, and at which times."""
 
 from collections.abc import Callable
 from dataclasses import dataclass

@@ -1,6 +1,6 @@
 """One trajectory of any model.
 
-The trajectory of a large sparse model, from projections that are refined until they agree.
+That of a large sparse model comes from projections that are refined until they agree.
 """
 
 from collections.abc import Callable

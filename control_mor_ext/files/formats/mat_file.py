@@ -1,9 +1,4 @@
-"""The variables of a MAT file of any version, or of an Octave text file.
-
-Writing text into a MAT file so that MATLAB, Octave and SciPy all read it whole.
-
-Mending the MAT files that Octave writes.
-"""
+"""The variables of a MAT file of any version, or of an Octave text file; and writing text."""
 
 import io
 import struct

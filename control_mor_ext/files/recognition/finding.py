@@ -1,6 +1,6 @@
 """The models among the variables of a file, at any depth of its structs and cell arrays.
 
-What the other variables of a workspace say about a group: its timebase, order and delays.
+The other variables of a workspace may give a model its timebase, order and delays.
 """
 
 from collections.abc import Callable, Iterator

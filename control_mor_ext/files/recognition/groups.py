@@ -239,13 +239,20 @@ def _take_damping_and_sensors(group: Group, n: int) -> None:
         for key in "DEC"
         if (name := group.spelling(key)) and shape_of(group.scope[name]) == (n, n)
     ]
-    is_mechss = any(map(group.spelling, "FG")) and not group.spelling("Cp")
-    if "C" in square and (is_mechss or "B" not in group.names):
-        roles = {"D": "C", "C": "F", "Cv": "G"}
+    sensors = {key: name for key in "FG" if (name := group.spelling(key))}
+    sensors = {key: name for key, name in sensors.items() if _is_sensor(group.scope[name], n)}
+    if "C" in square and ((sensors and not group.spelling("Cp")) or "B" not in group.names):
+        roles = {"D": "C"} | {
+            role: key for role, key in (("C", "F"), ("Cv", "G")) if key in sensors
+        }
         if (name := group.spelling("D")) and is_numeric(D := group.scope[name]) and abs(D).sum():
-            group.problem = (
-                f"{name} is a feedthrough, which a structure has not; add it after loading"
-            )
+            signals = [prod(shape_of(group.scope[one])) // n for one in sensors.values()][:1]
+            if shape_of(D) == (*signals, prod(group.shape("B") or ()) // n):
+                group.problem = (
+                    f"{name} is a feedthrough, which a structure has not; add it after loading"
+                )
+            else:
+                group.notes.append(f"the variable {name} is not used: the damping is called C here")
     else:
         roles = {"C": "C" if group.spelling("C") else "Cp", "Cv": "Cv", "Ca": "Ca"}
         roles |= {"D": square[0]} if square and square[0] != "C" else {}
@@ -254,6 +261,31 @@ def _take_damping_and_sensors(group: Group, n: int) -> None:
                 f"the variable {name} is not used: it is no damping of {n} coordinates"
             )
     group.names |= {role: name for role, key in roles.items() if (name := group.spelling(key))}
+    if group.bare and n > 2:
+        _note_square_matrices(group, n)
+
+
+def _is_sensor(value: Any, n: int) -> bool:
+    """Beside a structure, a G may also be a shear modulus, or the skew matrix of a rotor."""
+    if not (is_numeric(value) and _has_side(shape_of(value), 1, n)):
+        return False
+    return value.shape != (n, n) or abs(value + 1.0 * value.T).sum() > 0 or abs(value).sum() == 0
+
+
+def _note_square_matrices(group: Group, n: int) -> None:
+    """One of the structure's own size is most likely a damping or a gyroscopic matrix."""
+    for name, value in group.scope.items():
+        if not is_numeric(value) or value.shape != (n, n) or abs(value).sum() == 0:
+            continue
+        if name not in group.names.values():
+            group.notes.append(
+                f"the variable {name} is not used; if it is a damping or a gyroscopic matrix, add "
+                "it to D, times the speed for the latter"
+            )
+        elif name == group.names.get("C") and "D" not in group.names and (value != 0).sum() > n:
+            group.notes.append(
+                f"{name} is taken for {n} sensors; if it is a damping, call it D, and add sensors C"
+            )
 
 
 def _is_ratio(group: Group) -> bool:

@@ -1,7 +1,4 @@
-"""Models from the objects of MATLAB's toolboxes, and of Octave's control package.
-
-The properties of a MATLAB or Octave model object, under one set of names.
-"""
+"""Models from the objects of MATLAB's toolboxes, and of Octave's control package."""
 
 from collections.abc import Callable
 from typing import Any

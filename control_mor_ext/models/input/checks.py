@@ -1,7 +1,4 @@
-"""The one place where users' matrices and numbers are checked.
-
-What the public functions take.
-"""
+"""What the public functions take, and the one place where that is checked."""
 
 import numbers
 from collections.abc import Callable, Sequence

@@ -1,8 +1,6 @@
 """Realizations of python-control's own systems, of polynomial ratios and of gains.
 
-Repairing the rounding that `control.ss` leaves in place of zeros. It is done once, on entry.
-
-Integrators whose coefficients hold rounding in place of zeros, as `control.tf` leaves them.
+The rounding that `control.ss` and `control.tf` leave in place of zeros is repaired here, once.
 """
 
 from collections.abc import Callable, Iterator

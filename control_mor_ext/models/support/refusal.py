@@ -1,7 +1,4 @@
-"""Which of python-control's calls have an exact answer here, and what a refusal says to do.
-
-The attributes that people try to set on a model, to no effect, and what to do instead.
-"""
+"""What a model refuses, among python-control's calls and its attributes, and what to do instead."""
 
 import inspect
 

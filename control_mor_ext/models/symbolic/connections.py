@@ -1,6 +1,6 @@
 """Factors of a formula that are sums or loops of others, and are not multiplied out.
 
-The value of a formula, term by term as it was typed, with which its other forms are compared.
+A formula's other forms are compared with its value, term by term as it was typed.
 
 Each value carries a bound on its own rounding, so that a comparison asks no more of a result than
 the terms can give.

@@ -9,7 +9,7 @@ method in complex arithmetic then takes over.
 Slycot merely warns of a singular equation. Catching that would change the warning filters, which
 all threads share, so such equations are refused before the call and solutions are checked after it.
 
-A recursive solver for large Lyapunov equations in real Schur form.
+Large equations in real Schur form go to a recursive solver.
 
 SLICOT's solver works a column at a time. Halving the problem turns most of the work into matrix
 products, which is two to three times faster from a few hundred states on.

@@ -4,7 +4,7 @@ Where rows or columns of E are zero, the unknowns are eliminated exactly, in any
 orthogonal steps bring sE - A to block triangular form, with a nilpotent block N for its infinite
 eigenvalues. That block gives (sN - I)^-1 = -(I + sN + s^2 N^2 + ...).
 
-Solve a system with constraints by differentiating them.
+A projection has its constraints differentiated instead.
 
 This is for projections, which have rounding in place of zeros. `proper_and_polynomial` would
 magnify that as it equilibrates them, and then take it for a fast pole.
@@ -19,6 +19,7 @@ import scipy.linalg as la
 from ...errors import ReductionError
 from ..linalg.equilibration import equilibrate_pencil, is_invertible, solve_equilibrated
 from ..linalg.matrices import EPS, Array, block_diagonal, cancelling_product, norm2, scaled
+from ..linalg.spectrum import exact_integrators
 
 SINGULAR_PENCIL = (
     "sE - A is singular for every s, so the equations do not determine the state; check E and A, "
@@ -26,6 +27,8 @@ SINGULAR_PENCIL = (
 )
 # The coefficient of a derivative is rounding below this fraction of the terms that it is made of.
 _ROUNDING = 1e-10
+# Removing E can magnify the rounding of an integrator so many times.
+_MAGNIFIED = 50
 
 
 Parts: TypeAlias = tuple[Array, Array, Array, list[Array]]
@@ -50,6 +53,7 @@ def proper_and_polynomial(E: Array, A: Array, B: Array, C: Array) -> Parts:
     B, C = rows[:, None] * B, C * columns
     if (parts := _condensed(E, A, B, C)) is not None:
         return parts
+    values = np.linalg.svd(A, compute_uv=False)
     k, index = _deflate(E, A, B, C)
     fast, slow = slice(k), slice(k, None)
     N, E12, A12, B1 = (
@@ -63,7 +67,11 @@ def proper_and_polynomial(E: Array, A: Array, B: Array, C: Array) -> Parts:
     drive = B1 - (N @ Y + E12) @ Bf
     drive_sizes = np.linalg.norm(B1, axis=0) + norm2(N @ Y + E12) * np.linalg.norm(Bf, axis=0)
     sizes = np.outer(np.linalg.norm(C, axis=1), drive_sizes)
-    return Af, Bf, C[:, slow] + C[:, fast] @ Y, _polynomial(N, drive, C[:, fast], index, sizes)
+    Cf = C[:, slow] + C[:, fast] @ Y
+    if values[-1] <= EPS * values[0]:  # the given equations have an integrator
+        Af, U = exact_integrators(Af, 0.0, _MAGNIFIED * norm2(Af))
+        Bf, Cf = U.T @ Bf, Cf @ U
+    return Af, Bf, Cf, _polynomial(N, drive, C[:, fast], index, sizes)
 
 
 def _without_rates(E: Array, A: Array, B: Array, C: Array) -> Parts | None:

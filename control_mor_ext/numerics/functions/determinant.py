@@ -1,4 +1,4 @@
-"""The characteristic function of a system with delays, with its slope and its rounding.
+"""The characteristic function of a system, with its slope and its rounding.
 
     f(s) = det [ E s^orders - A      -F        ]        Theta = diag(exp(-s delays))
                [   -Theta G      I - Theta H   ]
@@ -10,7 +10,7 @@ With many states and few channels, one Schur form of A serves all points:
 
     f(s) = det(sI - A) det(I - Theta M(s)),    M(s) = G (sI - A)^-1 F + H
 
-Its rounding is that of the whole of A, so it gives way to the first form where that could matter.
+Without delays it is det(diag(s^orders) - A), for any real orders.
 
 The function det(diag(s^orders) - A), for any real orders.
 

@@ -3,7 +3,7 @@
 SciPy's `quad` takes one point a call. Its `tanhsinh` does not split panels, and so misses the sharp
 ripple of a long delay in a strong loop: by 0.7% for 0.99 exp(-50 s) / (0.01 s + 1).
 
-A factor of the integral of X X^H, by adaptive quadrature. It is semidefinite by construction.
+An integral of X X^H is found as a factor, so that it is semidefinite.
 """
 
 from collections.abc import Callable

@@ -2,11 +2,9 @@
 
 The count is the integral of f' / f round the rectangle, over 2 pi j.
 
-The argument principle: how far an analytic function turns along a path.
-
 The number of roots inside a closed path is the change of arg f along it, over 2 pi.
 
-From guesses to the roots of an analytic function, each as often as it occurs.
+Guesses then become roots, each as often as it occurs.
 
     z_i <- z_i - 1 / (f'(z_i) / f(z_i) - sum over j != i of 1 / (z_i - z_j))
 

@@ -1,6 +1,6 @@
 """The best fit of each order, and the highest order that the samples support.
 
-Relaxed vector fitting: Gustavsen and Semlyen (1999), and Gustavsen (2006).
+The starts come from relaxed vector fitting (Gustavsen and Semlyen 1999; Gustavsen 2006).
 
 With some poles held, sigma(x) H(x) = P(x) is linear in the two rational functions. The zeros of
 sigma are the next poles. All entries of H share them.

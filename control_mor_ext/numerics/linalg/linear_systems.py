@@ -1,6 +1,4 @@
-"""Linear solves with one matrix, a stack of matrices, or one matrix and many shifts.
-
-The signs of the eigenvalues of a sparse symmetric matrix, by Sylvester's law of inertia.
+"""Linear solves with one matrix, a stack, or many shifts; and the inertia of a symmetric one.
 
 In H = L D L', the diagonal matrix D has as many negative entries as H has negative eigenvalues.
 """

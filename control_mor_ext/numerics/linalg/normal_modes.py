@@ -129,7 +129,7 @@ class NormalModes:
         inverses, turn = la.eigh(symmetric(forces.T @ (motions := factors.solve(forces))))
         kept = np.flatnonzero(inverses > _MASSLESS * inverses[-1])[::-1]
         values = shift + 1 / inverses[kept]
-        values[np.abs(values) <= -len(own) * NULL * shift] = 0
+        values[np.abs(values) <= -max(len(own), 100) * NULL * shift] = 0
         self._take(values, motions @ turn[:, kept] / inverses[kept])
         self.complete = True
 

@@ -1,8 +1,6 @@
-"""Calling SLICOT safely, and its routines other than those for Lyapunov and Riccati equations.
+"""Calling SLICOT safely, checking its solutions, and its routines beside Lyapunov's and Riccati's.
 
 Slycot overwrites Fortran-ordered arguments, even read-only ones, so it is only given copies.
-
-Checks that a library really solved the matrix equation that it was given.
 
 An error bound is only as good as its Gramians. Each check multiplies the residual by a few fixed
 vectors, so it costs O(n^2) beside the O(n^3) of the solution.

@@ -1,7 +1,4 @@
-"""Which side of the stability boundary eigenvalues lie on, and splitting a system by it.
-
-Maps of the complex plane, applied to matrices: Cayley's, and mirroring at the boundary.
-"""
+"""Eigenvalues and the stability boundary: their sides, splitting by it, and maps across it."""
 
 from contextlib import suppress
 from functools import cache

@@ -7,7 +7,7 @@ integrated against exp(s t) exactly. So neither the poles nor the branch cut nee
 the line a transform with delays is a sum of smooth terms times exp(-s delay). Each is inverted on
 its own clock, which resolves the fractional powers of time that every echo starts with.
 
-The transfer function of a system closed through delays, as a series in those delays.
+The transfer function of a system closed through delays is taken as a series in them:
 
 G = M11 + M12 (Theta + Theta M22 Theta + ...) M21,    Theta = diag(exp(-s delays))
 """

@@ -2,8 +2,6 @@
 
 It is the top row of the exponential of a larger matrix, in which a chain of integrators makes each
 input. With as many inputs as states, the whole exponential costs some thirty times that row.
-
-The exact states of x' = A x + B u at an even grid of times, less any shift.
 """
 
 from dataclasses import dataclass

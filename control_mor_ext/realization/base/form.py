@@ -1,7 +1,4 @@
-"""The one form that every model takes inside the package.
-
-How the states of a transformed system relate to those of the user's model.
-"""
+"""The one form that every model takes inside the package, and where its states came from."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field

@@ -1,7 +1,4 @@
-"""Seeing the positions and the velocities of a structure in its first-order form.
-
-The constraints of a descriptor model of index two or three, and their multipliers.
-"""
+"""Seeing the positions, velocities and constraints of a structure in its first-order form."""
 
 from dataclasses import dataclass
 

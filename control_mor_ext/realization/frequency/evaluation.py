@@ -1,6 +1,6 @@
 """The transfer function C K(s)^-1 B(s) + D, at one point or many.
 
-The transfer function as a sum over the modes, for models that are swept many times.
+A model that is swept many times is evaluated as a sum over its modes.
 """
 
 from collections.abc import Callable

@@ -1,6 +1,6 @@
 """Factors of the Gramians of a system: whole, over some frequencies, or over some time.
 
-The Gramian over a finite time, as a factor. Doubling the time needs no stable A.
+Over a finite time they are found by doubling it, which needs no stable A:
 
 P(t) = the integral of exp(A r) B B' exp(A' r) over 0 <= r <= t
 P(2 t) = P(t) + exp(A t) P(t) exp(A' t)

@@ -1,6 +1,6 @@
-"""Frequency grids that resolve a response.
+"""Frequency grids that resolve a response, and the peaks of its gain.
 
-Where a gain is highest. Norms and all measured errors are found here.
+Norms and all measured errors are found here.
 """
 
 from collections.abc import Callable

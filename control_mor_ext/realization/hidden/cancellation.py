@@ -4,9 +4,7 @@ There the equations are singular, and solving them gives infinity or noise. But 
 the pole they are not, and the values on it give the Laurent series. Its leading terms say whether
 the pole cancels, and its sum is the response inside.
 
-The transfer function of a fractional system at its two ends.
-
-The plain system that has the poles of a model that are not stable, with their residues.
+The same goes for both ends of a fractional response, and for the residues of unstable poles.
 """
 
 from dataclasses import dataclass

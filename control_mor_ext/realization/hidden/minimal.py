@@ -1,6 +1,6 @@
 """Removing the states and delay channels that no input reaches, or that no output sees.
 
-The copies of a pole that a transfer matrix gets, one for each row or column that has it.
+A transfer matrix gets copies of a pole, one for each row or column that has it.
 
 They are no modes of the plant, and no controller could move them. `control.tf` also rounds each
 copy in its own way, so no test of exact rank finds them. Poles that lie close together are taken

@@ -1,6 +1,6 @@
 """The poles nearest the boundary, and the stability, of a model of any size.
 
-What a sparse model's energy says about its stability, without any eigenvalue.
+Where a sparse model's energy decides its stability, no eigenvalue is needed.
 """
 
 from contextlib import suppress

@@ -63,6 +63,16 @@ class _Ports:
         weighted = self.full.mass @ modes
         self._part.avoided = modes, np.linalg.solve(weighted.T @ modes, weighted.T)
 
+    def fill_if_small(self) -> None:
+        """Take all states. Samples would bring rounding into a basis that saves no work."""
+        if self.full.n <= limits.SMALL:
+            self._part.basis = self._part.basis[:, :0]
+            self._part.basis = (
+                np.eye(self.full.n)
+                if self._part.avoided is None
+                else self._part.grow(np.eye(self.full.n))
+            )
+
     def add(self, right: Array, left: Array, sparingly: bool = False) -> bool:
         return bool(self._part.grow(right, Part.NEWEST * sparingly).size)
 
@@ -128,6 +138,7 @@ class PortSurrogate:
         self._asked, self._is_whole = band, whole
         space = space if whole else _Ports(system, self._sampled)
         try:
+            space.fill_if_small()
             self._sampling = Sampling(space, self._sampled, progress, accuracy=_FIRST_ACCURACY)
         except PoleAtZeroError:
             if (split := integrating(space.full, None)) is None:
@@ -138,6 +149,7 @@ class PortSurrogate:
 
     def _start_beside(self, space: _Ports, modes: Array, progress: bool | None) -> None:
         space.avoid(modes)
+        space.fill_if_small()
         self._sampling = Sampling(space, self._sampled, progress, 0.0, True, _FIRST_ACCURACY)
 
     def _settle(self) -> None:

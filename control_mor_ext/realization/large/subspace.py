@@ -1,8 +1,6 @@
 """A growing basis for a large model, and the model's projection on it that keeps its structure.
 
-The algebraic equations of a descriptor model of index one.
-
-The bases that a projection keeps for each group of states, and how samples make them grow.
+Each group of states has a basis of its own. Algebraic equations of index one are solved.
 """
 
 from contextlib import suppress

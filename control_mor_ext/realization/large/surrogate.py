@@ -1,7 +1,4 @@
-"""A dense model of modest size that stands in for a large one, built from adaptive samples.
-
-The stable and the unstable part of a plain projection.
-"""
+"""A dense model of modest size that stands in for a large one, built from adaptive samples."""
 
 from contextlib import suppress
 from functools import cached_property

@@ -4,8 +4,6 @@ With the delay cut open, the loop round it has a response M. A root lies at the 
 when M has an eigenvalue exp(j phi) there, and the delay is (phi + 2 pi m) / w. Then the Kronecker
 product of M(s) and M(-s) has the eigenvalue one at s = j w, so for a rational M these frequencies
 are among the eigenvalues of one matrix.
-
-Where the branches of a real function pass through zero.
 """
 
 from collections.abc import Callable

@@ -1,6 +1,6 @@
 """The gain round the delays. Where it is below one they can carry no root.
 
-The chains of roots of a neutral system, in which a delayed signal feeds itself directly.
+In a neutral system a delayed signal feeds itself directly, which gives chains of roots.
 
 Far from the origin its roots approach those of det(I - Theta H). The smallest change of the delays
 can give their terms any phases, so what counts is the largest spectral radius of Theta H over all

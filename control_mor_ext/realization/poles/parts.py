@@ -1,6 +1,6 @@
 """The small systems that the poles of a model come from.
 
-The diagonal blocks of a realization. Its characteristic function is the product of theirs.
+They are its diagonal blocks. Its characteristic function is the product of theirs.
 """
 
 from collections.abc import Iterable, Sequence

@@ -1,7 +1,4 @@
-"""Whether a realization is asymptotically stable.
-
-Which poles are stable, on the boundary, or unstable. Every such verdict is read from here.
-"""
+"""Which poles are stable, on the boundary, or unstable. Every such verdict is read from here."""
 
 from collections.abc import Callable
 

@@ -1,7 +1,4 @@
-"""Rational, delay-free approximations of a realization.
-
-Rational approximations of fractional orders.
-"""
+"""Rational approximations of a realization's delays and fractional orders."""
 
 from contextlib import suppress
 from functools import reduce

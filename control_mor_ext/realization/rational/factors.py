@@ -1,12 +1,10 @@
-"""A product of factors as a cascade. Multiplied out, it would lose its roots to rounding.
+"""A product of factors, or of roots, as a cascade. Multiplied out, it would lose them to rounding.
 
-A SISO system from its zeros, poles and gain, as a chain of small sections.
-
-Ratios of polynomials whose poles crowd, as in a narrow filter or a finely sampled plant.
+Poles crowd in a narrow filter, or in a finely sampled plant.
 
 A companion form would lose their response to rounding. They become a chain of sections instead.
 
-The roots of a polynomial whose coefficients are taken as exact numbers.
+The coefficients of such a ratio are taken as exact numbers.
 
 Where roots crowd, the terms of p(x) cancel to the last digit and floating point gives rounding in
 its place. In rational arithmetic nothing cancels, so Aberth's iteration finds the true roots.

@@ -20,12 +20,15 @@ from ...numerics.linalg.spectrum import (
 from ..base.derivatives import with_derivatives
 from ..base.form import Realization
 from ..base.wiring import add
+from ..structures.modal_coordinates import has_rigid_body
 from .scaling import well_scaled
 from .simplify import simplified
 from .stiffness import by_time_scale
 
 # Slow poles that were taken for integrators show at these fractions of the slowest other one.
 _SLOWER = np.array([1e-1, 1e-2, 1e-4])
+# The rounding of K holds a damped rigid body, by up to so many times the rounding of A.
+_RIGID = 1e4
 # The probes lie at these fractions of the decades that the modes span.
 _SPREAD = np.linspace(0, 1, 16)
 
@@ -81,6 +84,7 @@ def split_modes(system: Realization, purpose: str, limit: float | None = None) -
             without_hidden_modes(boundary, (whole.A, whole.B, whole.C)),
             np.linalg.norm(whole.A),
         )
+        size *= _RIGID if has_rigid_body(system) else 1
         boundary = with_exact_integrators(visible, 1.0 * system.discrete, float(size))
     fixed = with_derivatives(boundary.replace(D=simple.D), polynomial_part)
     reference = simple.replace(D=stable.D) if stable.n == simple.n else stable

@@ -1,12 +1,12 @@
 """Units for the states and the channels in which rounding does least harm.
 
-Taking back odd units of the signals between the parts of a model.
+First, odd units of the signals between the parts of a model are taken back.
 
 Balancing sees only the matrices, in which a coupling of 1e-40 looks like rounding. The response of
 the states tells the two apart. With K x = B and y K = C at a typical frequency, rounding of K moves
 G by about eps |y| |K| |x|, and the units sqrt(x / y) make that least.
 
-State units in which rounding of A changes the response little.
+Then the states get units in which rounding of A changes the response little.
 
 Balancing makes every link from the inputs to the outputs as strong as the fastest mode. In a long
 chain of slow states, an error of eps |A| is then amplified at each link, and can move a slow pole

@@ -1,6 +1,6 @@
 """Equivalent realizations that algorithms prefer: well scaled, without E, with few channels.
 
-Blocks of a discrete model whose poles all lie near z = 1.
+Blocks of a discrete model whose poles all lie near z = 1 are made triangular.
 
 In companion form A - I has entries of size one, however slow the block is, and no scaling shrinks
 them. Along a chain of such blocks, rounding then grows by decades at each link. In a triangular

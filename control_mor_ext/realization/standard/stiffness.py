@@ -1,6 +1,6 @@
 """Models with states that are many decades faster than the rest, such as stiff supports.
 
-Parting the very fast states of a matrix from the others, by Chang's transformation.
+Chang's transformation parts those states from the others.
 
 An orthogonal step spreads the rounding of the largest entry over all the others, so a stiff support
 would wipe out the slow modes. Here the fast states follow the slow ones as x_f = L x_s, with

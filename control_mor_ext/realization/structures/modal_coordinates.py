@@ -1,6 +1,7 @@
-"""A structure in the coordinates of its undamped modes, where M = I and K is diagonal.
+"""A structure in the coordinates of its undamped modes, or in those of Craig and Bampton.
 
-The basis of Craig and Bampton (1968): constraint modes, and modes with the interface fixed.
+In the first, M = I and K is diagonal. The second (1968) are constraint modes, and modes with the
+interface fixed:
 
     [q_kept ]   [      I             0   ] [q_kept]
     [q_inner] = [-Kii^-1 Kik     modes_i ] [ eta  ]
@@ -27,7 +28,7 @@ from ...numerics.linalg.matrices import (
     symmetric,
 )
 from ...numerics.linalg.normal_modes import NormalModes
-from ..base.form import Realization
+from ..base.form import Realization, remembered
 from .structure import Structure
 
 # With larger skew parts in M or K, the modes of the symmetric parts are not those of the structure.
@@ -100,6 +101,8 @@ def with_static_shapes(
 ) -> Shaped:
     """The lowest modes, and as many more as make the static response exact, to other forces too."""
     values, shapes = modes.lowest(count)
+    if len(values) == structure.n:
+        return on_modes(structure, values, shapes)
     forces = np.hstack([structure.B, structure.C.T, structure.Cv.T, structure.Ca.T, *others])
     rest = modes.residual_shapes(forces, count)
     energies = np.einsum("ij,ij->j", forces, rest)
@@ -134,15 +137,20 @@ def is_hardly_damped(structure: Structure) -> bool:
     return bool((rates < 2 * _FAINT_RATIO * np.sqrt(values[values > 0])).all())
 
 
+@remembered
+def has_rigid_body(system: Realization) -> bool:
+    """Whether a sparse system of modest size is a structure that K does not hold in place."""
+    structure = Structure.of(system) if system.sparse and system.n <= limits.DENSE else None
+    return structure is not None and structure.is_symmetric() and not is_definite(structure.K)
+
+
 def free_body(system: Realization) -> Realization | None:
     """A sparse structure with rigid-body modes in modal coordinates, where those are exact.
 
     In the given ones, the rounding of K would move their poles to either side of zero.
     """
-    structure = Structure.of(system) if system.sparse and system.n <= limits.DENSE else None
-    if structure is None or not structure.is_symmetric() or is_definite(structure.K):
-        return None
-    if support(structure.M).any() and is_semidefinite(structure.M):
+    structure = Structure.of(system) if has_rigid_body(system) else None
+    if structure and support(structure.M).any() and is_semidefinite(structure.M):
         with suppress(np.linalg.LinAlgError):
             return in_modal_coordinates(structure).small.first_order()
     return None

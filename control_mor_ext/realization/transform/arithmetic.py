@@ -1,7 +1,4 @@
-"""Sums, products and loops, with python-control's rules for scalars and SISO operands.
-
-A system entry by entry: taking entries out, joining blocks, and a dead time for each entry.
-"""
+"""Sums, products, loops and entries, with python-control's rules for scalars and SISO operands."""
 
 from collections.abc import Sequence
 

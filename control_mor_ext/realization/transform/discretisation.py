@@ -1,6 +1,6 @@
 """From continuous to discrete time.
 
-The exact samples of a system behind a hold, with parts of a sample as dead time.
+Behind a hold the samples are exact, also with parts of a sample as dead time.
 
 Time is in samples. A hold turns the input sample at zero into a pulse: a box, a triangle or an
 impulse. Each is a finite difference of steps or of ramps, and so is the state that it leaves.

@@ -1,7 +1,4 @@
-"""Taking out the delay that all paths through a system share, wherever it lies on each.
-
-Moving the delays that lie on no loop to the inputs.
-"""
+"""Moving delays to the inputs: one that all paths share, and those that lie on no loop."""
 
 from dataclasses import dataclass
 

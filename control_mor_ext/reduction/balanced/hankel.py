@@ -1,6 +1,6 @@
 """Optimal Hankel-norm approximation: Glover (1984).
 
-Glover's all-pass dilations of a balanced continuous system.
+It rests on all-pass dilations of a balanced continuous system.
 
 For a Hankel singular value sigma, the dilation Q makes (G - Q) / sigma all-pass. Its stable part
 is the best approximation of G in the Hankel norm.

@@ -1,7 +1,4 @@
-"""Positive-real balancing: Desai and Pal (1984); Ober (1991).
-
-Whether the parts of a plain system are passive, and if not, why.
-"""
+"""Positive-real balancing, and the test of passivity: Desai and Pal (1984); Ober (1991)."""
 
 from contextlib import suppress
 
@@ -51,6 +48,7 @@ def lossless_feedthrough(modes: Modes) -> Array:
     low = max(low, _BESIDE * high * fixed.discrete)  # rounding may have moved a pole off z = 1
     on_axis = response(fixed, np.geomspace(1.0123 * low, 0.987 * high, 7))
     constant = symmetric(on_axis[np.argmin(gains(on_axis))].real)
+    constant[np.abs(constant) < _NO_LOSS * gains(on_axis).min()] = 0  # rounding of the reactance
     lossless = on_axis - constant
     # Just outside a pole, the response is its residue, which must be positive.
     rates = np.concatenate(

@@ -1,10 +1,11 @@
-"""The core of the balanced methods: each supplies its bases and values, and this truncates.
+"""Balanced truncation (Moore 1981) and singular perturbation (Liu and Anderson 1989).
 
-Balanced truncation and singular perturbation of delay-free models.
+In balanced states both Gramians are diag(hsv). With the first r of them,
 
-Stable plain models near a larger plain model, to optimise from.
+    max |G - Gr| <= 2 (hsv[r] + hsv[r + 1] + ...)      (Enns 1984; Glover 1984).
 
-The base of the methods that are invariant under z = (1 + s) / (1 - s).
+Each variant supplies its own bases and values. Those that are invariant under
+z = (1 + s) / (1 - s) reduce a discrete model as a continuous one.
 """
 
 from abc import abstractmethod

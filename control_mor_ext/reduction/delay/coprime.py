@@ -1,7 +1,4 @@
-"""`coprime_balred` and `coprime_factors`.
-
-Balanced truncation of contractive coprime factors: Yoo (2004).
-"""
+"""Balanced truncation of contractive coprime factors: Yoo (2004)."""
 
 from __future__ import annotations
 

@@ -1,6 +1,6 @@
 """The two generalised Gramians of a delay model, by Riccati iteration or by LMIs.
 
-Coordinates for a delay model in which its Gramian inequalities are well scaled.
+The model first gets coordinates in which the inequalities are well scaled.
 
 The channels are balanced on frequency samples, and the states as those of the system with its
 delays cut open. The result depends on neither the coordinates nor the units of the model. States

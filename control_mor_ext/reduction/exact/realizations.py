@@ -1,7 +1,4 @@
-"""The balanced realization, and its change of coordinates.
-
-The minimal realization.
-"""
+"""The balanced and the minimal realization."""
 
 from __future__ import annotations
 

@@ -1,7 +1,4 @@
-"""Elimination of chosen states, inputs and outputs, with the arguments of python-control.
-
-Removing chosen states of any model, by holding them at their steady state.
-"""
+"""Elimination of chosen states, inputs and outputs, with the arguments of python-control."""
 
 from __future__ import annotations
 

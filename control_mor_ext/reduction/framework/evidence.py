@@ -1,6 +1,6 @@
-"""What the user gave, as the gate compares a result with it. None of it comes from the method.
+"""What the user gave, as the gate compares a result with it, and what rounding adds to a bound.
 
-What rounding adds to a bound.
+None of the evidence comes from the method.
 """
 
 from abc import ABC, abstractmethod

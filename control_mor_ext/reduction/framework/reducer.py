@@ -1,7 +1,4 @@
-"""What a method supplies to the shared core.
-
-Reducers that set a part of the model aside, and put it back in each result.
-"""
+"""What a method supplies, and the reducers that set a part of the model aside for it."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable

@@ -1,7 +1,4 @@
-"""A least-squares model of a measured frequency response, or of a function of s.
-
-The reducer of `fit`: the least-squares model that samples support.
-"""
+"""A least-squares model of a measured frequency response, or of a function of s."""
 
 from __future__ import annotations
 

@@ -1,12 +1,8 @@
-"""What the two kinds of moment matching share.
-
-Gao's error bound, for any number of inputs and outputs.
-
-Orthonormal bases of block Krylov spaces.
+"""What the two kinds of moment matching share: their Krylov bases, and Gao's error bound.
 
 Arnoldi's process spans P, M P, M^2 P, ... for an operator M and a block P.
 
-Krylov spaces of several operators, with each vector in one group of coordinates.
+With several operators, each vector lies in one group of coordinates.
 """
 
 import heapq

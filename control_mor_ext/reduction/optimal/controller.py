@@ -1,8 +1,6 @@
 """Controller reduction in closed loop: from Enns' weights (1984), by direct optimisation.
 
-A controller in its loop: testing it, making it stabilise, and keeping the loop close.
-
-A static feedback that stabilises a plain system, by lowering its largest eigenvalue.
+A start that does not stabilise the loop is first moved, by lowering the largest eigenvalue.
 """
 
 from __future__ import annotations

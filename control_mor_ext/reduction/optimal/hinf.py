@@ -1,8 +1,6 @@
 """The smallest peak error at a given order, by direct optimisation.
 
-The smallest peak error for samples of a frequency response.
-
-The smallest peak error that a plain system has against a delay or fractional model.
+The target is a model, samples of a response, or a plain stand-in for a delay or fractional model.
 """
 
 from __future__ import annotations

@@ -1,7 +1,4 @@
-"""Lowering the true peak of an error: fit on a grid, find the peaks, add them, and repeat.
-
-A small model as one matrix, and which of its entries a fit may change.
-"""
+"""Lowering the true peak of an error: fit on a grid, find the peaks, add them, and repeat."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace

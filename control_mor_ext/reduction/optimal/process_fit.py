@@ -1,7 +1,4 @@
-"""Finding the lags and the dead time of a process.
-
-The lags and the dead time that fit samples of a frequency response best, by least squares.
-"""
+"""Finding the lags and the dead time of a process, from a model or from frequency samples."""
 
 from collections.abc import Callable
 from dataclasses import dataclass

@@ -1,7 +1,4 @@
-"""Reduction from frequency samples, by balancing sampled Gramians: after Wang et al. (2011).
-
-The route through sampled Gramians: what is kept exactly, and what is interpolated.
-"""
+"""Reduction from frequency samples, by balancing sampled Gramians: after Wang et al. (2011)."""
 
 from __future__ import annotations
 

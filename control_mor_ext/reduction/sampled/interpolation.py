@@ -1,7 +1,4 @@
-"""Reduction by sampled Gramians, for `interp_reduce` and the methods that build on it.
-
-Sampled Gramians with weights and bands, for the models and weights that are not plain.
-"""
+"""Reduction by sampled Gramians, also with weights, for all the methods that build on them."""
 
 from collections.abc import Iterator
 from contextlib import suppress

@@ -1,7 +1,4 @@
-"""Reduction that keeps passivity: by positive-real balancing, or by one basis on both sides.
-
-Reduction of a model whose matrices show passivity, by one basis on both sides.
-"""
+"""Reduction that keeps passivity: by positive-real balancing, or by one basis on both sides."""
 
 from __future__ import annotations
 
@@ -88,11 +85,11 @@ class _CutOff(_InBand):
     def __init__(self, surrogate: Any) -> None:
         super().__init__(surrogate)
         self._banded, self._scale = False, np.full(len(self.omega), self.peak)
-        self._static = independent_columns(Resolvent(self.system, 1j * self.omega[0]).right().real)
+        self._at_dc = independent_columns(Resolvent(self.system, 1j * self.omega[0]).right().real)
 
     def _on(self, basis: Array, order: int) -> Realization:
         """The static response comes first, or the many parasitic resonances would crowd it out."""
-        first = self._static[:, : self._static.shape[1] * (order >= 2 * self._static.shape[1])]
+        first = self._at_dc[:, : self._at_dc.shape[1] * (order >= 2 * self._at_dc.shape[1])]
         return super()._on(np.hstack([first, basis]), order)
 
 

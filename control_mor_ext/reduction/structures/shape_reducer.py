@@ -183,12 +183,18 @@ class ShapeReducer(Reducer):
         return on_modes(self.structure, values[chosen], shapes[:, chosen])
 
     def coordinates_for(self, chosen: Array) -> int:
-        """The number that makes some modes exact. For `tol`, a rotor may need lower ones too."""
+        """The number that makes some modes exact, and leaves a rotor no false one in the band."""
         if self.whirl is None or len(chosen) == 0:
             return len(chosen)
         self.whirl.lowest(chosen.max() + 1)
-        chosen = np.arange(chosen.max() + 1) if self.options.has_tol else chosen
-        return self.whirl.basis(chosen).shape[1]
+        least, most = (
+            self.whirl.basis(own).shape[1] for own in (chosen, np.arange(chosen.max() + 1))
+        )
+        for count in () if self.options.has_tol else range(least, most):
+            found, partners = self._paired(self.on(chosen, count))
+            if np.isin(partners[self.in_band(found)], self.wanted_modes()).all():
+                return count
+        return most
 
     def wanted_modes(self) -> Array:
         """Those of the model that lie in the band."""

@@ -77,6 +77,8 @@ class WhirlModes:
         given, forces = self._structure, np.zeros((self._structure.n, 0))
         for _ in range(_MOST_STEPS):
             self._solve(with_static_shapes(given, self._at_rest, self._searched, forces), count)
+            if len(self._at_rest.lowest(self._searched)[0]) == given.n:
+                return
             X, s = self.shapes[:, self.values > 0], self._roots[: (self.values > 0).sum()]
             inertia = given.M @ X * s**2
             residuals = inertia + given.D @ X * s + given.K @ X

@@ -225,3 +225,37 @@ def test_a_long_line_with_many_voltage_sources():
     assert_passive(Gr, omega)
     error = gains(evaluated(G, omega) - evaluated(Gr, omega)).max()
     assert error <= 1.02 * info.error <= 2 * error
+
+
+def test_a_decoupling_network_whose_impedance_grows():
+    parts = [("R", 1, 3, 1e-3), ("L", 3, 0, 2e-8), ("L", 1, 4, 1e-10), ("R", 4, 2, 5e-4)]
+    capacitors = [(4.7e-4, 0.01, 3e-9), (4.7e-5, 3e-3, 1e-9), (1e-5, 5e-3, 8e-10)]
+    capacitors += [(1e-6, 0.01, 5e-10), (1e-7, 0.03, 4e-10), (1e-8, 0.08, 4e-10)]
+    for j, (C, R, L) in enumerate(capacitors):
+        a = 5 + 2 * j
+        parts += [("R", 1 + (j > 2), a, R), ("L", a, a + 1, L), ("C", a + 1, 0, C)]
+    check_netlist([*parts, ("I", 2, 0, 0)], np.geomspace(1, 1e10, 300))
+
+
+@pytest.mark.parametrize("cells", [5, 15, 20, 40])
+@pytest.mark.parametrize("reduce", [mor.passive_balred, mor.balred])
+@pytest.mark.filterwarnings("error:.*(rounding changes|ill-conditioned)")
+def test_an_open_cable_driven_by_a_current_integrates(cells, reduce):
+    parts, omega = (
+        [("I", 1, 0, 0), *netlists.ladder(cells, 0.05, 2.5e-7, 1e-10)],
+        np.geomspace(1, 1e9, 300),
+    )
+    G = netlists.circuit(parts)
+    assert not mor.is_stable(G)
+    assert evaluated(reduce(G, 2 * cells + 1), omega) == pytest.approx(
+        netlists.solved(parts, omega), rel=1e-3
+    )
+
+
+@pytest.mark.parametrize("source", ["V", "I"])
+def test_a_filter_without_loss_is_passive(source):
+    parts = [("L", 1, 2, 1e-5), ("C", 2, 0, 1e-6), ("L", 2, 3, 2e-5), ("C", 3, 0, 1e-6)]
+    parts += [("L", 3, 4, 1e-5), ("V", 4, 0, 0)] if source == "V" else [("I", 3, 0, 0)]
+    parts, omega = [*parts, ("V", 1, 0, 0)], np.array([1e4, 1e6])
+    Gr = mor.passive_balred(netlists.circuit(parts), 4 + (source == "V"))
+    assert evaluated(Gr, omega) == pytest.approx(netlists.solved(parts, omega))

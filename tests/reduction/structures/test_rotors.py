@@ -162,3 +162,56 @@ def test_potentials_and_multipliers_are_named(capacitance):
         mor.structure_reduce(G, 6)
     Gr, info = mor.balred(G, 8, return_info=True)
     assert np.abs(evaluated(G, omega) - evaluated(Gr, omega)).max() <= info.bound
+
+
+def free_steel_shaft(count, speed, dampers=0.0):
+    """Euler-Bernoulli elements of a shaft of 1.2 m by 50 mm, with a disc of 20 kg."""
+    h, n = 1.2 / count, 2 * count + 2
+    units = np.outer([1, h, 1, h], [1, h, 1, h])
+    k = np.array([[12, 6, -12, 6], [6, 4, -6, 2], [-12, -6, 12, -6], [6, 2, -6, 4]])
+    m = np.array([[156, 22, 54, -13], [22, 4, 13, -3], [54, 13, 156, -22], [-13, -3, -22, 4]])
+    M, K, polar, ends = np.zeros((4, n, n))
+    for own in (slice(i, i + 4) for i in range(0, n - 2, 2)):
+        M[own, own] += 15.41 * h / 420 * units * m
+        K[own, own] += 64427 / h**3 * units * k
+    i = 2 * (count // 3)
+    M[[i, i + 1], [i, i + 1]] += 20, 0.15
+    polar[i + 1, i + 1], ends[[0, -2], [0, -2]] = 0.3 * speed, dampers
+    D = np.block([[ends, polar], [-polar, ends]])
+    return np.kron(np.eye(2), M), D, np.kron(np.eye(2), K)
+
+
+@pytest.mark.parametrize("count", [10, 12, 16, 20])
+@pytest.mark.parametrize("method", ["modal", "craig_bampton"])
+def test_a_free_shaft_nutates(count, method):
+    M, D, K = free_steel_shaft(count, 500)
+    keep = [0, 2 * count, 2 * count + 2, 4 * count + 2] if method != "modal" else None
+    small, info = mor.structure_reduce(
+        rotor(M, D, K), method=method, keep=keep, band=(0, 2000), return_info=True
+    )
+    true, found = frequencies(M, D, K), of_result(small)
+    true = true[(true > 1) & (true < 2000)]
+    error = np.abs(found[found > 1][: len(true)] / true - 1).max()
+    assert info.error == pytest.approx(error, abs=1e-6)
+    assert error < 0.01
+
+
+@pytest.mark.parametrize("count", [10, 12, 20])
+@pytest.mark.parametrize("speed", [0, 500])
+def test_a_free_shaft_with_dampers_keeps_its_integrators(count, speed):
+    M, D, K = free_steel_shaft(count, speed, 50)
+    Gr, info = mor.balred(
+        mor.second_order_ss(M, D, K, np.eye(len(M))[4], np.eye(len(M))[8]), 8, return_info=True
+    )
+    assert (Gr.poles() == 0).any()
+    assert not info.stable
+    assert info.error <= info.bound
+
+
+def test_a_band_in_the_middle_gets_no_false_frequency():
+    true = frequencies(*ROTORS["fast"])
+    low, high = 0.999 * true[3], 1.001 * true[5]
+    found = of_result(
+        mor.structure_reduce(rotor(*ROTORS["fast"]), method="modal", band=(low, high))
+    )
+    assert found[(found > low) & (found < high)] == pytest.approx(true[3:6], rel=1e-6)
