@@ -72,13 +72,13 @@ class ShiftedResponse:
     """Inputs are linear between their samples, which are one `step` apart, and zero before them."""
 
     def __init__(self, A: Array, B: Array, step: float) -> None:
-        (self._n, m), self._step = B.shape, step
-        self._joint = np.block([[A, B, 0 * B], [np.zeros((2 * m, self._n)), np.eye(2 * m, k=m)]])
+        self._A, self._B, self._n, self._step = A, B, len(A), step
         self._over = cache(self._transition)
 
     def _transition(self, fraction: float) -> Array:
         """The state after a fraction of a step, from the state, the input and its slope."""
-        return np.asarray(la.expm(fraction * self._step * self._joint)[: self._n])
+        over = Transition.of(self._A, self._B, fraction * self._step, 1)
+        return np.hstack([np.eye(self._n) + over.change, *over.forced])
 
     def __call__(self, u: Array, x0: Array, shift: float) -> tuple[Array, Array]:
         """The states and the inputs at the times less `shift`, with time along the first axis."""

@@ -251,8 +251,11 @@ def _sensitivity(A: Array, x: Array, y: Array) -> float:
 @remembered
 def well_scaled(system: Realization) -> Realization:
     """The same system with states and channels in units of similar size."""
-    if isinstance(system, Prepared) or _is_balanced(system):
-        return system
+    return system if isinstance(system, Prepared) or _is_balanced(system) else in_even_units(system)
+
+
+def in_even_units(system: Realization) -> Realization:
+    """The same, also where rounding gains nothing by it, for a search whose steps do."""
     system = in_natural_units(system)
     even = system.rescaled(*_balancing(system))
     return even if system.sparse or system.k == 0 else _with_even_channels(even)

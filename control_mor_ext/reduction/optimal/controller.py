@@ -35,7 +35,7 @@ from ...realization.poles.search import sharp_roots
 from ...realization.poles.stability import stable, surely_stable
 from ...realization.rational.approximation import rational
 from ...realization.standard.modal_split import split_modes
-from ...realization.standard.scaling import well_scaled
+from ...realization.standard.scaling import in_even_units
 from ...realization.standard.simplify import simplified
 from ...realization.transform.arithmetic import loop, times
 from ..balanced.truncation import METHODS
@@ -133,7 +133,7 @@ class LoopMisfit(Misfit):
         """A plain controller near another, with the loop's poles moved towards stability."""
         if small.k or small.fractional or small.E is not None:
             return small
-        plant, small, n = self._plain_plant, well_scaled(small), small.n
+        plant, small, n = self._plain_plant, in_even_units(small), small.n
         # The controller's states are the plant's too, and its matrices one static gain.
         A, B = block_diagonal([plant.A, np.zeros((n, n))]), block_diagonal([-plant.B, np.eye(n)])
         C, D = block_diagonal([plant.C, np.eye(n)]), block_diagonal([-plant.D, np.zeros((n, n))])
@@ -152,7 +152,7 @@ class LoopMisfit(Misfit):
 
     @cached_property
     def _plain_plant(self) -> Realization:
-        return well_scaled(rational(self._plant, None, None))
+        return in_even_units(rational(self._plant, None, None))
 
 
 class LoopDescent(PeakFit):

@@ -15,7 +15,7 @@ from ...realization.base.form import Realization
 from ...realization.frequency.evaluation import dc_gain, rounding_at
 from ...realization.frequency.sweeps import frequency_grid
 from ...realization.poles.stability import has_unstable_count, unstable_count
-from ...realization.standard.scaling import well_scaled
+from ...realization.standard.scaling import in_even_units
 from ...realization.standard.simplify import with_fewest_channels
 
 # From this order on, A is kept in modal form if its eigenvectors have a condition below the second.
@@ -42,7 +42,7 @@ class FreeEntries:
     @classmethod
     def of(cls, start: Realization, full: Realization, keep_d: bool) -> "FreeEntries":
         """Everything that `full` has is free: its kinds of delayed terms, at any rank."""
-        system, modal = _in_modal_form(well_scaled(start))
+        system, modal = _in_modal_form(in_even_units(start))
         n, (p, m) = system.n, system.D.shape
         by_terms = full.k and not (system.H.any() or count_nonzero(full.H, 0).any())
         system, late = _with_every_term(system, full, keep_d) if by_terms else (system, None)
