@@ -51,11 +51,9 @@ def evaluate(system: Realization, s: Array, floor: float = 0.0) -> Array:
             values = [_evaluate_sparse(well_scaled(system), point) for point in s]
             return np.array(values, complex).reshape(len(s), *system.D.shape)
         system = _dense(system)
-        if (
-            system.n > limits.SOLVED_POINTWISE
-            and len(s) > limits.FEW_POINTS
-            and _triangular(system) is not None
-        ):
+        # Just above the smallest size, a Schur form takes more points to pay for itself.
+        few = limits.FEW_POINTS * (4 if system.n <= 2 * limits.SOLVED_POINTWISE else 1)
+        if system.n > limits.SOLVED_POINTWISE and len(s) > few and _triangular(system) is not None:
             return _evaluate_triangular(system, s, floor)
         return _evaluate_dense(system, s)
 

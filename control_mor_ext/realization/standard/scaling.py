@@ -61,7 +61,7 @@ _DENSE = 0.9
 _STRAINED = 1e6
 # Sound units leave the largest entry about as balancing does, and well within this factor.
 _LARGEST_GROWTH = 100
-# A matrix is full if no entry is below the first fraction of the largest. Scaling it gains nothing
+# A matrix is full if 99% of it is above the first fraction of its largest. Scaling gains nothing
 # if each state is fed within the second factor of what it feeds.
 _FULL, _EVEN = 1e-7, 8
 
@@ -266,11 +266,12 @@ def _is_balanced(system: Realization) -> bool:
     if system.sparse or system.k or system.E is not None or system.n < 2 or not system.D.size:
         return False
     sizes = np.abs(system.A)
-    if not sizes.min() > _FULL * sizes.max():
+    if 100 * np.count_nonzero(sizes <= _FULL * sizes.max()) > sizes.size:
         return False
     np.fill_diagonal(sizes, 0)
     fed, feeds = (
-        np.append(sizes.sum(axis), np.abs(M).max()) for axis, M in ((1, system.B), (0, system.C))
+        np.append(sizes.sum(axis), np.sqrt(np.abs(M).max()))
+        for axis, M in ((1, system.B), (0, system.C))
     )
     return bool(((fed < _EVEN * feeds) & (feeds < _EVEN * fed)).all())
 

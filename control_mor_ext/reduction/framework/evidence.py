@@ -95,12 +95,19 @@ def solved(full: Realization, omega: Array) -> Array:
     return np.asarray(full.memo[key])
 
 
+def _response(small: Realization, omega: Array) -> Array:
+    """That of a result, whose bound and whose error are checked at the same frequencies."""
+    if (key := (_response, omega.tobytes())) not in small.memo:
+        small.memo[key] = response(small, omega)
+    return np.asarray(small.memo[key])
+
+
 def errors_at(
     omega: Array, small: Realization, full: Realization, weighting: Weighting
 ) -> tuple[Array, Array]:
     """The gains of the error and of the model, both zero at a pole."""
     with np.errstate(invalid="ignore"):
-        values = solved(full, omega) - response(small, omega), solved(full, omega)
+        values = solved(full, omega) - _response(small, omega), solved(full, omega)
         errors, sizes = (gains(weighting.applied(omega, one)) for one in values)
     return np.where(errors < np.inf, errors, 0), np.where(errors < np.inf, sizes, 0)
 
