@@ -2,11 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import Literal, overload
-
-import control as ct
-
 from ..analysis.frequency.misfit import Weighting
 from ..analysis.guard import guarded, require_zero_response
 from ..models.input import checks
@@ -18,30 +13,12 @@ from .balanced.truncation import METHODS
 from .choice import choose, with_singular_values
 from .delay.generalised_gramians import SOLVERS
 from .framework.reducer import Reducer
-from .framework.request import AllReported, Reported, Result, run
+from .framework.request import Result, reduction, run
 from .optimal.peak_of_model import keeping_structure
 from .optimal.smallest_peak import Options
 
 
-# fmt: off
-@overload
-def balred(sys: System, orders: int | None = ..., method: str = ..., alpha: float | None = ..., *,
-    solver: str = ..., tol: float | None = ...,
-    return_info: Literal[False] = ...) -> ct.StateSpace: ...
-@overload
-def balred(sys: System, orders: int | None = ..., method: str = ..., alpha: float | None = ..., *,
-    solver: str = ..., tol: float | None = ..., return_info: Literal[True]) -> Reported: ...
-@overload
-def balred(sys: System, orders: Sequence[int], method: str = ..., alpha: float | None = ..., *,
-    solver: str = ..., tol: float | None = ...,
-    return_info: Literal[False] = ...) -> list[ct.StateSpace]: ...
-@overload
-def balred(sys: System, orders: Sequence[int], method: str = ..., alpha: float | None = ..., *,
-    solver: str = ..., tol: float | None = ..., return_info: Literal[True]) -> AllReported: ...
-@overload
-def balred(sys: System, orders: Orders = ..., method: str = ..., alpha: float | None = ..., *,
-    solver: str = ..., tol: float | None = ..., return_info: bool) -> Result: ...
-# fmt: on
+@reduction
 def balred(
     sys: System,
     orders: Orders = None,

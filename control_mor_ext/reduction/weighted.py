@@ -2,11 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import replace
-from typing import Literal, overload
 
-import control as ct
 import numpy as np
 
 from .. import limits
@@ -25,35 +22,12 @@ from .balanced.truncation import METHODS
 from .balanced.weighted_truncation import WeightedTruncation
 from .choice import choose
 from .framework.reducer import Reducer, beside, inside_dead_time, plain_core, reported_with
-from .framework.request import AllReported, Reported, Result, run
+from .framework.request import Result, reduction, run
 from .framework.weights import checked_weights, inside, plain_weights
 from .sampled.interp import interpolation
 
 
-# fmt: off
-@overload
-def weighted_balred(sys: System, orders: int | None = ..., method: str = ..., *,
-    input_weight: Operand | None = ..., output_weight: Operand | None = ..., band: Intervals = ...,
-    horizon: Horizon = ..., tol: float | None = ...,
-    return_info: Literal[False] = ...) -> ct.StateSpace: ...
-@overload
-def weighted_balred(sys: System, orders: int | None = ..., method: str = ..., *,
-    input_weight: Operand | None = ..., output_weight: Operand | None = ..., band: Intervals = ...,
-    horizon: Horizon = ..., tol: float | None = ..., return_info: Literal[True]) -> Reported: ...
-@overload
-def weighted_balred(sys: System, orders: Sequence[int], method: str = ..., *,
-    input_weight: Operand | None = ..., output_weight: Operand | None = ..., band: Intervals = ...,
-    horizon: Horizon = ..., tol: float | None = ...,
-    return_info: Literal[False] = ...) -> list[ct.StateSpace]: ...
-@overload
-def weighted_balred(sys: System, orders: Sequence[int], method: str = ..., *,
-    input_weight: Operand | None = ..., output_weight: Operand | None = ..., band: Intervals = ...,
-    horizon: Horizon = ..., tol: float | None = ..., return_info: Literal[True]) -> AllReported: ...
-@overload
-def weighted_balred(sys: System, orders: Orders = ..., method: str = ..., *,
-    input_weight: Operand | None = ..., output_weight: Operand | None = ..., band: Intervals = ...,
-    horizon: Horizon = ..., tol: float | None = ..., return_info: bool) -> Result: ...
-# fmt: on
+@reduction
 def weighted_balred(
     sys: System,
     orders: Orders = None,

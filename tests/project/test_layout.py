@@ -12,7 +12,7 @@ FILES = list(PACKAGE.rglob("*.py"))
 # For each folder, what it holds from the bottom up. "*" stands for its files that are not named.
 ORDER = {
     "": "errors,limits,pickling,progress numerics realization models analysis reduction,examples "
-    "files,plots,demo extension *",
+    "design files,plots,demo extension *",
     "numerics": "linalg equations,functions inequalities,optimisation,simulation,identification",
     "realization": "base structures standard frequency rational poles hidden large transform",
     "models": "input symbolic support *",

@@ -8,11 +8,8 @@ is the best approximation of G in the Hankel norm.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from functools import cached_property
-from typing import Literal, overload
 
-import control as ct
 import numpy as np
 
 from ...analysis.frequency.misfit import Misfit, Weighting
@@ -27,7 +24,7 @@ from ...realization.standard.modal_split import in_schur_form, separate, split_m
 from ...realization.standard.scaling import well_scaled
 from ...realization.transform.arithmetic import mirrored
 from ..framework.reducer import Reducer, of_plain_core
-from ..framework.request import AllReported, Reported, Result, run
+from ..framework.request import Result, reduction, run
 from .truncation import BalancedPart, ContinuousTruncation
 
 # The values in the constant term's recursion are taken for equal if they agree to this fraction.
@@ -86,23 +83,7 @@ def _completed(U: Array) -> Array:
     return left @ right
 
 
-# fmt: off
-@overload
-def hankel_reduce(sys: System, orders: int | None = ..., alpha: float | None = ..., *,
-    tol: float | None = ..., return_info: Literal[False] = ...) -> ct.StateSpace: ...
-@overload
-def hankel_reduce(sys: System, orders: int | None = ..., alpha: float | None = ..., *,
-    tol: float | None = ..., return_info: Literal[True]) -> Reported: ...
-@overload
-def hankel_reduce(sys: System, orders: Sequence[int], alpha: float | None = ..., *,
-    tol: float | None = ..., return_info: Literal[False] = ...) -> list[ct.StateSpace]: ...
-@overload
-def hankel_reduce(sys: System, orders: Sequence[int], alpha: float | None = ..., *,
-    tol: float | None = ..., return_info: Literal[True]) -> AllReported: ...
-@overload
-def hankel_reduce(sys: System, orders: Orders = ..., alpha: float | None = ..., *,
-    tol: float | None = ..., return_info: bool) -> Result: ...
-# fmt: on
+@reduction
 def hankel_reduce(
     sys: System,
     orders: Orders = None,

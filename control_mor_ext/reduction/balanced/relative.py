@@ -2,12 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
-from typing import Literal, overload
 
-import control as ct
 import numpy as np
 
 from ...analysis.frequency.measured_error import WeightedError
@@ -26,7 +23,7 @@ from ...realization.base.wiring import add
 from ...realization.frequency.evaluation import response
 from ...realization.standard.modal_split import Probes, in_schur_form, split_modes
 from ..framework.reducer import Adapted, Reduced, Reducer, of_plain_core, reported_with
-from ..framework.request import AllReported, Reported, Result, run
+from ..framework.request import Result, reduction, run
 from .truncation import METHODS, ContinuousTruncation
 
 # A value this near to one belongs to a zero that is not stable.
@@ -44,26 +41,7 @@ _REMEDY = (
 )
 
 
-# fmt: off
-@overload
-def relative_balred(sys: System, orders: int | None = ..., method: str = ..., *,
-    beta: float | None = ..., tol: float | None = ...,
-    return_info: Literal[False] = ...) -> ct.StateSpace: ...
-@overload
-def relative_balred(sys: System, orders: int | None = ..., method: str = ..., *,
-    beta: float | None = ..., tol: float | None = ..., return_info: Literal[True]) -> Reported: ...
-@overload
-def relative_balred(sys: System, orders: Sequence[int], method: str = ..., *,
-    beta: float | None = ..., tol: float | None = ...,
-    return_info: Literal[False] = ...) -> list[ct.StateSpace]: ...
-@overload
-def relative_balred(sys: System, orders: Sequence[int], method: str = ..., *,
-    beta: float | None = ..., tol: float | None = ...,
-    return_info: Literal[True]) -> AllReported: ...
-@overload
-def relative_balred(sys: System, orders: Orders = ..., method: str = ..., *,
-    beta: float | None = ..., tol: float | None = ..., return_info: bool) -> Result: ...
-# fmt: on
+@reduction
 def relative_balred(
     sys: System,
     orders: Orders = None,
@@ -205,8 +183,8 @@ class _Stochastic(ContinuousTruncation):
         small = result.system.only_states(np.arange(self.kept.n, result.system.n)).replace(E=None)
         error = WeightedError(stable, small.untraced(), self.weighting)
         if self.kept.n and self._must_measure:
-            return Reduced(result.system, peak := error(), {"error": peak, "estimate": peak})
-        return replace(result, facts=result.facts | {"error": error})
+            return result.with_error(error())
+        return replace(result, measured=error)
 
 
 def _doubt(divisor: Realization | None, omega: Array) -> float:

@@ -77,10 +77,15 @@ class Truncation(Reducer):
     def reduce(self, order: int) -> Reduced:
         """The truncated model and its bound."""
         bound = float(self.bounds()[order])
-        facts = {"bound": bound, "bound_on": self.bound_on}
-        if (least := self.lower_bounds()) is not None:
-            facts["lower_bound"] = float(least[order])
-        return Reduced(self.truncate(order), bound, facts, allowance=self.allowance)
+        return self._bounded(self.truncate(order), bound, self.lower_bounds(), order)
+
+    def _bounded(
+        self, small: Realization, bound: float, least: Array | None, order: int
+    ) -> Reduced:
+        result = Reduced(
+            small, bound, bound=bound, bound_on=self.bound_on, allowance=self.allowance
+        )
+        return result if least is None else replace(result, lower_bound=float(least[order]))
 
 
 class Unchanged(Truncation):
@@ -98,8 +103,7 @@ class Unchanged(Truncation):
 
     def reduce(self, order: int) -> Reduced:
         """The model itself, whose error needs no measuring."""
-        result = super().reduce(order)
-        return replace(result, facts=result.facts | {"error": 0.0})
+        return replace(super().reduce(order), measured=0.0)
 
     def model_is_stable(self) -> bool | None:
         """A stability test."""
@@ -284,10 +288,7 @@ class ContinuousTruncation(Truncation):
     def reduce(self, order: int) -> Reduced:
         """The truncation and its bound."""
         bound = self.bound_of(small := self.truncate(order))
-        facts = {"bound": bound, "bound_on": self.bound_on}
-        if (least := self.ordinary.lower_bounds()) is not None:
-            facts["lower_bound"] = float(least[small.n])
-        return Reduced(small, bound, facts, allowance=self.allowance)
+        return self._bounded(small, bound, self.ordinary.lower_bounds(), small.n)
 
     def model_is_stable(self) -> bool:
         """Whether the kept modes are stable too."""

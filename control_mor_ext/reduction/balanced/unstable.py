@@ -2,10 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import Literal, overload
-
-import control as ct
 import numpy as np
 
 from ...models.input import checks
@@ -16,27 +12,11 @@ from ...realization.standard.modal_split import in_schur_form, split_modes
 from ...realization.transform.arithmetic import mirrored
 from ...realization.transform.discretisation import bilinear, from_bilinear
 from ..framework.reducer import Reduced, Reducer, of_plain_core
-from ..framework.request import AllReported, Reported, Result, run
+from ..framework.request import Result, reduction, run
 from .truncation import METHODS, BalancedPart, Truncation, padded
 
 
-# fmt: off
-@overload
-def unstable_balred(sys: System, orders: int | None = ..., method: str = ..., *,
-    tol: float | None = ..., return_info: Literal[False] = ...) -> ct.StateSpace: ...
-@overload
-def unstable_balred(sys: System, orders: int | None = ..., method: str = ..., *,
-    tol: float | None = ..., return_info: Literal[True]) -> Reported: ...
-@overload
-def unstable_balred(sys: System, orders: Sequence[int], method: str = ..., *,
-    tol: float | None = ..., return_info: Literal[False] = ...) -> list[ct.StateSpace]: ...
-@overload
-def unstable_balred(sys: System, orders: Sequence[int], method: str = ..., *,
-    tol: float | None = ..., return_info: Literal[True]) -> AllReported: ...
-@overload
-def unstable_balred(sys: System, orders: Orders = ..., method: str = ..., *,
-    tol: float | None = ..., return_info: bool) -> Result: ...
-# fmt: on
+@reduction
 def unstable_balred(
     sys: System,
     orders: Orders = None,

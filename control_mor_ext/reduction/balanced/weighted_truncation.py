@@ -1,7 +1,7 @@
 """Truncation of a stable plain system by weighted Gramians, or by limited ones."""
 
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, cached_property
 
 import numpy as np
@@ -68,30 +68,24 @@ class WeightedTruncation(Reducer):
 
     def reduce(self, order: int) -> Reduced:
         """The truncation or, if that is not stable, the best stable one by blended Gramians."""
-        facts: dict[str, object] = {}
+        method = None
         try:
             stable = surely_stable(small := self.projected(order))
         except np.linalg.LinAlgError:
             stable = False
         if not stable:
             small = min(self._stable_variants(order), key=self._miss)
-            facts["method"] = (
-                f"{self.name}, with a fraction of the ordinary Gramians to keep stability"
-            )
-        facts["error"] = WeightedError(self._reference, small.untraced(), self._weighting)
+            method = f"{self.name}, with a fraction of the ordinary Gramians to keep stability"
+        pair = self._reference, small.untraced()
+        result = Reduced(small, np.inf, method, measured=WeightedError(*pair, self._weighting))
         if self._limits.times:
-            facts["cost"] = CostOverTime(
-                self._reference, small.untraced(), self._weighting, self._limits
-            )
+            result = replace(result, cost=CostOverTime(*pair, self._weighting, self._limits))
         if not self._must_measure:
-            return Reduced(small, np.inf, facts)
+            return result
         miss = self._miss(small)
-        return Reduced(
-            small,
-            miss,
-            facts
-            | ({"cost": miss**2} if self._limits.times else {"error": miss, "estimate": miss}),
-        )
+        if self._limits.times:
+            return replace(result, error=miss, cost=miss**2)
+        return result.with_error(miss)
 
     @cached_property
     def _ordinary(self) -> tuple[BalancedPart, Array, Array]:

@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Literal, overload
 
 import control as ct
 import numpy as np
@@ -30,7 +28,7 @@ from ...realization.standard.modal_split import in_schur_form
 from ...realization.standard.simplify import with_fewest_channels
 from ..balanced.truncation import Truncation, padded, with_dc_gain
 from ..framework.reducer import Reduced
-from ..framework.request import AllReported, Reported, Result, run
+from ..framework.request import Result, reduction, run
 from .delay_truncation import proper_simplified
 from .generalised_gramians import SOLVERS, conditioned, gramians, inequality, require_solvable_size
 
@@ -81,7 +79,7 @@ class CoprimeTruncation(Truncation):
                 return self.reduce(order + 1)
         pair = wrap(self.factors), wrap(self._with_dead_time(with_fewest_channels(result.system)))
         plant = self._outer.around(with_fewest_channels(solve_for_input(result.system)))
-        return replace(result, system=plant, facts=result.facts | {"factors": pair})
+        return replace(result, system=plant, factors=pair)
 
     def model_is_stable(self) -> bool | None:
         """A stability test of the full model."""
@@ -159,23 +157,7 @@ def _of_delay_model(system: Realization, solver: str) -> _Factorisation:
     return _Factorisation(factors, balance(np.linalg.solve(inner, root.T).T, R), model.rounding)
 
 
-# fmt: off
-@overload
-def coprime_balred(sys: System, orders: int | None = ..., *, solver: str = ...,
-    tol: float | None = ..., return_info: Literal[False] = ...) -> ct.StateSpace: ...
-@overload
-def coprime_balred(sys: System, orders: int | None = ..., *, solver: str = ...,
-    tol: float | None = ..., return_info: Literal[True]) -> Reported: ...
-@overload
-def coprime_balred(sys: System, orders: Sequence[int], *, solver: str = ...,
-    tol: float | None = ..., return_info: Literal[False] = ...) -> list[ct.StateSpace]: ...
-@overload
-def coprime_balred(sys: System, orders: Sequence[int], *, solver: str = ...,
-    tol: float | None = ..., return_info: Literal[True]) -> AllReported: ...
-@overload
-def coprime_balred(sys: System, orders: Orders = ..., *, solver: str = ..., tol: float | None = ...,
-    return_info: bool) -> Result: ...
-# fmt: on
+@reduction
 def coprime_balred(
     sys: System,
     orders: Orders = None,

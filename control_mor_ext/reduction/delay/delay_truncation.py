@@ -73,7 +73,7 @@ class DelayTruncation(Truncation):
         """The truncation. 'matchdc' corrects D: singular perturbation would make it neutral."""
         result = super().reduce(order)
         # The truncated Gramians certify the result strictly, for every delay.
-        result = replace(result, facts=result.facts | {"stable": True})
+        result = replace(result, stable=True)
         return with_dc_gain(result, dc_gain(self._full)) if self._method == "matchdc" else result
 
     def review(self, info: ReductionInfo) -> None:

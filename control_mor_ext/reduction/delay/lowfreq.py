@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from dataclasses import replace
 from functools import cache, cached_property
-from typing import Any, Literal, overload
+from typing import Any
 
-import control as ct
 import numpy as np
 
 from ...errors import InfeasibleError, ReductionError
@@ -22,7 +21,7 @@ from ...realization.standard.simplify import with_fewest_channels
 from ..balanced.truncation import PlainTruncation, Truncation
 from ..framework.evidence import Solves
 from ..framework.reducer import Reduced, Reducer, inside_dead_time
-from ..framework.request import AllReported, Reported, Result, run
+from ..framework.request import Result, reduction, run
 from .delay_truncation import DelayTruncation, proper_simplified
 from .generalised_gramians import SOLVERS
 
@@ -31,28 +30,7 @@ _EPSILONS = np.geomspace(0.01, 100, 9)
 _NO_DC_GAIN = 1e-8
 
 
-# fmt: off
-@overload
-def lowfreq_balred(sys: System, orders: int | None = ..., *, epsilon: float | None = ...,
-    band: BandLike = ..., solver: str = ..., tol: float | None = ...,
-    return_info: Literal[False] = ...) -> ct.StateSpace: ...
-@overload
-def lowfreq_balred(sys: System, orders: int | None = ..., *, epsilon: float | None = ...,
-    band: BandLike = ..., solver: str = ..., tol: float | None = ...,
-    return_info: Literal[True]) -> Reported: ...
-@overload
-def lowfreq_balred(sys: System, orders: Sequence[int], *, epsilon: float | None = ...,
-    band: BandLike = ..., solver: str = ..., tol: float | None = ...,
-    return_info: Literal[False] = ...) -> list[ct.StateSpace]: ...
-@overload
-def lowfreq_balred(sys: System, orders: Sequence[int], *, epsilon: float | None = ...,
-    band: BandLike = ..., solver: str = ..., tol: float | None = ...,
-    return_info: Literal[True]) -> AllReported: ...
-@overload
-def lowfreq_balred(sys: System, orders: Orders = ..., *, epsilon: float | None = ...,
-    band: BandLike = ..., solver: str = ..., tol: float | None = ...,
-    return_info: bool) -> Result: ...
-# fmt: on
+@reduction
 def lowfreq_balred(
     sys: System,
     orders: Orders = None,
@@ -192,11 +170,11 @@ class _LowFrequency(Reducer):
         """The best model over the values of epsilon: a stable one that meets `tol`, if any."""
 
         def rank(result: Reduced) -> tuple[bool, bool, float]:
-            return not result.facts["stable"], result.error > self._tol, result.facts["estimate"]
+            return not result.stable, result.error > self._tol, result.estimate or 0.0
 
         best = min((self._candidate(order, epsilon) for epsilon in self._epsilons), key=rank)
         for ratio in (10**0.25, 10**0.125) if self._refine else ():
-            nearby = np.clip(best.facts["epsilon"] * ratio ** np.array([-1, 1]), 0.01, 100)
+            nearby = np.clip(ratio ** np.array([-1, 1]) * best.epsilon, 0.01, 100)
             tried = [self._candidate(order, float(value)) for value in nearby if self._at(value)]
             best = min([best, *tried], key=rank)
         return best
@@ -205,14 +183,16 @@ class _LowFrequency(Reducer):
         truncation: Truncation = self._at(epsilon)
         result = truncation.reduce(min(order, truncation.highest))
         system = with_fewest_channels(extended(result.system, -epsilon))
-        facts = {
-            "bound_on": "dc",
-            "hsv": truncation.hsv.copy(),
-            "epsilon": float(epsilon),
-            "stable": surely_stable(system),
-            "estimate": peak_error(self._system, system, self._band, self._sweep),
-        }
-        return Reduced(system, result.error, result.facts | facts)
+        return replace(
+            result,
+            system=system,
+            hsv=truncation.hsv,
+            bound_on="dc",
+            estimate=peak_error(self._system, system, self._band, self._sweep),
+            stable=surely_stable(system),
+            epsilon=float(epsilon),
+            allowance=None,
+        )
 
     def model_is_stable(self) -> bool | None:
         """A stability test of the full model."""

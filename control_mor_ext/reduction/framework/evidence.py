@@ -9,7 +9,7 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from statistics import median
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -131,9 +131,9 @@ class Evidence(ABC):
         """The errors that exceed a claim by more than the evidence itself may be off."""
         return misses.errors[misses.errors > claim + _SOLVE_ERROR * misses.sizes]
 
-    def corrected(self, small: Realization, facts: dict[str, Any]) -> dict[str, Any]:
-        """The true values of the facts that it refutes, other than the peak error."""
-        return {}
+    def frequency_errors(self, small: Realization, claims: Array) -> Array:
+        """The claimed errors of the natural frequencies, raised where it refutes them."""
+        return claims
 
     def doubt(self, small: Realization) -> str | None:
         """A warning of what the evidence shows against a result, although its claims hold."""
@@ -170,10 +170,8 @@ class Roots(Evidence):
         """There are none."""
         return Misses(*np.zeros((3, 0)))
 
-    def corrected(self, small: Realization, facts: dict[str, Any]) -> dict[str, Any]:
-        """The errors of the lowest and the highest frequency, if no root is as near as they say."""
-        if (claims := facts.get("frequency_errors")) is None:
-            return {}
+    def frequency_errors(self, small: Realization, claims: Array) -> Array:
+        """The lowest and the highest are raised, if no root is as near as they say."""
         poles = pole_break_points(simplified(small, "a check")[0])
         poles = poles[poles.imag > _SAME_ROOT * np.abs(poles).max(initial=0)]
         poles, errors = poles[np.argsort(np.abs(poles))][::-1][: len(claims)], claims[::-1].copy()
@@ -181,9 +179,7 @@ class Roots(Evidence):
             if abs(poles[i].real) <= _SAME_ROOT * poles[i].imag:
                 seen = self._distance(poles[i].imag)
                 errors[i] = seen if seen > 2 * errors[i] + _SAME_ROOT else errors[i]
-        if (raised := errors > claims[::-1]).any():
-            return {"frequency_errors": errors[::-1], "error": max(facts["error"], *errors[raised])}
-        return {}
+        return errors[::-1]
 
     def _distance(self, omega: float) -> float:
         """That to the nearest root, as a fraction of the frequency, by inverse iteration."""

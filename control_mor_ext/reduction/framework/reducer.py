@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -37,15 +37,33 @@ class Ceiling(NamedTuple):
 
 @dataclass(frozen=True)
 class Reduced:
-    """A reduced realization, the fields of its `ReductionInfo`, and what `tol` is compared with.
+    """A reduced realization, what `tol` is compared with, and what its `ReductionInfo` will say.
 
-    The gate sets the last four: the largest error that it has seen, whether that is more than
-    rounding, the warning that goes with the result, and whether another method should try.
+    `measured` becomes `info.error`; a function there is called when that is read. The report fills
+    in a `method`, `hsv`, `measured`, `stable` or `right` that is None. The gate sets the last four:
+    the largest error that it has seen, whether that is more than rounding, the warning that goes
+    with the result, and whether another method should try.
     """
 
     system: Realization
     error: float
-    facts: dict[str, Any] = field(default_factory=dict)
+    method: str | None = None
+    hsv: Array | None = None
+    bound: float | None = None
+    bound_on: str | None = None
+    estimate: float | None = None
+    measured: float | Callable[[], float] | None = None
+    lower_bound: float | Literal["next singular value"] | None = "next singular value"
+    weighting: Weighting | None = None
+    stable: bool | None = None
+    cost: float | Callable[[], float] | None = None
+    epsilon: float | None = None
+    bound_at: Callable[[Any], Any] | None = None
+    factors: tuple[Any, Any] | None = None
+    parameters: dict[str, Any] = field(default_factory=dict)
+    left: Array | None = None
+    right: Array | None = None
+    frequency_errors: Array | None = None
     derivative: Array | None = None
     formula: Formula | None = None
     allowance: Allowance | None = None
@@ -64,12 +82,18 @@ class Reduced:
             return self.system
         return with_derivatives(self.system, polynomial([self.derivative]))
 
+    def with_error(self, error: float) -> "Reduced":
+        """The result with a peak error that has been measured, and that stands for a bound."""
+        return replace(self, error=error, measured=error, estimate=error, bound=None, bound_on=None)
+
 
 def widened(result: Reduced, factor: float = 1.0, extra: float = 0.0) -> Reduced:
     """The result with its bound and its estimate times `factor`, plus `extra`."""
-    errors = {key: result.facts.get(key) for key in ("bound", "estimate")}
-    facts = {key: factor * value + extra for key, value in errors.items() if value is not None}
-    return replace(result, error=factor * result.error + extra, facts=result.facts | facts)
+    bound, estimate = (
+        None if value is None else factor * value + extra
+        for value in (result.bound, result.estimate)
+    )
+    return replace(result, error=factor * result.error + extra, bound=bound, estimate=estimate)
 
 
 class Reducer(ABC):
@@ -205,10 +229,10 @@ def inside_dead_time(system: Realization, prepare: Callable[[Realization], Reduc
         return inner
 
     def restored(result: Reduced) -> Reduced:
-        facts = dict(result.facts)
-        if pair := facts.get("factors"):
-            facts["factors"] = tuple(wrap(split.around_factors(realize(one))) for one in pair)
-        return replace(result, system=split.around(result.system), facts=facts)
+        if result.factors:
+            full, small = (wrap(split.around_factors(realize(one))) for one in result.factors)
+            result = replace(result, factors=(full, small))
+        return replace(result, system=split.around(result.system))
 
     return Adapted(inner, restored, split.gain)
 
@@ -223,15 +247,14 @@ def beside(kept: Realization, inner: Reducer) -> Reducer:
             if kept.order_by_state
             else result.system,
         )
-        return replace(result, system=both, facts=result.facts | {"stable": surely_stable(both)})
+        return replace(result, system=both, stable=surely_stable(both))
 
     return Adapted(inner, joined, more=kept.n)
 
 
 def reported_with(weighting: Weighting, inner: Reducer) -> Reducer:
     """A reducer whose errors are, for the user's own model, weighted so."""
-    facts = {"_weighting": weighting, "lower_bound": None}
-    return Adapted(inner, lambda result: replace(result, facts=result.facts | facts))
+    return Adapted(inner, lambda result: replace(result, weighting=weighting, lower_bound=None))
 
 
 def of_plain_core(

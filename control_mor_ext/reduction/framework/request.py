@@ -1,10 +1,10 @@
 """What all methods share: checking the request, choosing orders, and reporting."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import cache
-from typing import Any, TypeAlias
+from typing import Any, Literal, ParamSpec, Protocol, TypeAlias, cast, overload
 
 import control as ct
 import numpy as np
@@ -28,6 +28,37 @@ from .verification import verified
 Reported: TypeAlias = tuple[ct.StateSpace, ReductionInfo]
 AllReported: TypeAlias = tuple[list[ct.StateSpace], list[ReductionInfo]]
 Result: TypeAlias = ct.StateSpace | list[ct.StateSpace] | Reported | AllReported
+P = ParamSpec("P")
+
+# The fields that go from a result into its report unchanged.
+_AS_THEY_ARE = "bound bound_on estimate cost epsilon bound_at factors frequency_errors"
+
+
+class Reduction(Protocol[P]):
+    """A public reduction with the arguments P. `orders` and `return_info` shape its answer."""
+
+    # fmt: off
+    @overload
+    def __call__(self, sys: Any, /, orders: Sequence[int], *more: Any, return_info: Literal[True],
+        **options: Any) -> AllReported: ...
+    @overload
+    def __call__(self, sys: Any, /, orders: Sequence[int], *more: Any,
+        return_info: Literal[False] = ..., **options: Any) -> list[ct.StateSpace]: ...
+    @overload
+    def __call__(self, *more: Any, return_info: Literal[True], **options: Any) -> Reported: ...
+    @overload
+    def __call__(self, *more: Any, return_info: Literal[False],
+        **options: Any) -> ct.StateSpace: ...
+    @overload
+    def __call__(self, *more: Any, return_info: bool, **options: Any) -> Result: ...
+    @overload
+    def __call__(self, *arguments: P.args, **options: P.kwargs) -> ct.StateSpace: ...
+    # fmt: on
+
+
+def reduction(function: Callable[P, Result]) -> Reduction[P]:
+    """Tell type checkers what a public reduction returns. The function itself is unchanged."""
+    return cast(Reduction[P], function)
 
 
 def run(
@@ -97,7 +128,7 @@ def _checked_orders(orders: Any, n: float) -> list[int]:
 def _at_order(reducer: Reducer, order: int, rival: Callable[[], Reducer | None]) -> Reduced:
     result = reducer.reduce(int(np.clip(order, reducer.lowest, reducer.highest)))
     fell_short = result.system.n < min(order, reducer.highest) and result.is_gross
-    if (result.is_poor or fell_short) and result.facts.get("bound") is None:
+    if (result.is_poor or fell_short) and result.bound is None:
         result = _better(result, order, rival)
     reached = result.system.n if result.order_of_entries is None else result.order_of_entries
     if reached > order:
@@ -121,7 +152,7 @@ def _better(result: Reduced, order: int, rival: Callable[[], Reducer | None]) ->
             other.expect(order)
             found = other.reduce(min(order, other.highest))
             if (result.doubt or found.error < result.error) and not found.doubt:
-                return replace(found, facts={"method": other.name} | found.facts)
+                return replace(found, method=found.method or other.name)
     return result
 
 
@@ -144,18 +175,29 @@ def _meet(reducer: Reducer, tol: float) -> Reduced:
 
 
 def _report(reducer: Reducer, result: Reduced, full: Realization) -> ReductionInfo:
-    hsv = None if reducer.hsv is None else reducer.hsv.copy()
-    facts: dict[str, Any] = {"method": reducer.name, "order": result.system.n, "hsv": hsv}
-    if maps := result.system.state_maps(full):
-        facts["left"], facts["right"] = maps
+    hsv = reducer.hsv if result.hsv is None else result.hsv
+    left, right = result.system.state_maps(full) or (result.left, result.right)
     whole, band = result.whole.untraced(), reducer.band
-    facts |= {"error": PeakError(full, whole, band, result.seen_error)}
-    facts["_weighting"] = Weighting(band=band)
-    facts["lower_bound"] = None if band else NextSingularValue(full, whole.n)
-    facts |= {"_why_no_bound": reducer.why_no_bound} | result.facts
-    if "stable" not in facts:
-        facts["stable"] = surely_stable(result.system)
-    info = ReductionInfo(**facts)
+    measured: Any = result.measured
+    if measured is None:
+        measured = PeakError(full, whole, band, result.seen_error)
+    least: Any = result.lower_bound
+    if isinstance(least, str):
+        least = None if band else NextSingularValue(full, whole.n)
+    info = ReductionInfo(
+        method=result.method or reducer.name,
+        order=result.system.n,
+        hsv=None if hsv is None else hsv.copy(),
+        error=measured,
+        lower_bound=least,
+        stable=surely_stable(result.system) if result.stable is None else result.stable,
+        parameters=result.parameters or None,
+        left=left,
+        right=right,
+        _weighting=result.weighting or Weighting(band=band),
+        _why_no_bound=reducer.why_no_bound,
+        **{name: getattr(result, name) for name in _AS_THEY_ARE.split()},
+    )
     if result.doubt:
         warn(result.doubt)
     reducer.review(info)

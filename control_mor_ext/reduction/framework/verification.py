@@ -38,22 +38,24 @@ def verified(result: Reduced, reducer: Reducer, full: Realization) -> Reduced:
     """A result whose claims the evidence bears out. One that fails is corrected, or withdrawn."""
     if (evidence := reducer.evidence(full)) is None:
         return result
-    weighting = result.facts.get("_weighting") or Weighting(band=reducer.band)
-    if result.facts.get("bound") is not None:
+    weighting = result.weighting or Weighting(band=reducer.band)
+    if result.bound is not None:
         result = _with_checked_bound(result, solves_of(full), weighting, reducer.hsv)
     if result.ceiling:
         result = _with_checked_ceiling(result, full)
-    known = [result.facts.get(key) for key in ("estimate", "error")]
-    claims = [value for value in known if isinstance(value, float)]
+    claims = [value for value in (result.estimate, result.measured) if isinstance(value, float)]
     if not (claims or reducer.aims_at_peak or result.system.n == reducer.highest):
         return result
     misses = evidence.misses(result.whole, weighting, _probes(result))
     result = _with_error_seen(result, min(claims, default=np.inf), misses, evidence, weighting)
-    result = _with_facts(result, **evidence.corrected(result.system, result.facts))
+    if (claimed := result.frequency_errors) is not None and isinstance(result.measured, float):
+        errors = evidence.frequency_errors(result.system, claimed)
+        worst = float(errors.max(initial=result.measured, where=errors > claimed))
+        result = replace(result, frequency_errors=errors, measured=worst)
     result = replace(result, doubt=evidence.doubt(result.system) or result.doubt)
     suspect = reducer.aims_at_peak and _order_allows_more(result, reducer)
     # A bound below the gain has settled that already.
-    bound = result.facts["bound"] if result.facts.get("bound_on") == "peak" else None
+    bound = result.bound if result.bound_on == "peak" else None
     suspect = suspect and not (bound is not None and bound < misses.sizes.max(initial=0) / 2)
     if suspect and evidence.is_useless(result.whole, misses, weighting):
         doubt = (
@@ -84,25 +86,22 @@ def _with_error_seen(
     """The result with no estimate, and no measured error, below one that has been seen."""
     seen = max(float(misses.errors.max(initial=0)), result.seen_error)
     result = replace(result, seen_error=seen, is_gross=seen > GROSS * misses.sizes.max(initial=0))
-    if result.is_gross and is_dataclass(measure := result.facts.get("error")):
-        result = _with_facts(result, error=replace(measure, seen=seen))  # type: ignore[type-var]
+    if result.is_gross and is_dataclass(measure := result.measured):
+        result = replace(result, measured=replace(measure, seen=seen))
     if not evidence.beyond(claim * (1 + _MEASURED), misses, weighting).size:
         return result
-    known = {key: result.facts.get(key) for key in ("estimate", "error")}
-    raised = {key: max(value, seen) for key, value in known.items() if isinstance(value, float)}
+    if isinstance(result.measured, float):
+        result = replace(result, measured=max(result.measured, seen))
     doubt = (
         f"the error at order {result.system.n} is at least {seen:.3g}, where the method measured "
         f"{claim:.3g}, so it has missed a part of the response; pass a band, or use another method"
     )
     return replace(
-        _with_facts(result, **raised),
-        error=max(result.error, seen) if result.facts.get("bound") is None else result.error,
+        result,
+        estimate=None if result.estimate is None else max(result.estimate, seen),
+        error=max(result.error, seen) if result.bound is None else result.error,
         doubt=result.doubt or (doubt if result.is_gross and seen > 2 * claim else None),
     )
-
-
-def _with_facts(result: Reduced, **facts: Any) -> Reduced:
-    return replace(result, facts=result.facts | facts)
 
 
 def _with_checked_ceiling(result: Reduced, full: Realization) -> Reduced:
@@ -121,22 +120,24 @@ def _with_checked_ceiling(result: Reduced, full: Realization) -> Reduced:
         failed[failed] = errors[failed] > ceilings[failed] + SAFETY * rounding
     if not failed.any():
         return result
+    withdrawn: dict[str, Any] = {field: None}
     doubt = (
         f"the reduction to order {result.system.n} has an error of {errors[failed].max():.3g} "
         f"where its method allows {ceilings[failed].max():.3g}, so rounding has spoilt it and "
         f"info.{field} is withdrawn; use balred or hinf_reduce"
     )
-    return replace(_with_facts(result, **{field: None}), error=np.inf, doubt=doubt)
+    return replace(result, error=np.inf, doubt=doubt, **withdrawn)
 
 
 def _with_checked_bound(
     result: Reduced, solves: Solves, weighting: Weighting, hsv: Array | None
 ) -> Reduced:
-    bound, allowance, for_rounding = result.facts["bound"], result.allowance, 0.0
+    assert result.bound is not None
+    bound, allowance, for_rounding = result.bound, result.allowance, 0.0
     if allowance:
         result = widened(result, extra=(more := allowance.shortfall(bound)))
         bound, for_rounding = bound + more, allowance.usual + more
-    weighting = weighting if result.facts["bound_on"] in ("weighted", "relative") else UNWEIGHTED
+    weighting = weighting if result.bound_on in ("weighted", "relative") else UNWEIGHTED
     misses = _bounded_misses(result, solves, weighting)
     failed = np.append(solves.beyond(bound, misses, weighting), _near_kept(result, solves.full))
     if len(failed) == 0:
@@ -158,20 +159,20 @@ def _with_checked_bound(
         f"against a measured {worst:.3g}), so none is reported; a modal form helps, and so does "
         "leaving out the slowest modes with `alpha`"
     )
-    result = _with_facts(result, bound=None, bound_on=None, estimate=worst)
+    result = replace(result, bound=None, bound_on=None, estimate=worst)
     return replace(result, error=worst, seen_error=worst, doubt=doubt)
 
 
 def _bounded_misses(result: Reduced, solves: Solves, weighting: Weighting) -> Misses:
     """Values of the error that the bound is on, or lower ones."""
-    kind = result.facts["bound_on"]
+    kind = result.bound_on
     found = solves.misses(
         result.system, weighting, np.zeros(1) if kind == "dc" else _probes(result)
     )
-    if kind != "coprime":
+    if kind != "coprime" or result.factors is None:
         return found
     # N = G M, so Nr - G Mr is [I, -G] times the error of the factors.
-    G, factors = solved(solves.full, found.at), realize(result.facts["factors"][1])
+    G, factors = solved(solves.full, found.at), realize(result.factors[1])
     N, M = np.split(response(factors, found.at), [G.shape[1]], axis=1)
     with np.errstate(invalid="ignore"):
         both = G, response(result.system, found.at)  # and the result must be Nr / Mr
@@ -181,7 +182,7 @@ def _bounded_misses(result: Reduced, solves: Solves, weighting: Weighting) -> Mi
 
 def _near_kept(result: Reduced, full: Realization) -> Array:
     """The errors near kept poles that break the bound by more than their own rounding explains."""
-    if not result.allowance or result.facts["bound_on"] != "peak":
+    if not result.allowance or result.bound_on != "peak":
         return np.zeros(0)
     if len(omega := result.allowance.probes.near_kept) == 0:
         return omega

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import cache
-from typing import Any, Literal, TypeAlias, overload
+from typing import Any, TypeAlias
 
 import control as ct
 import numpy as np
@@ -29,7 +29,7 @@ from ...realization.standard.scaling import well_scaled
 from ..framework.evidence import Samples
 from ..framework.info import ReductionInfo
 from ..framework.reducer import Reduced, Reducer
-from ..framework.request import AllReported, Reported, Result, run
+from ..framework.request import Result, reduction, run
 from .samples import checked_samples, checked_weight, relative_weights, sampled_function, within
 
 UNSUPPORTED = (
@@ -128,13 +128,10 @@ class LeastSquaresFit(Reducer):
             self.highest = min(self.highest, order)
         misfit = problem.weights * (response(system, problem.omega) - problem.values)
         error, cost = float(gains(misfit).max()), float(np.sqrt(np.mean(np.abs(misfit) ** 2)))
-        facts = {"error": error, "estimate": error, "cost": cost, "lower_bound": None}
-        more = (
-            {"parameters": {"dead_time": float(system.delays.max(initial=0))}}
-            if self._has_delay
-            else {}
-        )
-        return Reduced(system, error, facts | more | {"_weighting": self._weighting}, doubt=doubt)
+        result = Reduced(system, error, cost=cost, lower_bound=None, weighting=self._weighting)
+        if self._has_delay:
+            result.parameters["dead_time"] = float(system.delays.max(initial=0))
+        return replace(result.with_error(error), doubt=doubt)
 
     def _without_bad_samples(self, order: int) -> tuple[Sections, str | None]:
         """The fit, and a warning if it leaves out samples that the others do not bear out."""
@@ -195,38 +192,7 @@ def warn_of_unseen_gain(
         )
 
 
-# fmt: off
-@overload
-def fit(data: Data, orders: int | None = ..., *, relative: bool = ...,
-    weight: ArrayLike | None = ..., integrators: int = ..., dead_time: float | str = ...,
-    stable: bool = ..., feedthrough: bool = ..., band: BandLike = ..., progress: bool | None = ...,
-    dcgain: ArrayLike | None = ...,
-    tol: float | None = ..., return_info: Literal[False] = ...) -> ct.StateSpace: ...
-@overload
-def fit(data: Data, orders: int | None = ..., *, relative: bool = ...,
-    weight: ArrayLike | None = ..., integrators: int = ..., dead_time: float | str = ...,
-    stable: bool = ..., feedthrough: bool = ..., band: BandLike = ..., progress: bool | None = ...,
-    dcgain: ArrayLike | None = ...,
-    tol: float | None = ..., return_info: Literal[True]) -> Reported: ...
-@overload
-def fit(data: Data, orders: Sequence[int], *, relative: bool = ...,
-    weight: ArrayLike | None = ..., integrators: int = ..., dead_time: float | str = ...,
-    stable: bool = ..., feedthrough: bool = ..., band: BandLike = ..., progress: bool | None = ...,
-    dcgain: ArrayLike | None = ...,
-    tol: float | None = ..., return_info: Literal[False] = ...) -> list[ct.StateSpace]: ...
-@overload
-def fit(data: Data, orders: Sequence[int], *, relative: bool = ...,
-    weight: ArrayLike | None = ..., integrators: int = ..., dead_time: float | str = ...,
-    stable: bool = ..., feedthrough: bool = ..., band: BandLike = ..., progress: bool | None = ...,
-    dcgain: ArrayLike | None = ...,
-    tol: float | None = ..., return_info: Literal[True]) -> AllReported: ...
-@overload
-def fit(data: Data, orders: Orders = ..., *, relative: bool = ...,
-    weight: ArrayLike | None = ..., integrators: int = ..., dead_time: float | str = ...,
-    stable: bool = ..., feedthrough: bool = ..., band: BandLike = ..., progress: bool | None = ...,
-    dcgain: ArrayLike | None = ...,
-    tol: float | None = ..., return_info: bool) -> Result: ...
-# fmt: on
+@reduction
 def fit(
     data: Data,
     orders: Orders = None,

@@ -2,10 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import Literal, overload
-
-import control as ct
 import numpy as np
 
 from ...errors import ReductionError
@@ -24,7 +20,7 @@ from ...realization.standard.simplify import (
 from ...realization.standard.stiffness import with_time_scales_apart
 from ...realization.transform.retiming import with_plain_core
 from ..framework.reducer import Reduced, Reducer, inside_dead_time
-from ..framework.request import AllReported, Reported, Result, run
+from ..framework.request import Result, reduction, run
 from .graded_moments import GradedMoments
 from .moment_matching import (
     KrylovBasis,
@@ -38,23 +34,7 @@ from .moment_matching import (
 _BREAKDOWN = 1e-14
 
 
-# fmt: off
-@overload
-def krylov_reduce(sys: System, orders: int | None = ..., method: str = ..., *, s0: float = ...,
-    tol: float | None = ..., return_info: Literal[False] = ...) -> ct.StateSpace: ...
-@overload
-def krylov_reduce(sys: System, orders: int | None = ..., method: str = ..., *, s0: float = ...,
-    tol: float | None = ..., return_info: Literal[True]) -> Reported: ...
-@overload
-def krylov_reduce(sys: System, orders: Sequence[int], method: str = ..., *, s0: float = ...,
-    tol: float | None = ..., return_info: Literal[False] = ...) -> list[ct.StateSpace]: ...
-@overload
-def krylov_reduce(sys: System, orders: Sequence[int], method: str = ..., *, s0: float = ...,
-    tol: float | None = ..., return_info: Literal[True]) -> AllReported: ...
-@overload
-def krylov_reduce(sys: System, orders: Orders = ..., method: str = ..., *, s0: float = ...,
-    tol: float | None = ..., return_info: bool) -> Result: ...
-# fmt: on
+@reduction
 def krylov_reduce(
     sys: System,
     orders: Orders = None,

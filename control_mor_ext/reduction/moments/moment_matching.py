@@ -8,7 +8,7 @@ With several operators, each vector lies in one group of coordinates.
 import heapq
 from collections import deque
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import count
 from typing import Any
@@ -53,16 +53,17 @@ class MomentReducer(Reducer):
         return Surrogate(self._full, None, None, self._tol)
 
     def _result(self, small: Realization, name: str, bound: Callable[[Any], Any]) -> Reduced:
-        facts: dict[str, Any] = {"method": name, "bound_at": bound}
+        result = Reduced(small, np.inf, name, bound_at=bound)
         if self._tol is not None:
             known = self._surrogate
             rest = add(small, negated(known.kept)) if known.kept.n else small
-            facts["estimate"] = peak_error(known.system, rest, None, known.sweep) + known.error
+            error = peak_error(known.system, rest, None, known.sweep) + known.error
+            result = replace(result, error=error, estimate=error)
         # With a state for each signal, the value at s0 is among the moments that are matched.
         p, m = small.D.shape
         matched = Ceiling("bound_at", np.array([self._point]), np.zeros(1), np.eye(p), np.eye(m))
         ceiling = matched if small.n >= max(p, m) * len(self._full.order_groups) else None
-        return Reduced(small, facts.get("estimate", np.inf), facts, ceiling=ceiling)
+        return replace(result, ceiling=ceiling)
 
     def review(self, info: ReductionInfo) -> None:
         """Also say if Arnoldi stood in."""

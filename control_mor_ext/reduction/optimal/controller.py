@@ -5,13 +5,10 @@ A start that does not stabilise the loop is first moved, by lowering the largest
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
-from typing import Literal, overload
 
-import control as ct
 import numpy as np
 import scipy.linalg as la
 from scipy.optimize import minimize
@@ -42,7 +39,7 @@ from ..balanced.truncation import METHODS
 from ..balanced.weighted_truncation import WeightedTruncation
 from ..framework.info import ReductionInfo
 from ..framework.reducer import Reduced, Reducer, inside_dead_time, reported_with
-from ..framework.request import AllReported, Reported, Result, run
+from ..framework.request import Result, reduction, run
 from ..framework.weights import clear_of_zero, plain_weights
 from ..sampled.interpolation import WeightedInterpolation
 from .peak_fit import PeakFit, Rules
@@ -180,25 +177,7 @@ class LoopDescent(PeakFit):
         )
 
 
-# fmt: off
-@overload
-def controller_reduce(controller: System, orders: int | None = ..., *, plant: System,
-    sign: float = ..., tol: float | None = ...,
-    return_info: Literal[False] = ...) -> ct.StateSpace: ...
-@overload
-def controller_reduce(controller: System, orders: int | None = ..., *, plant: System,
-    sign: float = ..., tol: float | None = ..., return_info: Literal[True]) -> Reported: ...
-@overload
-def controller_reduce(controller: System, orders: Sequence[int], *, plant: System,
-    sign: float = ..., tol: float | None = ...,
-    return_info: Literal[False] = ...) -> list[ct.StateSpace]: ...
-@overload
-def controller_reduce(controller: System, orders: Sequence[int], *, plant: System,
-    sign: float = ..., tol: float | None = ..., return_info: Literal[True]) -> AllReported: ...
-@overload
-def controller_reduce(controller: System, orders: Orders = ..., *, plant: System, sign: float = ...,
-    tol: float | None = ..., return_info: bool) -> Result: ...
-# fmt: on
+@reduction
 def controller_reduce(
     controller: System,
     orders: Orders = None,
@@ -351,13 +330,10 @@ class _InLoop(SmallestPeak):
         try:
             result = super().reduce(order - self.lowest)
         except NoModelError:
-            result = Reduced(
-                self._projections(order - self.lowest)[0],
-                np.inf,
-                {"error": np.inf, "method": self._truncations[0].name},
-            )
+            truncation = self._projections(order - self.lowest)[0]
+            result = Reduced(truncation, np.inf, self._truncations[0].name, measured=np.inf)
         whole = add(self._kept, result.system) if self._kept.n else result.system
-        return replace(result, system=whole, facts=result.facts | {"stable": result.error < np.inf})
+        return replace(result, system=whole, stable=result.error < np.inf)
 
     def model_is_stable(self) -> bool:
         """The full loop is."""

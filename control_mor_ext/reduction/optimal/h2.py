@@ -2,11 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Literal, overload
+from typing import Any
 
-import control as ct
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -24,7 +22,7 @@ from ...realization.standard.modal_split import split_modes
 from ...realization.transform.retiming import with_plain_core
 from ..delay.delay_truncation import proper_simplified
 from ..framework.reducer import Ceiling, Reduced, Reducer, inside_dead_time
-from ..framework.request import AllReported, Reported, Result, run
+from ..framework.request import Result, reduction, run
 
 # A term in du/dt below this fraction of its parts is the error of a least-squares fit.
 _NO_DERIVATIVE = 1e-7
@@ -32,28 +30,7 @@ _NO_DERIVATIVE = 1e-7
 _WEIGHT_ROUNDING = 1e-12
 
 
-# fmt: off
-@overload
-def h2_reduce(sys: System, orders: int | None = ..., *, input: str = ..., omega: float | None = ...,
-    weight: ArrayLike | None = ..., direction: ArrayLike | None = ..., proper: bool = ...,
-    tol: float | None = ..., return_info: Literal[False] = ...) -> ct.StateSpace: ...
-@overload
-def h2_reduce(sys: System, orders: int | None = ..., *, input: str = ..., omega: float | None = ...,
-    weight: ArrayLike | None = ..., direction: ArrayLike | None = ..., proper: bool = ...,
-    tol: float | None = ..., return_info: Literal[True]) -> Reported: ...
-@overload
-def h2_reduce(sys: System, orders: Sequence[int], *, input: str = ..., omega: float | None = ...,
-    weight: ArrayLike | None = ..., direction: ArrayLike | None = ..., proper: bool = ...,
-    tol: float | None = ..., return_info: Literal[False] = ...) -> list[ct.StateSpace]: ...
-@overload
-def h2_reduce(sys: System, orders: Sequence[int], *, input: str = ..., omega: float | None = ...,
-    weight: ArrayLike | None = ..., direction: ArrayLike | None = ..., proper: bool = ...,
-    tol: float | None = ..., return_info: Literal[True]) -> AllReported: ...
-@overload
-def h2_reduce(sys: System, orders: Orders = ..., *, input: str = ..., omega: float | None = ...,
-    weight: ArrayLike | None = ..., direction: ArrayLike | None = ..., proper: bool = ...,
-    tol: float | None = ..., return_info: bool) -> Result: ...
-# fmt: on
+@reduction
 def h2_reduce(
     sys: System,
     orders: Orders = None,
@@ -233,7 +210,7 @@ class _Optimal(Reducer):
                 "or pass proper=False"
             )
         model = system.with_dynamics(A, signal.shape(A, system.discrete) @ B, C, D0)
-        result = Reduced(model, np.sqrt(cost), {"cost": cost}, ceiling=self._ceiling(A, cost))
+        result = Reduced(model, np.sqrt(cost), cost=cost, ceiling=self._ceiling(A, cost))
         return (
             replace(result, derivative=D1) if signal.second_order and not self._proper else result
         )

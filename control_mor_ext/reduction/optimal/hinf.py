@@ -5,11 +5,11 @@ The target is a model, samples of a response, or a plain stand-in for a delay or
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, Literal, TypeAlias, overload
+from typing import Any, TypeAlias
 
 import control as ct
 import numpy as np
@@ -39,7 +39,7 @@ from ...realization.transform.arithmetic import negated
 from ..balanced.truncation import Truncations
 from ..framework.evidence import Samples
 from ..framework.reducer import Reduced, Reducer, beside
-from ..framework.request import AllReported, Reported, Result, run
+from ..framework.request import Result, reduction, run
 from ..framework.weights import checked_weights, relative_to_model, relative_to_samples
 from ..measured.data_fit import UNSUPPORTED, LeastSquaresFit, review_fits
 from ..measured.samples import checked_samples, within, without_repeats
@@ -160,10 +160,10 @@ class SampleFit(SmallestPeak):
         found = [Candidate(one, float(gains(self._misfit(one)).max())) for one in rivals]
         return best_of(found or [best])
 
-    def facts(self, best: Candidate) -> dict[str, Any]:
+    def reported(self, best: Candidate) -> Reduced:
         """The rms misfit too."""
         cost = float(np.sqrt(np.mean(np.abs(self._misfit(best.system)) ** 2)))
-        return super().facts(best) | {"cost": cost}
+        return replace(super().reported(best), cost=cost)
 
     def _misfit(self, system: Realization) -> Array:
         misfit = self._values - response(system, self._omega)
@@ -273,33 +273,7 @@ class _Rational(SmallestPeak):
         return True
 
 
-# fmt: off
-@overload
-def hinf_reduce(sys: Data, orders: int | None = ..., *, rational: bool = ..., matchdc: bool = ...,
-    keep_d: bool = ..., input_weight: Weight = ..., output_weight: Weight = ...,
-    relative: bool = ..., band: BandLike = ..., progress: bool | None = ...,
-    tol: float | None = ..., return_info: Literal[False] = ...) -> ct.StateSpace: ...
-@overload
-def hinf_reduce(sys: Data, orders: int | None = ..., *, rational: bool = ..., matchdc: bool = ...,
-    keep_d: bool = ..., input_weight: Weight = ..., output_weight: Weight = ...,
-    relative: bool = ..., band: BandLike = ..., progress: bool | None = ...,
-    tol: float | None = ..., return_info: Literal[True]) -> Reported: ...
-@overload
-def hinf_reduce(sys: Data, orders: Sequence[int], *, rational: bool = ..., matchdc: bool = ...,
-    keep_d: bool = ..., input_weight: Weight = ..., output_weight: Weight = ...,
-    relative: bool = ..., band: BandLike = ..., progress: bool | None = ...,
-    tol: float | None = ..., return_info: Literal[False] = ...) -> list[ct.StateSpace]: ...
-@overload
-def hinf_reduce(sys: Data, orders: Sequence[int], *, rational: bool = ..., matchdc: bool = ...,
-    keep_d: bool = ..., input_weight: Weight = ..., output_weight: Weight = ...,
-    relative: bool = ..., band: BandLike = ..., progress: bool | None = ...,
-    tol: float | None = ..., return_info: Literal[True]) -> AllReported: ...
-@overload
-def hinf_reduce(sys: Data, orders: Orders = ..., *, rational: bool = ..., matchdc: bool = ...,
-    keep_d: bool = ..., input_weight: Weight = ..., output_weight: Weight = ...,
-    relative: bool = ..., band: BandLike = ..., progress: bool | None = ...,
-    tol: float | None = ..., return_info: bool) -> Result: ...
-# fmt: on
+@reduction
 def hinf_reduce(
     sys: Data,
     orders: Orders = None,

@@ -2,7 +2,6 @@
 
 from contextlib import suppress
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -85,12 +84,11 @@ def _around_integrators(split: Integrating, options: Options) -> Reducer:
     core = _Structured(split.core, inner, depth=split.depth)
 
     def restored(result: Reduced) -> Reduced:
-        facts = result.facts | {"stable": False, "_weighting": options.weighting}
+        result = replace(result, stable=False, weighting=options.weighting)
         if split.depth == 1 and split.inexact is None:
-            return replace(result, system=split.around(result.system), facts=facts)
+            return replace(result, system=split.around(result.system))
         whole, error = around_integrators(split, options.weighting, core.model, result.system)
-        facts |= {"error": error, "estimate": error, "bound": None, "bound_on": None}
-        return Reduced(whole, error, facts)
+        return replace(result.with_error(error), system=whole)
 
     return Adapted(core, restored, more=split.count)
 
@@ -192,14 +190,14 @@ class _Structured(SmallestPeak):
         least = self._plain.lower_bounds()
         return None if least is None else max(float(least[order]) - self._rounding, 0.0)
 
-    def facts(self, best: Candidate) -> dict[str, Any]:
+    def reported(self, best: Candidate) -> Reduced:
         """For a plain model and plain weights, a bound from SLICOT's norm."""
         if self._plain is not None and not self.options.weighting.band:
             with suppress(np.linalg.LinAlgError, ReductionError, TypeError):
                 return self._certified(best, self._plain)
-        return super().facts(best)
+        return super().reported(best)
 
-    def _certified(self, best: Candidate, balanced: PlainTruncation) -> dict[str, Any]:
+    def _certified(self, best: Candidate, balanced: PlainTruncation) -> Reduced:
         weighting, bounds = self.options.weighting, balanced.bounds()
         # States that cannot show in the error only slow the norm down.
         size = min(int((bounds > _CUT * best.error).sum()), balanced.highest)
@@ -209,7 +207,8 @@ class _Structured(SmallestPeak):
         slack = (balanced.reduce(size).error + self._rounding) * self.strongest_weight(self.model)
         bound = max(reached * (1 + 2 * _NORM_TOLERANCE) + slack, best.error)
         kind = "weighted" if weighting else "peak"
-        return {"error": max(best.error, reached - slack), "bound": bound, "bound_on": kind}
+        measured = max(best.error, reached - slack)
+        return Reduced(best.system, bound, bound=bound, bound_on=kind, measured=measured)
 
     def model_is_stable(self) -> bool | None:
         """What the count of its roots says."""

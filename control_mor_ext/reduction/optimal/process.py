@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any, Literal, TypeAlias, overload
+from typing import Any, TypeAlias
 
 import control as ct
 import numpy as np
@@ -23,7 +23,7 @@ from ...realization.transform.arithmetic import block_matrix, entries
 from ...realization.transform.discretisation import sampled
 from ..framework.evidence import Evidence, Samples
 from ..framework.reducer import Reduced, Reducer
-from ..framework.request import AllReported, Reported, Result, run
+from ..framework.request import Result, reduction, run
 from ..measured.record_fit import OutputFit, best_fits
 from ..measured.recorded import Recorded
 from ..measured.records import Record
@@ -33,23 +33,7 @@ from .process_fit import Lags, Process, ProcessData, best_process, half_rule, la
 Plant: TypeAlias = System | ct.FrequencyResponseData | ct.TimeResponseData
 
 
-# fmt: off
-@overload
-def process_reduce(sys: Plant, orders: int | None = ..., method: str = ..., *,
-    tol: float | None = ..., return_info: Literal[False] = ...) -> ct.StateSpace: ...
-@overload
-def process_reduce(sys: Plant, orders: int | None = ..., method: str = ..., *,
-    tol: float | None = ..., return_info: Literal[True]) -> Reported: ...
-@overload
-def process_reduce(sys: Plant, orders: Sequence[int], method: str = ..., *,
-    tol: float | None = ..., return_info: Literal[False] = ...) -> list[ct.StateSpace]: ...
-@overload
-def process_reduce(sys: Plant, orders: Sequence[int], method: str = ..., *,
-    tol: float | None = ..., return_info: Literal[True]) -> AllReported: ...
-@overload
-def process_reduce(sys: Plant, orders: Orders = ..., method: str = ..., *, tol: float | None = ...,
-    return_info: bool) -> Result: ...
-# fmt: on
+@reduction
 def process_reduce(
     sys: Plant,
     orders: Orders = None,
@@ -161,7 +145,7 @@ class _ProcessModel(Reducer):
         found = _matrix([[self._entry(one, order) for one in row] for row in self._processes])
         siso = self._processes[0][0] if self._full.D.size == 1 else None
         error = PeakError(siso.model if siso else self._full, found.system, None)()
-        return replace(found, error=error, facts=found.facts | {"error": error, "estimate": error})
+        return found.with_error(error)
 
     def _entry(self, process: Process | None, order: int) -> Reduced:
         if process is None:
@@ -194,11 +178,10 @@ class _ProcessOfData(Reducer):
     like: ct.StateSpace
 
     def _with_misfit(self, found: Reduced, error: float, misfit: Array) -> Reduced:
-        if not np.any(found.facts["parameters"]["gain"]):
+        if not np.any(found.parameters["gain"]):
             raise ReductionError("the output does not follow the input, so lags cannot describe it")
         cost = float(np.sqrt(np.mean(np.abs(misfit) ** 2)))
-        facts = {"error": error, "estimate": error, "cost": cost}
-        return replace(found, error=error, facts=found.facts | facts)
+        return replace(found.with_error(error), cost=cost)
 
     def model_is_stable(self) -> None:
         """Data do not say."""
@@ -255,7 +238,7 @@ class _ProcessOfRecord(_ProcessOfData):
         found = _matrix([[one for fit in row for one in _paths_of(fit)] for row in by_output])
         offsets = np.array([[fit.offset for fit in row] for row in by_output])
         offsets = offsets[:, 0] if len(self._fits) == 1 else offsets
-        found.facts["parameters"]["offset"] = offsets if found.system.D.size > 1 else offsets.item()
+        found.parameters["offset"] = offsets if found.system.D.size > 1 else offsets.item()
         misfit = np.concatenate([fit.misfit for row in by_output for fit in row])
         found = self._with_misfit(found, float(np.abs(misfit).max()), misfit)
         doubts = (
@@ -296,7 +279,7 @@ def _paths_of(fit: OutputFit) -> Iterator[Reduced]:
         lags = lags_of(path.dead_time, np.array(path.coefficients))
         entry = _described(float(gain), lags, path.integrating, 0)
         start = {"input_offset": float(resting), "initial_state": tuple(state.tolist())}
-        entry.facts["parameters"] |= start | {"held": fit.record.held}
+        entry.parameters.update(start, held=fit.record.held)
         yield entry
 
 
@@ -306,8 +289,8 @@ def _matrix(rows: list[list[Reduced]]) -> Reduced:
     if len(flat) == 1:
         return flat[0]
     parameters = {}
-    for key in flat[0].facts["parameters"]:
-        values = [entry.facts["parameters"][key] for entry in flat]
+    for key in flat[0].parameters:
+        values = [entry.parameters[key] for entry in flat]
         if isinstance(values[0], tuple):  # a lag or a state that an entry lacks is zero
             width = max(map(len, values))
             padded = [np.pad(np.array(one, float), (0, width - len(one))) for one in values]
@@ -315,8 +298,8 @@ def _matrix(rows: list[list[Reduced]]) -> Reduced:
         else:
             parameters[key] = np.reshape([np.nan if one is None else one for one in values], shape)
     system = block_matrix([[entry.system for entry in row] for row in rows])
-    facts = {"lower_bound": None, "parameters": parameters}
-    return Reduced(system, np.nan, facts, order_of_entries=max(entry.system.n for entry in flat))
+    order = max(entry.system.n for entry in flat)
+    return Reduced(system, np.nan, lower_bound=None, parameters=parameters, order_of_entries=order)
 
 
 def _described(gain: float, lags: Lags, integrating: bool, dt: float | None) -> Reduced:
@@ -332,8 +315,8 @@ def _described(gain: float, lags: Lags, integrating: bool, dt: float | None) -> 
         "damping": lags.damping,
         "integrating": integrating,
     }
-    facts = {"lower_bound": None, "parameters": parameters}
-    return Reduced(system, np.nan, facts, formula=None if dt else formula)
+    result = Reduced(system, np.nan, lower_bound=None, parameters=parameters)
+    return result if dt else replace(result, formula=formula)
 
 
 def _factors(lags: Lags) -> tuple[Sum, ...]:

@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -70,9 +70,9 @@ class SmallestPeak(Reducer):
     def starts(self, order: int) -> list[Realization]:
         """Models of at most this order that obey the rules, the most promising first."""
 
-    def facts(self, best: Candidate) -> dict[str, Any]:
-        """The fields of the report that give the error."""
-        return {"error": best.error, "estimate": best.error}
+    def reported(self, best: Candidate) -> Reduced:
+        """The result with what is known of its error."""
+        return Reduced(best.system, best.error).with_error(best.error)
 
     def chosen(self, best: Candidate) -> Candidate:
         """The result, given the best of the descents."""
@@ -110,9 +110,8 @@ class SmallestPeak(Reducer):
                 if previous.error < best.error:
                     best = self._optimised([previous.system], order, bar.update)
         self._found[order] = best = self.chosen(best)
-        facts: dict[str, Any] = self.facts(best) | {"lower_bound": self.least_error(order)}
-        facts |= {"stable": surely_stable(best.system), "_weighting": self.options.weighting}
-        return Reduced(best.system, facts.get("bound", facts["error"]), facts)
+        result = replace(self.reported(best), lower_bound=self.least_error(order))
+        return replace(result, stable=surely_stable(best.system), weighting=self.options.weighting)
 
     def _measured(self, system: Realization) -> Candidate:
         return Candidate(system, float(self.target.peaks(system)[1][0]))

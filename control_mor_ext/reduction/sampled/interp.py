@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from typing import Literal, overload
+from collections.abc import Callable
+from dataclasses import replace
 
-import control as ct
 import numpy as np
 
 from ... import limits
@@ -28,7 +27,7 @@ from ..framework.reducer import (
     inside_dead_time,
     without_derivatives,
 )
-from ..framework.request import AllReported, Reported, Result, run
+from ..framework.request import Result, reduction, run
 from ..framework.weights import around_integrators, through_integrators
 from .interpolation import Interpolation, WeightedInterpolation
 from .passive import PassiveProjection
@@ -112,33 +111,12 @@ def _around_integrators(
         whole, error = around_integrators(
             split, weighting or Weighting(), inner.surrogate.whole, result.system
         )
-        facts = result.facts | {"estimate": error, "error": error, "stable": False}
-        return Reduced(whole, error, facts)
+        return replace(result.with_error(error), system=whole, stable=False)
 
     return Adapted(inner, restored, more=split.count)
 
 
-# fmt: off
-@overload
-def interp_reduce(sys: System, orders: int | None = ..., *, band: BandLike = ...,
-    progress: bool | None = ..., tol: float | None = ...,
-    return_info: Literal[False] = ...) -> ct.StateSpace: ...
-@overload
-def interp_reduce(sys: System, orders: int | None = ..., *, band: BandLike = ...,
-    progress: bool | None = ..., tol: float | None = ...,
-    return_info: Literal[True]) -> Reported: ...
-@overload
-def interp_reduce(sys: System, orders: Sequence[int], *, band: BandLike = ...,
-    progress: bool | None = ..., tol: float | None = ...,
-    return_info: Literal[False] = ...) -> list[ct.StateSpace]: ...
-@overload
-def interp_reduce(sys: System, orders: Sequence[int], *, band: BandLike = ...,
-    progress: bool | None = ..., tol: float | None = ...,
-    return_info: Literal[True]) -> AllReported: ...
-@overload
-def interp_reduce(sys: System, orders: Orders = ..., *, band: BandLike = ...,
-    progress: bool | None = ..., tol: float | None = ..., return_info: bool) -> Result: ...
-# fmt: on
+@reduction
 def interp_reduce(
     sys: System,
     orders: Orders = None,

@@ -79,7 +79,7 @@ class Interpolation(Reducer):
             self._resample()
             result = self._best(min(order, self.highest))
         error = result.error + self.surrogate.error * float(self.samples.strength.max())
-        return replace(result, error=error, facts=result.facts | {"estimate": error})
+        return replace(result, error=error, estimate=error)
 
     def _best(self, order: int) -> Reduced:
         """The most accurate projection; a stable one, if the model may be stable."""
@@ -103,7 +103,7 @@ class Interpolation(Reducer):
     def _measured(self, small: Realization, repaired: bool) -> Reduced:
         known = self.surrogate
         error = peak_error(known.system, small, known.band, known.sweep)
-        return Reduced(small, error, {"stable": surely_stable(small)})
+        return Reduced(small, error, stable=surely_stable(small))
 
     def _is_truly_unstable(self, unstable: Realization, repaired: Realization) -> bool:
         """Whether an untested model needs its unstable poles. Spurious ones cost little to move."""
@@ -208,7 +208,7 @@ class WeightedInterpolation(Interpolation):
     def reduce(self, order: int) -> Reduced:
         """The best candidate, whose estimate is its measured error."""
         result = super().reduce(order)
-        return replace(result, facts=result.facts | {"error": result.error})
+        return replace(result, measured=result.error)
 
     def _best(self, order: int) -> Reduced:
         """For an unstable model, the best projection with as many unstable roots."""
@@ -232,8 +232,6 @@ class WeightedInterpolation(Interpolation):
         return SampledGramians(self.surrogate)
 
     def _measured(self, small: Realization, repaired: bool) -> Reduced:
-        facts = {
-            "stable": surely_stable(small),
-            "method": self.name + ", changed to keep stability" * repaired,
-        }
-        return Reduced(small, weighted_peak(self.surrogate.system, small, self.weighting), facts)
+        method = self.name + ", changed to keep stability" * repaired
+        error = weighted_peak(self.surrogate.system, small, self.weighting)
+        return Reduced(small, error, method, stable=surely_stable(small))

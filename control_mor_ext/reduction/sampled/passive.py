@@ -2,13 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, Literal, overload
+from typing import Any
 
-import control as ct
 import numpy as np
 
 from ... import limits
@@ -37,7 +35,7 @@ from ...realization.structures.congruence import energy_form, truncated
 from ..balanced.positive_real_truncation import PositiveRealTruncation
 from ..framework.info import ReductionInfo
 from ..framework.reducer import Adapted, Reduced, Reducer, beside, of_plain_core, widened
-from ..framework.request import AllReported, Reported, Result, run
+from ..framework.request import Result, reduction, run
 from .interpolation import Interpolation
 from .sampled_gramians import SampledGramians
 
@@ -165,13 +163,13 @@ class PassiveProjection(Interpolation):
                 best, name = other, balancing.name + " of a passive surrogate"
         result, growth = self._measured(best, repaired=False), self._ports.growth
         whole = add(best, growth) if growth.n else best
-        facts: dict[str, Any] = {"method": name}
+        result = replace(result, system=whole, method=name)
         if self._ports.cut_off:
-            facts |= {"_weighting": Weighting(band=self.band), "lower_bound": None}
+            result = replace(result, weighting=Weighting(band=self.band), lower_bound=None)
         # Another surrogate would spend minutes on the same resonances, and round the growth anew.
         if self._ports.cut_off or (growth.n and self._is_large):
-            facts["error"] = self._ports.solved_error(best)
-        return replace(result, system=whole, facts=result.facts | facts)
+            return replace(result, measured=self._ports.solved_error(best))
+        return result
 
     @cached_property
     def _balancing(self) -> PositiveRealTruncation | None:
@@ -196,23 +194,7 @@ class PassiveProjection(Interpolation):
             )
 
 
-# fmt: off
-@overload
-def passive_balred(sys: System, orders: int | None = ..., *, band: BandLike = ...,
-    tol: float | None = ..., return_info: Literal[False] = ...) -> ct.StateSpace: ...
-@overload
-def passive_balred(sys: System, orders: int | None = ..., *, band: BandLike = ...,
-    tol: float | None = ..., return_info: Literal[True]) -> Reported: ...
-@overload
-def passive_balred(sys: System, orders: Sequence[int], *, band: BandLike = ...,
-    tol: float | None = ..., return_info: Literal[False] = ...) -> list[ct.StateSpace]: ...
-@overload
-def passive_balred(sys: System, orders: Sequence[int], *, band: BandLike = ...,
-    tol: float | None = ..., return_info: Literal[True]) -> AllReported: ...
-@overload
-def passive_balred(sys: System, orders: Orders = ..., *, band: BandLike = ...,
-    tol: float | None = ..., return_info: bool) -> Result: ...
-# fmt: on
+@reduction
 def passive_balred(
     sys: System,
     orders: Orders = None,
@@ -306,9 +288,7 @@ def _within(balancing: PositiveRealTruncation, band: Band | None) -> Reducer:
 
     def restored(result: Reduced) -> Reduced:
         whole = balancing.completed(result.system)
-        result = replace(
-            result, system=whole, facts=result.facts | {"stable": surely_stable(whole)}
-        )
+        result = replace(result, system=whole, stable=surely_stable(whole))
         return widened(result, extra=balancing.resistance)
 
     reducer = Adapted(inner, restored, more=balancing.kept.n)
@@ -323,7 +303,8 @@ def _of_surrogate(system: Realization, band: Band | None) -> Reducer:
 
     def estimated(result: Reduced) -> Reduced:
         error = peak_error(known.whole, result.system, band, sweep(known.whole, band))
-        facts = {"bound": None, "bound_on": None, "estimate": (error := error + known.error)}
-        return Reduced(result.system, error, result.facts | facts | {"lower_bound": None})
+        return Reduced(
+            result.system, (error := error + known.error), estimate=error, lower_bound=None
+        )
 
     return Adapted(_within(balancing, band), estimated)

@@ -2,11 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from functools import partial
-from typing import Literal, overload
 
-import control as ct
 import numpy as np
 
 from ... import limits
@@ -23,7 +21,7 @@ from ...realization.standard.modal_split import split_modes
 from ..balanced.truncation import METHODS, shifted
 from ..framework.evidence import Allowance
 from ..framework.reducer import Reduced, Reducer, beside, of_plain_core
-from ..framework.request import AllReported, Reported, Result, run
+from ..framework.request import Result, reduction, run
 from .mode_selection import of_undamped
 
 # A pole of a projection is one of the model if taking in its mode moved it by less than this
@@ -33,23 +31,7 @@ _SETTLED, _MOST_ROUNDS = 1e-8, 10
 _FAINT, _MOST_STATES = 1e-7, 50
 
 
-# fmt: off
-@overload
-def modal_reduce(sys: System, orders: int | None = ..., method: str = ..., *, band: Intervals = ...,
-    tol: float | None = ..., return_info: Literal[False] = ...) -> ct.StateSpace: ...
-@overload
-def modal_reduce(sys: System, orders: int | None = ..., method: str = ..., *, band: Intervals = ...,
-    tol: float | None = ..., return_info: Literal[True]) -> Reported: ...
-@overload
-def modal_reduce(sys: System, orders: Sequence[int], method: str = ..., *, band: Intervals = ...,
-    tol: float | None = ..., return_info: Literal[False] = ...) -> list[ct.StateSpace]: ...
-@overload
-def modal_reduce(sys: System, orders: Sequence[int], method: str = ..., *, band: Intervals = ...,
-    tol: float | None = ..., return_info: Literal[True]) -> AllReported: ...
-@overload
-def modal_reduce(sys: System, orders: Orders = ..., method: str = ..., *, band: Intervals = ...,
-    tol: float | None = ..., return_info: bool) -> Result: ...
-# fmt: on
+@reduction
 def modal_reduce(
     sys: System,
     orders: Orders = None,
@@ -172,8 +154,8 @@ class _Dense(_Modal):
         chosen = self._modes.leading(self._ranking, order - self.lowest)
         small, rest = self._modes.split(chosen)
         bound = float(np.delete(self._modes.peaks, chosen).sum() + self._allowance.usual)
-        facts = {"bound": bound, "bound_on": "peak"}
-        result = Reduced(add(self._split.kept, small), bound, facts, allowance=self._allowance)
+        whole = add(self._split.kept, small)
+        result = Reduced(whole, bound, bound=bound, bound_on="peak", allowance=self._allowance)
         return shifted(result, dc_gain(rest)) if self._method == "matchdc" else result
 
     def model_is_stable(self) -> bool:
@@ -244,7 +226,7 @@ class _Large(_Modal):
         )
         known = self._surrogate
         error = peak_error(known.system, small, None, known.sweep) + known.error
-        return Reduced(small, error, {"estimate": error})
+        return Reduced(small, error, estimate=error)
 
     def model_is_stable(self) -> bool:
         """What is left beside the kept modes is stable."""

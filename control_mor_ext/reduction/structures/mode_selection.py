@@ -192,8 +192,8 @@ class DominantWhirls(DominantModes):
         assert self.whirl
         self.expect(order)
         small, rest = self.whirl.truncation(chosen := self.partners(order // 2))
-        facts = {"lower_bound": None, "error": 0.0, "frequency_errors": np.zeros(len(chosen))}
-        return Reduced(small.replace(D=rest if self._D is None else self._D), np.inf, facts)
+        small, exact = small.replace(D=rest if self._D is None else self._D), np.zeros(len(chosen))
+        return Reduced(small, np.inf, measured=0.0, lower_bound=None, frequency_errors=exact)
 
 
 def of_undamped(system: Realization, method: str, bands: tuple[Band, ...] = ()) -> Reducer | None:
@@ -215,8 +215,8 @@ def of_undamped(system: Realization, method: str, bands: tuple[Band, ...] = ()) 
     def plain(result: Reduced) -> Reduced:
         small = simplified(result.system, "balred")[0]
         rest = inner.static_rest(result.system.n // 2) if method == "matchdc" else 0
-        facts = result.facts | {"left": None, "right": None}
-        return Reduced(small.replace(D=system.D + rest), np.inf, facts)
+        result = replace(result, error=np.inf, structure=None, left=None, right=None)
+        return replace(result, system=small.replace(D=system.D + rest))
 
     return Adapted(inner, plain)
 
@@ -259,4 +259,4 @@ class CraigBampton(ShapeReducer):
         result = super().reduce(order)
         static = result.structure is not None and result.structure.n == self._kept
         name = "Guyan reduction" if static else self.name
-        return replace(result, facts=result.facts | {"method": name})
+        return replace(result, method=name)

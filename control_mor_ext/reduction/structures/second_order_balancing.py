@@ -14,9 +14,8 @@ reduced response by (C - y V'Z) dV x + y dV' (B - Z V x).
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -35,6 +34,7 @@ from ...numerics.optimisation.minimax import Search
 from ...realization.poles.stability import surely_stable
 from ...realization.structures.modal_coordinates import Shaped, in_modal_coordinates
 from ...realization.structures.structure import Structure
+from ..framework.reducer import Reduced
 from .reference import OfModes, Reference, Sampled, StructuralError, motion_factor
 from .shape_reducer import Options, ShapeReducer
 
@@ -220,10 +220,10 @@ class SecondOrderBalancing(ShapeReducer):
             best = min(best, last := self._measured(basis @ tilted(search.P)))
         return best
 
-    def peak_error(self, measure: StructuralError) -> tuple[float, dict[str, Any]]:
+    def with_peak_error(self, result: Reduced, measure: StructuralError) -> Reduced:
         """The error, which costs little beside the reduction."""
         error = measure(known := self._reference or measure.reference(self.modes))
-        return error + known.error, {"error": error, "estimate": error}
+        return replace(result.with_error(error), error=error + known.error)
 
 
 def _by_weight(sides: tuple[Array, Array], values: Array, count: int) -> Array:

@@ -2,9 +2,8 @@
 
 from abc import abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
@@ -117,16 +116,14 @@ class ShapeReducer(Reducer):
             frequencies = np.sqrt(np.abs(values := _values_of(shaped)))
             shaped = with_modal_damping(shaped, ratios := self._ratios_for(len(values)))
         small, system = shaped.small, shaped.small.first_order()
-        facts: dict[str, Any] = {"lower_bound": None}
+        stable = not small.is_lossless and surely_stable(system)
+        result = Reduced(system, np.nan, lower_bound=None, stable=stable, structure=small)
         if self.options.reports:
-            facts |= {"right": shaped.shapes, "left": self._left(shaped)}
-        if self.has_peak_error:
-            measure = StructuralError(self.structure, small, self.band, frequencies, ratios)
-            error, more = self.peak_error(measure)
-        else:
-            error, more = self._frequency_error(shaped)
-        facts["stable"] = not small.is_lossless and surely_stable(system)
-        return Reduced(system, error, facts | more, structure=small)
+            result = replace(result, left=self._left(shaped), right=shaped.shapes)
+        if not self.has_peak_error:
+            return self._with_frequency_errors(result, shaped)
+        measure = StructuralError(self.structure, small, self.band, frequencies, ratios)
+        return self.with_peak_error(result, measure)
 
     def _ratios_for(self, count: int) -> Array:
         ratios = self.options.ratios
@@ -138,26 +135,27 @@ class ShapeReducer(Reducer):
             )
         return np.resize(ratios, count)
 
-    def peak_error(self, measure: StructuralError) -> tuple[float, dict[str, Any]]:
-        """What `tol` is compared with, and the facts that go with it."""
+    def with_peak_error(self, result: Reduced, measure: StructuralError) -> Reduced:
+        """The result with its error, which is measured at once only for `tol`."""
         if not self.options.has_tol:
-            return np.nan, {"error": measure}
+            return replace(result, measured=measure)
         ratios = self.options.ratios
         if self._reference is None or (ratios is not None and len(ratios) > 1):
             self._reference = measure.reference(self.modes, self.options.progress)
         error = measure(self._reference)
-        return error + self._reference.error, {"error": error}
+        return replace(result, error=error + self._reference.error, measured=error)
 
-    def _frequency_error(self, shaped: Shaped) -> tuple[float, dict[str, Any]]:
+    def _with_frequency_errors(self, result: Reduced, shaped: Shaped) -> Reduced:
         """The largest in the band. For `tol`, a mode that is missing there counts as well."""
         if not (self.options.has_tol or self.options.reports):
-            return np.nan, {}
+            return result
         found, partners = self._paired(shaped)
         true = self.natural.lowest(partners.max(initial=-1) + 1)[0][partners]
         errors = np.abs(np.sqrt(np.divide(found, true, out=1 + 0 * found, where=true > 0)) - 1)
         error = float(errors.max(initial=0, where=self.in_band(true) | self.in_band(found)))
         missing = self.options.has_tol and not np.isin(self.wanted_modes(), partners).all()
-        return np.inf if missing else error, {"error": error, "frequency_errors": errors}
+        result = replace(result, measured=error, frequency_errors=errors)
+        return replace(result, error=np.inf if missing else error)
 
     def _paired(self, shaped: Shaped) -> tuple[Array, Array]:
         """The squared frequencies of a result, and the modes of the model that they stand for."""

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import Any, Literal, overload
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,7 +11,6 @@ from ...errors import ReductionError
 from ...models.input import checks
 from ...models.input.checks import BandLike, Orders, System
 from ...models.input.convert import realize
-from ...models.second_order import SecondOrderStateSpace
 from ...numerics.linalg.linear_systems import is_semidefinite, support
 from ...numerics.linalg.matrices import Array, symmetric
 from ...numerics.linalg.normal_modes import require_few_shapes
@@ -20,9 +18,8 @@ from ...progress import progress_bar
 from ...realization.base.form import Realization
 from ...realization.structures.modal_coordinates import is_hardly_damped
 from ...realization.structures.structure import Structure
-from ..framework.info import ReductionInfo
 from ..framework.reducer import Reducer
-from ..framework.request import Result, run
+from ..framework.request import Result, reduction, run
 from .mode_selection import CraigBampton, DominantModes, LowestModes
 from .second_order_balancing import SecondOrderBalancing
 from .shape_reducer import Options
@@ -30,32 +27,7 @@ from .shape_reducer import Options
 METHODS = ("balanced", "modal", "craig_bampton")
 
 
-# fmt: off
-@overload
-def structure_reduce(sys: System, orders: int | None = ..., method: str = ..., *,
-    keep: ArrayLike | None = ..., damping: ArrayLike | None = ..., band: BandLike = ...,
-    progress: bool | None = ..., tol: float | None = ...,
-    return_info: Literal[False] = ...) -> SecondOrderStateSpace: ...
-@overload
-def structure_reduce(sys: System, orders: int | None = ..., method: str = ..., *,
-    keep: ArrayLike | None = ..., damping: ArrayLike | None = ..., band: BandLike = ...,
-    progress: bool | None = ..., tol: float | None = ...,
-    return_info: Literal[True]) -> tuple[SecondOrderStateSpace, ReductionInfo]: ...
-@overload
-def structure_reduce(sys: System, orders: Sequence[int], method: str = ..., *,
-    keep: ArrayLike | None = ..., damping: ArrayLike | None = ..., band: BandLike = ...,
-    progress: bool | None = ..., tol: float | None = ...,
-    return_info: Literal[False] = ...) -> list[SecondOrderStateSpace]: ...
-@overload
-def structure_reduce(sys: System, orders: Sequence[int], method: str = ..., *,
-    keep: ArrayLike | None = ..., damping: ArrayLike | None = ..., band: BandLike = ...,
-    progress: bool | None = ..., tol: float | None = ...,
-    return_info: Literal[True]) -> tuple[list[SecondOrderStateSpace], list[ReductionInfo]]: ...
-@overload
-def structure_reduce(sys: System, orders: Orders = ..., method: str = ..., *,
-    keep: ArrayLike | None = ..., damping: ArrayLike | None = ..., band: BandLike = ...,
-    progress: bool | None = ..., tol: float | None = ..., return_info: bool) -> Result: ...
-# fmt: on
+@reduction
 def structure_reduce(
     sys: System,
     orders: Orders = None,
