@@ -9,7 +9,16 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
-from ..numerics.linalg.matrices import Array, Matrix, block, count_nonzero, identity, stored, zeros
+from ..numerics.linalg.matrices import (
+    Array,
+    Matrix,
+    block,
+    count_nonzero,
+    distinct,
+    identity,
+    stored,
+    zeros,
+)
 from ..realization.base.dead_time import dead_time, delayed
 from ..realization.base.form import Realization
 from ..realization.transform.arithmetic import with_io_delays
@@ -68,6 +77,36 @@ class DelayStateSpace(StructuredStateSpace):
         """The dead time of each output."""
         return dead_time(self._realization).outputs
 
+    def with_tau(self, tau: ArrayLike) -> DelayStateSpace:
+        """The same model with other values of its delays.
+
+        Parameters
+        ----------
+        tau : float or list of float
+            One value for each entry of ``sys.tau``, in that order. Delays that become equal are
+            one delay from then on.
+
+        Returns
+        -------
+        DelayStateSpace
+
+        Examples
+        --------
+        >>> G = mor.delay_ss(0, -1, 1, 1, 0, tau=1)
+        >>> mor.is_stable(G.with_tau(1.5)), mor.is_stable(G.with_tau(1.6))
+        (True, False)
+        """
+        system = self._realization
+        if len(values := checks.delays("tau", tau, system.discrete)) != len(system.tau):
+            raise ValueError(
+                f"tau has {len(values)} values, but the model has {len(system.tau)} delays "
+                f"(tau = {system.tau.tolist()}); give one value for each"
+            )
+        moved: DelayStateSpace = wrap(
+            at_delays(system, system.tau, values), **self._names_for(system)
+        )
+        return moved
+
     def _structure(self) -> dict[str, Any]:
         rate = {"rate": self.rate} if self.rate else {}
         return super()._structure() | {"tau": self.tau.tolist()} | rate
@@ -117,6 +156,18 @@ class FractionalDelayStateSpace(DelayStateSpace, FractionalStateSpace):
 
     _kind = "fractional delay"
     _equation = DelayStateSpace._equation.replace("x'", "D^alpha x")
+
+
+def at_delays(system: Realization, old: Array, new: Array) -> Realization:
+    """A realization in which each of the `old` delays has its `new` value."""
+    if np.array_equal(old, new):
+        return system
+    table = dict(zip(old, new, strict=True))
+    delays, tau = (
+        np.array([table.get(delay, delay) for delay in own], float)
+        for own in (system.delays, system.tau)
+    )
+    return system.replace(delays=delays, tau=distinct(tau))
 
 
 def _delayed_terms(system: Realization) -> dict[str, Matrix]:
