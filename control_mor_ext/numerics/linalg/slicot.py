@@ -70,6 +70,16 @@ def linf_norm(A: Array, B: Array, C: Array, D: Array, discrete: bool, tolerance:
         return float(slycot.ab13dd(timebase, "I", "S", "D", len(A), m, p, *matrices, tolerance)[0])
 
 
+def central_controller(
+    plant: tuple[Array, ...], shape: tuple[int, int], gamma: float, discrete: bool
+) -> tuple[Array, ...]:
+    """Glover and Doyle's controller of a shape, which keeps a peak below `gamma` if any can."""
+    with slicot() as slycot:
+        sizes = len(plant[0]), *plant[3].shape[::-1], *shape
+        solve = slycot.sb10dd if discrete else slycot.sb10fd
+        return tuple(solve(*sizes, gamma, *map(own_copy, plant))[-5:-1])
+
+
 def complex_mu(values: Array) -> Array:
     """The upper bound on the structured singular value of each matrix, for complex scalars."""
     if (m := values.shape[1]) == 1:
