@@ -11,6 +11,8 @@ DENSE = 5000
 EIGENPROBLEM = 3000
 # In states plus channels. The LMIs of this size take an hour.
 LMI = 120
+# A proof of an error factors K some hundred times, which takes a minute at this size.
+PROOF = 1000
 # The exact roots of a polynomial of a higher degree take too long.
 EXACT_DEGREE = 60
 # A larger surrogate is slower to sweep than the model that it stands for.
