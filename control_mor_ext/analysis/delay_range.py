@@ -1,8 +1,9 @@
 """The argument `tau_range`: an interval for each delay of a model."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import product
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -14,6 +15,10 @@ from ..realization.base.form import Band, Realization
 
 # Each further delay multiplies the boxes of a proof, and the samples of a fit.
 _MOST_VARYING = 3
+# Each combination of whole samples is a model of its own.
+_MOST_COMBINATIONS = 1000
+
+RangeLike: TypeAlias = Sequence[float] | Sequence[Sequence[float] | None] | Array | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +52,11 @@ class DelayRange(Picklable):
         """Rows of values, with `count` evenly spaced ones, ends included, for each delay."""
         axes = np.linspace(self.low, self.high, count).T
         return np.array(list(product(*map(np.unique, axes.round() if self.discrete else axes))))
+
+    @property
+    def corners(self) -> Array:
+        """The rows of the ends. In discrete time, those of all whole samples."""
+        return self.grid(int((self.high - self.low).max()) + 1 if self.discrete else 2)
 
     def inside(self) -> "DelayRange":
         """The same ranges for the model at values inside them, which are distinct and not zero.
@@ -85,6 +95,11 @@ def checked_range(tau_range: Any, system: Realization) -> DelayRange | None:
         raise ValueError(
             f"at most {_MOST_VARYING} delays can vary, but tau_range has {found.varies.sum()}; "
             "give None for those that matter least"
+        )
+    if system.discrete and (count := int(np.prod(high - low + 1))) > _MOST_COMBINATIONS:
+        raise ValueError(
+            f"tau_range holds {count} combinations of whole samples, above the limit of "
+            f"{_MOST_COMBINATIONS}; narrow it, or use the continuous model"
         )
     return found
 

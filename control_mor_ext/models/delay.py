@@ -162,12 +162,14 @@ def at_delays(system: Realization, old: Array, new: Array) -> Realization:
     """A realization in which each of the `old` delays has its `new` value."""
     if np.array_equal(old, new):
         return system
+    tau = distinct(renamed(system.tau, old, new))
+    return system.replace(delays=renamed(system.delays, old, new), tau=tau)
+
+
+def renamed(delays: Array, old: Array, new: Array) -> Array:
+    """Some delays, with its `new` value for each that is among the `old`."""
     table = dict(zip(old, new, strict=True))
-    delays, tau = (
-        np.array([table.get(delay, delay) for delay in own], float)
-        for own in (system.delays, system.tau)
-    )
-    return system.replace(delays=delays, tau=distinct(tau))
+    return np.array([table.get(delay, delay) for delay in delays], float)
 
 
 def _delayed_terms(system: Realization) -> dict[str, Matrix]:

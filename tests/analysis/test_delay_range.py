@@ -6,6 +6,7 @@ import pytest
 
 import control_mor_ext as mor
 from control_mor_ext.analysis.delay_range import checked_range
+from control_mor_ext.analysis.range_stability import stable_over
 from control_mor_ext.models.input.convert import realize
 
 s = mor.s
@@ -66,3 +67,28 @@ def test_the_grid_of_a_range_holds_its_corners():
 def test_a_bad_range_is_refused(tau_range, cause):
     with pytest.raises((ValueError, TypeError), match=cause):
         checked_range(tau_range, realize(two_delays()))
+
+
+def is_stable_over(G, tau_range):
+    return stable_over(realize(G), checked_range(tau_range, realize(G)))
+
+
+def test_stability_over_a_range_agrees_with_the_published_window():
+    G = 1 / (s**2 - 0.1 * s + 2 - mor.exp(-s))  # stable for 0.1001683 < tau < 1.7178582
+    assert is_stable_over(G, (0.1002, 1.7178))
+    assert not any(is_stable_over(G, ends) for ends in [(0.1001, 1), (1, 1.7179), (2, 3)])
+
+
+def test_an_unstable_window_between_stable_ends_is_found():
+    G = mor.feedback(ct.tf([1.001e-3, 0], [1, 1e-3, 5.1**2]), mor.exp(-s), sign=1)
+    assert [mor.is_stable(G.with_tau(tau)) for tau in (0.9, 1, 1.232, 1.5)] == [1, 1, 0, 1]
+    assert not is_stable_over(G, (0.9, 1.5))
+    assert is_stable_over(G, (0.9, 1.2))
+
+
+def test_stability_over_two_ranges_and_over_whole_samples():
+    G = mor.delay_ss(0, [-1, -1], 1, 1, 0, [0.5, 0.6])  # with equal delays, up to pi / 4
+    assert is_stable_over(G, [(0, 0.78), (0, 0.78)])
+    assert not is_stable_over(G, [(0, 0.79), (0, 0.79)])
+    G = mor.delay_ss(1, -0.3, 1, 1, 0, 2, dt=1)  # for 0.3 < 2 cos(d pi / (2 d + 1))
+    assert (is_stable_over(G, (0, 4)), is_stable_over(G, (0, 5))) == (True, False)
