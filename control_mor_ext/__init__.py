@@ -4,10 +4,12 @@ An extension of python-control. The names in `__all__` are public; everything el
 """
 
 from . import examples, pickling
+from .analysis.error_bound import error_bound
 from .analysis.frequency.margins import bandwidth, margin, stability_margins
 from .analysis.frequency.norms import is_stable, norm
 from .analysis.frequency.nyquist import nyquist_response
 from .analysis.frequency.robustness import delay_margin, disk_margins
+from .analysis.gap import ncf_margin, nu_gap
 from .analysis.gramians import gram
 from .analysis.stable_delays import stable_delays
 from .analysis.time.responses import (
@@ -82,6 +84,7 @@ __all__ = [
     "delay_ss",
     "descriptor_ss",
     "disk_margins",
+    "error_bound",
     "error_plot",
     "examples",
     "exp",
@@ -115,7 +118,9 @@ __all__ = [
     "modal_reduce",
     "model_reduction",
     "modred",
+    "ncf_margin",
     "norm",
+    "nu_gap",
     "nyquist_plot",
     "nyquist_response",
     "parallel",
