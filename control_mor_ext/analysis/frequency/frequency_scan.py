@@ -5,22 +5,24 @@ from contextlib import suppress
 from functools import cached_property, partial
 
 import numpy as np
-from scipy.optimize.elementwise import find_root
 
 from ... import limits
 from ...errors import UnsupportedError
+from ...numerics.functions.brackets import local_maxima, zero_crossings
 from ...numerics.linalg.matrices import EPS, Array, gains
 from ...realization.base.dead_time import dead_time
 from ...realization.base.derivatives import with_derivatives
-from ...realization.base.form import Realization
+from ...realization.base.form import Prepared, Realization
 from ...realization.base.lifting import unlifted
 from ...realization.frequency.evaluation import rounding_at
 from ...realization.frequency.sweeps import (
+    BUDGET,
     NEGLIGIBLE_BEND,
+    PER_RIPPLE,
     Response,
     as_break_points,
+    distinct_frequencies,
     frequency_grid,
-    local_maxima,
     natural_band,
     pole_break_points,
     refine,
@@ -32,7 +34,7 @@ from ...realization.poles.zeros import zero_dynamics, zero_values
 from ...realization.rational.approximation import pade_approximant
 from ...realization.standard.simplify import connected_part, simplified, with_channels_closed
 
-_FEW_RIPPLES, _MOST_RIPPLES, _MOST_TURNS = 100, 20_000, 200
+_FIRST_RIPPLES, _FEW_RIPPLES, _MOST_RIPPLES, _MOST_TURNS = 10, 100, 20_000, 200
 # A measure of order one that stays below this is zero: the response runs along the level.
 _FLAT = 1e-11
 # A gain below this fraction of that at the slowest pole is what rounding leaves of a zero.
@@ -110,25 +112,29 @@ class Scan:
         With `for_peak`, only as far as it could be the highest. It also covers the frequencies
         `more`. Returns the grid, the response, and the frequency up to which ripples are resolved.
         """
-        break_points = self.break_points if more is None else np.append(self.break_points, -more)
-        omega, values = self._refined(
-            frequency_grid(self.system, ripples=4, break_points=break_points), level, 0
-        )
+        # A zero can make a dip, but no peak.
+        break_points = self.pole_break_points if for_peak else self.break_points
+        break_points = break_points if more is None else np.append(break_points, -more)
+        first = frequency_grid(self.system, ripples=_FIRST_RIPPLES, break_points=break_points)
+        omega, values = refine(self, first, lambda top: NEGLIGIBLE_BEND * level(top), BUDGET)
         if not self.longest:
             return omega, values, np.inf
-        gain = gains(values)
+        gain, period = gains(values), 2 * np.pi / self.longest
         top = omega[gain >= level(gain.max())].max(initial=0)
         if top == omega[-1] < self.system.nyquist:  # it ripples for ever, and in the end evenly
             top = 30 * natural_band(self.system, 0, break_points)[1]
-        if for_peak and top * self.longest > 2 * np.pi * _FEW_RIPPLES:
+        if for_peak and top > _FEW_RIPPLES * period:
             top = min(top, self._last_contender(omega, gain))
         with suppress(UnsupportedError):  # a strong loop has peaks too sharp for the first grid
             top = max(top, 0 if self.system.discrete else active_frequency(self.system))
-        ripples = int(np.clip(1.2 * top * self.longest / (2 * np.pi) + 10, 10, most_ripples))
-        grid = np.union1d(
-            omega, frequency_grid(self.system, ripples=ripples, break_points=break_points)
-        )
-        return *self._refined(grid, level, ripples), 2 * np.pi * ripples / self.longest
+        ripples = int(min(1.2 * top / period + _FIRST_RIPPLES, most_ripples))
+        # The first ripples are resolved, unless those far out have taken the whole budget.
+        done = (_FIRST_RIPPLES - 1) * (len(omega) < BUDGET)
+        if ripples > _FIRST_RIPPLES or not done:
+            further = np.arange(PER_RIPPLE * done, PER_RIPPLE * ripples) * period / PER_RIPPLE
+            floor = NEGLIGIBLE_BEND * level(gain.max())
+            omega, values = self._with_stretch(omega, values, further, floor)
+        return omega, values, ripples * period
 
     def _last_contender(self, omega: Array, gain: Array) -> float:
         """The frequency above which the ripple is too weak to reach the highest `gain` seen."""
@@ -141,12 +147,19 @@ class Scan:
         hope = sizes.max(axis=1) + np.ptp(sizes, axis=1)
         return float(2 * far[~(hope < gain.max())].max(initial=near))
 
-    def _refined(
-        self, grid: Array, level: Callable[[float], float], ripples: int
+    def _with_stretch(
+        self, omega: Array, values: Array, more: Array, floor: float
     ) -> tuple[Array, Array]:
-        return refine(
-            self, grid, lambda top: NEGLIGIBLE_BEND * level(top), budget=4000 + 16 * ripples
+        """A sweep with `more` points, refined again over the stretch that they span."""
+        start, stop = np.searchsorted(omega, more[[0, -1]])
+        grid = distinct_frequencies(np.append(omega[start:stop], more[more <= omega[-1]]))
+        stop += np.count_nonzero(omega[stop : stop + 1] <= grid.max(initial=0))
+        stretch = refine(self, grid, lambda _: floor, BUDGET + 2 * len(more))
+        omega, values = (
+            np.concatenate([old[:start], new, old[stop:]])
+            for old, new in zip((omega, values), stretch, strict=True)
         )
+        return omega, values
 
     def with_far_ends(self, omega: Array, values: Array) -> tuple[Array, Array]:
         """Extend a sweep by one point a decade, to find where a plain slope crosses a level."""
@@ -182,13 +195,8 @@ class Scan:
             return measure(self(w.ravel())[:, 0, 0]).reshape(w.shape)
 
         omega, signed = _with_turning_points(function, omega, measure(values[:, 0, 0]))
-        before = np.flatnonzero(np.diff(np.sign(signed)))
-        if len(before) == 0:
-            return np.zeros(0)
-        with np.errstate(all="ignore"):
-            brackets = omega[before], omega[before + 1]
-            found = find_root(function, brackets, tolerances={"xrtol": 1e-13})
-        return found.x[np.abs(found.f_x) < _CROSSED]
+        found, left_over = zero_crossings(function, omega, signed)
+        return found[np.abs(left_over) < _CROSSED]
 
 
 def _with_turning_points(function: Response, omega: Array, signed: Array) -> tuple[Array, Array]:
@@ -200,10 +208,10 @@ def _with_turning_points(function: Response, omega: Array, signed: Array) -> tup
         # Only a turn that is nearer to zero than to its farther neighbour can reach it.
         turns = (middle < 0) & (middle >= np.maximum(left, right))
         near = around[turns & (2 * middle > np.minimum(left, right))][:_MOST_TURNS].ravel()
-        with np.errstate(all="ignore"):
-            w, heights = local_maxima(
-                partial(_times, side, function), omega[near], side * signed[near], len(near), 8
-            )
+        if len(near) == 0:
+            continue
+        turned = partial(_times, side, function), omega[near], side * signed[near]
+        w, heights = local_maxima(*turned, len(near), 8)
         at.append(w[heights > _FLAT])
         found.append(side * heights[heights > _FLAT])
     omega, first = np.unique(np.concatenate(at), return_index=True)
@@ -223,10 +231,11 @@ def _zero_break_points(system: Realization) -> Array:
         if core.k and (core.discrete or core.k > 10):
             core = with_channels_closed(core, core.delays > 0)
         core = unlifted(pade_approximant(core, np.full(core.k, 3)) if core.k else core)
-        return (
-            pole_break_points(zero_dynamics(core))
-            if core.mixed
-            else as_break_points(core, zero_values(core))
+        if core.mixed:
+            return pole_break_points(zero_dynamics(core))
+        # Approximants come in good units, so a model without E needs no further preparing.
+        return as_break_points(
+            core, zero_values(core if core.E is not None else Prepared.declared(core))
         )
     except (ValueError, UnsupportedError):  # the approximant may be ill-posed
         return np.zeros(0, complex)

@@ -12,11 +12,12 @@ from numpy.typing import ArrayLike
 from ...models.input import checks
 from ...models.input.checks import System
 from ...models.input.convert import is_model, realize
+from ...numerics.functions.brackets import local_maxima
 from ...numerics.linalg.matrices import Array
 from ...numerics.linalg.threads import one_thread_pool
 from ...realization.base.dead_time import dead_time
 from ...realization.base.form import Realization
-from ...realization.frequency.sweeps import local_maxima, refine
+from ...realization.frequency.sweeps import refine
 from ...realization.hidden.cancellation import significant_dc_gain
 from .frequency_scan import Scan, swept_form
 
@@ -74,25 +75,26 @@ def stability_margins(
 
 def siso_loop(sys: System) -> Scan:
     """The scan of a loop that has one signal."""
-    if realize(sys).D.shape != (1, 1):
+    if (system := realize(sys)).D.shape != (1, 1):
         raise ct.ControlMIMONotImplemented("this needs a SISO loop; index it, as in sys[0, 0]")
-    return Scan(swept_form(realize(sys)))
+    return Scan(swept_form(system))
 
 
-def all_margins(loop: Scan, epsw: float = 0.0) -> tuple[Array, ...]:
-    """The arrays of `stability_margins`."""
+def all_margins(loop: Scan, epsw: float = 0.0, nearest: bool = True) -> tuple[Array, ...]:
+    """The arrays of `stability_margins`; those of the distance from -1 only if `nearest`."""
     with one_thread_pool():
-        wpc, wgc, wms = (omega[omega >= epsw] for omega in _critical_frequencies(loop))
-        at_pc, at_gc, at_ms = (loop(omega)[:, 0, 0] for omega in (wpc, wgc, wms))
+        wpc, wgc, wms = (omega[omega >= epsw] for omega in _critical_frequencies(loop, nearest))
+        at_all = loop(np.concatenate([wpc, wgc, wms]))[:, 0, 0]
+    at_pc, at_gc, at_ms = np.split(at_all, [len(wpc), len(wpc) + len(wgc)])
     if limit := _negative_limit(loop.system):
         wpc, at_pc = np.append(wpc, np.inf), np.append(at_pc, limit)
     gm, pm, sm = 1 / np.abs(at_pc), np.angle(at_gc, deg=True) % 360 - 180, np.abs(1 + at_ms)
     return gm, pm, sm, wpc, wgc, wms
 
 
-def least_margins(loop: Scan, epsw: float = 0.0) -> tuple[float, ...]:
+def least_margins(loop: Scan, epsw: float = 0.0, nearest: bool = True) -> tuple[float, ...]:
     """The smallest of each kind, and then their frequencies."""
-    gm, pm, sm, wpc, wgc, wms = all_margins(loop, epsw)
+    gm, pm, sm, wpc, wgc, wms = all_margins(loop, epsw, nearest)
     worst = _least(gm, wpc, np.abs(np.log(gm))), _least(pm, wgc, np.abs(pm)), _least(sm, wms, sm)
     return tuple(pair[i] for i in (0, 1) for pair in worst)
 
@@ -104,7 +106,7 @@ def _least(margins: Array, omega: Array, sizes: Array) -> tuple[float, float]:
     return float(margins[first]), float(omega[first])
 
 
-def _critical_frequencies(loop: Scan) -> tuple[Array, Array, Array]:
+def _critical_frequencies(loop: Scan, nearest: bool) -> tuple[Array, Array, Array]:
     """The phase crossovers, the gain crossovers, and the minima of the distance from -1."""
 
     def level(top: float) -> float:
@@ -117,7 +119,7 @@ def _critical_frequencies(loop: Scan) -> tuple[Array, Array, Array]:
     pieces = [(omega[omega <= resolved], values[omega <= resolved])]
     pieces += [(w, loop(w)) for w in _far_windows(loop, omega, values, wgc, resolved)]
     wpc = np.concatenate([_phase_crossovers(loop, *piece) for piece in pieces])
-    wms = np.concatenate([_nearest_points(loop, *piece) for piece in pieces])
+    wms = np.concatenate([[], *(_nearest_points(loop, *piece) for piece in pieces if nearest)])
     return np.unique(wpc), wgc, np.sort(wms)
 
 
@@ -140,7 +142,8 @@ def _phase_crossovers(loop: Scan, omega: Array, values: Array) -> Array:
     clear = np.abs(L.imag) > noise
     found = loop.crossings(lambda L: np.sin(np.angle(L)), omega[clear], values[clear])
     found = np.union1d(found, omega[(omega == 0) | (omega == loop.system.nyquist)])
-    at, beside = loop(found)[:, 0, 0], np.abs(loop(0.99 * found)[:, 0, 0])
+    at, below = np.split(loop(np.append(found, 0.99 * found))[:, 0, 0], 2)
+    beside = np.abs(below)
     floor = np.maximum(_CLEAR * np.interp(found, omega, noise), _NULL * np.nan_to_num(beside))
     at_a_pole = _NULL * np.abs(at) > beside  # there the phase jumps, and crosses nothing
     return found[np.isfinite(at) & (at.real < -floor) & ~at_a_pole]
@@ -205,7 +208,7 @@ def margin(
     """
     if len(args) != 1 or not is_model(args[0]):
         return ct.margin(*args)
-    gm, pm, _, wpc, wgc, _ = stability_margins(args[0])
+    gm, pm, _, wpc, wgc, _ = least_margins(siso_loop(args[0]), nearest=False)
     return gm, pm, wpc, wgc
 
 

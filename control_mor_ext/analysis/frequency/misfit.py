@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from ...errors import UnsupportedError
+from ...numerics.functions.brackets import by_height
 from ...numerics.linalg.linear_systems import solve_stack
 from ...numerics.linalg.matrices import Array, gains
 from ...pickling import Picklable
@@ -17,7 +18,6 @@ from ...realization.base.form import Band, Realization
 from ...realization.frequency.evaluation import response
 from ...realization.frequency.sweeps import (
     CONTENDER,
-    by_height,
     frequency_grid,
     natural_band,
     peaks,

@@ -17,7 +17,7 @@ from ...models.input.convert import realize
 from ...numerics.equations.lyapunov import gramian_factor
 from ...numerics.functions.quadrature import integrate
 from ...numerics.linalg.linear_systems import chunks, solve_stack
-from ...numerics.linalg.matrices import Array
+from ...numerics.linalg.matrices import Array, gains
 from ...numerics.linalg.threads import one_thread_pool
 from ...realization.base.dead_time import dead_time
 from ...realization.base.form import Realization
@@ -269,10 +269,10 @@ def peak_gain(system: Realization) -> tuple[float, float]:
     if system.discrete:
         return highest
     # The gain may approach its supremum at infinity, where delays make it ripple without end.
-    through = Scan(system.at_infinity())
-    period = 2 * np.pi / through.system.delays.min(initial=np.inf)
-    omega, values = refine(through, np.linspace(0, 20 * period, 401 if period else 1))
-    far = float(peaks(through, omega, values, rounds=8)[1][0])
+    far = gains(system.D[None]).item()
+    if system.J.any() and system.L.any() and (through := Scan(system.at_infinity())).system.k:
+        omega = np.linspace(0, 40 * np.pi / through.system.delays.min(), 401)
+        far = float(peaks(through, *refine(through, omega), rounds=8)[1][0])
     return (far, np.inf) if far > highest[0] else highest
 
 

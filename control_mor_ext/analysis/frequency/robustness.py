@@ -11,11 +11,11 @@ from ...errors import warn
 from ...models.input import checks
 from ...models.input.checks import System
 from ...models.input.convert import realize
+from ...numerics.functions.brackets import local_maxima
 from ...numerics.linalg.matrices import Array, gains
 from ...numerics.linalg.slicot import complex_mu
 from ...realization.base.form import WHOLE_SAMPLE, Realization
 from ...realization.base.wiring import add
-from ...realization.frequency.sweeps import local_maxima
 from ...realization.poles.stability import ON_BOUNDARY, stable
 from ...realization.transform.arithmetic import loop as closed_loop
 from .frequency_scan import Scan, swept_form

@@ -10,7 +10,7 @@ from typing import Any
 import control as ct
 import numpy as np
 
-from ...numerics.functions.approximants import companion
+from ...numerics.functions.approximants import aligned, companion
 from ...numerics.linalg.denoising import ROUNDING, SLOWEST_MEANT, without_noise
 from ...numerics.linalg.matrices import EPS, Array, count_nonzero, dense
 from ...realization.base.derivatives import polynomial, with_derivatives
@@ -145,7 +145,7 @@ def _polynomial(name: str, coefficients: Any) -> Array:
     values = np.atleast_1d(np.squeeze(checks.real_array(name, coefficients)))
     if values.ndim != 1 or values.size == 0:
         raise ValueError(f"{name} must be a list of coefficients, highest power first")
-    return np.trim_zeros(values, "f") if values.any() else np.zeros(1)
+    return values[(values != 0).argmax() :] if values.any() else np.zeros(1)
 
 
 def _without_padding(num: list[Array], den: list[Array]) -> tuple[list[Array], list[Array]]:
@@ -181,6 +181,8 @@ def _state_count(num: Any, den: Any) -> int:
 
 def _by_input(num: Any, den: Any, discrete: bool) -> Realization:
     p, m = len(num), len(num[0])
+    if p == m == 1 and num[0][0].any():
+        return _column(num[0], den[0][0], discrete)
     parts = [Realization.gain(np.zeros((p, m)))]
     inputs, outputs = list(range(m)), list(range(p))
     for j, rows in _sharing(num, den):
@@ -196,7 +198,7 @@ def _column(numerators: list[Array], denominator: Array, discrete: bool) -> Real
         return side_by_side(list(filter(None, chains))).with_inputs(np.ones((len(chains), 1)))
     n = len(denominator) - 1
     extra_degree = max(max(map(len, numerators)) - 1 - n, 0)
-    rows = np.array([np.pad(num, (n + extra_degree + 1 - len(num), 0)) for num in numerators])
+    rows = aligned(numerators, n + extra_degree + 1)
     terms = []
     for i in range(extra_degree):  # long division, down to a proper remainder
         terms.append(rows[:, i : i + 1] / denominator[0])

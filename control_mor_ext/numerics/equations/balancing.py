@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..linalg.matrices import EPS, Array
+from ..linalg.matrices import EPS, Array, row_lengths
 from ..linalg.spectrum import distance_past_boundary, schur_eigenvalues
 from .lyapunov import gramian_factor
 
@@ -39,7 +39,7 @@ class Balancing:
 def balance(S: Array, R: Array, floor: float = 0.0) -> Balancing:
     """Balance the Gramians S S' and R R'. Values below `floor` times the largest are left out."""
     left, hsv, right = np.linalg.svd(R.T @ S, full_matrices=False)
-    terms = np.linalg.norm(S, axis=1) @ np.linalg.norm(R, axis=1)
+    terms = row_lengths(S) @ row_lengths(R)
     largest = hsv.max(initial=0)
     rank = int((hsv > max(4 * EPS * terms, max(len(S) * EPS, floor) * largest)).sum())
     weights = hsv[:rank] ** -0.5
@@ -54,7 +54,7 @@ def balance_stable(
     A change dT moves the response by C K^-1 dT K^-1 B, whose outer factors the Gramians bound.
     """
     S, R = gramian_factor(T, B, discrete), gramian_factor(T, C.T, discrete, transposed=True)
-    controllability, observability = np.linalg.norm(S, axis=1), np.linalg.norm(R, axis=1)
+    controllability, observability = row_lengths(S), row_lengths(R)
     decay = -distance_past_boundary(schur_eigenvalues(T), discrete)
     driven, seen = controllability * np.sqrt(2 / decay), observability * np.sqrt(2 / decay)
     moved = np.linalg.norm(T, 1) * np.linalg.norm(driven) * np.linalg.norm(seen) if T.size else 0

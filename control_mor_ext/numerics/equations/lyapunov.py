@@ -138,7 +138,7 @@ def _complex_factor(T: Array, B: Array, transposed: bool) -> Array:
 def _real_factor(T: Array, B: Array, transposed: bool) -> Array:
     _require_regular(T)
     n, m = B.shape
-    padded = np.hstack([B, np.zeros((n, n - m))])
+    padded = np.concatenate([B, np.zeros((n, n - m))], axis=1)
     matrices = map(own_copy, (T, np.eye(n), padded.T if transposed else padded))
     with slicot() as slycot:
         factor, scale, _ = slycot.sb03od(

@@ -16,11 +16,16 @@ def companion(numerators: list[Array], denominator: Array) -> Quadruple:
     n = len(denominator) - 1
     require_room(n * n, f"a polynomial of degree {n}", "give the model as sparse matrices")
     monic = denominator / denominator[0]
-    padded = np.array([np.pad(num, (n + 1 - len(num), 0)) for num in numerators]) / denominator[0]
+    padded = aligned(numerators, n + 1) / denominator[0]
     A = np.eye(n, k=-1)
     A[:1] = -monic[1:]
     D = padded[:, :1]
     return A, np.eye(n, 1), padded[:, 1:] - D * monic[1:], D
+
+
+def aligned(polynomials: list[Array], length: int) -> Array:
+    """Their coefficients as rows of one length, with zeros for the powers that they lack."""
+    return np.array([np.concatenate([np.zeros(length - len(one)), one]) for one in polynomials])
 
 
 def pade(delay: float, order: int) -> Quadruple:

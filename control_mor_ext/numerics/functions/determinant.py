@@ -10,12 +10,9 @@ With many states and few channels, one Schur form of A serves all points:
 
     f(s) = det(sI - A) det(I - Theta M(s)),    M(s) = G (sI - A)^-1 F + H
 
-Without delays it is det(diag(s^orders) - A), for any real orders.
-
-The function det(diag(s^orders) - A), for any real orders.
-
-Everything is in terms of log s. Then no power overflows however small an order is, and the
-principal sheet is the strip -pi < Im log s <= pi.
+Without delays it is det(diag(s^orders) - A), for any real orders. Those are taken in terms of
+log s. Then no power overflows however small an order is, and the principal sheet is the strip
+-pi < Im log s <= pi.
 """
 
 from collections.abc import Callable, Sequence
@@ -60,7 +57,7 @@ _STRAIGHT = 1e-6
 def _in_batches(batch: Callable[..., Values], arguments: Sequence[Array], entries: int) -> Values:
     parts = chunks(len(arguments[0]), entries) or [slice(0)]
     found = [batch(*(M[part] for M in arguments)) for part in parts]
-    return Values(*map(np.concatenate, zip(*found, strict=True)))
+    return Values(*map(np.concatenate, zip(*found, strict=True))) if found[1:] else found[0]
 
 
 @dataclass(frozen=True, eq=False)
@@ -152,7 +149,7 @@ class Determinant:
         shrink, n = np.exp(-removed)[:, None, :], len(self.A)
         K, terms, delayed, log = assemble(s, self.E * powers[:, None, :], shrink)
         sign, size = np.linalg.slogdet(K)
-        cofactors = solve_stack(K, np.broadcast_to(np.eye(K.shape[1]), K.shape)).mT
+        cofactors = solve_stack(K, np.eye(K.shape[1])[None]).mT
         effects = delayed(cofactors)
         slope = (np.einsum("pij,ij->pj", cofactors[:, :n, :n], self.E) * rates).sum(axis=1)
         # The second term is what the factorisation has lost, where that is more than it should.
@@ -185,20 +182,20 @@ class Determinant:
 
     @cached_property
     def _delayed_matrices(self) -> tuple[Array, Array]:
-        """For each distinct delay F G, and the sizes of the terms that it sums."""
+        """For each distinct delay F G as one row, and the sizes of the terms that it sums."""
         groups = [self.delays == delay for delay in self._distinct]
         F, G = self.F, self.G
         return (
-            np.array([F[:, own] @ G[own] for own in groups]),
-            np.array([np.abs(F[:, own]) @ np.abs(G[own]) for own in groups]),
+            np.array([(F[:, own] @ G[own]).ravel() for own in groups]),
+            np.array([(np.abs(F[:, own]) @ np.abs(G[own])).ravel() for own in groups]),
         )
 
     def _condensed(self, s: Array, derivatives: Array, shrink: Array) -> _Assembled:
         theta, (Ad, sizes) = np.exp(-np.outer(s, self._distinct)), self._delayed_matrices
-        K = derivatives - (self.A + np.tensordot(theta, Ad, 1)) * shrink
-        late = np.tensordot(np.abs(theta), sizes, 1)
+        K = derivatives - (self.A + (theta @ Ad).reshape(derivatives.shape)) * shrink
+        late = (np.abs(theta) @ sizes).reshape(K.shape)
         terms = np.abs(derivatives) + (np.abs(self.A) + late) * shrink
-        return K, terms, lambda X: theta * np.tensordot(X * shrink, Ad, ((1, 2), (1, 2))), 0.0
+        return K, terms, lambda X: theta * ((X * shrink).reshape(len(s), self.A.size) @ Ad.T), 0.0
 
     def _bordered(self, s: Array, derivatives: Array, shrink: Array) -> _Assembled:
         n, k, exponents = len(self.A), len(self.delays), -np.outer(s, self.delays)

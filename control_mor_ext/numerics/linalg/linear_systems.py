@@ -122,11 +122,12 @@ def solve_stack(matrices: Array, right: Array) -> Array:
     try:
         return np.linalg.solve(matrices, right)
     except np.linalg.LinAlgError:
-        if len(matrices) == 1:
+        with np.errstate(all="ignore"):  # the same factorisation shows which have a zero pivot
+            singular = (np.linalg.slogdet(matrices)[0] == 0)[:, None, None]
+        if not singular.any():
             return np.full(right.shape, np.nan, complex)
-        half = len(matrices) // 2
-        parts = (slice(half), slice(half, None))
-        return np.concatenate([solve_stack(matrices[part], right[part]) for part in parts])
+        regular = np.where(singular, np.eye(matrices.shape[1]), matrices)
+        return np.where(singular, complex(np.nan), solve_stack(regular, right))
 
 
 def solve_refined(matrices: Array, right: Array) -> Array:

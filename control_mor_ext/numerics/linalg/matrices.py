@@ -13,7 +13,7 @@ from ... import limits
 Array: TypeAlias = NDArray[Any]
 Matrix: TypeAlias = Any  # an Array or a SciPy sparse array
 
-EPS = float(np.finfo(float).eps)
+EPS, SMALLEST = float(np.finfo(float).eps), float(np.finfo(float).tiny)
 
 
 def dense(M: Matrix) -> Array:
@@ -48,11 +48,12 @@ def block_diagonal(blocks: Sequence[Matrix], sparse: bool = False) -> Matrix:
     """A block-diagonal matrix in the given storage."""
     if not blocks:
         return zeros(0, 0, sparse)
-    parts = [stored(M, sparse) for M in blocks]
     if sparse:
-        return sp.csc_array(sp.block_diag(parts))
+        return sp.csc_array(sp.block_diag(list(map(sp.csc_array, blocks))))
     # For the small blocks of everyday algebra, SciPy's own takes twenty times as long.
-    whole = np.zeros([sum(M.shape[axis] for M in parts) for axis in (0, 1)], np.result_type(*parts))
+    parts = list(map(dense, blocks))
+    rows, columns = zip(*[M.shape for M in parts], strict=True)
+    whole = np.zeros((sum(rows), sum(columns)), np.result_type(*parts))
     row = column = 0
     for M in parts:
         whole[row : row + len(M), column : column + M.shape[1]] = M
@@ -67,7 +68,7 @@ def count_nonzero(M: Matrix, axis: int) -> Array:
 
 def scaled(M: Matrix, rows: Array, columns: Array) -> Matrix:
     """diag(rows) M diag(columns)."""
-    if sp.issparse(M):
+    if not isinstance(M, np.ndarray):
         return sp.csc_array(M.multiply(rows[:, None]).multiply(columns[None, :]))
     return rows[:, None] * M * columns
 
@@ -91,6 +92,12 @@ def distinct(values: Array) -> Array:
     return np.array(list(dict.fromkeys(values)))
 
 
+def geometric(low: float, high: float, count: int) -> Array:
+    """`numpy.geomspace` of two or more positive numbers, at a tenth of its cost."""
+    fractions = np.arange(count) / (count - 1)
+    return np.asarray(low ** (1 - fractions) * high**fractions)
+
+
 def symmetric(M: Array) -> Array:
     """The symmetric part of M."""
     return (M + M.T) / 2
@@ -108,6 +115,11 @@ def is_symmetric(M: Matrix, fraction: float) -> bool:
     return bool(abs(scaled(M - M.T, units, units)).max() <= fraction)
 
 
+def row_lengths(M: Array) -> Array:
+    """The Euclidean length of each row of a real matrix."""
+    return np.asarray(np.sqrt(np.vecdot(M, M)))
+
+
 def norm2(M: Array) -> float:
     """The largest singular value; zero for an empty matrix."""
     return float(np.linalg.norm(M, 2)) if M.size else 0.0
@@ -117,13 +129,23 @@ def gains(responses: Array) -> Array:
     """The largest singular value of each matrix in a stack; inf where one is not finite."""
     if responses.shape[1:] == (1, 1):
         return np.fmin(np.abs(responses[:, 0, 0]), np.inf)
-    finite = np.isfinite(responses).all(axis=(1, 2))
-    result = np.full(len(responses), np.inf)
+    finite = np.asarray(np.isfinite(responses).all(axis=(1, 2)))
+    if not finite.all():
+        return np.where(finite, gains(np.where(finite[:, None, None], responses, 0)), np.inf)
     if min(responses.shape[1:]) <= 1:
-        result[finite] = np.hypot.reduce(np.abs(responses[finite]), axis=(1, 2), initial=0.0)
-    else:
-        result[finite] = np.linalg.svd(responses[finite], compute_uv=False)[:, 0]
-    return result
+        return np.asarray(np.hypot.reduce(np.abs(responses), axis=(1, 2), initial=0.0))
+    if responses.shape[1:] == (2, 2):
+        return _gains_of_two_by_two(responses)
+    return np.linalg.svd(responses, compute_uv=False)[:, 0]
+
+
+def _gains_of_two_by_two(M: Array) -> Array:
+    """The root of the larger eigenvalue of M M^H, in a form in which nothing cancels."""
+    sizes = np.abs(M).max(axis=(1, 2), initial=SMALLEST)
+    M = M / sizes[:, None, None]
+    top, bottom = (np.abs(M) ** 2).sum(axis=2).T / 2
+    coupling = np.abs((M[:, 0] * M[:, 1].conj()).sum(axis=1))
+    return np.asarray(sizes * np.sqrt(top + bottom + np.hypot(top - bottom, coupling)))
 
 
 def spectral_radius(M: Array) -> Array:

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 import scipy.linalg as la
 
-from .matrices import Array, norm2
+from .matrices import SMALLEST, Array, norm2, row_lengths
 
 # Stable solvers leave some 1e-15 of the terms of an equation. Above the first fraction another
 # solver gets its turn, and above the second a solution is of no use.
@@ -110,15 +110,15 @@ def best_solution(
 
 def gramian_residual(A: Array, B: Array, S: Array, discrete: bool) -> float:
     """That of P = S S' in A P + P A' + B B' = 0, or in A P A' - P + B B' = 0."""
-    rows, drives, size = _floored(np.linalg.norm(S, axis=1)), np.linalg.norm(B, axis=1), np.abs(A)
-    moved = size @ rows + discrete * rows
+    rows, drives = _floored(row_lengths(S)), row_lengths(B)
+    moved = np.abs(A) @ rows + discrete * rows
     # The first weights show a fault in the fast states, and the second in the slow ones.
-    probes = np.hstack([_probes(len(A)) / weights[:, None] for weights in (rows, moved)])
+    probes = np.concatenate([_probes(len(A)) / sizes[:, None] for sizes in (rows, moved)], axis=1)
     plain, turned = S @ (S.T @ probes), S @ (S.T @ (A.T @ probes))
     residual = (A @ turned - plain if discrete else A @ plain + turned) + B @ (B.T @ probes)
-    pairs = (moved, moved if discrete else rows), (rows, rows if discrete else moved)
-    terms = sum(np.outer(a, b @ np.abs(probes)) for a, b in (*pairs, (drives, drives)))
-    return _fraction(residual, terms)
+    left = np.array([moved, rows, drives])
+    right = left if discrete else left[[1, 0, 2]]
+    return _fraction(residual, left.T @ (right @ np.abs(probes)))
 
 
 def sylvester_residual(left: Array, right: Array, X: Array, target: Array) -> float:
@@ -155,4 +155,4 @@ def _floored(sizes: Array) -> Array:
 def _fraction(residual: Array, terms: Array | float) -> float:
     """The largest entry of a residual over the terms that it sums."""
     with np.errstate(invalid="ignore"):
-        return float(np.max(np.abs(residual) / np.maximum(terms, np.finfo(float).tiny), initial=0))
+        return float((np.abs(residual) / np.maximum(terms, SMALLEST)).max(initial=0))

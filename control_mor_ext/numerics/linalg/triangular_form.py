@@ -9,7 +9,8 @@ import scipy.linalg as la
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components, maximum_bipartite_matching
 
-from .matrices import Array, Matrix
+from ... import limits
+from .matrices import Array, Matrix, paths
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +31,10 @@ class TriangularForm:
         rows = np.arange(n) if rows is None else rows
         if n < 2 or (not sp.issparse(links) and links.all()):
             return cls(links, rows, np.zeros(n, int))
+        if n <= limits.TINY and not sp.issparse(links):  # SciPy's checks would take longer
+            reached = paths(links != 0)
+            first = (reached & reached.T).argmax(axis=1)
+            return cls(links, rows, np.cumsum(first == np.arange(n))[first] - 1)
         links = sp.csr_array(links)
         return cls(links, rows, connected_components(links, connection="strong")[1])
 

@@ -70,11 +70,14 @@ class Characteristic:
     def matrix(self, s: Array) -> Matrix:
         """K at a point, or (if dense) stacked at several."""
         if not self.Ad:
-            return self._derivatives(s) - self.A
+            K = self._derivatives(s)
+            return K - self.A if self.system.sparse else np.subtract(K, self.A, out=K)
         theta = self.system.delay_factors(s, self.delays)
         if np.ndim(s) == 1 and not (self.system.mixed or sp.issparse(self.Ad[0])):
             # One product, and no temporary stacks.
-            factors = np.column_stack([self.system.variable(s), np.ones(len(s)), theta])
+            factors = np.concatenate(
+                [np.array([self.system.variable(s), np.ones(len(s))]).T, theta], 1
+            )
             return (factors @ self._flat_terms).reshape(len(s), *self.A.shape)
         if self.system.sparse:
             return self._derivatives(s) - self.A - sum(map(self._times, theta, self.Ad))
@@ -197,7 +200,7 @@ def characteristic(system: Realization) -> Characteristic:
         Bd.append(np.vstack([np.zeros_like(system.B), rows[:, None] * border.J]))
     E = block_diagonal([system.mass, zeros(k, k, sparse)], sparse)
     A = block([[system.A, border.F], [zeros(k, n, sparse), -identity(k, sparse)]], sparse)
-    B, C = np.pad(system.B, ((0, k), (0, 0))), np.hstack([system.C, border.L])
+    B, C = np.vstack([system.B, 0 * border.J]), np.hstack([system.C, border.L])
     return Characteristic(system, E, stored(A, sparse), B, C, delays, Ad, Bd)
 
 

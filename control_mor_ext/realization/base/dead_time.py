@@ -91,6 +91,8 @@ def _without_input_delays(system: Realization) -> tuple[Realization, Array]:
         entered = system.J[:, j] != 0
         if only_inputs[entered].all() and len(set(system.delays[entered])) == 1:
             delays[j] = system.delays[entered][0]
+    if not delays.any():
+        return system.without_idle_channels(), delays
     moved = system.J * (delays > 0)
     B, D, J = (cancelling_product(M, moved) for M in (system.F, system.L, system.H))
     direct = system.replace(B=system.B + B, D=system.D + D, J=system.J - moved + J)

@@ -215,7 +215,7 @@ class Realization(Picklable):
     @property
     def total_delay(self) -> float:
         """The sum of the distinct delays in use, which sets the ripple of the response."""
-        return float(np.unique(self.delays).sum())
+        return float(sum(sorted(set(self.delays.tolist()))))
 
     @property
     def blocks(self) -> TriangularForm:

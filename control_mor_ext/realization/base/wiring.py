@@ -51,6 +51,8 @@ def side_by_side(parts: Sequence[Realization]) -> Realization:
 def _common_timebase(parts: Sequence[Realization]) -> float | None:
     # A delay with dt=None is in seconds, so it must not be read as samples.
     steps = [0 if part.dt is None and part.k else part.dt for part in parts]
+    if not any(steps):
+        return next((step for step in steps if step is not None), None)
     try:
         return reduce(ct.common_timebase, steps)
     except ValueError as error:
@@ -62,8 +64,8 @@ def _common_timebase(parts: Sequence[Realization]) -> float | None:
 
 def close(system: Realization, gain: Array) -> Realization:
     """The loop u = gain y + v, from v to y."""
-    loop = np.eye(len(gain)) - gain @ system.D
-    if is_ill_posed(gain @ system.D):
+    loop = np.eye(len(gain)) - (product := gain @ system.D)
+    if is_ill_posed(product):
         if not count_nonzero(system.mass, 1).all():  # then the feedthrough is not in D alone
             return _close_algebraically(system, gain)
         raise ValueError(
@@ -71,7 +73,7 @@ def close(system: Realization, gain: Array) -> Realization:
             "no unique solution; change the gain, or add a lag or a delay"
         )
     # Pivoting leaves rounding where no path leads, which would feed a series connection back.
-    through = np.linalg.inv(loop) * paths(loop != 0)
+    through = np.linalg.inv(loop) * paths(loop != 0) if product.any() else loop
     from_x, from_w = through @ gain @ system.C, through @ gain @ system.L
     if system.sparse and _fill(system.B, from_x) > 3 * system.A.nnz + 10_000:
         return _close_algebraically(system, gain)
@@ -92,7 +94,8 @@ def close(system: Realization, gain: Array) -> Realization:
 
 def is_ill_posed(product: Array) -> bool:
     """Whether I - `product` is singular, counting what the subtraction rounds away."""
-    if not product.any():
+    fed, feeding = product.nonzero()
+    if (fed > feeding).all() or (fed < feeding).all():  # no signal comes back
         return False
     loop = np.eye(len(product)) - product
     return not is_invertible(np.where(np.abs(loop) <= _CANCELS * np.abs(product), 0, loop))
@@ -168,7 +171,7 @@ def feed_back(forward: Realization, back: Realization, sign: float) -> Realizati
             f"incompatible sizes for feedback: a system with {m} inputs and {p} outputs needs one "
             f"with {p} inputs and {m} outputs, not {back.D.shape[1]} and {back.D.shape[0]}"
         )
-    gain = np.block([[zeros(m, p), sign * np.eye(m)], [np.eye(p), zeros(p, m)]])
+    gain = block([[zeros(m, p), sign * np.eye(m)], [np.eye(p), zeros(p, m)]])
     closed = close(side_by_side([forward, back]), gain)
     return closed.with_inputs(np.eye(m + p, m)).with_outputs(np.eye(p, p + m))
 

@@ -51,11 +51,15 @@ def evaluate(system: Realization, s: Array, floor: float = 0.0) -> Array:
             values = [_evaluate_sparse(well_scaled(system), point) for point in s]
             return np.array(values, complex).reshape(len(s), *system.D.shape)
         system = _dense(system)
-        # Just above the smallest size, a Schur form takes more points to pay for itself.
-        few = limits.FEW_POINTS * (4 if system.n <= 2 * limits.SOLVED_POINTWISE else 1)
-        if system.n > limits.SOLVED_POINTWISE and len(s) > few and _triangular(system) is not None:
+        if schur_form_pays(system.n, len(s)) and _triangular(system) is not None:
             return _evaluate_triangular(system, s, floor)
         return _evaluate_dense(system, s)
+
+
+def schur_form_pays(states: int, points: int) -> bool:
+    """Just above the smallest size, it takes more points to pay for itself."""
+    few = limits.FEW_POINTS * (4 if states <= 2 * limits.SOLVED_POINTWISE else 1)
+    return states > limits.SOLVED_POINTWISE and points > few
 
 
 def response(system: Realization, omega: Array) -> Array:
@@ -144,6 +148,8 @@ def _evaluate_sparse(system: Realization, s: complex) -> Array:
 
 def _evaluate_dense(system: Realization, s: Array) -> Array:
     form = characteristic(well_scaled(system))
+    if system.n <= limits.SMALL and len(chunks(len(s), form.A.size)) == 1:
+        return np.asarray(form.C @ form.solve(s) + system.D)
     values = np.empty((len(s), *system.D.shape), complex)
     # In real arithmetic, a large solve takes a quarter of the time.
     groups = [(np.arange(len(s)), s)]

@@ -11,8 +11,9 @@ import numpy as np
 import scipy.linalg as la
 
 from ... import limits
+from ...numerics.functions.brackets import are_tops, by_height, local_maxima
 from ...numerics.functions.determinant import corners, principal_roots
-from ...numerics.linalg.matrices import Array, gains
+from ...numerics.linalg.matrices import Array, gains, geometric
 from ..base.characteristic import characteristic
 from ..base.form import Band, Realization, remembered
 from ..base.lifting import unlifted
@@ -22,7 +23,9 @@ from .evaluation import response
 
 Response = Callable[[Array], Array]
 
-_PER_RIPPLE = 8
+PER_RIPPLE = 8
+# Refining adds at most so many points to a grid.
+BUDGET = 4000
 # A root below this fraction of the fastest is one at zero, moved by rounding.
 _SLOWEST = 1e-14
 _FARTHEST = 1e30
@@ -36,8 +39,6 @@ _BESIDE = 1e-6
 NEGLIGIBLE_BEND = 1e-6
 # Local maxima above this fraction of the highest sample may be the peak, and are searched.
 CONTENDER = 0.7
-# A top that is flat to this fraction has been found.
-_FLAT = 1e-15
 
 
 @remembered
@@ -50,11 +51,23 @@ def pole_break_points(system: Realization) -> Array:
     system.require_dense_size("choosing frequencies")
     if system.mixed:
         return _mixed_break_points(system)
-    form = characteristic(well_scaled(system.stored(sparse=False)))
-    E = None if system.E is None and len(form.A) == system.n else form.E
-    matrices = [form.A, form.A + sum(form.Ad)] if system.k else [form.A]
+    even = well_scaled(system.stored(sparse=False))
+    E, matrices = even.E, [even.A, even.A + even.F @ even.G][: 1 + bool(system.k)]
+    if even.H.any():  # the channels are unknowns too
+        form = characteristic(even)
+        E, matrices = form.E, [form.A, form.A + sum(form.Ad)]
     with np.errstate(all="ignore"):
-        values = np.concatenate([la.eigvals(A, E) if len(A) else [] for A in matrices]) + 0j
+        values = (
+            np.concatenate(
+                [
+                    np.linalg.eigvals(A) if E is None else la.eigvals(A, E)
+                    for A in matrices
+                    if len(A)
+                ]
+                or [[]]
+            )
+            + 0j
+        )
     return as_break_points(system, values)
 
 
@@ -126,24 +139,29 @@ def frequency_grid(
     high = max(natural[1], 100 * low) if high == np.inf else high
     start = low or min(natural[0], high / 100)
     parts: list[Array] = [
-        np.geomspace(start, high, 2 + int(per_decade * np.log10(high / start))),
+        geometric(start, high, 2 + int(per_decade * np.log10(high / start))),
         np.array([low]),
     ]
     sharp = break_points[np.abs(break_points.real) < 0.2 * np.abs(break_points.imag)]
     width = np.maximum(np.abs(sharp.real), _NARROWEST * np.abs(sharp))
     parts += [np.abs(sharp.imag) + side * width for side in (-1.1, 0.1, 1.0)]
     if (longest := system.total_delay * system.period) > 0:
-        parts.append(low + np.arange(ripples * _PER_RIPPLE) * 2 * np.pi / (_PER_RIPPLE * longest))
-    grid = np.unique(np.concatenate(parts))
-    grid = grid[(grid >= low) & (grid <= high)]
-    return grid[np.append(np.diff(grid) > _SAME_FREQUENCY * grid[1:], True)]
+        parts.append(low + np.arange(ripples * PER_RIPPLE) * 2 * np.pi / (PER_RIPPLE * longest))
+    grid = np.concatenate(parts)
+    return distinct_frequencies(grid[(grid >= low) & (grid <= high)])
+
+
+def distinct_frequencies(omega: Array) -> Array:
+    """A sorted grid, without the points that only rounding parts from the next."""
+    omega = np.sort(omega)
+    return omega[np.append(omega[1:], np.inf) > (1 + _SAME_FREQUENCY) * omega]
 
 
 def refine(
     function: Response,
     omega: Array,
     floor: Callable[[float], float] = lambda top: NEGLIGIBLE_BEND * top,
-    budget: int = 4000,
+    budget: int = BUDGET,
     bend: float = 0.05,
 ) -> tuple[Array, Array]:
     """Bisect a grid until `function` is nearly straight between neighbours; return both.
@@ -152,21 +170,25 @@ def refine(
     the largest bends go first. Points at which the function is not finite are dropped.
     """
     omega, values = _round_the_poles(function, omega)
-    pending = np.ones(max(len(omega) - 1, 0))
-    while budget > 0 and pending.any():
-        chosen = np.sort(np.argsort(-pending)[: min(np.count_nonzero(pending), budget)])
+    pending, top = np.ones(len(omega)), _largest_entry(values).max(initial=0)
+    pending[-1:] = 0  # each point stands for the interval on its right
+    while budget > 0 and len(chosen := np.flatnonzero(pending)):
+        if len(chosen) > budget:
+            chosen = np.sort(np.argsort(-pending)[:budget])
         middle = (omega[chosen] + omega[chosen + 1]) / 2
         found = function(middle)
         size = _largest_entry(found)
         miss = _largest_entry(found - (values[chosen] + values[chosen + 1]) / 2)
-        bent = miss > np.maximum(bend * size, floor(_largest_entry(values).max()))
+        bent = miss > np.maximum(bend * size, floor(top))
         bent &= omega[chosen + 1] - omega[chosen] > 10 * _SAME_FREQUENCY * middle
         keep = np.isfinite(size)
         pending[chosen] = np.where(bent & keep, miss, 0)
-        pending = np.insert(pending, chosen[keep], pending[chosen[keep]])
-        omega = np.insert(omega, chosen[keep] + 1, middle[keep])
-        values = np.insert(values, chosen[keep] + 1, found[keep], axis=0)
-        budget -= len(chosen)
+        order = np.argsort(np.concatenate([omega, middle[keep]]), kind="stable")
+        omega, values, pending = (
+            np.concatenate([old, new[keep]])[order]
+            for old, new in ((omega, middle), (values, found), (pending, pending[chosen]))
+        )
+        budget, top = budget - len(chosen), size.max(initial=top, where=keep)
     return omega, values
 
 
@@ -201,67 +223,14 @@ def peaks(
 ) -> tuple[Array, Array]:
     """The frequencies and the heights of the highest maxima of a gain, highest first.
 
-    The `values` of `function` at `omega` must resolve it. Each round gains about one digit.
+    The `values` of `function` at `omega` must resolve it.
     """
     if len(omega) == 0:
         return np.zeros(1), np.full(1, np.inf)
-    padded = np.pad(sizes := gains(values), 1)
-    tops = (sizes >= padded[:-2]) & (sizes >= padded[2:]) & (sizes >= CONTENDER * sizes.max())
+    tops = are_tops(sizes := gains(values)) & (sizes >= CONTENDER * sizes.max())
     found = local_maxima(lambda w: gains(function(w)), omega, sizes, int(tops.sum()), rounds, most)
     at, heights = by_height(*found)
     return at[:most], heights[:most]
-
-
-def by_height(omega: Array, heights: Array) -> tuple[Array, Array]:
-    """Some maxima, highest first."""
-    order = np.argsort(-heights, kind="stable")
-    return omega[order], heights[order]
-
-
-def local_maxima(
-    function: Response, omega: Array, values: Array, count: int, rounds: int, finalists: int = 0
-) -> tuple[Array, Array]:
-    """Where the `count` highest maxima of a scalar function lie, and their heights.
-
-    With a number of `finalists` it is a race: those that can no longer be the highest are left as
-    they are, and each round halves the field down to that number. The samples alone could not
-    choose them, since in an even ripple the highest are those that the grid happens to hit.
-    """
-    padded = np.pad(values, 1, constant_values=-np.inf)
-    tops = np.flatnonzero((values >= padded[:-2]) & (values >= padded[2:]))
-    tops = tops[np.argsort(-values[tops])[:count]]
-    # Each row holds the best point, between its two neighbours.
-    around: Array = np.clip(tops[:, None] + [-1, 0, 1], 0, len(omega) - 1)
-    points, heights, rows = omega[around].astype(float), values[around], np.arange(len(tops))
-    for _ in range(rounds if len(tops) else 0):
-        left, best, right = points[rows].T
-        grid = np.hstack(
-            [np.linspace(left, best, 4, axis=1), np.linspace(best, right, 4, axis=1)[:, 1:]]
-        )
-        found, new = np.empty(grid.shape), [1, 2, 4, 5]
-        found[:, ::3], found[:, new] = heights[rows], function(grid[:, new].ravel()).reshape(-1, 4)
-        at = np.argmax(np.where(np.isfinite(found), found, -np.inf), axis=1)
-        picked: Array = np.clip(at[:, None] + [-1, 0, 1], 0, 6)
-        points[rows], heights[rows] = (np.take_along_axis(M, picked, 1) for M in (grid, found))
-        if finalists:
-            rows = rows[~(np.ptp(heights[rows], axis=1) <= _FLAT * np.abs(heights[rows, 1]))]
-        if finalists and len(rows) + len(tops) > 2:
-            hope = 2 * heights[rows, 1] - heights[rows].min(axis=1)
-            rows = rows[~(hope < heights[:, 1].max())]
-            ranks = np.argsort(-_vertices(points[rows], heights[rows]), kind="stable")
-            rows = np.sort(rows[ranks[: max(finalists, len(rows) // 2)]])
-        if len(rows) == 0:
-            break
-    return points[:, 1], heights[:, 1]
-
-
-def _vertices(points: Array, heights: Array) -> Array:
-    """The top of the parabola through each row of three points, of which the middle is highest."""
-    with np.errstate(all="ignore"):
-        left, right = np.diff(points).T
-        rise, fall = (np.diff(heights) / np.diff(points)).T
-        slope, bend = (rise * right + fall * left) / (left + right), (rise - fall) / (left + right)
-        return np.asarray(heights[:, 1] + np.nan_to_num(slope**2 / (4 * bend)))
 
 
 def peak_error(

@@ -39,6 +39,8 @@ from ..standard.simplify import with_channels_closed
 _NOISY = 1e-8
 _POINTS, _DEEPEST = 64, 24
 _EXPONENTS = np.arange(_POINTS) - _DEEPEST
+_TURNS = np.exp(2j * np.pi * (np.arange(_POINTS) + 0.5) / _POINTS)
+_WEIGHTS = _TURNS ** -_EXPONENTS[:, None] / _POINTS
 # A pole cancels if its term is below this fraction of the parts that G sums, as in G - Gr.
 _CANCELS = 1e-12
 # A value that rounding and cancelled poles move by less than this fraction needs no series.
@@ -129,10 +131,8 @@ class Expansion:
     @cached_property
     def coefficients(self) -> Array:
         """Those of ((s - centre) / radius) ** _EXPONENTS, with leading noise set to zero."""
-        turns = np.exp(2j * np.pi * (np.arange(_POINTS) + 0.5) / _POINTS)
-        circle = self.cluster.centre + self.radius * turns
-        weights = turns ** -_EXPONENTS[:, None] / _POINTS
-        series: Array = np.tensordot(weights, evaluate(self.system, circle), 1)
+        circle = self.cluster.centre + self.radius * _TURNS
+        series: Array = np.tensordot(_WEIGHTS, evaluate(self.system, circle), 1)
         series = series.real + 0j if self.cluster.centre.imag == 0 else series
         parts, sensitivity = np.max([rounding_at(self.system, s) for s in circle[[5, 27]]], axis=0)
         noise = _CANCELS * parts + 4 * EPS * sensitivity
@@ -168,11 +168,10 @@ class Expansion:
         at_centre = np.abs(offsets) * self.radius <= 4 * EPS * abs(self.cluster.centre)
         offsets = np.where(at_centre, 0, offsets)[:, None, None]
         poles, rest = self.coefficients[:_DEEPEST], self.coefficients[_DEEPEST:]
-        finite, infinite = 0 * offsets, 0 * offsets
+        powers = np.vander(offsets.ravel(), len(rest), increasing=True)
+        finite, infinite = np.tensordot(powers, rest, 1), 0 * offsets
         with np.errstate(all="ignore"):
-            for term in rest[::-1]:
-                finite = finite * offsets + term
-            for term in poles:
+            for term in self.poles[::-1]:
                 infinite = (infinite + term) / offsets
         sums = finite + np.where(poles.any(axis=0), infinite, 0)
         return np.where(np.isfinite(sums), sums, complex(np.inf, np.nan))

@@ -9,7 +9,7 @@ from ... import limits
 from ...errors import UnsupportedError
 from ...numerics.functions.determinant import principal_roots
 from ...numerics.functions.root_search import Function, Values, turn
-from ...numerics.linalg.matrices import Array, spectral_radius
+from ...numerics.linalg.matrices import Array, geometric, spectral_radius
 from ...numerics.linalg.threads import one_thread_pool
 from ..base.characteristic import characteristic
 from ..base.form import Realization
@@ -51,7 +51,7 @@ def _turn(part: Realization, shift: float, top: float) -> float:
     """Above `top`, f = det(sI - A) det(I - loop), and the second factor cannot circle zero."""
     modes = np.linalg.eigvals(part.A) - shift
     top = max(top, 1.2 * modes.imag[np.abs(modes.real) <= _SHARP * np.abs(modes)].max(initial=0))
-    path = top * np.append(0, np.geomspace(1e-3, 1, 8 if part.n > limits.SOLVED_POINTWISE else 40))
+    path = top * np.append(0, geometric(1e-3, 1, 8 if part.n > limits.SOLVED_POINTWISE else 40))
     towards = np.where(modes.real < 0, 1, -1)
     remaining = (towards * np.pi / 2 - np.angle(towards * (1j * top - modes))).sum()
     return turn(determinant(part).at, shift + 1j * path) + remaining - _loop_phase(part, shift, top)

@@ -13,9 +13,9 @@ from ... import limits
 from ...numerics.functions.determinant import Determinant
 from ...numerics.linalg.block_forms import decoupled
 from ...numerics.linalg.matrices import Array, Matrix, zeros
-from ..base.form import Realization, remembered
+from ..base.form import Prepared, Realization, remembered
 from ..standard.simplify import dynamics, simplified, with_all_modes, with_channels_closed
-from ..standard.stiffness import is_damped
+from ..standard.stiffness import by_time_scale, is_damped
 
 # A mode slower than this fraction of its network would lose half its digits in decoupling.
 _TOO_SLOW = 1e-8
@@ -23,7 +23,7 @@ _TOO_SLOW = 1e-8
 
 @dataclass(frozen=True)
 class Block:
-    """A system without inputs or outputs, and how often it occurs.
+    """A system whose inputs and outputs do not count, and how often it occurs.
 
     A `damped` one is known to be stable, though rounding hides that in its eigenvalues.
     """
@@ -51,7 +51,8 @@ def blocks_without_delays(system: Realization) -> Realization:
     if system.E is not None:
         return _block(system.without_signals().untraced(), form.rows, states)
     part = system.untraced().only_states(states).with_one_order()
-    return part.only_channels(states[:0]) if part.sparse else part.delay_free_part()
+    part = part.only_channels(states[:0]) if part.sparse else part.delay_free_part()
+    return Prepared.declared(part) if isinstance(system, Prepared) and part.n == n else part
 
 
 def diagonal_blocks(system: Realization) -> list[Realization]:
@@ -120,6 +121,8 @@ def parts(system: Realization) -> list[Block]:
 
     One with delays is irreducible. The blocks without are together, by time scale.
     """
+    if _is_one_part(system):
+        return [Block(system)]
     plain, found = blocks_without_delays(system), list[Block]()
     if plain.n:
         slow, *fast = _by_time_scale(plain)
@@ -127,6 +130,14 @@ def parts(system: Realization) -> list[Block]:
     for block in delayed_blocks(system) if system.k else ():
         found += [replace(one, copies=one.copies * block.copies) for one in _pieces(block.system)]
     return distinct_blocks(found)
+
+
+def _is_one_part(system: Realization) -> bool:
+    """Whether a prepared model cannot fall apart, so that it need not be prepared again."""
+    if not isinstance(system, Prepared) or system.fractional or system.rate or not system.n:
+        return False
+    whole = system.k == 0 or (system.blocks.count == 1 and system.n <= limits.COUPLED_NETWORK)
+    return whole and by_time_scale(system) is None
 
 
 def doubtful_parts(system: Realization) -> list[Block]:
@@ -206,6 +217,7 @@ def determinant(system: Realization) -> Determinant:
     return Determinant(*matrices, system.delays, system.orders)
 
 
+@remembered
 def has_pole_at_dc(system: Realization) -> bool:
     """Whether K of a dense system is singular at zero frequency, to the rounding of its entries."""
     f = determinant(system)

@@ -5,7 +5,7 @@ from functools import reduce
 
 import numpy as np
 
-from ...numerics.linalg.matrices import EPS, Array
+from ...numerics.linalg.matrices import EPS, Array, geometric
 from ...numerics.linalg.spectrum import (
     BOUNDARY,
     STABLE,
@@ -29,8 +29,8 @@ from .stiffness import by_time_scale
 _SLOWER = np.array([1e-1, 1e-2, 1e-4])
 # The rounding of K holds a damped rigid body, by up to so many times the rounding of A.
 _RIGID = 1e4
-# The probes lie at these fractions of the decades that the modes span.
-_SPREAD = np.linspace(0, 1, 16)
+# So many probes cover the decades that the modes span.
+_PROBES = 16
 
 
 @dataclass(frozen=True)
@@ -157,7 +157,7 @@ def _probes(system: Realization, values: Array, side: Array) -> Array:
     sharp = sharp[np.argsort(-np.abs(sharp.real))[-8:]].imag
     low, high = np.abs(modes).min() / 3, np.abs(modes).max()
     low, high = (min(low, 0.3), 3) if system.discrete else (low, high)
-    spread = low ** (1 - _SPREAD) * high**_SPREAD
+    spread = geometric(low, high, _PROBES)
     return (
         np.concatenate([np.zeros(int(inside.all())), 0.987 * spread, sharp])
         ** min(1 / system.power, 10)

@@ -32,6 +32,7 @@ from ...numerics.linalg.matrices import (
     Array,
     Matrix,
     block,
+    geometric,
     identity,
     paths,
     scaled,
@@ -227,7 +228,7 @@ def _points(A: Array, floor: float) -> Array:
     if not (rates := _rates(A, floor)).size:
         return rates
     count = min(int(np.log10(rates.max() / rates.min())) + 2, _MOST_POINTS)
-    return _RAY * np.geomspace(rates.min(), rates.max(), count)
+    return _RAY * geometric(rates.min(), rates.max(), count)
 
 
 def _rates(A: Array, floor: float) -> Array:

@@ -20,7 +20,7 @@ from ...errors import UnsupportedError
 from ...numerics.linalg.matrices import Array, gains
 from ...realization.base.characteristic import Resolvent
 from ...realization.base.form import Band, Realization, remembered
-from ...realization.frequency.evaluation import response, solve_rounding
+from ...realization.frequency.evaluation import response, schur_form_pays, solve_rounding
 from ...realization.frequency.sweeps import natural_band, pole_break_points
 from ...realization.standard.modal_split import Probes
 from ...realization.standard.simplify import simplified
@@ -90,26 +90,22 @@ def solved(full: Realization, omega: Array) -> Array:
     if (key := (solved, omega.tobytes())) not in full.memo:
         full.memo[key] = values = response(full, omega)
         # A sweep shares its Schur form with the method, and so the rounding of its slow modes.
-        if len(omega) > limits.FEW_POINTS and limits.SOLVED_POINTWISE < full.n <= limits.SMALL:
+        if schur_form_pays(full.n, len(omega)) and full.n <= limits.SMALL:
             values[:1] = response(full, omega[:1])
     return np.asarray(full.memo[key])
-
-
-def _response(small: Realization, omega: Array) -> Array:
-    """That of a result, whose bound and whose error are checked at the same frequencies."""
-    if (key := (_response, omega.tobytes())) not in small.memo:
-        small.memo[key] = response(small, omega)
-    return np.asarray(small.memo[key])
 
 
 def errors_at(
     omega: Array, small: Realization, full: Realization, weighting: Weighting
 ) -> tuple[Array, Array]:
     """The gains of the error and of the model, both zero at a pole."""
-    with np.errstate(invalid="ignore"):
-        values = solved(full, omega) - _response(small, omega), solved(full, omega)
-        errors, sizes = (gains(weighting.applied(omega, one)) for one in values)
-    return np.where(errors < np.inf, errors, 0), np.where(errors < np.inf, sizes, 0)
+    # The bound and the error of a result are checked at the same frequencies.
+    if (key := (full, omega.tobytes(), weighting or None)) not in small.memo:
+        with np.errstate(invalid="ignore"):
+            values = solved(full, omega) - response(small, omega), solved(full, omega)
+            both = gains(np.concatenate([weighting.applied(omega, one) for one in values]))
+        small.memo[key] = np.where(both[: len(omega)] < np.inf, both.reshape(2, -1), 0)
+    return small.memo[key][0], small.memo[key][1]
 
 
 class Misses(NamedTuple):
@@ -212,9 +208,8 @@ class Solves(Evidence):
         # Next to a pole on the boundary, a solve gives only rounding.
         kept = np.ones(len(at), bool)
         for i in np.argsort(-errors) if self.full.affordable else ():
-            if sizes[i] <= 10 * median(sizes.tolist()) or errors[i] > self._rounding(
-                at[[i]], weighting
-            ):
+            is_usual = sizes[i] <= 10 * median(sizes.tolist())
+            if is_usual or errors[i] > self._rounding(at[[i]], weighting):
                 break
             kept[i] = False
         return Misses(at[kept], errors[kept], sizes[kept])

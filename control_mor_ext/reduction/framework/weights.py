@@ -8,12 +8,13 @@ import numpy as np
 from ...analysis.frequency.frequency_scan import Scan, swept_form
 from ...analysis.frequency.misfit import RelativeToSamples, Weighting, weighted_peak
 from ...models.input.convert import operand
+from ...numerics.functions.brackets import local_maxima
 from ...numerics.linalg.matrices import Array, gains
 from ...realization.base.dead_time import DeadTime, dead_time, delayed
 from ...realization.base.form import Band, Realization
 from ...realization.base.wiring import cascade, side_by_side
 from ...realization.frequency.evaluation import response, rounding_at
-from ...realization.frequency.sweeps import frequency_grid, local_maxima, natural_band, refine
+from ...realization.frequency.sweeps import frequency_grid, natural_band, refine
 from ...realization.hidden.minimal import visible_part
 from ...realization.poles.stability import boundary_frequencies
 from ...realization.standard.simplify import simplified
@@ -121,7 +122,7 @@ def relative_to_model(weighting: Weighting, system: Realization) -> Weighting:
     omega = refine(
         scan, frequency_grid(core, band, break_points=scan.break_points), lambda top: 0.0, 1000
     )[0]
-    for at, size in zip(*local_maxima(smallness, omega, smallness(omega), 5, 30), strict=True):
+    for at, size in zip(*local_maxima(smallness, omega, smallness(omega), 5, 48), strict=True):
         terms = rounding_at(core, core.points(np.array([at]))[0])[0].max()
         beside = -smallness(np.array([1.01 * at or omega[1]]))[0]
         if -size <= _VANISHES * max(np.nan_to_num(terms), 1e3 * beside):
