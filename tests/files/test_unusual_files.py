@@ -88,6 +88,8 @@ def test_big_endian_sparse_matrices(tmp_path):
     head = b"MATLAB 5.0 MAT-file".ljust(124) + b"\1\0MI"
     (path := tmp_path / "old.mat").write_bytes(head + b"".join(map(big_endian, "ABC", (A, B, C))))
     assert is_the_plant(mor.load(path))
+    read = scipy.io.loadmat(path)
+    assert is_the_plant(mor.descriptor_ss(*(read[name] for name in "ABC"), 0))
 
 
 def test_matrix_market_files_as_scipy_writes_them(tmp_path):

@@ -2,6 +2,7 @@
 
 import numbers
 from collections.abc import Callable, Sequence
+from copy import copy
 from itertools import pairwise
 from typing import Any, TypeAlias, cast
 
@@ -26,10 +27,18 @@ Horizon: TypeAlias = float | Intervals
 Responses: TypeAlias = ct.TimeResponseData | ct.TimeResponseList
 
 
+def _native(M: Matrix) -> Matrix:
+    """SciPy reads a big-endian sparse matrix as it is stored, but cannot work with it."""
+    if not M.dtype.isnative:
+        M = copy(M)
+        M.data = M.data.astype(M.dtype.newbyteorder("="))
+    return sp.csc_array(M, copy=True)
+
+
 def real_array(name: str, value: Any) -> Matrix:
     """A finite, real, double-precision copy of `value`; sparse stays sparse."""
     try:
-        array: Matrix = sp.csc_array(value, copy=True) if sp.issparse(value) else np.array(value)
+        array: Matrix = _native(value) if sp.issparse(value) else np.array(value)
         if array.dtype.kind == "O" and all(isinstance(x, numbers.Real) for x in array.flat):
             array = array.astype(float)
     except ValueError as error:

@@ -34,6 +34,8 @@ _PRICE = 1.5
 _HELD = 1e5
 # A sample stands alone if the next one has less than this fraction of its share in something.
 _ALONE = 0.2
+# At most this fraction of the samples is taken for bad.
+MOST_BAD = 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -216,7 +218,10 @@ class Problem:
         return replace(self, omega=omega, values=values, weights=weights)
 
     def lone_samples(self, model: Sections) -> Array:
-        """Those that have a resonance of the model to themselves, or nearly all of its misfit."""
+        """Those that have a resonance of the model to themselves, or nearly all of its misfit.
+
+        Also those that far outweigh both neighbours, as a dropout does in a relative fit.
+        """
         poles = self.rates(model.poles.roots + 0j)
         distances = np.abs(1j * self.omega - poles[poles.imag > 0, None])
         nearest = np.sort(distances, axis=1)
@@ -225,6 +230,10 @@ class Problem:
         second, first = np.sort(misses)[-2:]
         stands_out = second + 1e3 * self.floor**0.5 < _ALONE * first
         lone = np.union1d(lone, [misses.argmax()] * int(stands_out)).astype(int)
+        weights = np.broadcast_to(self.weights, self.values.shape)
+        beside = np.pad(weights, ((1, 1), (0, 0), (0, 0)), "reflect")
+        heavy = (_ALONE * weights > np.maximum(beside[:-2], beside[2:])).any(axis=(1, 2))
+        lone = np.union1d(lone, np.flatnonzero(heavy & (heavy.mean() <= MOST_BAD)))
         return np.asarray(lone[self.omega[lone] > 0])
 
     def advanced(self, delay: float) -> Array:

@@ -18,7 +18,7 @@ from ...models.input.checks import BandLike, Orders
 from ...models.input.convert import realize
 from ...models.structured import signal_labels
 from ...numerics.identification.order_search import Fits
-from ...numerics.identification.problem import Problem, Sections
+from ...numerics.identification.problem import MOST_BAD, Problem, Sections
 from ...numerics.linalg.matrices import Array, block_diagonal, dense, gains
 from ...progress import progress_bar
 from ...realization.base.dead_time import delayed
@@ -42,8 +42,8 @@ _HIGHEST_ORDER, _IN_VAIN = 400, 8
 _FAR_ABOVE = 10.0
 # A dead time that turns the phase of no sample by this many radians is none.
 _NO_TURN = 1e-6
-# At most this fraction of the samples is taken for bad. Each misses by this factor more than any.
-_MOST_BAD, _FAR_OFF = 0.05, 2.0
+# A bad sample is missed by this factor more than any other.
+_FAR_OFF = 2.0
 # Criteria that differ by less than this are a tie, as those of two exact fits are.
 _TIE = 1.0
 Data: TypeAlias = ct.FrequencyResponseData | Callable[..., Any]
@@ -138,7 +138,7 @@ class LeastSquaresFit(Reducer):
         model = self._fits.supported(order)
         problem = self._fitted.turned() if self._fits.is_turned else self._fitted
         lone = problem.lone_samples(model)
-        if not 0 < len(lone) <= _MOST_BAD * len(problem.omega):
+        if not 0 < len(lone) <= MOST_BAD * len(problem.omega):
             return model, None
         other, rest = self._refit(tuple(lone)).supported(order), problem.without(lone)
         misses = np.abs(problem.misfit(other)).max(axis=(1, 2))

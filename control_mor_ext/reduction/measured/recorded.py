@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.ndimage import median_filter
 
 from ...analysis.frequency.misfit import Weighting
 from ...numerics.linalg.matrices import Array
@@ -15,6 +16,8 @@ from .records import Path
 
 # A misfit is far above the noise from this factor on, if it is also this fraction of the output.
 _FAR_ABOVE, _VISIBLE = 4.0, 0.01
+# A bad sample stands out by so many times what nine in ten misfits differ from the next.
+_STANDS_OUT = 10.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,11 +33,24 @@ class Recorded(Evidence):
         return Misses(np.arange(len(errors)), errors, np.full(len(errors), size))
 
     def doubt(self, small: Realization) -> str | None:
-        """A misfit that is far above the noise, which is what changes from sample to sample."""
+        """Inputs that are hard to tell apart, a bad sample, or a misfit far above the noise.
+
+        The noise is what changes from sample to sample.
+        """
+        if which := self.fits[0][0].record.hardly_apart:
+            return (
+                f"the inputs {which} move almost together, so the record can hardly tell their "
+                "effects apart, and one may have got the gain of another; move them one at a time"
+            )
         for i, output, misfit in self._misfits(small):
+            which = f" of output {i}" * (len(small.D) > 1)
+            if (bad := _bad_sample(output, misfit)) is not None:
+                return (
+                    f"sample {bad}{which}, {output[bad]:.4g}, is far from its neighbours, and may "
+                    "have spoilt the parameters; remove that row from the record"
+                )
             size, noise = np.sqrt(np.mean(misfit**2)), np.sqrt(np.mean(np.diff(misfit, 2) ** 2) / 6)
             if size > max(_FAR_ABOVE * noise, _VISIBLE * np.std(output)):
-                which = f" of output {i}" * (len(small.D) > 1)
                 return (
                     f"the rms misfit{which}, {size:.3g}, is far above the noise of about "
                     f"{noise:.2g}, so the parameters may be biased; the plant may need another "
@@ -57,6 +73,14 @@ class Recorded(Evidence):
                         misfit = misfit - gain * (path.to_moves(record, j) + step)
                 found.append((i, output, misfit))
         return found
+
+
+def _bad_sample(output: Array, misfit: Array) -> int | None:
+    """The worst of those that stand out alone, both in the output and in the misfit."""
+    spikes = [np.abs(one - median_filter(one, 5, mode="mirror")) for one in (output, misfit)]
+    worst = int((heights := np.minimum(*spikes)).argmax())
+    usual = np.quantile(np.abs(np.diff(misfit)), 0.9)
+    return worst if heights[worst] > max(_STANDS_OUT * usual, _VISIBLE * np.ptp(output)) else None
 
 
 def _path_of(entry: Realization) -> tuple[float, Path]:

@@ -20,8 +20,9 @@ _APART = 1e-5
 _AT_JUMP = 1e-3
 # A clear move of an input is this fraction of its range. It repeats from this correlation on.
 _CLEAR, _REPEATS = 0.2, 0.9
-# Inputs move together if a mix of them moves by less than this fraction.
-_TOGETHER = 1e-6
+# Inputs move together if a mix of them moves by less than the first fraction. Below the second,
+# what parts them may be only noise or the rounding of the file.
+_TOGETHER, _NEARLY_TOGETHER = 1e-6, 0.02
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,6 +91,12 @@ class Record:
     def moves(self) -> Array:
         """The departures of the inputs from their first values."""
         return np.asarray(self.inputs - self.inputs[:, :1])
+
+    @cached_property
+    def hardly_apart(self) -> str:
+        """The inputs that move nearly together."""
+        before = np.pad(self.inputs, ((0, 0), (int(self.simulated), 0)))
+        return _moving_together(before - before[:, :1], _NEARLY_TOGETHER)
 
     @cached_property
     def first_moves(self) -> Array:
@@ -203,13 +210,20 @@ def _require_moves(inputs: Array) -> None:
             f"{name} never moves, so the record says nothing of its effect; if it starts at a "
             "step, put a sample from before the step in front"
         )
-    mixes, sizes, _ = np.linalg.svd(moves / np.linalg.norm(moves, axis=1, keepdims=True), False)
-    if sizes[-1] < _TOGETHER:
-        which = " and ".join(map(str, np.flatnonzero(np.abs(mixes[:, -1]) > _TOGETHER**0.5)))
+    if which := _moving_together(moves, _TOGETHER):
         raise ValueError(
             f"the inputs {which} always move together, so the record cannot tell their effects "
             "apart; move them one at a time, or pass only one of them"
         )
+
+
+def _moving_together(moves: Array, fraction: float) -> str:
+    """The numbers of the inputs of which a mix moves by less than a fraction, if there are such."""
+    if len(moves) < 2:
+        return ""
+    mixes, sizes, _ = np.linalg.svd(moves / np.linalg.norm(moves, axis=1, keepdims=True), False)
+    shares = np.abs(mixes[:, -1]) * (sizes[-1] < fraction)
+    return " and ".join(map(str, np.flatnonzero(shares > fraction**0.5)))
 
 
 def _advance(pole: complex, times: Array, levels: Array, slopes: Array) -> tuple[Array, Array]:

@@ -30,6 +30,9 @@ from ..framework.reducer import Reduced, Reducer
 from .reference import Reference, StructuralError
 from .whirl import WhirlModes
 
+# A natural frequency that is off by this fraction stands for no mode at all.
+_FAR_OFF = 0.5
+
 
 @dataclass(frozen=True)
 class Options:
@@ -147,7 +150,7 @@ class ShapeReducer(Reducer):
 
     def _with_frequency_errors(self, result: Reduced, shaped: Shaped) -> Reduced:
         """The largest in the band. For `tol`, a mode that is missing there counts as well."""
-        if not (self.options.has_tol or self.options.reports):
+        if not (self.options.has_tol or self.options.reports or self.whirl):
             return result
         found, partners = self._paired(shaped)
         true = self.natural.lowest(partners.max(initial=-1) + 1)[0][partners]
@@ -155,6 +158,12 @@ class ShapeReducer(Reducer):
         error = float(errors.max(initial=0, where=self.in_band(true) | self.in_band(found)))
         missing = self.options.has_tol and not np.isin(self.wanted_modes(), partners).all()
         result = replace(result, measured=error, frequency_errors=errors)
+        if self.whirl and error > _FAR_OFF and not self.options.has_tol:
+            doubt = (
+                f"a natural frequency of the result is {error:.0%} off, because a whirl mode can "
+                "need two coordinates; raise the order, or use the method 'modal' with only a band"
+            )
+            result = replace(result, doubt=doubt)
         return replace(result, error=np.inf if missing else error)
 
     def _paired(self, shaped: Shaped) -> tuple[Array, Array]:
@@ -185,9 +194,7 @@ class ShapeReducer(Reducer):
         if self.whirl is None or len(chosen) == 0:
             return len(chosen)
         self.whirl.lowest(chosen.max() + 1)
-        least, most = (
-            self.whirl.basis(own).shape[1] for own in (chosen, np.arange(chosen.max() + 1))
-        )
+        least, most = self.whirl.basis(chosen).shape[1], self.whirl.whole_basis(chosen).shape[1]
         for count in () if self.options.has_tol else range(least, most):
             found, partners = self._paired(self.on(chosen, count))
             if np.isin(partners[self.in_band(found)], self.wanted_modes()).all():

@@ -6,13 +6,14 @@ modes are sought in the span of those, which grows by the static response to eac
 """
 
 from dataclasses import replace
-from functools import reduce
+from functools import partial, reduce
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.optimize import linear_sum_assignment
 
 from ...numerics.linalg.linear_systems import LDL
-from ...numerics.linalg.matrices import Array, block, symmetric
+from ...numerics.linalg.matrices import SMALLEST, Array, block, dense, symmetric
 from ...numerics.linalg.normal_modes import NormalModes, repeated
 from ...numerics.linalg.spectrum import schur_eigenvalues
 from ...realization.base.form import Realization
@@ -35,6 +36,8 @@ _CONVERGED, _USABLE, _MOST_STEPS = 1e-12, 1e-6, 12
 _AT_REST = 1e-6
 # A direction below this fraction of some modes changes their frequencies by about its square.
 _FAINT = 1e-4
+# Where shapes are too few, the lower modes are favoured by these powers in turn.
+_BIASES = 0.25, 0.5, 1.0
 
 
 class WhirlModes:
@@ -136,16 +139,24 @@ class WhirlModes:
         sizes = np.linalg.norm(self._seen, axis=0) * np.linalg.norm(self._driven, axis=1)
         return np.append([np.inf] * self._still, sizes / np.abs(self._roots))[: len(self.values)]
 
-    def basis(self, chosen: Array) -> Array:
+    def basis(self, chosen: Array, bias: float = 0.0) -> Array:
         """Real shapes of unit mass that span some modes, the most important first.
 
-        A whirl mode turns in a plane of two shapes. Those that drift at rest come before all.
+        A whirl mode turns in a plane of two shapes. Those that drift at rest come before all. Each
+        mode counts with its squared frequency to the power -`bias`.
         """
-        return self._widened(self._at_rest.lowest(self._at_rest.not_oscillating())[1], chosen)
+        drifting = self._at_rest.lowest(self._at_rest.not_oscillating())[1]
+        return self._widened(drifting, chosen, bias)
 
-    def _widened(self, first: Array, chosen: Array) -> Array:
-        M, X = symmetric(self._structure.M), self.shapes[:, chosen[self.values[chosen] > 0]]
+    def whole_basis(self, chosen: Array) -> Array:
+        """Then come the lower modes, which keep false frequencies out from between the chosen."""
+        return self._widened(self.basis(chosen), np.arange(chosen.max()))
+
+    def _widened(self, first: Array, chosen: Array, bias: float = 0.0) -> Array:
+        values = self.values[chosen := chosen[self.values[chosen] > 0]]
+        M, X = symmetric(self._structure.M), self.shapes[:, chosen]
         X = X / np.sqrt(np.einsum("ij,ij->j", X.conj(), M @ X).real)
+        X = X * (values / values.min(initial=np.inf)) ** -bias
         X = np.hstack([X.real, X.imag])
         X -= first @ (first.T @ (M @ X))
         energies, turn = np.linalg.eigh(symmetric(X.T @ (M @ X)))
@@ -153,14 +164,26 @@ class WhirlModes:
         return np.hstack([first, X @ turn[:, own] / np.sqrt(energies[own])])
 
     def projection(self, structure: Structure, chosen: Array, count: int) -> Shaped:
-        """That of a structure, with its damping, on so many shapes of `basis`.
-
-        Any more come from the lower modes, which keep false frequencies out from between them.
-        """
-        basis = self._widened(self.basis(chosen), np.arange(chosen.max()))[:, :count]
+        """That of a structure, with its damping, on so many shapes as suit some modes best."""
+        basis = self.whole_basis(chosen)[:, :count]
+        if count < self.basis(chosen).shape[1]:  # the modes must share shapes
+            rivals = [self.basis(chosen, bias)[:, :count] for bias in _BIASES]
+            rivals.append(self._at_rest.lowest(count)[1])
+            rivals = [one for one in rivals if one.shape == basis.shape]
+            basis = min([basis, *rivals], key=partial(self._mismatch, chosen))
         values = self._at_rest.lowest(self._at_rest.not_oscillating())[0]
         rigid = np.eye(basis.shape[1], len(values))[:, values == 0]
         return in_modal_coordinates(structure.project(basis, rigid)).within(basis)
+
+    def _mismatch(self, chosen: Array, basis: Array) -> float:
+        """How far a projection moves the frequencies of some modes. The lower ones count more."""
+        small, same = self._structure.project(basis), np.eye(basis.shape[1])
+        slopes = -np.linalg.solve(dense(small.M), np.hstack([dense(small.K), dense(small.D)]))
+        roots = np.linalg.eigvals(np.vstack([np.hstack([0 * same, same]), slopes]))
+        found, true = np.sort(np.abs(roots))[::2], np.sqrt(self.values[chosen])
+        true = true[true > 0]
+        gaps = np.log(np.divide.outer(np.maximum(found, SMALLEST), true)) ** 2 / true
+        return float(gaps[linear_sum_assignment(gaps)].sum())
 
     def truncation(self, chosen: Array) -> tuple[Realization, Array]:
         """A plain model with exactly some modes, and the DC gain of all else."""

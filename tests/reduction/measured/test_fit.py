@@ -239,6 +239,24 @@ def test_a_bad_sample_is_left_out(order, noise, bad):
     assert mor.norm(small - G, "inf") < noise + 1e-8
 
 
+@pytest.mark.parametrize(("bad", "factor"), [(30, 0.05), (60, 0.02), (100, 0.001)])
+def test_a_dropout_does_not_outweigh_a_relative_fit(bad, factor):
+    G, omega = (4 * s + 8) / ((3 * s + 1) * (s**2 + 0.8 * s + 16)), np.geomspace(0.03, 100, 160)
+    values = G(1j * omega) * (1 + 0.01 * np.random.default_rng(bad).standard_normal(160))
+    values[bad] *= factor
+    with pytest.warns(mor.ReductionWarning, match=f"leaves out .* {omega[bad]:.4g} rad/s"):
+        small = mor.fit(ct.frd(values, omega), 3, relative=True)
+    assert np.abs(small(1j * omega) / G(1j * omega) - 1).max() < 0.01
+
+
+def test_a_true_notch_on_one_sample_stays_in_a_relative_fit():
+    omega = np.geomspace(0.03, 100, 160)
+    G = (s**2 + 0.002 * s + omega[70] ** 2) / ((s + 1) * (s**2 + s + 4))
+    values = G(1j * omega) * (1 + 0.01 * np.random.default_rng(0).standard_normal(160))
+    small = mor.fit(ct.frd(values, omega), 3, relative=True)
+    assert np.abs(small(1j * omega) / G(1j * omega) - 1).max() < 0.03
+
+
 def test_a_sharp_resonance_on_one_sample_is_kept():
     omega = np.geomspace(0.01, 100, 200)
     G = 1 / (s + 1) + 0.001 / (s**2 + 0.002 * s + omega[110] ** 2)

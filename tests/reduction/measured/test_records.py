@@ -204,7 +204,9 @@ def white(size, seed, count=300):
 @pytest.mark.filterwarnings("ignore:the rms misfit")
 @pytest.mark.parametrize("lags", [2, 3, 4])
 @pytest.mark.parametrize("noise", [0.05, 0.15, 0.3])
-@pytest.mark.parametrize(("order", "jitter"), [(1, 0), (1, 0.2), (2, 0)])
+@pytest.mark.parametrize(
+    ("order", "jitter"), [(1, 0), (1, 0.2), pytest.param(2, 0, marks=pytest.mark.slow)]
+)
 def test_a_step_test_of_a_higher_order_gets_no_earlier_step(lags, noise, order, jitter):
     y = 50 + 12 * scipy.stats.gamma.cdf(SECONDS - 30, lags, scale=15) + white(noise, lags)
     found = fitted(SECONDS, y, STEP + white(jitter, 0), order).parameters
@@ -247,3 +249,24 @@ def test_what_a_record_cannot_show_is_refused():
         fitted(SECONDS, white(1, 0), STEP)
     with pytest.raises(ValueError, match="never moves"):
         mor.process_reduce(ct.forced_response(ct.ss(-0.2, 1, 0.4, 0), T, 1, X0=2), 1)
+
+
+def two_steps():
+    t = np.arange(0, 300.0)
+    u = 10.0 * (t > 30) - 18 * (t > 140)
+    return t, through_lag(t, u, 2, 30, 4) + 0.1 * np.random.default_rng(0).standard_normal(300), u
+
+
+@pytest.mark.parametrize("reading", [0, -999])
+def test_a_bad_reading_is_named(reading):
+    t, y, u = two_steps()
+    y[120] = reading
+    with pytest.warns(mor.ReductionWarning, match=f"sample 120, {reading}, is far from its"):
+        fitted(t, y, u)
+    assert_allclose(numbers(fitted(*np.delete([t, y, u], 120, axis=1))), [2, 30, 4], rtol=0.03)
+
+
+def test_inputs_that_only_the_rounding_of_a_file_parts():
+    t, y, u = two_steps()
+    with pytest.warns(mor.ReductionWarning, match="inputs 0 and 1 move almost together"):
+        fitted(t, y, np.array([u, np.round(u / 3, 2)]))

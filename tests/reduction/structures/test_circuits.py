@@ -213,6 +213,7 @@ def test_passive_results_of_the_collection_without_a_band(name):
     assert errors[0] <= 0.1 * gains(evaluated(G, omega[:1]))[0]
 
 
+@pytest.mark.slow
 def test_a_long_line_with_many_voltage_sources():
     parts = [*netlists.ladder(1000, 0.05, 1e-9, 4e-13), ("R", 2001, 0, 50), ("C", 1, 0, 1e-12)]
     E, A, B = netlists.matrices(parts + [("V", a, 0, 0) for a in range(1, 2000, 220)])

@@ -215,3 +215,40 @@ def test_a_band_in_the_middle_gets_no_false_frequency():
         mor.structure_reduce(rotor(*ROTORS["fast"]), method="modal", band=(low, high))
     )
     assert found[(found > low) & (found < high)] == pytest.approx(true[3:6], rel=1e-6)
+
+
+def steel_shaft(spin, count=9):
+    """Beam elements of a shaft of 1 m by 25 mm in two bearings, with a disc of 12 kg."""
+    h, n, disc = 1 / count, 2 * count + 2, 2 * (count // 3)
+    bending = [[12, 6, -12, 6], [6, 4, -6, 2], [-12, -6, 12, -6], [6, 2, -6, 4]]
+    mass = [[156, 22, 54, -13], [22, 4, 13, -3], [54, 13, 156, -22], [-13, -3, -22, 4]]
+    (M, K, polar), lengths = np.zeros((3, n, n)), np.outer([1, h, 1, h], [1, h, 1, h])
+    for own in (slice(i, i + 4) for i in range(0, n - 2, 2)):
+        K[own, own] += 4027 / h**3 * lengths * bending
+        M[own, own] += 3.83 * h / 420 * lengths * mass
+    M[[disc, disc + 1], [disc, disc + 1]] += 12, 0.08
+    K[[0, -2], [0, -2]] += 1e7
+    polar[disc + 1, disc + 1] = 0.16
+    return la.block_diag(M, M), spin * np.kron([[0, 1], [-1, 0]], polar), la.block_diag(K, K)
+
+
+@pytest.mark.parametrize("spin", [2, 50, 600])
+def test_few_shapes_do_as_well_as_the_modes_at_rest(spin):
+    M, D, K = steel_shaft(spin)
+    true, V = frequencies(M, D, K)[:3], la.eigh(K, M)[1][:, :4]
+    usual = frequencies(*(V.T @ X @ V for X in (M, D, K)))[:3]
+    found = of_result(mor.structure_reduce(rotor(M, D, K), 8, "modal"))[:3]
+    assert np.abs(found / true - 1).max() <= 1.01 * np.abs(usual / true - 1).max()
+
+
+def test_a_frequency_that_is_far_off_gets_a_warning():
+    with pytest.warns(mor.ReductionWarning, match="a whirl mode can need two coordinates"):
+        mor.structure_reduce(rotor(*steel_shaft(3000)), 8, "modal")
+
+
+@pytest.mark.parametrize("spin", [0.1, 2, 50])
+def test_a_slow_rotor_gets_no_false_frequency_in_the_band(spin):
+    matrices = steel_shaft(spin)
+    small = mor.structure_reduce(rotor(*matrices), method="modal", band=(300, 2500))
+    found, true = (w[(w > 300) & (w < 2500)] for w in (of_result(small), frequencies(*matrices)))
+    np.testing.assert_allclose(found, true, rtol=1e-6)

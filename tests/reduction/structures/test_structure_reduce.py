@@ -181,6 +181,7 @@ def test_an_accelerometer_on_lumped_masses():
     assert np.abs(G(1j * omega) - Gr(1j * omega)).max() <= 1.01 * info.error < 10
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sensor", ["C", "Cv"])
 def test_formed_gramians_of_many_ports_have_the_same_values(monkeypatch, sensor):
     n, rng = 110, np.random.default_rng(0)
