@@ -60,9 +60,14 @@ def _if_same_response(A: Array, clean: Array, B: Array, C: Array) -> Array:
         return A
     size = np.abs(A).max()
     rate = size * min(max(_rate_of_zeros(A / size, B, C), _ABOVE * spectral_radius(A / size)), 1)
-    pencils = np.exp(1.1j) * rate * np.eye(len(A)) - np.array([A, clean])
-    x, z = solve_refined(pencils, np.array([B, B]))
-    return clean if (np.abs(C @ (x - z)) <= _SAME * np.abs(C) @ np.abs(x)).all() else A
+    return clean if respond_alike(A, clean, B, C, np.exp([1.1j]) * rate, _SAME) else A
+
+
+def respond_alike(A: Array, other: Array, B: Array, C: Array, points: Array, share: float) -> bool:
+    """Whether two state matrices give one response at some points, to a share of its terms."""
+    shifts, drive = points[:, None, None] * np.eye(len(A)), np.tile(B, (len(points), 1, 1))
+    x, z = (solve_refined(shifts - M, drive) for M in (A, other))
+    return bool(points.size and (np.abs(C @ (x - z)) <= share * np.abs(C) @ np.abs(x)).all())
 
 
 def could_be_rounding(rates: Array, fastest: float) -> Array:

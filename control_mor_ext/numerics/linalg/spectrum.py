@@ -97,6 +97,18 @@ def split_radius(multiplicity: int) -> float:
     return float((1e3 * EPS) ** (1 / multiplicity))
 
 
+def split_round_zero(values: Array, widest: float, off_centre: Array | float) -> Array:
+    """A mask of the values that are one multiple root at zero.
+
+    Rounding scatters its copies, up to a distance `widest`, but they still add up to zero: to
+    within `off_centre`, which is one number or one for each value as the farthest copy.
+    """
+    order = np.argsort(np.abs(values))
+    centred = np.abs(np.cumsum(values[order])) <= (off_centre + 0 * values.real)[order]
+    count = np.flatnonzero(centred & (np.abs(values[order]) <= widest)).max(initial=-1) + 1
+    return np.asarray(np.argsort(order) < count)
+
+
 def _beside_boundary(values: Array, on_boundary: Array, widest: float) -> list[int]:
     """The other eigenvalues within a distance of those on the boundary, nearest first."""
     distances = np.abs(values[:, None] - values[on_boundary]).min(axis=1, initial=np.inf)

@@ -6,6 +6,7 @@ Norms and all measured errors are found here.
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg as la
@@ -233,18 +234,28 @@ def peaks(
     return at[:most], heights[:most]
 
 
+class KnownResponse(NamedTuple):
+    """A response that is costly, with a sweep that resolves it. It serves many smaller models."""
+
+    function: Response
+    omega: Array
+    values: Array
+
+    def errors(self, small: Response, own: Array) -> tuple[Array, Array]:
+        """The error of another response, on the sweep and on those of its `own` points within."""
+        own = np.setdiff1d(own[(own >= self.omega[0]) & (own <= self.omega[-1])], self.omega)
+        order = np.argsort(omega := np.append(self.omega, own))
+        values = np.concatenate([self.values, self.function(own)])[order]
+        return omega[order], values - small(omega[order])
+
+    def error_peaks(self, small: Response, own: Array) -> tuple[Array, Array]:
+        """The ten highest `peaks` of that."""
+        return peaks(lambda w: self.function(w) - small(w), *self.errors(small, own), 2, 10)
+
+
 def peak_error(
     full: Realization, reduced: Realization, band: Band | None, known: tuple[Array, Array]
 ) -> float:
     """The measured peak of `full` - `reduced`, given a sweep of `full`."""
-
-    def error(omega: Array) -> Array:
-        return response(full, omega) - response(reduced, omega)
-
-    omega, values = known
-    own = sweep(reduced, band, ripples=0)[0][::2]
-    own = np.setdiff1d(own[(own >= omega[0]) & (own <= omega[-1])], omega)
-    grid = np.concatenate([omega, own])
-    errors = np.concatenate([values - response(reduced, omega), error(own)])
-    order = np.argsort(grid)
-    return float(peaks(error, grid[order], errors[order], rounds=2, most=10)[1][0])
+    own, swept = sweep(reduced, band, ripples=0)[0], KnownResponse(partial(response, full), *known)
+    return float(swept.error_peaks(partial(response, reduced), own[::2])[1][0])

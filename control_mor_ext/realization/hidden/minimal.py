@@ -26,6 +26,7 @@ from ...numerics.linalg.spectrum import (
     reachable,
     schur_eigenvalues,
     sides,
+    split_round_zero,
 )
 from ...numerics.linalg.triangular_form import TriangularForm, schur
 from ..base.derivatives import with_derivatives
@@ -251,7 +252,7 @@ def _merged(system: Realization, stable_too: bool) -> Realization | None:
     """None if no pole has a copy, or if the response would change."""
     rest = in_schur_form(system).replace(D=0 * system.D)
     values, side = schur_eigenvalues(rest.A), sides(rest.A, system.discrete)
-    side[_integrators(values - 1) & system.discrete] = BOUNDARY
+    side[split_round_zero(values - 1, _SCATTERED, _CENTRED) & system.discrete] = BOUNDARY
     labels, parts = _groups(values - system.discrete, side), []
     groups = [
         label
@@ -283,13 +284,6 @@ def _merged(system: Realization, stable_too: bool) -> Realization | None:
 
 def _upper(values: Array) -> Array:
     return values.real + 1j * np.abs(values.imag)
-
-
-def _integrators(offsets: Array) -> Array:
-    """A mask of the poles round a point that add up to it, as those do that rounding scatters."""
-    order = np.argsort(np.abs(offsets))
-    fits = (np.abs(np.cumsum(offsets[order])) < _CENTRED) & (np.abs(offsets[order]) < _SCATTERED)
-    return np.isin(np.arange(len(order)), order[: np.flatnonzero(fits).max(initial=-1) + 1])
 
 
 def _groups(offsets: Array, side: Array) -> Array:

@@ -1,6 +1,6 @@
 """A surrogate that is passive, for a large model whose matrices show that it is."""
 
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import scipy.sparse as sp
@@ -12,7 +12,7 @@ from ..base.characteristic import Resolvent
 from ..base.form import Band, Realization
 from ..base.wiring import add
 from ..frequency.evaluation import modal_response, response
-from ..frequency.sweeps import frequency_grid, peaks, refine
+from ..frequency.sweeps import KnownResponse, frequency_grid, refine
 from ..structures.congruence import Passive, congruence
 from .integrating import integrating
 from .sample_points import PoleAtZeroError, Sampling
@@ -34,8 +34,6 @@ _TIMES, _MORE = 3, 120
 _FIRST_ACCURACY = 1e-4
 # The grid has each resonance already. Beyond so many more points, it would follow rounding.
 _MORE_POINTS = 400
-# The model is solved at so many of the highest peaks of an error.
-_SOLVED = 10
 
 
 class _Ports:
@@ -138,19 +136,20 @@ class PortSurrogate:
         self._asked, self._is_whole = band, whole
         space = space if whole else _Ports(system, self._sampled)
         try:
-            space.fill_if_small()
-            self._sampling = Sampling(space, self._sampled, progress, accuracy=_FIRST_ACCURACY)
+            self._start(space, progress, clear_of_zero=False)
         except PoleAtZeroError:
             if (split := integrating(space.full, None)) is None:
                 raise
             self.kept, space = split.modes, _Ports(split.rest, self._sampled)
-            self._start_beside(space, split.basis, progress)
+            space.avoid(split.basis)
+            self._start(space, progress, clear_of_zero=True)
         self._settle()
 
-    def _start_beside(self, space: _Ports, modes: Array, progress: bool | None) -> None:
-        space.avoid(modes)
+    def _start(self, space: _Ports, progress: bool | None, clear_of_zero: bool) -> None:
         space.fill_if_small()
-        self._sampling = Sampling(space, self._sampled, progress, 0.0, True, _FIRST_ACCURACY)
+        self._sampling = Sampling(
+            space, self._sampled, progress, 0.0, clear_of_zero, _FIRST_ACCURACY
+        )
 
     def _settle(self) -> None:
         found = self._sampling.projection
@@ -180,12 +179,8 @@ class PortSurrogate:
     def solved_error(self, small: Realization) -> float:
         """The peak error of `small` plus `growth`: by solves of the model, where it is highest."""
         values = modal_response(self.system, self._sampling.sweep_accuracy)
-
-        def error(omega: Array) -> Array:
-            return values(omega) - response(small, omega)
-
-        omega = np.union1d(self.sweep[0], frequency_grid(small, self.band))
-        omega = peaks(error, omega, error(omega), 3, _SOLVED)[0]
+        known, own = KnownResponse(values, *self.sweep), frequency_grid(small, self.band)
+        omega = known.error_peaks(partial(response, small), own)[0]
         return self._sampling.largest_miss(add(small, self.growth), omega)
 
     def has_unstable_root(self) -> bool:

@@ -20,7 +20,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ... import limits
-from ...numerics.linalg.denoising import TRACELESS, strong_links
+from ...numerics.linalg.denoising import TRACELESS, respond_alike, strong_links
 from ...numerics.linalg.equilibration import (
     balance_states,
     equilibrate,
@@ -38,7 +38,7 @@ from ...numerics.linalg.matrices import (
     scaled,
     spectral_radius,
 )
-from ...numerics.linalg.spectrum import WIDEST_SPLIT
+from ...numerics.linalg.spectrum import WIDEST_SPLIT, split_round_zero
 from ...numerics.linalg.triangular_form import TriangularForm
 from ..base.form import Prepared, Realization, remembered
 from .stiffness import fast_part, support_factors
@@ -52,8 +52,7 @@ _RAY = np.exp(1.1j)
 _MOST_POINTS, _ROUNDS = 12, 4
 # Balanced units also keep the response far down its slope, so they yield only to a large gain.
 _WORTH_A_CHANGE = 1e3
-# Eigenvalues below this fraction of the matrix are integrators, and so are those this near to z =
-# 1.
+# Eigenvalues below this fraction of the matrix are integrators, and so are those this near z = 1.
 _SLOWEST, _AT_ONE = 1e-11, 1e-13
 # Two responses are the same to this fraction.
 _SAME = 1e-9
@@ -189,8 +188,10 @@ def desensitised(A: Array, B: Array, C: Array, d: Array, discrete: bool) -> Arra
         return d
     with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
         # Rounding in place of zeros must not pass for slow poles.
-        if _is_same_system(scaled(A * links, 1 / d, d), *_in_units(A, B, C, d), floor):
-            A = A * links
+        if A[~links].any():
+            clean = scaled(A * links, 1 / d, d)
+            alike = respond_alike(clean, *_in_units(A, B, C, d), _points(clean, floor), _SAME)
+            A = A * links if alike else A
         for _ in range(_ROUNDS):  # in very bad units, even the poles and the responses are rough
             if ((step := _better_units(*_in_units(A, B, C, d), floor)) == 1).all():
                 break
@@ -200,14 +201,6 @@ def desensitised(A: Array, B: Array, C: Array, d: Array, discrete: bool) -> Arra
 
 def _in_units(A: Array, B: Array, C: Array, d: Array) -> tuple[Array, Array, Array]:
     return scaled(A, 1 / d, d), B / d[:, None], C * d
-
-
-def _is_same_system(first: Array, second: Array, B: Array, C: Array, floor: float) -> bool:
-    if np.array_equal(first, second):
-        return True
-    points = _points(first, floor)
-    ours, theirs = (C @ _states(A, B, points) for A in (first, second))
-    return bool(points.size and np.allclose(ours, theirs, rtol=_SAME, atol=0))
 
 
 def _better_units(A: Array, B: Array, C: Array, floor: float) -> Array:
@@ -233,11 +226,9 @@ def _points(A: Array, floor: float) -> Array:
 
 def _rates(A: Array, floor: float) -> Array:
     """The sizes of the poles but for integrators, which rounding scatters evenly round zero."""
-    values = np.linalg.eigvals(A)
-    values = values[np.argsort(np.abs(values))]
-    rates, centres, size = np.abs(values), np.abs(np.cumsum(values)), np.abs(A).max()
-    scattered = (centres <= TRACELESS * rates) & (rates <= WIDEST_SPLIT * size)
-    rates = rates[np.flatnonzero(scattered).max(initial=-1) + 1 :]
+    values, size = np.linalg.eigvals(A), np.abs(A).max()
+    scattered = split_round_zero(values, WIDEST_SPLIT * size, TRACELESS * np.abs(values))
+    rates = np.abs(values[~scattered])
     return rates[rates > max(_SLOWEST * size, floor)]
 
 

@@ -22,7 +22,7 @@ from ...numerics.linalg.threads import one_thread_pool
 from ...pickling import Picklable
 from ...realization.base.form import Band, Realization
 from ...realization.frequency.evaluation import modal_form, modal_response
-from ...realization.frequency.sweeps import frequency_grid, peaks, pole_break_points
+from ...realization.frequency.sweeps import KnownResponse, frequency_grid, pole_break_points
 from ...realization.large.surrogate import Surrogate
 from ...realization.standard.simplify import simplified
 from ...realization.structures.modal_coordinates import (
@@ -133,6 +133,7 @@ class Reference(ABC):
         self.shaped, self.response = shaped, Response(shaped.small)
         self.omega = self.response.grid(self.band)
         self.values = self.response(self.omega)
+        self._known = KnownResponse(self.response, self.omega, self.values)
 
     @abstractmethod
     def refine(self, target: float, count: int) -> bool:
@@ -149,18 +150,12 @@ class Reference(ABC):
 
     def errors(self, small: Structure) -> tuple[Array, Array]:
         """Frequencies that resolve the error of a structure, and the error there."""
-        response = Response(small)
-        own = np.setdiff1d(response.grid(self.band), self.omega)
-        own = own[own > self.omega[0]]
-        omega, values = np.append(self.omega, own), np.vstack([self.values, self.response(own)])
-        order = np.argsort(omega)
-        return omega[order], values[order] - response(omega[order])
+        return self._known.errors(response := Response(small), response.grid(self.band))
 
     def peak_error(self, small: Structure) -> float:
         """The peak of that."""
         response = Response(small)
-        found = peaks(lambda w: self.response(w) - response(w), *self.errors(small), 3, most=10)
-        return float(found[1][0])
+        return float(self._known.error_peaks(response, response.grid(self.band))[1][0])
 
 
 class Sampled(Reference):
