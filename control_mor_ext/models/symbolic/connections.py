@@ -1,9 +1,7 @@
 """Factors of a formula that are sums or loops of others, and are not multiplied out.
 
-A formula's other forms are compared with its value, term by term as it was typed.
-
-Each value carries a bound on its own rounding, so that a comparison asks no more of a result than
-the terms can give.
+Any other form of a formula is compared with its value, term by term as it was typed. Each value
+carries a bound on its own rounding, so that no more is asked of a form than the terms can give.
 """
 
 from __future__ import annotations

@@ -4,15 +4,11 @@
 
 `sb03md` solves for X, and `sb03od` for its Cholesky factor where W = B B'. Where a complex pair is
 repeated, `sb03od` can lose most digits, and it refuses a slow pole beside a very fast one. The same
-method in complex arithmetic then takes over.
+method in complex arithmetic then takes over. `sb03md` works a column at a time, so a large equation
+is halved recursively instead. Most of the work is then matrix products, which are faster.
 
 Slycot merely warns of a singular equation. Catching that would change the warning filters, which
 all threads share, so such equations are refused before the call and solutions are checked after it.
-
-Large equations in real Schur form go to a recursive solver.
-
-SLICOT's solver works a column at a time. Halving the problem turns most of the work into matrix
-products, which is two to three times faster from a few hundred states on.
 """
 
 from contextlib import suppress

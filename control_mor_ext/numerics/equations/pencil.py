@@ -1,13 +1,11 @@
 """Separate a descriptor system into its proper and its polynomial part.
 
-Where rows or columns of E are zero, the unknowns are eliminated exactly, in any units. Otherwise
-orthogonal steps bring sE - A to block triangular form, with a nilpotent block N for its infinite
-eigenvalues. That block gives (sN - I)^-1 = -(I + sN + s^2 N^2 + ...).
+In `proper_and_polynomial`, unknowns whose rows or columns of E are zero are eliminated exactly, in
+any units. Otherwise orthogonal steps bring sE - A to block triangular form, with a nilpotent block
+N for its infinite eigenvalues. That block gives (sN - I)^-1 = -(I + sN + s^2 N^2 + ...).
 
-A projection has its constraints differentiated instead.
-
-This is for projections, which have rounding in place of zeros. `proper_and_polynomial` would
-magnify that as it equilibrates them, and then take it for a fast pole.
+A projection has rounding in place of those zeros, which equilibrating would turn into a fast pole.
+So `solve_constrained` differentiates its constraints instead.
 """
 
 from dataclasses import dataclass

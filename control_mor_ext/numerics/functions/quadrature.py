@@ -3,7 +3,7 @@
 SciPy's `quad` takes one point a call. Its `tanhsinh` does not split panels, and so misses the sharp
 ripple of a long delay in a strong loop: by 0.7% for 0.99 exp(-50 s) / (0.01 s + 1).
 
-An integral of X X^H is found as a factor, so that it is semidefinite.
+An integral of X X^H, such as a Gramian, is kept as a factor, so that it stays semidefinite.
 """
 
 from collections.abc import Callable

@@ -1,17 +1,13 @@
 """All roots of a real analytic function in a rectangle: counted first, and then found.
 
-The count is the integral of f' / f round the rectangle, over 2 pi j.
+The number of roots inside a closed path is the change of arg f along it, over 2 pi. Guesses of
+simple roots are refined by the iteration of Ehrlich and Aberth,
 
-The number of roots inside a closed path is the change of arg f along it, over 2 pi.
+    z_i <- z_i - 1 / (f'(z_i) / f(z_i) - sum over j != i of 1 / (z_i - z_j)).
 
-Guesses then become roots, each as often as it occurs.
-
-    z_i <- z_i - 1 / (f'(z_i) / f(z_i) - sum over j != i of 1 / (z_i - z_j))
-
-Simple roots are refined by the iteration of Ehrlich and Aberth: Newton's method on f with the other
-roots divided out, so that two guesses cannot end on one root. Rounding scatters a root of
-multiplicity m by about its m-th root. But the mean of the scattered roots is well conditioned, and
-is the integral of s f' / f round them.
+That is Newton's method on f with the other roots divided out, so two guesses cannot end on one
+root. Rounding scatters a root of multiplicity m by about its m-th root. But the mean of the
+scattered roots is well conditioned, and is the integral of s f' / f round them.
 """
 
 from collections.abc import Callable

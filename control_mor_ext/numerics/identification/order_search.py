@@ -1,9 +1,8 @@
 """The best fit of each order, and the highest order that the samples support.
 
-The starts come from relaxed vector fitting (Gustavsen and Semlyen 1999; Gustavsen 2006).
-
-With some poles held, sigma(x) H(x) = P(x) is linear in the two rational functions. The zeros of
-sigma are the next poles. All entries of H share them.
+The starts come from relaxed vector fitting (Gustavsen and Semlyen 1999; Gustavsen 2006). With some
+poles held, sigma(x) H(x) = P(x) is linear in the two rational functions. The zeros of sigma are the
+next poles, which all entries of H share.
 """
 
 from collections.abc import Callable

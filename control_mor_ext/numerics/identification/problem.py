@@ -4,10 +4,8 @@ Noise is taken to be alike in all weighted samples. A model's `doubt` is then tw
 log-likelihood, plus a penalty for a gain that no sample shows. With a price for each parameter,
 that is Schwarz's criterion, by which orders are compared.
 
-A model is a sum of sections of first and second order, in a variable x.
-
-A second-order section has A = [[0, 1], [-b, -a]]. Unlike partial fractions, it stays well
-conditioned when its two poles meet, and they can pass from a complex pair to two real poles.
+A model is a sum of sections of first and second order, the latter with A = [[0, 1], [-b, -a]].
+Unlike partial fractions, that stays well conditioned as a complex pair turns into two real poles.
 """
 
 from dataclasses import dataclass, replace

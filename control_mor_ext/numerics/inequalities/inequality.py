@@ -7,10 +7,8 @@ For x' = A x + B v with v = (w, u), the inequality says that for every x and w, 
 R has one block for each delay. Without u, X is an observability Gramian. With u, X solves the
 control problem that gives coprime factors. For a fixed R the smallest X solves a Riccati equation.
 
-The signals that enter and leave the delay channels are balanced.
-
-A change z -> T z, with one block of T for each delay, commutes with the delays. It turns their
-loop M into T M T^-1, whose peak gain must be below one.
+A change z -> T z, with one block of T for each delay, commutes with the delays. It turns their loop
+M into T M T^-1, whose peak gain must be below one. `balance_channels` and `lower_peak` seek that T.
 """
 
 from dataclasses import dataclass, replace

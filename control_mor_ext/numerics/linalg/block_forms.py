@@ -1,12 +1,11 @@
 """Block-diagonal forms: of one matrix by its poles, and of several matrices together.
 
-The first has one block for each pole, pair of poles, or repeated pole.
-SLICOT's `mb03rd` finds it, after Bavely and Stewart (1979). Two blocks are parted by the X with
-T11 X - X T22 = -T12, unless that X is large.
+`ModalGroups` has one block for each pole, pair of poles, or repeated pole. SLICOT's `mb03rd` parts
+two blocks by the X with T11 X - X T22 = -T12, unless that X is large (Bavely and Stewart 1979).
 
-The matrices of a network of like parts are sums of Kronecker products with its Laplacian. In the
-Laplacian's modes they fall apart into small blocks, and the eigenvectors of almost any combination
-of the matrices are such coordinates.
+`decoupled` is for a network of like parts, whose matrices are sums of Kronecker products with its
+Laplacian. In the Laplacian's modes they fall apart into small blocks, and the eigenvectors of
+almost any combination of the matrices are such coordinates.
 """
 
 from dataclasses import dataclass

@@ -1,6 +1,6 @@
 """Linear solves with one matrix, a stack, or many shifts; and the inertia of a symmetric one.
 
-In H = L D L', the diagonal matrix D has as many negative entries as H has negative eigenvalues.
+By Sylvester's law, D in H = L D L' has as many negative entries as H has negative eigenvalues.
 """
 
 from collections.abc import Callable

@@ -15,8 +15,7 @@ Triple = tuple[Array, Array, Array]
 STABLE, BOUNDARY, UNSTABLE = -1, 0, 1
 # Where to test the way from a root to a point. Round fractions could hit other roots.
 WAY = 0, 1 / np.pi, 1 / np.sqrt(2)
-# Rounding splits a root of multiplicity eight by this fraction of the matrix, and simpler ones
-# less.
+# Rounding splits a root of multiplicity up to eight by at most this fraction of the matrix.
 WIDEST_SPLIT = 1e-2
 # A simple root this far from the boundary, as a fraction of the fastest rate, is surely off it.
 OFF_BOUNDARY = 1e-10

@@ -7,9 +7,9 @@ integrated against exp(s t) exactly. So neither the poles nor the branch cut nee
 the line a transform with delays is a sum of smooth terms times exp(-s delay). Each is inverted on
 its own clock, which resolves the fractional powers of time that every echo starts with.
 
-The transfer function of a system closed through delays is taken as a series in them:
+Those terms come from the series in the delays:
 
-G = M11 + M12 (Theta + Theta M22 Theta + ...) M21,    Theta = diag(exp(-s delays))
+    G = M11 + M12 (Theta + Theta M22 Theta + ...) M21,    Theta = diag(exp(-s delays))
 """
 
 import heapq

@@ -4,9 +4,8 @@ The poles are taken out as matrix exponentials. What remains is singular only ne
 real axis, and one hyperbolic contour serves a whole decade of times. Nothing is diagonalised, so
 a defective matrix is no special case. The cost is linear in the number of times.
 
-Time zero comes from the expansion of C (diag(s^orders) - A)^-1 B at infinity.
-
-With S = diag(s^-orders), it is the sum of C (S A)^i S B over i = 0, 1, ...
+Time zero comes from the expansion of C (diag(s^orders) - A)^-1 B at infinity. With
+S = diag(s^-orders), that is the sum of C (S A)^i S B over i = 0, 1, ...
 """
 
 from collections.abc import Iterable, Iterator

@@ -2,8 +2,8 @@
 
 Over a finite time they are found by doubling it, which needs no stable A:
 
-P(t) = the integral of exp(A r) B B' exp(A' r) over 0 <= r <= t
-P(2 t) = P(t) + exp(A t) P(t) exp(A' t)
+    P(t) = the integral of exp(A r) B B' exp(A' r) over 0 <= r <= t
+    P(2 t) = P(t) + exp(A t) P(t) exp(A' t)
 """
 
 from collections.abc import Callable

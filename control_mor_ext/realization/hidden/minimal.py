@@ -1,10 +1,9 @@
 """Removing the states and delay channels that no input reaches, or that no output sees.
 
-A transfer matrix gets copies of a pole, one for each row or column that has it.
-
-They are no modes of the plant, and no controller could move them. `control.tf` also rounds each
-copy in its own way, so no test of exact rank finds them. Poles that lie close together are taken
-as one group instead, whose Hankel singular values fall to the rounding beyond its true order.
+Among them are the copies of a pole that a transfer matrix gets, one for each row or column that has
+it. No controller could move those. `control.tf` rounds each copy in its own way, so no test of
+exact rank finds them. `without_copies` takes poles that lie close together as one group instead,
+whose Hankel singular values fall to the rounding beyond its true order.
 """
 
 from collections.abc import Callable

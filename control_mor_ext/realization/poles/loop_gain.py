@@ -1,10 +1,9 @@
 """The gain round the delays. Where it is below one they can carry no root.
 
-In a neutral system a delayed signal feeds itself directly, which gives chains of roots.
-
-Far from the origin its roots approach those of det(I - Theta H). The smallest change of the delays
-can give their terms any phases, so what counts is the largest spectral radius of Theta H over all
-phases (Hale and Verduyn Lunel's strong stability).
+In a neutral system a delayed signal feeds itself directly, which gives chains of roots. Far from
+the origin they approach those of det(I - Theta H). The smallest change of the delays can give their
+terms any phases, so what counts is the largest spectral radius of Theta H over all phases (Hale and
+Verduyn Lunel's strong stability).
 """
 
 from contextlib import suppress

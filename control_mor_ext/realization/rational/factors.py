@@ -1,13 +1,8 @@
 """A product of factors, or of roots, as a cascade. Multiplied out, it would lose them to rounding.
 
-Poles crowd in a narrow filter, or in a finely sampled plant.
-
-A companion form would lose their response to rounding. They become a chain of sections instead.
-
-The coefficients of such a ratio are taken as exact numbers.
-
-Where roots crowd, the terms of p(x) cancel to the last digit and floating point gives rounding in
-its place. In rational arithmetic nothing cancels, so Aberth's iteration finds the true roots.
+A ratio of polynomials becomes one too if its poles crowd, as in a narrow filter or a finely sampled
+plant. There the terms of p(x) cancel to the last digit. So the coefficients are taken as exact
+numbers, and Aberth's iteration finds their true roots in rational arithmetic.
 """
 
 from collections.abc import Sequence

@@ -1,17 +1,14 @@
 """Units for the states and the channels in which rounding does least harm.
 
-First, odd units of the signals between the parts of a model are taken back.
+Balancing sees only the matrices. Two steps round it look at x and y, the responses of the states
+and of their duals: K x = B and y K = C. Rounding of K moves G by about eps |y| |K| |x|.
 
-Balancing sees only the matrices, in which a coupling of 1e-40 looks like rounding. The response of
-the states tells the two apart. With K x = B and y K = C at a typical frequency, rounding of K moves
-G by about eps |y| |K| |x|, and the units sqrt(x / y) make that least.
+Before it, `natural_units` takes back odd units between the parts of a model, by sqrt(x / y). To
+balancing, a coupling of 1e-40 would look like rounding.
 
-Then the states get units in which rounding of A changes the response little.
-
-Balancing makes every link from the inputs to the outputs as strong as the fastest mode. In a long
-chain of slow states, an error of eps |A| is then amplified at each link, and can move a slow pole
-across the axis. The error in the response is at most eps |A| |x| |y|, where x and y are the
-responses of the states and of their duals, so these take the place of B and C.
+After it, `desensitised` balances again with x and y in place of B and C. Balancing alone makes each
+link as strong as the fastest mode. A long chain of slow states then amplifies an error of eps |A|
+at each link, which can move a slow pole across the axis.
 """
 
 from contextlib import suppress

@@ -1,10 +1,8 @@
-"""Equivalent realizations that algorithms prefer: well scaled, without E, with few channels.
+"""The prepared form of a model: dense and well scaled, without E, and with few channels.
 
-Blocks of a discrete model whose poles all lie near z = 1 are made triangular.
-
-In companion form A - I has entries of size one, however slow the block is, and no scaling shrinks
-them. Along a chain of such blocks, rounding then grows by decades at each link. In a triangular
-form, scaling makes A - I as small as its eigenvalues.
+Where all poles of a discrete block lie near z = 1, it is also made triangular. In companion form
+A - I has entries of size one, however slow the block is, and no scaling shrinks them. Along a chain
+of such blocks, rounding would grow by decades at each link.
 """
 
 from collections.abc import Sequence

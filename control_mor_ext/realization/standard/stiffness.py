@@ -1,9 +1,7 @@
 """Models with states that are many decades faster than the rest, such as stiff supports.
 
-Chang's transformation parts those states from the others.
-
 An orthogonal step spreads the rounding of the largest entry over all the others, so a stiff support
-would wipe out the slow modes. Here the fast states follow the slow ones as x_f = L x_s, with
+would wipe out the slow modes. In Chang's transformation the fast states follow x_f = L x_s, with
 
     L (A_ss + A_sf L) = A_fs + A_ff L,
 

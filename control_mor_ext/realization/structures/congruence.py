@@ -1,12 +1,9 @@
 """Seeing passivity in a model's matrices, and the projections on one basis that keep it.
 
-The system matrix S = [[A, B], [-C, -D]] of such a model has S + S' <= 0, and its E is positive
-semidefinite. Each step here is a congruence of the two, or a Schur complement, and keeps that.
-
-It shows as E = E' >= 0, A + A' <= 0, C = B' and D + D' >= 0.
-
-Then x'Ex / 2 is an energy that grows by no more than the power y'u. Circuit programs write their
-equations so, but for the signs of some rows.
+It shows as E = E' >= 0, A + A' <= 0, C = B' and D + D' >= 0. Then x'Ex / 2 is an energy that grows
+by no more than the power y'u. Circuit programs write their equations so, but for the signs of some
+rows. The system matrix S = [[A, B], [-C, -D]] then has S + S' <= 0. Each step here is a congruence
+of S and E, or a Schur complement, and keeps that.
 """
 
 from dataclasses import dataclass

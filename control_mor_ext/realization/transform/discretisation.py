@@ -1,9 +1,8 @@
 """From continuous to discrete time.
 
-Behind a hold the samples are exact, also with parts of a sample as dead time.
-
-Time is in samples. A hold turns the input sample at zero into a pulse: a box, a triangle or an
-impulse. Each is a finite difference of steps or of ramps, and so is the state that it leaves.
+Behind a hold the samples are exact, also with parts of a sample as dead time. The hold turns an
+input sample into a pulse: a box, a triangle or an impulse. Each is a finite difference of steps or
+of ramps, and so is the state that it leaves. Time is counted in samples there.
 """
 
 from functools import cache

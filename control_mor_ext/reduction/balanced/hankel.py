@@ -1,9 +1,7 @@
 """Optimal Hankel-norm approximation: Glover (1984).
 
-It rests on all-pass dilations of a balanced continuous system.
-
-For a Hankel singular value sigma, the dilation Q makes (G - Q) / sigma all-pass. Its stable part
-is the best approximation of G in the Hankel norm.
+For a Hankel singular value sigma of a balanced continuous system G, the dilation Q makes
+(G - Q) / sigma all-pass. Its stable part is the best approximation of G in the Hankel norm.
 """
 
 from __future__ import annotations

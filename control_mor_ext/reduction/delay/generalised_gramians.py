@@ -1,10 +1,8 @@
 """The two generalised Gramians of a delay model, by Riccati iteration or by LMIs.
 
-The model first gets coordinates in which the inequalities are well scaled.
-
-The channels are balanced on frequency samples, and the states as those of the system with its
-delays cut open. The result depends on neither the coordinates nor the units of the model. States
-that only rounding reaches are dropped, which shrinks most large models many times over.
+The model is first `conditioned`: the channels are balanced on frequency samples, and the states as
+those of the system with its delays cut open. So the result depends on neither the coordinates nor
+the units. States that only rounding reaches are dropped, which shrinks most large models greatly.
 """
 
 from dataclasses import dataclass, replace
@@ -42,6 +40,9 @@ _UNCONVERGED = 0.02
 SOLVERS = "auto", "riccati", "lmi"
 
 _MARGIN = 1e-14
+# The descent stops when a round gains less than a fraction. Up to the size of the papers' examples
+# that is the first. It grows a little faster than the cost of a round does, up to the second.
+_TEXTBOOK_SIZE, _TO_THE_DIGIT, _ROUGHLY = 9, 1e-8, 0.85
 
 
 @dataclass(frozen=True)
@@ -220,8 +221,8 @@ def _iterate(
     model: Conditioned, problems: list[Inequality], may_use_lmis: bool, tick: Tick
 ) -> list[tuple[Solution, Array]]:
     """For each inequality, the best solution and a scaling well inside; none if one has none."""
-    # Small problems are solved to the digit. Large ones stop where the bound barely moves.
-    enough = float(np.clip(1e-8 * ((model.system.n + model.system.k) / 9) ** 4, 1e-8, 0.85))
+    growth = max((model.system.n + model.system.k) / _TEXTBOOK_SIZE, 1) ** 4
+    enough = min(_TO_THE_DIGIT * growth, _ROUGHLY)
     descents, starts, tolerance = [], [], min(enough / 10, 5e-3)
     for side, system in enumerate((model.system, model.system.dual())):
         problem = problems[side]

@@ -5,10 +5,8 @@
 The gains, the offset, the resting inputs and the starting states enter linearly, and are solved for
 at each step. Which of them the data call for is decided by Schwarz's criterion.
 
-A few correlations give the misfit of a path at every dead time that a record allows.
-
-A dead time only shifts the path's responses. So their products with the output, and with all that
-is fitted beside them, are cross-correlations, which one FFT gives for all shifts.
+A dead time only shifts a path's responses. So their products with the output, and with all that is
+fitted beside them, are cross-correlations. One FFT gives them, and the misfit, at every dead time.
 """
 
 from collections.abc import Iterator

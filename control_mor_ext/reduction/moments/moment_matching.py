@@ -1,8 +1,7 @@
 """What the two kinds of moment matching share: their Krylov bases, and Gao's error bound.
 
-Arnoldi's process spans P, M P, M^2 P, ... for an operator M and a block P.
-
-With several operators, each vector lies in one group of coordinates.
+Arnoldi's process spans P, M P, M^2 P, ... for an operator M and a block P. With several operators,
+as for several fractional orders, each vector lies in one group of coordinates.
 """
 
 import heapq

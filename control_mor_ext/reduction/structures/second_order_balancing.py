@@ -7,9 +7,7 @@ With Z = M s^2 + D s + K, the shapes X = Z^-1 B and Y = Z^-T C' are summed over 
 One basis must serve on both sides, so it is the best of S V, R U and a mix of the two. That loses
 accuracy where the inputs and the outputs favour different shapes. A minimax search wins it back.
 
-That search needs the error of a Galerkin projection as a function of its shapes.
-
-With V = [I; P], Z = M s^2 + D s + K, x = (V'ZV)^-1 V'B and y = C V (V'ZV)^-1, a change dV moves the
+Its slopes come from x = (V'ZV)^-1 V'B and y = C V (V'ZV)^-1. A change dV of the shapes moves the
 reduced response by (C - y V'Z) dV x + y dV' (B - Z V x).
 """
 
