@@ -89,7 +89,7 @@ def test_big_endian_sparse_matrices(tmp_path):
     (path := tmp_path / "old.mat").write_bytes(head + b"".join(map(big_endian, "ABC", (A, B, C))))
     assert is_the_plant(mor.load(path))
     read = scipy.io.loadmat(path)
-    assert is_the_plant(mor.descriptor_ss(*(read[name] for name in "ABC"), 0))
+    assert is_the_plant(mor.descriptor_ss(*(read[name] for name in "ABC"), 0).to_ss())
 
 
 def test_matrix_market_files_as_scipy_writes_them(tmp_path):

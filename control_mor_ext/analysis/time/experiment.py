@@ -115,15 +115,14 @@ def is_even(times: Array) -> bool:
 def _horizon(system: Realization, from_any_state: bool) -> tuple[float, float]:
     """How long a response takes, and a step that resolves it."""
     split = dead_time(system)
-    core: Realization = simplified(unlifted(_with_its_time_scales(split.core)), "a time response")[
-        0
-    ]
+    wait = (split.inputs.max() + split.outputs.max()) * system.period
+    core = unlifted(_with_its_time_scales(split.core))
+    core = simplified(core, "a time response")[0]
     if core.fractional:
         end, step = (_horizon_by_frequency if core.mixed or core.k else _fractional_horizon)(core)
-        wait = split.inputs.max() + split.outputs.max()
         return max(end, wait) + wait, step
     core = core if from_any_state or (core.k and known_stability(core)) else visible_part(core)
-    wait, longest = (split.inputs.max() + split.outputs.max()), core.delays.max(initial=0)
+    longest = core.delays.max(initial=0) * system.period
     rough = _delay_free(without_fast_modes(core, np.inf))
     if core.k:  # a pole that only a delay cancels, as in a hold, is hidden in the approximant
         rough = visible_part(rough)
@@ -138,9 +137,7 @@ def _horizon(system: Realization, from_any_state: bool) -> tuple[float, float]:
             end = np.clip(5 / -slowest, end, 5 * end)  # echoes outlast the dominant mode
         end = _settled(rough, end)
     loops = 4 if rough.n > core.n else 12
-    return max(
-        end, loops * longest * system.period, wait * system.period
-    ) + wait * system.period, step
+    return max(end, loops * longest, wait) + wait, step
 
 
 def _settled(plain: Realization, end: float) -> float:
@@ -210,9 +207,8 @@ def _horizon_by_frequency(system: Realization) -> tuple[float, float]:
     scan = Scan(system)
     omega, values = refine(scan, frequency_grid(system, per_decade=6, ripples=4)[1:], budget=500)
     if not np.isfinite(final).all():  # it integrates: show a few of its time constants
-        return 10 / np.median(np.abs(break_points)) if len(
-            break_points := pole_break_points(system)
-        ) else 10.0, np.inf
+        rates = np.abs(pole_break_points(system))
+        return 10 / (np.median(rates) if len(rates) else 1), np.inf
     distance, size = gains(values - final), gains(values).max()
     if distance.max() <= _STATIC * size:
         return 4 * system.total_delay or 1.0, np.inf

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..linalg.matrices import EPS, Array, row_lengths
+from ..linalg.matrices import EPS, Array, norm1, row_lengths
 from ..linalg.spectrum import distance_past_boundary, schur_eigenvalues
 from .lyapunov import gramian_factor
 
@@ -57,7 +57,7 @@ def balance_stable(
     controllability, observability = row_lengths(S), row_lengths(R)
     decay = -distance_past_boundary(schur_eigenvalues(T), discrete)
     driven, seen = controllability * np.sqrt(2 / decay), observability * np.sqrt(2 / decay)
-    moved = np.linalg.norm(T, 1) * np.linalg.norm(driven) * np.linalg.norm(seen) if T.size else 0
+    moved = norm1(T) * np.linalg.norm(driven) * np.linalg.norm(seen)
     return balance(S, R, floor), float(
         16 * EPS * (moved + len(T) * controllability @ observability)
     )

@@ -74,7 +74,7 @@ def _halves(T: Array) -> tuple[slice, slice]:
 
 def _require_regular(T: Array) -> None:
     """Refuse a Schur form that is not stable by more than the pivots that SLICOT accepts."""
-    if not np.diag(T).max() < -EPS * np.abs(T).max():
+    if not T.diagonal().max() < -EPS * np.abs(T).max():
         raise np.linalg.LinAlgError("the equation is singular to rounding")
 
 
@@ -96,7 +96,7 @@ def gramian_factor(T: Array, B: Array, discrete: bool, transposed: bool = False)
     if discrete:  # sb03od's own discrete mode is wrong if a complex pair is exactly unreachable
         form, into = _continuous_form(T)
         drive = (into.T if transposed else into) @ B
-    if not np.diag(form).max() < 0:
+    if not form.diagonal().max() < 0:
         raise np.linalg.LinAlgError("the equation is singular to rounding")
     return size * best_solution(
         (partial(solver, form, drive, transposed) for solver in (_real_factor, _complex_factor)),

@@ -120,6 +120,11 @@ def row_lengths(M: Array) -> Array:
     return np.asarray(np.sqrt(np.vecdot(M, M)))
 
 
+def norm1(M: Array) -> float:
+    """The largest absolute sum of a column; zero for an empty matrix."""
+    return float(np.abs(M).sum(axis=0).max(initial=0))
+
+
 def norm2(M: Array) -> float:
     """The largest singular value; zero for an empty matrix."""
     return float(np.linalg.norm(M, 2)) if M.size else 0.0

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 import scipy.linalg as la
 
-from .matrices import SMALLEST, Array, norm2, row_lengths
+from .matrices import SMALLEST, Array, norm1, norm2, row_lengths
 
 # Stable solvers leave some 1e-15 of the terms of an equation. Above the first fraction another
 # solver gets its turn, and above the second a solution is of no use.
@@ -145,7 +145,7 @@ def _probes(n: int) -> Array:
 
 
 def _size(M: Array) -> float:
-    return float(np.abs(M).sum(axis=1).max(initial=0))
+    return norm1(M.T)
 
 
 def _floored(sizes: Array) -> Array:

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.linalg as la
 
 from ...errors import ReductionError
-from .matrices import EPS, Array, new_directions, norm2
+from .matrices import EPS, Array, new_directions, norm1, norm2
 from .slicot import best_solution, sylvester, sylvester_residual
 
 Triple = tuple[Array, Array, Array]
@@ -26,9 +26,9 @@ _CONVERTED = 8
 def schur_eigenvalues(T: Array) -> Array:
     """The eigenvalues of a real Schur form, in the order of its diagonal."""
     values = T.diagonal().astype(complex)
-    imaginary = 1j * np.sqrt(np.abs(T.diagonal(1))) * np.sqrt(np.abs(T.diagonal(-1)))
-    values[:-1] += imaginary
-    values[1:] -= imaginary
+    imaginary = np.sqrt(np.abs(T.diagonal(1))) * np.sqrt(np.abs(T.diagonal(-1)))
+    values.imag[:-1] = imaginary
+    values.imag[1:] -= imaginary
     return values
 
 
@@ -61,7 +61,7 @@ def sides(T: Array, discrete: bool) -> Array:
     """
     values = schur_eigenvalues(T)
     beyond = distance_past_boundary(values, discrete)
-    size = float(np.linalg.norm(T, 1)) if T.size else 0.0
+    size = norm1(T)
     noise = 8 * EPS * size
     result = UNSTABLE * (beyond > noise) + STABLE * (beyond < -noise)
     if (beyond < -max(OFF_BOUNDARY * size, noise)).all():  # no cluster lies across the boundary

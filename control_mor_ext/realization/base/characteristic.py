@@ -117,11 +117,10 @@ class Characteristic:
 
     def drive(self, s: Array) -> Array:
         """B at a point, or stacked at several."""
-        steady = self._times(np.ones_like(s), self.B)
         if self._flat_drives is None:
-            return steady
+            return self.B + np.zeros((*np.shape(s), 1, 1), np.result_type(s, float))
         theta = self.system.delay_factors(s, self.delays)
-        return steady + _combined(theta, self._flat_drives, self.B.shape)
+        return self.B + _combined(theta, self._flat_drives, self.B.shape)
 
     @cached_property
     def _flat_drives(self) -> Matrix | None:

@@ -11,6 +11,7 @@ z = (1 + s) / (1 - s) reduce a discrete model as a continuous one.
 from abc import abstractmethod
 from contextlib import suppress
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -82,10 +83,11 @@ class Truncation(Reducer):
     def _bounded(
         self, small: Realization, bound: float, least: Array | None, order: int
     ) -> Reduced:
-        result = Reduced(
-            small, bound, bound=bound, bound_on=self.bound_on, allowance=self.allowance
+        lower: Any = Reduced.lower_bound if least is None else float(least[order])
+        kind, allowance = self.bound_on, self.allowance
+        return Reduced(
+            small, bound, bound=bound, bound_on=kind, lower_bound=lower, allowance=allowance
         )
-        return result if least is None else replace(result, lower_bound=float(least[order]))
 
 
 class Unchanged(Truncation):
@@ -125,7 +127,7 @@ def shifted(result: Reduced, constant: Array) -> Reduced:
 
 def padded(hsv: Array, n: int) -> Array:
     """One value for each of n states: those that were removed as non-minimal have the value 0."""
-    return np.pad(hsv, (0, max(n - len(hsv), 0)))
+    return np.concatenate([hsv, np.zeros(max(n - len(hsv), 0))])
 
 
 class BalancedPart:

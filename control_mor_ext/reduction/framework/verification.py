@@ -52,7 +52,8 @@ def verified(result: Reduced, reducer: Reducer, full: Realization) -> Reduced:
         errors = evidence.frequency_errors(result.system, claimed)
         worst = float(errors.max(initial=result.measured, where=errors > claimed))
         result = replace(result, frequency_errors=errors, measured=worst)
-    result = replace(result, doubt=evidence.doubt(result.system) or result.doubt)
+    if doubt := evidence.doubt(result.system):
+        result = replace(result, doubt=doubt)
     suspect = reducer.aims_at_peak and _order_allows_more(result, reducer)
     # A bound below the gain has settled that already.
     bound = result.bound if result.bound_on == "peak" else None
@@ -64,9 +65,9 @@ def verified(result: Reduced, reducer: Reducer, full: Realization) -> Reduced:
         )
         return replace(result, doubt=result.doubt or doubt, is_poor=True)
     # A projection cannot mix states of different orders, so it can only drop some.
-    return replace(
-        result, is_poor=full.mixed and result.seen_error > _POOR * misses.sizes.max(initial=0)
-    )
+    if full.mixed and result.seen_error > _POOR * misses.sizes.max(initial=0):
+        return replace(result, is_poor=True)
+    return result
 
 
 def _probes(result: Reduced) -> Array | None:
@@ -135,7 +136,7 @@ def _with_checked_bound(
     assert result.bound is not None
     bound, allowance, for_rounding = result.bound, result.allowance, 0.0
     if allowance:
-        result = widened(result, extra=(more := allowance.shortfall(bound)))
+        result = widened(result, extra=more) if (more := allowance.shortfall(bound)) else result
         bound, for_rounding = bound + more, allowance.usual + more
     weighting = weighting if result.bound_on in ("weighted", "relative") else UNWEIGHTED
     misses = _bounded_misses(result, solves, weighting)
@@ -143,7 +144,8 @@ def _with_checked_bound(
     if len(failed) == 0:
         # What exceeds the bound of the theory is rounding, which may be larger between the solves.
         rounding = misses.errors.max(initial=0) - (bound - for_rounding)
-        result = widened(result, extra=max(SAFETY * rounding - for_rounding, 0))
+        if SAFETY * rounding > for_rounding:
+            result = widened(result, extra=SAFETY * rounding - for_rounding)
         # The solves may all miss a sharp peak, which no singular value exceeds.
         gain = np.append(misses.sizes, [] if hsv is None else hsv[np.isfinite(hsv)]).max(initial=0)
         if allowance and allowance.usual > max(GROSS * gain, bound / 2) > 0:

@@ -44,8 +44,8 @@ _FAR_ABOVE = 10.0
 _NO_TURN = 1e-6
 # A bad sample is missed by this factor more than any other.
 _FAR_OFF = 2.0
-# Criteria that differ by less than this are a tie, as those of two exact fits are.
-_TIE = 1.0
+# Without a good sample, too, the fit of the others gains a little. Chance gives less than this.
+_TIE = 7.0
 Data: TypeAlias = ct.FrequencyResponseData | Callable[..., Any]
 
 

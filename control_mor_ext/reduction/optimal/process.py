@@ -240,6 +240,10 @@ class _ProcessOfRecord(_ProcessOfData):
         offsets = offsets[:, 0] if len(self._fits) == 1 else offsets
         found.parameters["offset"] = offsets if found.system.D.size > 1 else offsets.item()
         misfit = np.concatenate([fit.misfit for row in by_output for fit in row])
+        if not np.any(found.parameters["gain"]) and (
+            why := Recorded(self._fits).doubt(found.system)
+        ):
+            raise ReductionError(f"no lag was found from the input to the output: {why}")
         found = self._with_misfit(found, float(np.abs(misfit).max()), misfit)
         doubts = (
             _ambiguity(fit, rival, f"output {i}" if len(trace) > 1 else "the record")

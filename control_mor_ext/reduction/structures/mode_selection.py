@@ -43,6 +43,7 @@ class LowestModes(ShapeReducer):
     """The modes that do not oscillate, and then the lowest in the band."""
 
     name = "truncation to the lowest modes"
+    keeps_modes = True
 
     def __init__(self, structure: Structure, options: Options) -> None:
         _require_modes(structure)
@@ -87,6 +88,7 @@ class DominantModes(ShapeReducer):
     """
 
     name = "truncation to the dominant modes"
+    keeps_modes = True
     why_highest = "is above the number of states whose modes show in the response"
 
     def __init__(

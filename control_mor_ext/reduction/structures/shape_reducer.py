@@ -56,6 +56,9 @@ class ShapeReducer(Reducer):
     why_fewer = "would split a coordinate, which has two states"
     why_highest = "is above twice the number of modes that have mass"
 
+    # Whether each frequency of a result is meant to be one of the model's.
+    keeps_modes = False
+
     def __init__(self, structure: Structure, options: Options) -> None:
         self.structure, self.options, self.band = structure, options, options.band
         self.modes = NormalModes(structure.K, structure.M, options.tick)
@@ -158,7 +161,7 @@ class ShapeReducer(Reducer):
         error = float(errors.max(initial=0, where=self.in_band(true) | self.in_band(found)))
         missing = self.options.has_tol and not np.isin(self.wanted_modes(), partners).all()
         result = replace(result, measured=error, frequency_errors=errors)
-        if self.whirl and error > _FAR_OFF and not self.options.has_tol:
+        if self.whirl and self.keeps_modes and error > _FAR_OFF and not self.options.has_tol:
             doubt = (
                 f"a natural frequency of the result is {error:.0%} off, because a whirl mode can "
                 "need two coordinates; raise the order, or use the method 'modal' with only a band"

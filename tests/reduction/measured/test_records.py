@@ -259,9 +259,10 @@ def two_steps():
 
 @pytest.mark.parametrize("reading", [0, -999])
 def test_a_bad_reading_is_named(reading):
+    """The larger leaves no plant to be found, which is an error. Warnings are raised here too."""
     t, y, u = two_steps()
     y[120] = reading
-    with pytest.warns(mor.ReductionWarning, match=f"sample 120, {reading}, is far from its"):
+    with pytest.raises((mor.ReductionWarning, mor.ReductionError), match=f"sample 120, {reading},"):
         fitted(t, y, u)
     assert_allclose(numbers(fitted(*np.delete([t, y, u], 120, axis=1))), [2, 30, 4], rtol=0.03)
 

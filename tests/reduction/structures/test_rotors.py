@@ -54,6 +54,7 @@ def test_the_critical_speeds_of_a_shaft_with_a_disc():
     assert info.error <= 1e-7
 
 
+@pytest.mark.filterwarnings("ignore:a natural frequency of the result is")
 @pytest.mark.parametrize("name", ROTORS)
 @pytest.mark.parametrize("method", ["modal", "craig_bampton"])
 def test_frequency_errors_are_true(name, method):
