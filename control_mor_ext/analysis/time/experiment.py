@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import control as ct
 import numpy as np
@@ -45,10 +45,17 @@ _EVEN = 1e-5
 # An eigenvalue below this fraction of the largest is zero, and sets no time scale.
 _INTEGRATOR = 1e-12
 
+# A function of several times, with a row for each.
+Course: TypeAlias = Callable[[Array], Array]
+
 
 @dataclass(frozen=True)
 class Experiment:
-    """What is done to a model. `times` start at zero, and `u` is (times, inputs)."""
+    """What is done to a model. `times` start at zero, and `u` is (times, inputs).
+
+    The state at a time t before that is the matrix `history` times `course`(t). Without a course,
+    it is the one column of `history`.
+    """
 
     times: Array
     u: Array
@@ -56,6 +63,7 @@ class Experiment:
     history: Array
     impulse: Array
     delay: Callable[[float], Any] | None = None
+    course: Course | None = None
 
 
 def time_vector(

@@ -29,6 +29,7 @@ from ...realization.standard.simplify import (
     with_channels_closed,
 )
 from .experiment import Experiment
+from .past import past_signals, with_past_as_input
 
 # In radians of the longest delay: the first and, by choice, the last place to part the echoes.
 _FIRST_SPLIT, _LAST_SPLIT = 100.0, 3000.0
@@ -63,7 +64,10 @@ def of_any_orders(system: Realization, run: Experiment) -> tuple[Array, Array]:
             "a fractional model cannot be simulated with a delay that varies; leave out `delay`"
         )
     system = with_channels_closed(system, system.delays == 0)
-    forced, integrations = _forced(system, run)
+    past, stride = past_signals(system, run.history, run.course), 1
+    if run.course and system.k:
+        system, run, stride = with_past_as_input(system, run, past)
+    forced, integrations = _forced(system, run, past(np.zeros(1))[0])
     chains, p = contraction(forced), len(system.D)
     observed = _with_state_outputs(chains.system)
     plant, polynomial_part = simplified(connected_part(chains.system), "a time response")
@@ -82,7 +86,8 @@ def of_any_orders(system: Realization, run: Experiment) -> tuple[Array, Array]:
         )
     x = signals.values[:, p:]
     x[0, :, 0] = run.x0
-    return _with_ramps(y[..., 0], y[..., 1:], run), _with_ramps(x[..., 0], x[..., 1:], run)
+    y, x = (_with_ramps(one[..., 0], one[..., 1:], run)[::stride] for one in (y, x))
+    return y, x
 
 
 def _ramped(run: Experiment) -> Array:
@@ -108,16 +113,15 @@ def _convolve(kernel: Array, signal: Array) -> Array:
     return fftconvolve(kernel * damping, signal[:, None] * damping, axes=0)[: len(signal)] / damping
 
 
-def _forced(system: Realization, run: Experiment) -> tuple[Realization, Array]:
+def _forced(system: Realization, run: Experiment, past: Array) -> tuple[Realization, Array]:
     """The system with an input for each cause of its motion, and how that enters each kernel.
 
     Input i of kernel j is s^-integrations[i, j], or nothing where that is NaN. The first kernel
-    holds the pulse, the step, the past and the initial state. The others are ramps.
+    holds the pulse, the step, the constant `past` of z and the initial state. The others are ramps.
     """
     delay_free, (p, m), orders = system.delay_free_part(), system.D.shape, np.unique(system.orders)
     columns = np.vstack([delay_free.B, delay_free.D])
     # A constant past is a step in w, less the same step in z, which ends it after the delay.
-    past = np.linalg.lstsq(np.eye(system.k) - system.H, system.G @ run.history)[0]
     step = columns @ np.append(run.u[0], past) - np.pad(past, (system.n + p, 0))
     states = [
         np.pad(system.mass @ (run.x0 * (system.orders == a)), (0, p + system.k)) for a in orders

@@ -18,6 +18,7 @@ from ...models.input.convert import realize
 from ...numerics.linalg.matrices import Array
 from .dispatch import like_control, one_system
 from .experiment import Experiment, checked_times, time_vector
+from .past import checked_history, checked_state
 from .simulation import trajectory
 
 # A step within this fraction of a whole number of samples is one: times are typed to few digits.
@@ -37,7 +38,7 @@ def forced_response(
     squeeze: bool | None = None,
     *,
     delay: Callable[[float], Any] | None = None,
-    history: ArrayLike | None = None,
+    history: ArrayLike | Callable[[float], ArrayLike] | None = None,
 ) -> Responses:
     """Simulate the response to an input, which is linear between its samples.
 
@@ -49,8 +50,9 @@ def forced_response(
         As in python-control, with its short names `T`, `U`, `X0` and `return_x`.
     delay : callable, optional
         ``delay(t)`` gives the delay at time t in place of `sys.tau`; a list if there are several.
-    history : array_like, optional
-        The constant state before the first time. By default all delayed signals start at zero.
+    history : array_like or callable, optional
+        The state before the first time: a constant, or a function ``history(t)`` on the clock of
+        `timepts`. By default all delayed signals start at zero.
 
     Returns
     -------
@@ -197,7 +199,7 @@ def initial_response(
     return_states: bool = False,
     squeeze: bool | None = None,
     *,
-    history: ArrayLike | None = None,
+    history: ArrayLike | Callable[[float], ArrayLike] | None = None,
 ) -> Responses:
     """Simulate the response to an initial state.
 
@@ -209,8 +211,9 @@ def initial_response(
         The times, or the final time. By default long enough to see the response settle.
     initial_state, output_indices, timepts_num, params, transpose, return_states, squeeze
         As in python-control, with its short names `T`, `X0`, `output` and `return_x`.
-    history : array_like, optional
-        The constant state before the first time. By default all delayed signals start at zero.
+    history : array_like or callable, optional
+        The state before the first time: a constant, or a function ``history(t)`` on the clock of
+        `timepts`. By default all delayed signals start at zero.
 
     Returns
     -------
@@ -221,6 +224,8 @@ def initial_response(
     >>> G = mor.delay_ss(0, -1, 1, 1, 0, tau=1)  # x' = -x(t - 1)
     >>> mor.initial_response(G, [0, 1, 2], 1, history=1).outputs.round(6) + 0
     array([ 1. ,  0. , -0.5])
+    >>> mor.initial_response(G, [0, 1], 1, history=lambda t: 1 + t).outputs.round(6)
+    array([1. , 0.5])
     """
     sys = one_system(sysdata)
     times = time_vector([sys], timepts, timepts_num, "initial_response")
@@ -233,17 +238,13 @@ def initial_response(
 
 
 def _at_rest(sys: Any, times: Array, initial_state: Any = 0, history: Any = None) -> Experiment:
-    def state(name: str, value: Any) -> Array:
-        x = checks.real_array(name, value).ravel()
-        if np.ndim(value) and len(x) != sys.nstates:
-            raise ValueError(f"{name} has {len(x)} entries, but the model has {sys.nstates} states")
-        return np.pad(x * np.ones(sys.nstates), (0, realize(sys).n - sys.nstates))
-
-    x0, past = (
-        state("initial_state", initial_state),
-        state("history", 0 if history is None else history),
-    )
-    return Experiment(times, np.zeros((len(times), sys.ninputs)), x0, past, np.zeros(sys.ninputs))
+    system = realize(sys)
+    unseen, longest = (0, system.n - sys.nstates), system.delays.max(initial=0)
+    x0 = np.pad(checked_state("initial_state", initial_state, sys.nstates), unseen)
+    unit = times[1] - times[0] if system.dt is True else system.period
+    past, course = checked_history(history, sys.nstates, times[0], longest, unit)
+    u, impulse = np.zeros((len(times), sys.ninputs)), np.zeros(sys.ninputs)
+    return Experiment(times, u, x0, np.pad(past, (unseen, (0, 0))), impulse, course=course)
 
 
 def _simulate(sys: Any, run: Experiment) -> tuple[Array, Array]:

@@ -29,8 +29,9 @@ from ...realization.rational.approximation import pade_approximant
 from ...realization.standard.scaling import input_units
 from ...realization.standard.simplify import has_invertible_mass, simplified, without_fast_modes
 from ...realization.standard.stiffness import separate_fast_states
-from .experiment import Experiment
+from .experiment import Course, Experiment
 from .fractional_simulation import of_any_orders, of_one_order
+from .past import delayed_past, past_signals
 
 Simulate = Callable[[Realization, Experiment], tuple[Array, Array]]
 
@@ -59,10 +60,10 @@ class _Result:
         scales: Array,
         simulate: Simulate,
     ) -> None:
-        m = run.u.shape[1]
-        x0, past = np.linalg.lstsq(small.mass, small.B[:, m : m + 2] / scales[:2])[0].T
+        m, count = run.u.shape[1], 1 + run.history.shape[1]
+        starts = np.linalg.lstsq(small.mass, small.B[:, m : m + count] / scales[:count])[0]
         plain = small.with_inputs(np.eye(small.B.shape[1], m))
-        self.y, self._x = simulate(plain, replace(run, x0=x0, history=past))
+        self.y, self._x = simulate(plain, replace(run, x0=starts[:, 0], history=starts[:, 1:]))
         self._projection, self._u = projection, run.u
 
     def states(self, stride: int = 1) -> Array:
@@ -98,7 +99,7 @@ def _drive(space: Subspace, run: Experiment) -> Array:
     terms = np.hstack([used.mass @ states, used.F @ (used.G @ states[:, 1:])])
     sizes = np.abs(terms).max(axis=0)
     scales = (np.abs(used.B).max() or 1) / np.where(sizes > 0, sizes, 1)
-    wide = used.with_inputs(np.eye(m := used.B.shape[1], m + 3))
+    wide = used.with_inputs(np.eye(m := used.B.shape[1], m + len(scales)))
     space.full = wide.replace(B=np.hstack([used.B, terms * scales]))
     space.add_states(states)
     return scales
@@ -178,15 +179,13 @@ def _by_transform(system: Realization, experiment: Experiment) -> tuple[Array, A
 def _by_states(system: Realization, experiment: Experiment) -> tuple[Array, Array]:
     p, m = system.D.shape
     observed, polynomial_part = simplified(_observed(system, experiment), "a time response")
-    plant = observed.with_inputs(np.eye(m + 2, m))
-    polynomial_part = {
-        power: term.with_inputs(np.eye(m + 2, m)) for power, term in polynomial_part.items()
-    }
+    plant = observed.with_inputs(inputs := np.eye(observed.B.shape[1], m))
+    polynomial_part = {power: term.with_inputs(inputs) for power, term in polynomial_part.items()}
     if plant.fractional and any(term.D.any() for term in polynomial_part.values()):
         return _by_transform(system, experiment)
     resolved = without_fast_modes(observed, experiment.times[1])
-    slow = resolved.with_inputs(np.eye(m + 2, m))
-    signals = _proper_response(slow, experiment, *resolved.B[:, m:].T)
+    slow = resolved.with_inputs(inputs)
+    signals = _proper_response(slow, experiment, resolved.B[:, m:])
     if (visible := _without_hidden_growth(slow, p, experiment, signals)) is not None:
         signals[:, :p] = _proper_response(visible, experiment)
     signals += _derivative_terms(plant, polynomial_part, experiment)
@@ -194,15 +193,16 @@ def _by_states(system: Realization, experiment: Experiment) -> tuple[Array, Arra
     return signals[:, :p], signals[:, p:]
 
 
-def _proper_response(
-    plant: Realization, run: Experiment, x0: Array | None = None, past_state: Array | None = None
-) -> Array:
-    x0, past_state = (np.zeros(plant.n) if x is None else x for x in (x0, past_state))
+def _proper_response(plant: Realization, run: Experiment, starts: Array | None = None) -> Array:
+    """`starts` holds the initial state and the `history` in the plant's states, if any."""
+    if starts is None:
+        starts, run = np.zeros((plant.n, 2)), replace(run, course=None)
+    x0 = starts[:, 0]
     if plant.fractional:
         return of_one_order(plant, run, x0) + run.u @ plant.D.T
-    if not (x0.any() or past_state.any()) and (y := _by_approximants(plant, run)) is not None:
+    if not starts.any() and (y := _by_approximants(plant, run)) is not None:
         return y
-    past = np.linalg.lstsq(np.eye(plant.k) - plant.H, plant.G @ past_state)[0]
+    past = past_signals(plant, starts[:, 1:], run.course)
     x, w = (_discrete if plant.discrete else _continuous)(plant, run, x0, past)
     return x @ plant.C.T + w @ plant.L.T + run.u @ plant.D.T
 
@@ -250,11 +250,12 @@ def _observed(system: Realization, experiment: Experiment) -> Realization:
     That carries all three through every change of coordinates, the removal of a singular E too.
     """
     starts = system.mass @ np.column_stack([experiment.x0, experiment.history])
+    more = 0, starts.shape[1]
     return system.replace(
         B=np.hstack([system.B, starts]),
         C=np.vstack([system.C, np.eye(system.n)]),
-        D=np.pad(system.D, ((0, system.n), (0, 2))),
-        J=np.pad(system.J, ((0, 0), (0, 2))),
+        D=np.pad(system.D, ((0, system.n), more)),
+        J=np.pad(system.J, ((0, 0), more)),
         L=np.pad(system.L, ((0, system.n), (0, 0))),
         rate=0.5 * bool(experiment.delay),  # a varying delay stays a delay even if tau is zero
     )
@@ -276,7 +277,9 @@ def _delays_at(
     return delays
 
 
-def _continuous(plant: Realization, run: Experiment, x0: Array, past: Array) -> tuple[Array, Array]:
+def _continuous(
+    plant: Realization, run: Experiment, x0: Array, past: Course
+) -> tuple[Array, Array]:
     units = input_units(plant, run.times[1])
     plant = plant.with_inputs(np.diag(1 / units))
     run = replace(run, u=run.u * units, impulse=run.impulse * units)
@@ -285,12 +288,14 @@ def _continuous(plant: Realization, run: Experiment, x0: Array, past: Array) -> 
         if plant.n == 0:
             return none, none
         return _without_delays(plant, run, x0 + plant.B @ run.impulse), none
-    if plant.n > limits.SMALL and not (run.delay or past.any()) and _has_dead_times_only(plant):
+    before = past if run.course else past(np.zeros(1))[0]
+    at_rest = not (run.delay or callable(before) or before.any())
+    if plant.n > limits.SMALL and at_rest and _has_dead_times_only(plant):
         return _by_shifting(plant, run, x0)
     fixed = None if run.delay else plant.delays
     matrices = plant.A, plant.B, plant.F, plant.G, plant.H, plant.J
     system = delay_integrator.DelaySystem(*matrices, _delays_at(plant, run.delay), fixed)
-    return delay_integrator.simulate(system, run.times, run.u, x0, past, run.impulse)
+    return delay_integrator.simulate(system, run.times, run.u, x0, before, run.impulse)
 
 
 def _without_delays(plant: Realization, run: Experiment, x0: Array) -> Array:
@@ -347,19 +352,21 @@ def _by_shifting(plant: Realization, run: Experiment, x0: Array) -> tuple[Array,
     return x, w
 
 
-def _discrete(plant: Realization, run: Experiment, x0: Array, past: Array) -> tuple[Array, Array]:
+def _discrete(plant: Realization, run: Experiment, x0: Array, past: Course) -> tuple[Array, Array]:
     count, n, channels = len(run.times), plant.n, np.arange(plant.k)
     delays = _delays_at(plant, run.delay)(run.times).astype(int)
     if (delays < 1).any():
         raise ValueError("in discrete time delay(t) must be at least one sample")
-    # Row k holds x(k), z(k - 1) and w(k). Row 0 of z is the past, so no delay needs a buffer.
-    sources = np.maximum(np.arange(1, count + 1)[:, None] - delays, 0)
+    # Row k holds x(k) and z(k - 1). Row 0 of z is zero, and w starts out as what the past gives.
+    times = np.arange(count)[:, None] - delays
+    sources, early = np.maximum(times + 1, 0), (times < 0).any(axis=1)
     advance = np.block([[plant.A, plant.F], [plant.G, plant.H]])
     driven = run.u @ np.vstack([plant.B, plant.J]).T
-    signals, w = np.empty((count + 1, n + plant.k)), np.empty((count, plant.k))
-    signals[0] = np.append(x0, past)
+    signals, w = np.empty((count + 1, n + plant.k)), np.zeros((count, plant.k))
+    signals[0] = np.pad(x0, (0, plant.k))
+    w[early] = delayed_past(past, np.minimum(times[early], -1)) * (times[early] < 0)
     for k in range(count):
-        w[k] = signals[sources[k], n + channels]
+        w[k] += signals[sources[k], n + channels]
         signals[k + 1] = advance @ np.concatenate([signals[k, :n], w[k]]) + driven[k]
     return signals[:-1, :n], w
 

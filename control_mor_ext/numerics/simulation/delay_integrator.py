@@ -15,6 +15,7 @@ from math import comb
 import numpy as np
 
 from ... import limits
+from ...errors import UnsupportedError
 from ..linalg.linear_systems import solve_stack
 from ..linalg.matrices import Array, spectral_radius
 from .transition import Transition
@@ -38,6 +39,8 @@ _STRAIGHT = 1e-12
 _CACHED = 50_000_000
 # One stride holds about so many states and channels, summed over its steps.
 _STRIDE = 20_000
+# A past that varies starts out in so many pieces, and no more than so many are halved at once.
+_FIRST_PIECES, _MOST_PIECES = 16, 20_000
 
 
 @dataclass(frozen=True)
@@ -58,7 +61,7 @@ class DelaySystem:
 
 
 class _History:
-    """z as a piecewise polynomial. Before time zero it is the constant `past`."""
+    """z as a piecewise polynomial. Before its first piece it is the constant `past`."""
 
     def __init__(self, past: Array, resolution: float) -> None:
         self._starts, self._lengths = np.array([-1e300, 0.0]), np.ones(2)
@@ -75,7 +78,7 @@ class _History:
     def accept(self) -> None:
         self._count += 1
 
-    def extend(self, starts: Array, length: float, values: Array) -> None:
+    def extend(self, starts: Array, length: float | Array, values: Array) -> None:
         """Accept several pieces."""
         self._make_room(len(starts))
         own = slice(self._count, self._count + len(starts))
@@ -113,6 +116,11 @@ class _Integrator:
         self._newton = lru_cache(kept // 5)(self._newton_matrix)
         self._state_weight = 1e-3 * np.abs(system.G).max(initial=0)
         self._loop_rate = np.abs(system.F @ system.G).sum(axis=1).max(initial=0)
+
+    def remember(self, starts: Array, lengths: Array, values: Array) -> None:
+        """Take the pieces of z before time zero."""
+        self.history.extend(starts, lengths, values)
+        self._scale = np.abs(values).max()
 
     def _exponential(self, length: float) -> Array:
         """The map from x, and u and w at the nodes, to x at the nodes."""
@@ -212,20 +220,35 @@ class _Integrator:
 
 
 def simulate(
-    system: DelaySystem, times: Array, u: Array, x0: Array, past: Array, impulse: Array
+    system: DelaySystem,
+    times: Array,
+    u: Array,
+    x0: Array,
+    past: Array | Callable[[Array], Array],
+    impulse: Array,
 ) -> tuple[Array, Array]:
     """The x and w at evenly spaced `times` from zero, for a piecewise linear u (times, inputs).
 
+    `past` is z before then: a constant, or a function with a row for each of some times.
     `impulse` is the weight of a Dirac pulse in u at time zero.
     """
     step, span = times[1], times[-1]
     jumps = _jumps(system, impulse, span)
-    mesh = _mesh(times, np.append(_breaks(system, times, u), list(jumps)))
+    breaks = np.append(_breaks(system, times, u), list(jumps))
+    if callable(past):
+        starts, lengths, values = _in_pieces(past, _reach(system, times))
+        integrator = _Integrator(system, x0, values[0, 0], span, step)
+        integrator.remember(starts, lengths, values)
+        if system.fixed is not None:  # a step must not pass over a short event of the past
+            arrivals = np.add.outer(starts[lengths < step], np.unique(system.fixed))
+            breaks = np.append(breaks, arrivals[arrivals > 0])
+    else:
+        integrator = _Integrator(system, x0, past, span, step)
+    mesh = _mesh(times, breaks)
     kicks: dict[int, Array] = {}
     for time, kick in jumps.items():  # pulses that took different ways may arrive together
         index = int(np.abs(mesh - time).argmin())
         kicks[index] = kicks.get(index, 0) + kick
-    integrator = _Integrator(system, x0, past, span, step)
     states, slopes = np.empty((len(times), len(x0))), np.diff(u, axis=0) / step
     intervals = np.searchsorted(times, mesh, "right") - 1
     # A stride ends before a break or a pulse, and within the shortest delay.
@@ -233,7 +256,7 @@ def simulate(
     stops = np.flatnonzero(~(on_grid & np.append(on_grid[1:], False)))
     stops = np.union1d(stops, np.array(list(kicks), int))
     most = 0 if system.fixed is None else int(system.fixed.min() / step)
-    most, i = min(most, _STRIDE // (len(x0) + len(past))), 0
+    most, i = min(most, _STRIDE // (len(x0) + len(system.H))), 0
     while True:
         start, k = mesh[i], intervals[i]
         integrator.x = integrator.x + kicks.get(i, 0)
@@ -248,6 +271,33 @@ def simulate(
             integrator.cross(start, mesh[i + 1], u[k] + slopes[k] * (start - times[k]), slopes[k])
         i += len(taken) or 1
     return states, integrator.history.at(times[:, None] - system.delays(times), 1.0)
+
+
+def _reach(system: DelaySystem, times: Array) -> float:
+    """How far before time zero the delays read. One that varies may peak between the times."""
+    if system.fixed is None:
+        times = np.linspace(0, times[-1], _DEGREE * (len(times) - 1) + 1)
+    return float((system.delays(times) - times[:, None]).max()) or _SAME_TIME * times[-1]
+
+
+def _in_pieces(past: Callable[[Array], Array], reach: float) -> tuple[Array, Array, Array]:
+    """The starts, the lengths and the values at the nodes of polynomials that fit z before zero."""
+    length, scale, found = reach / _FIRST_PIECES, 0.0, []
+    starts = np.linspace(-reach, 0, _FIRST_PIECES, endpoint=False)
+    while len(starts):
+        if len(starts) > _MOST_PIECES:
+            raise UnsupportedError("history(t) is too rough to follow; give a smoother past")
+        nodes = np.minimum(starts[:, None] + length * _NODES, 0)
+        values = past(nodes.ravel()).reshape(*nodes.shape, -1)
+        scale = max(scale, np.abs(values).max())
+        # As in a step, a misfit confined to a very short piece does little harm.
+        allowed = _TOLERANCE * scale * max(1, 1e-4 * reach / length)
+        fits = np.abs(_HIGHEST_DIFFERENCE @ values).max(axis=1) <= allowed
+        found.append((starts[fits], np.full(fits.sum(), length), values[fits]))
+        starts, length = np.append(starts[~fits], starts[~fits] + length / 2), length / 2
+    starts, lengths, values = map(np.concatenate, zip(*found, strict=True))
+    order = np.argsort(starts)
+    return starts[order], lengths[order], values[order]
 
 
 def _jumps(system: DelaySystem, impulse: Array, span: float) -> dict[float, Array]:
