@@ -2,21 +2,33 @@
 
 from __future__ import annotations
 
-from functools import reduce
+from collections.abc import Callable
+from functools import cache, reduce
+from itertools import pairwise
+from typing import TypeAlias
 
+import control as ct
 import numpy as np
 
 from .. import limits
 from ..errors import TooLargeError, UnsupportedError, warn
 from ..models.input import checks
 from ..models.input.checks import System
-from ..models.input.convert import realize
-from ..numerics.linalg.matrices import Array, spectral_radius
+from ..models.input.convert import is_model, realize
+from ..numerics.linalg.matrices import Array, block, count_nonzero, spectral_radius, stored, zeros
 from ..realization.base.derivatives import AdvancedError
 from ..realization.base.form import WHOLE_SAMPLE, Realization
-from ..realization.frequency.evaluation import response
-from ..realization.poles.crossings import Varying, crossings, cut_open, require_few_periods
-from ..realization.poles.parts import determinant, has_pole_at_dc, parts
+from ..realization.frequency.evaluation import evaluate, response
+from ..realization.poles.crossings import (
+    Varying,
+    crossings,
+    cut_open,
+    require_few_periods,
+    sign_changes,
+)
+from ..realization.poles.loop_gain import strong_band
+from ..realization.poles.parts import delay_loops, determinant, has_pole_at_dc, parts
+from ..realization.poles.search import poles
 from ..realization.poles.stability import ON_BOUNDARY, has_unstable_chains, stable, unstable_count
 from .frequency.norms import warn_if_delays_vary
 from .guard import guarded
@@ -25,9 +37,17 @@ from .guard import guarded
 _ACCURACY, _SAME = 1e-8, 1e-12
 # Rounding scatters the crossing of a multiple root into several, at most this fraction apart.
 _SCATTERED = 0.05
+# A function's models are compared at these fractions of the range, which no typed delay equals.
+_PROBES = 0.6180339887, 0.2360679775, 0.9098300563, 0.0557280900, 0.4376941013
+# The sweep of the rightmost root starts with so many delays, and one more for each radian.
+_FEWEST_SWEPT, _MOST_SWEPT = 16, 1000
+
+Build: TypeAlias = Callable[[float], Realization]
 
 
-def stable_delays(sys: System, up_to: float, *, which: int | None = None) -> Array:
+def stable_delays(
+    sys: System | Callable[[float], System], up_to: float, *, which: int | None = None
+) -> Array:
     """The intervals of a delay in which a model is stable.
 
     Their ends are the delays at which a root crosses the boundary. For one delay, or multiples of
@@ -37,8 +57,9 @@ def stable_delays(sys: System, up_to: float, *, which: int | None = None) -> Arr
 
     Parameters
     ----------
-    sys : system
-        A model with delays.
+    sys : system or callable
+        A model with delays. Equal delays are one entry of its `tau`, and move together. To move
+        only some of them, pass a function ``sys(tau)`` that builds the model.
     up_to : float
         The longest delay of interest: in seconds, or in samples in discrete time.
     which : int, optional
@@ -54,7 +75,8 @@ def stable_delays(sys: System, up_to: float, *, which: int | None = None) -> Arr
     Raises
     ------
     ValueError
-        If the model has no delay, or `which` is not an index into ``sys.tau``.
+        If the model has no delay, or `which` is not an index into ``sys.tau``. If the models of a
+        function differ in more than their delays.
     StructureError
         If rounding or the model's size makes its stability undecidable.
 
@@ -69,43 +91,185 @@ def stable_delays(sys: System, up_to: float, *, which: int | None = None) -> Arr
     >>> G = 1 / (mor.s**2 - 0.1 * mor.s + 2 - mor.exp(-mor.s))
     >>> mor.stable_delays(G, 10).round(4)
     array([[0.1002, 1.7179]])
+
+    A Smith predictor that assumes a dead time of 1, on a plant with another:
+
+    >>> lag = 1 / (mor.s + 1)
+    >>> K = mor.feedback(4, lag * (1 - mor.exp(-mor.s)))
+    >>> mor.stable_delays(lambda tau: mor.feedback(K * lag * mor.exp(-tau * mor.s)), 3).round(3)
+    array([[0.654, 1.433]])
     """
-    system, up_to = realize(sys).replace(rate=0.0), checks.positive("up_to", up_to)
+    up_to = checks.positive("up_to", up_to)
+    if is_function := callable(sys) and not isinstance(sys, ct.InputOutputSystem):
+        if which is not None:
+            raise ValueError("which applies to a model; a function says itself which delays vary")
+        build = _checked_function(sys)
+    system = build(up_to) if is_function else realize(sys)
+    _require_whole_samples(system, up_to)
+    if is_function:
+        family = _of_function(build, up_to)
+    else:
+        family = _of_model(system.replace(rate=0.0), which)
+    warn_if_delays_vary(system)
+    with guarded():
+        found = _by_crossings(family, up_to) if family else None
+        return _by_sweep(build, up_to) if found is None else found
+
+
+def _require_whole_samples(system: Realization, up_to: float) -> None:
     if system.discrete and up_to % 1:
         raise ValueError(f"up_to counts samples in discrete time, so it cannot be {up_to:g}")
     if system.discrete and up_to > limits.LONGEST_DELAY:
         raise TooLargeError(
             f"up_to is {up_to:g} samples, above the limit of {limits.LONGEST_DELAY:,}; pass less"
         )
-    system, value = _with_varying_delay(system, which)
-    warn_if_delays_vary(realize(sys))
-
-    def ratios(part: Realization) -> Array:
-        return part.delays / value if which is None else 1.0 * (part.delays == value)
-
-    with guarded():
-        try:
-            families = [Varying(one.system, ratios(one.system)) for one in parts(system)]
-        except AdvancedError:
-            return np.zeros((0, 2))
-        if system.discrete:
-            return _stable_samples(system, families, ratios(system), int(up_to))
-        found = np.array([[0, up_to]])
-        for family in families:
-            found = _intersection(found, _intervals(family, found[-1, 1])) if len(found) else found
-        return found
 
 
-def _with_varying_delay(system: Realization, which: int | None) -> tuple[Realization, float]:
-    """The model, and the value that the varying delay has in it. That must not be zero."""
+def _of_model(system: Realization, which: int | None) -> Varying:
+    """The model with one delay that varies, or with all. That one must not be zero in it."""
     if (count := len(system.tau)) == 0:
         raise ValueError("stable_delays needs a model with a delay; for others use mor.is_stable")
     if which is not None and not (isinstance(which, int | np.integer) and -count <= which < count):
         raise ValueError(f"which must be an index into the model's {count} delays, not {which!r}")
-    if (value := system.tau.max() if which is None else system.tau[which]) > 0:
-        return system, float(value)
-    value = system.tau.max() + 1
-    return system.replace(delays=np.where(system.delays == 0, value, system.delays)), float(value)
+    if (value := system.tau.max() if which is None else system.tau[which]) == 0:
+        value = system.tau.max() + 1
+        system = system.replace(delays=np.where(system.delays == 0, value, system.delays))
+    return Varying(
+        system, system.delays / value if which is None else 1.0 * (system.delays == value)
+    )
+
+
+def _checked_function(function: Callable[[float], System]) -> Build:
+    @cache
+    def build(value: float) -> Realization:
+        if not is_model(model := function(int(value) if value % 1 == 0 else float(value))):
+            raise TypeError(f"the function must return a model, not {type(model).__name__}")
+        return realize(model)
+
+    return build
+
+
+def _of_function(build: Build, up_to: float) -> Varying | None:
+    """A function's models as one; None unless each delay is a constant plus a multiple of tau.
+
+    The delays are read from two neighbours, since a formula sorts its terms by their delays.
+    """
+    values = up_to * np.array(_PROBES)
+    if discrete := build(up_to).discrete:
+        values = np.append(np.ceil(values), up_to + np.arange(1, 4))
+    pairs = [(value, value + (1 if discrete else 1e-4 * up_to)) for value in values]
+    alike = [pair for pair in pairs if _have_same_matrices(*map(build, pair))]
+    if not alike or (len(alike) < len(pairs) and not discrete):  # whole samples may coincide
+        raise _differ_in_more()
+    system, delays = build(alike[0][0]).replace(rate=0.0), [build(one).delays for one in alike[0]]
+    ratios = np.round((delays[1] - delays[0]) / (alike[0][1] - alike[0][0]), 9)
+    if not ratios.any() and all(np.array_equal(build(one).delays, system.delays) for one in values):
+        raise ValueError("no delay of the function's models depends on its argument")
+    fixed = system.delays - ratios * alike[0][0]
+    fixed[(ratios != 0) & (np.abs(fixed) <= _ACCURACY * system.delays)] = 0
+    if not all(_is_same(system.replace(delays=fixed + ratios * one), build(one)) for one in values):
+        if not all(_have_same_gain(system, build(value)) for value in values):
+            raise _differ_in_more()
+        return None
+    if (np.minimum(fixed, ratios)[system.feedback_channels] < 0).any():
+        return None
+    # A delay is known by its value, so those that vary must equal none of the others.
+    value = np.abs(fixed).max() + 1 if discrete else alike[0][0]
+    return _in_series(system, np.abs(fixed), np.abs(ratios), value)
+
+
+def _differ_in_more() -> ValueError:
+    return ValueError(
+        "the function's models differ in more than their delays; use its argument only as a "
+        "delay, and test other parameters with mor.is_stable"
+    )
+
+
+def _have_same_matrices(first: Realization, second: Realization) -> bool:
+    def same(name: str) -> bool:
+        M, N = getattr(first, name), getattr(second, name)
+        return M.shape == N.shape and not count_nonzero(abs(M - N) > _SAME * abs(M), 0).any()
+
+    orders = np.array_equal(first.orders, second.orders)
+    return first.dt == second.dt and orders and all(map(same, [*"ABCDFGHJL", "mass"]))
+
+
+def _is_same(first: Realization, second: Realization) -> bool:
+    """Whether two realizations are one model, though their delays may come in another order."""
+    if _have_same_matrices(first, second):
+        return np.allclose(first.delays, second.delays, rtol=_ACCURACY, atol=0)
+    points = np.array([0.3 + 1.1j, 0.2 + 4.3j]) / (first.delays.max(initial=0) or 1)
+    points = np.exp(points) if first.discrete else points
+    ours, theirs = evaluate(first, points), evaluate(second, points)
+    return ours.shape == theirs.shape and np.allclose(ours, theirs, rtol=100 * _ACCURACY, atol=0)
+
+
+def _have_same_gain(first: Realization, second: Realization) -> bool:
+    """Whether two realizations are one model once their delays are taken out."""
+    return _is_same(*(one.replace(delays=0 * one.delays) for one in (first, second)))
+
+
+def _in_series(system: Realization, fixed: Array, ratios: Array, value: float) -> Varying:
+    """The family in which a delay with a fixed and a varying share is two channels in a row."""
+    both = (fixed > 0) & (ratios > 0)
+    delays = np.append(np.where(ratios > 0, ratios * value, fixed), fixed[both])
+    if both.any():
+        k, added, sparse = system.k, int(both.sum()), system.sparse
+        read = np.arange(k)
+        read[both] = k + np.arange(added)  # each w is now read from the end of its row
+        later = stored(np.eye(k + added)[read], sparse)
+        system = system.replace(
+            F=system.F @ later,
+            G=block([[system.G], [zeros(added, system.n, sparse)]], sparse),
+            H=block([[system.H @ later], [np.eye(k, k + added)[both]]], sparse),
+            J=np.pad(system.J, ((0, added), (0, 0))),
+            L=system.L @ later,
+        )
+    return Varying(system.replace(delays=delays), np.append(ratios, 0 * fixed[both]))
+
+
+def _by_crossings(whole: Varying, up_to: float) -> Array | None:
+    """None if a loop has both a fixed delay and delays that grow at different rates."""
+    system, varies = whole.part, whole.ratios > 0
+    value = system.delays[varies].max() / whole.ratios.max() if varies.any() else 1.0
+
+    def ratios(part: Realization) -> Array:
+        return part.delays / value * ~np.isin(part.delays, system.delays[~varies])
+
+    try:
+        families = [Varying(one.system, ratios(one.system)) for one in parts(system)]
+    except AdvancedError:
+        return np.zeros((0, 2))
+    if system.discrete:
+        return _stable_samples(system, families, whole.ratios, int(up_to))
+    if any(len(set(one.ratios)) > 2 and not one.ratios.all() for one in families):
+        return None
+    found = np.array([[0, up_to]])
+    for family in families:
+        found = _intersection(found, _intervals(family, found[-1, 1])) if len(found) else found
+    return found
+
+
+def _by_sweep(build: Build, up_to: float) -> Array:
+    """The intervals from the signs of the rightmost root, for models that depend on tau anyhow."""
+    last = build(up_to)
+    loops = delay_loops(last) + delay_loops(build(_PROBES[-1] * up_to)) if not last.discrete else []
+    speed = max(map(strong_band, loops), default=1.0 * last.discrete)
+    if not speed * up_to <= _MOST_SWEPT:
+        raise UnsupportedError(
+            f"these delays need a sweep of more than {_MOST_SWEPT} models; pass a smaller up_to"
+        )
+    if last.discrete:
+        samples = [value for value in range(int(up_to) + 1) if stable(build(value))]
+        return _joined(np.column_stack([samples, samples]).astype(float), 1)
+
+    def rightmost(values: Array) -> Array:
+        return np.array([[poles(build(one)).real.max(initial=-1 / up_to)] for one in values])
+
+    grid = np.linspace(1e-6 * up_to, up_to, _FEWEST_SWEPT + int(speed * up_to))
+    edges = np.concatenate([[0], np.sort(sign_changes(rightmost, grid)), [up_to]])
+    found = [pair for pair in pairwise(edges) if stable(build(sum(pair) / 2))]
+    return _joined(np.reshape(found, (-1, 2)))
 
 
 def _is_never_stable(family: Varying) -> bool:

@@ -130,3 +130,72 @@ def test_an_answer_for_constant_delays_says_so_if_they_vary():
         assert mor.is_stable(G)
     with pytest.warns(UserWarning, match="for constant delays"):
         assert mor.stable_delays(G, 10).tolist() == [[0, 10]]
+
+
+def smith_loop(tau, typed):
+    lag, C, F = 5.6 / (40.2 * s + 1), 0.574 * (1 + 1 / (40.2 * s)), 1 / (20 * s + 1)
+    if typed:
+        return mor.feedback(C / (1 + C * lag * (1 - F * exp(-93.9 * s))) * lag * exp(-tau * s), F)
+    lag, C, F = (ct.ss(one.A, one.B, one.C, one.D) for one in (lag, C, F))
+    K = mor.feedback(C, mor.series(1 - mor.with_delay(F, 93.9), lag))
+    return mor.feedback(mor.with_delay(lag, tau) * K, F)
+
+
+@pytest.mark.parametrize("typed", [True, False])
+def test_a_function_moves_the_delay_of_the_plant_and_not_that_of_the_predictor(typed):
+    found = mor.stable_delays(lambda tau: smith_loop(tau, typed), 200)
+    assert_allclose(found, [[0, 22.816], [54.736, 135.243], [190.454, 200]], atol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("delay", "intervals"),
+    [
+        (lambda tau: tau, [[0, np.pi / 2]]),
+        (lambda tau: tau / 3, [[0, 3]]),
+        (lambda tau: 2 * tau + 0.5, [[0, np.pi / 4 - 0.25]]),
+        (lambda tau: 3 - tau, [[3 - np.pi / 2, 3]]),
+        (lambda tau: tau**2, [[0, np.sqrt(np.pi / 2)]]),
+    ],
+)
+def test_the_delay_may_be_any_function_of_the_argument(delay, intervals):
+    found = mor.stable_delays(lambda tau: 1 / (s + exp(-delay(tau) * s)), 3)
+    assert_allclose(found, intervals, rtol=1e-8)
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda tau: 1 / (s + 0.7 * exp(-tau * s) + 0.4 * exp(-s)),
+        lambda tau: 1 / (s + 0.7 * exp(-tau * s) + 0.4 * exp(-(tau + 1) * s)),
+        lambda tau: 1 / (s + 0.5 * exp(-tau * s) + 0.2 * exp(-2 * tau * s) + 0.3 * exp(-s)),
+        lambda tau: mor.feedback((0.7 * exp(-tau * s) + 0.4 * exp(-s)) / s),
+        lambda tau: mor.feedback(exp(-(tau + 0.2) * s) * 2 / s**0.8),
+    ],
+)
+def test_the_ends_for_a_function_are_where_its_models_lose_stability(function):
+    ((low, high),) = mor.stable_delays(function, 4)
+    assert low == 0
+    assert [mor.is_stable(function(high * x)) for x in (0.5, 1 - 1e-6, 1 + 1e-6)] == [1, 1, 0]
+
+
+def test_a_function_of_whole_samples():
+    def function(delay):
+        return mor.delay_ss(1, [-0.2, -0.05], 1, 1, 0, [delay, 8], dt=0.1)
+
+    stable = [delay for delay in range(13) if mor.is_stable(function(delay))]
+    assert mor.stable_delays(function, 12).tolist() == [[0, stable[-1]]] == [[0, len(stable) - 1]]
+
+
+def test_bad_functions_are_named():
+    for function in (
+        lambda tau: 1 / (s + tau * exp(-tau * s)),
+        lambda tau: 1 / (s + (1 if tau < 2 else 2) * exp(-tau * s)),
+    ):
+        with pytest.raises(ValueError, match="differ in more than their delays"):
+            mor.stable_delays(function, 3)
+    with pytest.raises(ValueError, match=r"no delay .* depends on its argument"):
+        mor.stable_delays(lambda tau: 1 / (s + exp(-s)), 3)
+    with pytest.raises(TypeError, match="must return a model, not float"):
+        mor.stable_delays(lambda tau: 1.0, 3)
+    with pytest.raises(ValueError, match="which applies to a model"):
+        mor.stable_delays(lambda tau: 1 / (s + exp(-tau * s)), 3, which=0)
