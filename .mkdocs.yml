@@ -14,6 +14,7 @@ nav:
   - formulas.md
   - stability.md
   - loops.md
+  - sampling.md
   - measured.md
   - structures.md
   - large.md

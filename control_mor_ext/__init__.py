@@ -32,7 +32,7 @@ from .models.second_order import SecondOrderStateSpace, second_order_ss
 from .plots.bode_plot import bode_plot
 from .plots.error_plot import error_plot
 from .plots.hsv_plot import hsv_plot
-from .plots.loop_plots import gangof4_plot, gangof4_response, nyquist_plot
+from .plots.loop_plots import gangof4_plot, gangof4_response, nyquist_plot, pole_zero_plot
 from .reduction.balanced.hankel import hankel_reduce
 from .reduction.balanced.relative import relative_balred
 from .reduction.balanced.unstable import unstable_balred
@@ -125,6 +125,7 @@ __all__ = [
     "nyquist_response",
     "parallel",
     "passive_balred",
+    "pole_zero_plot",
     "process_reduce",
     "relative_balred",
     "s",

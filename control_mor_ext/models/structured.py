@@ -22,12 +22,13 @@ from ..realization.hidden.cancellation import limit_values
 from ..realization.hidden.minimal import TOLERANCE, minimal
 from ..realization.large.nearest_poles import any_poles
 from ..realization.poles.loop_gain import chain_line
+from ..realization.poles.search import poles_in
 from ..realization.poles.zeros import zeros
 from ..realization.rational.approximation import rational
 from ..realization.rational.ratio_of_sums import Term, collected
 from ..realization.transform import arithmetic
 from ..realization.transform.arithmetic import entries
-from ..realization.transform.discretisation import HOLDS, SUBSTITUTIONS, sampled
+from ..realization.transform.discretisation import HOLDS, SUBSTITUTIONS, Method, sampled
 from ..realization.transform.quotient import over
 from .input import checks
 from .input.checks import BandLike, Labels, Operand, System
@@ -184,7 +185,7 @@ class StructuredStateSpace(Picklable, ct.StateSpace):
             warn("singular matrix in frequency response", RuntimeWarning)
         return values.transpose(1, 2, 0)
 
-    def poles(self, right_of: float | None = None) -> Array:
+    def poles(self, right_of: float | None = None, *, region: ArrayLike | None = None) -> Array:
         """The poles.
 
         For continuous delays these are the rightmost characteristic roots, all those in the right
@@ -195,6 +196,8 @@ class StructuredStateSpace(Picklable, ct.StateSpace):
         ----------
         right_of : float, optional
             List every root whose real part exceeds this, and no other.
+        region : (left, right, bottom, top), optional
+            Instead, list every root in this rectangle, edges included. It may hold up to 2,000.
 
         Returns
         -------
@@ -204,7 +207,7 @@ class StructuredStateSpace(Picklable, ct.StateSpace):
         Raises
         ------
         StructureError
-            If the roots right of that line are too many to list, or have no end.
+            If the roots asked for are too many to list, or have no end.
 
         Warns
         -----
@@ -217,24 +220,38 @@ class StructuredStateSpace(Picklable, ct.StateSpace):
         array([-0.3181-1.3372j, -0.3181+1.3372j])
         """
         line = None if right_of is None else checks.number("right_of", right_of)
-        roots = any_poles(self._realization, line)
+        if (box := checks.region(region)) and line is not None:
+            raise ValueError("give right_of or region, not both")
+        roots = poles_in(self._realization, box) if box else any_poles(self._realization, line)
         if roots.spread.any():
             warn(
                 f"rounding leaves {np.count_nonzero(roots.spread)} of these roots open by up to "
                 f"{roots.spread.max():.2g}: they are a cluster of nearly equal ones",
                 UserWarning,
             )
-        if line is None and (limit := chain_line(self._realization)) is not None and limit >= 0:
+        limit = chain_line(self._realization) if line is None and box is None else None
+        if limit is not None and limit >= 0:
             warn(
                 f"the model is neutral, and has no end of roots near the line Re s = {limit:.6g}; "
-                "only those near the origin are listed",
+                "only those near the origin are listed, unless you give a region",
                 UserWarning,
             )
         return roots.values
 
-    def zeros(self) -> Array:
-        """The invariant zeros; for continuous delays inside the model, those near the origin."""
-        return zeros(self._realization)
+    def zeros(self, *, region: ArrayLike | None = None) -> Array:
+        """The invariant zeros; for continuous delays inside the model, those near the origin.
+
+        Parameters
+        ----------
+        region : (left, right, bottom, top), optional
+            List every zero in this rectangle, and no other.
+
+        Examples
+        --------
+        >>> (1 + mor.exp(-mor.s)).zeros(region=(-1, 1, 0, 10)).imag.round(4)
+        array([3.1416, 9.4248])
+        """
+        return zeros(self._realization, checks.region(region))
 
     def to_ss(self, order: int | None = None, *, band: BandLike = None) -> ct.StateSpace:
         """Convert to a plain `StateSpace`.
@@ -269,12 +286,26 @@ class StructuredStateSpace(Picklable, ct.StateSpace):
         prewarp_frequency: float | None = None,
         name: str | None = None,
         copy_names: bool = True,
+        *,
+        thiran: int | None = None,
         **kwargs: Labels,
     ) -> ct.StateSpace:
         """Convert to discrete time, with the arguments of `control.StateSpace.sample`.
 
-        Holds are exact for all delays that lie on no loop. Those on a loop need a substitution
-        such as 'tustin' and a `Ts` that divides them. Fractional models are refused.
+        Holds are exact for all delays that lie on no loop, and substitutions such as 'tustin' for
+        delays of whole samples. Other delays are approximated. Fractional orders become a small
+        filter.
+
+        Parameters
+        ----------
+        thiran : int, optional
+            The highest order of the all-pass filter for a part of a sample; 0 rounds the delay. By
+            default it is 3, with a warning.
+
+        Warns
+        -----
+        UserWarning
+            If the model is fractional, or if a delay is approximated and `thiran` is not given.
 
         Examples
         --------
@@ -292,7 +323,8 @@ class StructuredStateSpace(Picklable, ct.StateSpace):
             warped = 2 * np.tan(prewarp_frequency * Ts / 2) / prewarp_frequency
         elif prewarp_frequency:
             warn("prewarp_frequency ignored: incompatible conversion", UserWarning)
-        system = sampled(self._realization, Ts, method, alpha, warped)
+        thiran = None if thiran is None else checks.count("thiran", thiran)
+        system = sampled(self._realization, Ts, Method(method, alpha, warped, thiran))
         copied = self._names_for(system) | {"name": f"{self.name}$sampled"} if copy_names else {}
         return wrap(system, **copied | ({"name": name} if name else {}) | kwargs)
 
@@ -326,6 +358,10 @@ class StructuredStateSpace(Picklable, ct.StateSpace):
         if invertible and self._formula is None:
             return self * (1 / cast(ct.LTI, other))
         return combined(over, operator.truediv, (self, other))
+
+    def __ge__(self, other: object) -> NoReturn:
+        """What `control.pade` does first with its delay."""
+        self._refuse("Comparing it with a number")
 
     def __neg__(self) -> ct.StateSpace:
         if self._formula is not None:

@@ -1,4 +1,4 @@
-"""The plots of a loop: Nyquist's, from our contour, and the gang of four."""
+"""The plots of a loop: Nyquist's, from our contour, the gang of four, and the map of its roots."""
 
 from __future__ import annotations
 
@@ -12,8 +12,12 @@ from numpy.typing import ArrayLike
 
 from ..analysis.frequency.frequency_data import Curves, grids
 from ..analysis.frequency.nyquist import nyquist_response
+from ..models.input import checks
 from ..models.input.checks import System
+from ..models.input.convert import realize
 from ..models.structured import closed_loop, wrap
+from ..realization.poles.search import poles_in
+from ..realization.poles.zeros import zeros
 from ..realization.transform.arithmetic import times
 from .figure import as_list, with_plain_names
 
@@ -21,6 +25,45 @@ _OF_THE_CONTOUR = """
     omega_limits omega_num warn_encirclements warn_nyquist indent_direction indent_radius
     indent_points encirclement_threshold
 """
+
+
+def pole_zero_plot(
+    data: System | Sequence[System], region: ArrayLike | None = None, **kwargs: Any
+) -> ct.ControlPlot:
+    """Plot the poles and zeros in a rectangle, on the map of `control.pole_zero_plot`.
+
+    Parameters
+    ----------
+    data : system or list of systems
+        Any models of this package, `StateSpace` systems or transfer functions.
+    region : (left, right, bottom, top), optional
+        Every pole and zero in it is drawn. By default those of `poles()` and `zeros()` are.
+    **kwargs
+        The options of `control.pole_zero_plot`.
+
+    Returns
+    -------
+    control.ControlPlot
+
+    Examples
+    --------
+    >>> plot = mor.pole_zero_plot(1 / (mor.s + mor.exp(-mor.s)), region=(-4, 1, -30, 30))
+    >>> len(plot.lines[0, 0][0].get_xdata())
+    10
+    """
+    box, maps = checks.region(region), []
+    for sys in as_list(data):
+        system = realize(sys)
+        roots = (
+            (poles_in(system, box).values, zeros(system, box))
+            if box
+            else (sys.poles(), sys.zeros())
+        )
+        maps.append(ct.PoleZeroData(*roots, dt=sys.dt, sysname=sys.name))
+    if box:  # chains of roots are far taller than wide
+        view = box.left, box.right, box.bottom, box.top
+        kwargs = {"xlim": view[:2], "ylim": view[2:], "scaling": "auto"} | kwargs
+    return with_plain_names(ct.pole_zero_plot(maps, **kwargs), data)
 
 
 def nyquist_plot(

@@ -5,6 +5,7 @@ import tracemalloc
 import control as ct
 import numpy as np
 import pytest
+import scipy.io
 from numpy.testing import assert_allclose
 from support import assert_same_response, evaluated
 
@@ -134,6 +135,14 @@ def test_what_may_change_the_response_is_refused(loaded):
 def test_other_classes_are_refused_by_name(classname, loaded):
     with pytest.raises(ValueError, match=f"{classname} objects are not read; in MATLAB, convert"):
         loaded(lti_object(classname, {}))
+
+
+def test_fomcons_objects_are_named(tmp_path):
+    fields = np.zeros((1, 1), [(name, object) for name in ("a", "na", "b", "nb", "ioDelay")])
+    fields[0, 0] = [1.0, 1.0], [0.5, 0.0], 1.0, 0.0, 0.0
+    scipy.io.savemat(tmp_path / "G.mat", {"G": scipy.io.matlab.MatlabObject(fields, "fotf")})
+    with pytest.raises(ValueError, match=r"fotf objects are not read.*fotfparam"):
+        mor.load(tmp_path / "G.mat")
 
 
 def test_minutes_become_seconds(loaded):

@@ -178,13 +178,13 @@ def test_sampling_dead_time_keeps_the_step_response(before, after):
     )
 
 
-def test_tustin_keeps_an_inner_delay_and_a_hold_refuses_it():
+def test_tustin_keeps_an_inner_delay_and_an_approximation_warns():
     G = MODELS["state delay"]
     z = np.exp(0.3j)
     K = 20 * (z - 1) / (z + 1) * np.eye(2) - G.A0 - G.Ad[0] * z**-8
     assert_allclose(G.sample(0.1, "tustin")(z), (G.C @ np.linalg.solve(K, G.B)).item())
     for model, options in ((G, (0.1,)), (G, (0.3, "tustin")), (MODELS["fractional"], (0.1,))):
-        with pytest.raises(mor.StructureError, match="to_ss"):
+        with pytest.warns(UserWarning, match="is approximate|no exact discrete equivalent"):
             model.sample(*options)
 
 

@@ -136,7 +136,7 @@ def test_delays_between_blocks_are_sampled_without_hidden_modes():
         mor.step_response(sampled, t).outputs, mor.step_response(G, t).outputs, atol=1e-6
     )
     assert sampled.nstates == 2
-    with pytest.raises(mor.StructureError, match="inside a loop"):
+    with pytest.warns(UserWarning, match="the sampled model is approximate"):
         mor.feedback(G).sample(0.2)
 
 

@@ -240,7 +240,9 @@ def final_value(G, oracle, rng):
 def sampling(G, oracle, rng):
     if oracle.dt or oracle.excess > 0 or oracle.advanced:
         return
-    with suppress(mor.StructureError):  # there is no exact equivalent
+    with suppress(mor.StructureError, UserWarning), warnings.catch_warnings():
+        # Without one of these, the samples must be exact.
+        warnings.filterwarnings("error", "the sampled model is approx|.* no exact discrete equiv")
         t = np.arange(14) * (Ts := 0.37 * oracle.time_unit)
         y = mor.step_response(structured(G).sample(Ts), t).y
         close(y[..., [5, 13]], oracle.in_time(t[[5, 13]], 1), 1e-6, max(np.abs(y).max(), 1e-3))

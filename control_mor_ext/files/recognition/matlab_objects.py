@@ -37,6 +37,8 @@ CONVERSIONS = {
     **dict.fromkeys(("idproc", "idpoly"), "tf(sys)"),
     **dict.fromkeys(("idfrd", "genfrd", "ufrd"), "frd(sys)"),
     **dict.fromkeys(("idgrey", "genss", "uss", "pid2", "pidstd2"), "ss(sys)"),
+    "fotf": "[a, na, b, nb] = fotfparam(sys), and type those sums of powers with mor.s",
+    "foss": "fotf(sys) and then fotfparam, and type those sums of powers with mor.s",
     "sparss": "sparssdata(sys), and save those matrices as A, B, C, D and E",
     "mechss": "mechssdata(sys), and save those matrices as M, C, K, B, F and G",
 }

@@ -11,6 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
+from ...numerics.functions.root_search import Rectangle
 from ...numerics.linalg.matrices import Array, Matrix, dense
 from ...realization.base.form import WHOLE_SAMPLE, Band
 from ...realization.frequency.gramian_factors import Limits
@@ -153,6 +154,17 @@ def orders(alpha: Any, n: int) -> float | Array:
     if (outside := values[(values <= 0) | (values >= 2)]).size:
         raise ValueError(f"alpha must lie in (0, 2), but is {outside[0]:g}")
     return float(values[0]) if len(values) == 1 or (values == 1).all() else values
+
+
+def region(value: Any) -> Rectangle | None:
+    """None, or a rectangle of the complex plane."""
+    if value is None:
+        return None
+    if (edges := real_array("region", value)).shape != (4,):
+        raise ValueError(f"region must be (left, right, bottom, top), not {value!r}")
+    if not (edges[::2] < edges[1::2]).all():
+        raise ValueError(f"region is empty: (left, right, bottom, top) is {tuple(edges.tolist())}")
+    return Rectangle(*edges.tolist())
 
 
 def band(value: Any, nyquist: float = np.inf) -> Band | None:

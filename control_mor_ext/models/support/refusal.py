@@ -22,8 +22,13 @@ _OPERATORS = {
     "__add__": "parallel",
     "__sub__": "parallel",
 }
+BESIDE_NONLINEAR = (
+    "beside nonlinear blocks, pass sys.sample(Ts).to_ss(), which keeps a dead time exact; see "
+    "'Saturation' in the manual's page on sampling"
+)
 _OTHER_WAYS = {
     "__truediv__": "write ct.ss(tf) / sys, or call mor.extend_control() once",
+    "pade": "it takes a time, not a model; use sys.to_ss(order), which replaces every delay",
     "phase_crossover_frequencies": "use mor.stability_margins(sys, returnall=True)",
     "similarity_transform": "call mor.extend_control() first, or use mor.balreal",
     "ss": "pass sys.to_ss() for a plain model, or use sys.update_names(...) to name its signals",
@@ -66,7 +71,7 @@ def _remedy(calls: list[str]) -> str:
     if (
         "_compute_static_io" in calls and calls[-1] != "interconnect"
     ):  # a block of a nonlinear diagram
-        return "beside nonlinear blocks, use sys.to_ss() in its place"
+        return BESIDE_NONLINEAR
     # control.matlab hands its calls on, so the second may be the known one.
     for name in calls[:-3:-1]:
         if ours := (COUNTERPARTS | _OPERATORS).get(name):

@@ -249,7 +249,8 @@ class Formula(Picklable):
         if exponent % 1:
             raise StructureError(
                 f"only a positive multiple of s can be raised to the power {exponent:g}: that of a "
-                "sum has no form with finitely many states; write it as a sum of powers of s"
+                "sum has no form with finitely many states. Fit a model to it instead, as in "
+                f"mor.fit(lambda s: (...) ** {exponent:g}, 6, band=(low, high), relative=True)"
             )
         whole = reduce(Formula.__mul__, [self] * abs(int(exponent)), Formula(1.0))
         return whole if exponent >= 0 else Formula(1.0) / whole

@@ -70,12 +70,18 @@ def shift_register(samples: int) -> Quadruple:
 
 
 def fractional_integrator(
-    alpha: float, low: float, high: float, order: int | None, fine: bool = False
+    alpha: float,
+    low: float,
+    high: float,
+    order: int | None,
+    fine: bool = False,
+    beyond: float | None = None,
 ) -> Quadruple:
     """s^-alpha between two frequencies: integrators times Oustaloup's filter of `order` states.
 
     The true integrator keeps the DC gain of a model exact. In partial fractions all residues are
     positive, so nothing cancels. A `fine` filter is good to 1e-4, but too stiff to be a result.
+    One that reaches only some decades `beyond` the band has ends that stand for all that follow.
     """
     power, decades = -alpha % 1, np.log10(high / low)
     # The filter fails near its ends, so it overhangs the band. But it ripples if stretched, and
@@ -84,19 +90,40 @@ def fractional_integrator(
     if order is None:
         order = int(np.ceil((3 if fine else 2.2) * (decades + 2 * overhang)))
     overhang = min(overhang, (np.sqrt(decades**2 + 15 * order) - decades) / 4)
+    overhang = overhang if beyond is None else beyond
     start, span = low / 10**overhang, 10 ** (decades + 2 * overhang)
     steps = np.arange(order if power else 0) + 0.5
     zeros, poles = (start * span ** ((steps + side * power / 2) / order) for side in (-1, 1))
+    gain = (start * span) ** power
+    if beyond is not None and len(poles) > 1:
+        zeros, poles, gain = _with_lumped_ends(zeros, poles, power)
     poles = np.append(poles, 0)
     require_room(4 * len(poles) ** 2, f"a filter of order {order}", "lower the order")
     others = np.array([np.delete(poles, i) for i in range(len(poles))])
     ratios = (zeros - poles[:, None]) / (others - poles[:, None])
-    roots = np.sqrt((start * span) ** power * ratios.prod(axis=1))
+    roots = np.sqrt(gain * ratios.prod(axis=1))
     if alpha <= 1:
         return np.diag(-poles), roots[:, None], roots[None], np.zeros((1, 1))
     A = np.diag(np.append(-poles, 0))
     A[-1, :-1] = roots
     return A, np.append(roots, 0)[:, None], np.eye(1, len(A), len(roots)), np.zeros((1, 1))
+
+
+def _with_lumped_ends(zeros: Array, poles: Array, power: float) -> tuple[Array, Array, float]:
+    """Zeros, poles and gain of s^power, whose outer pairs stand for the endless series beyond.
+
+    A pair below a frequency adds (z - p) / s - (z^2 - p^2) / (2 s^2) + ... to the logarithm of the
+    response. The first two terms of the geometric series of pairs are those of a single one.
+    """
+    ratio, middle = poles[0] / poles[1], 1j * np.sqrt(zeros[0] * poles[-1])
+
+    def lumped(inner: float, outer: float) -> Array:
+        return np.array([inner - ratio * outer, outer - ratio * inner]) / (1 - ratio**2)
+
+    zeros, poles = zeros.copy(), poles.copy()
+    poles[0], zeros[0] = lumped(poles[0], zeros[0])
+    zeros[-1], poles[-1] = 1 / lumped(1 / zeros[-1], 1 / poles[-1])
+    return zeros, poles, float(abs(middle**power * ((middle + poles) / (middle + zeros)).prod()))
 
 
 def pade_orders(delays: Array, frequency: float) -> Array:

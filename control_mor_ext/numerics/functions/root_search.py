@@ -17,7 +17,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 from scipy.sparse.csgraph import connected_components, minimum_spanning_tree
 
-from ..linalg.matrices import EPS, Array
+from ..linalg.matrices import EPS, SMALLEST, Array
 from ..linalg.spectrum import WAY
 
 _ROUNDS, _MOST_PIECES = 60, 16
@@ -255,6 +255,16 @@ class Rectangle:
         x, y = points.real, points.imag
         return (x > self.left) & (x < self.right) & (y > self.bottom) & (y < self.top)
 
+    def touches(self, points: Array) -> Array:
+        """A mask of the points inside or, to rounding, on the edge."""
+        return self.widened(_REAL * np.abs([*vars(self).values()]).max() + SMALLEST).holds(points)
+
+    def widened(self, margin: float) -> "Rectangle":
+        """The same with a margin on all sides."""
+        return Rectangle(
+            self.left - margin, self.right + margin, self.bottom - margin, self.top + margin
+        )
+
     def count(self, function: Function) -> float:
         """The number of roots inside, with multiplicity; NaN if one is on the edge."""
         symmetric = self.bottom == -self.top
@@ -275,12 +285,16 @@ class Rectangle:
 
 
 def accounted(function: Function, region: Rectangle, count: int, found: Array) -> Roots:
-    """The `count` roots in a region about the real axis, and those `found` outside it."""
+    """The `count` roots in a region, and those `found` outside it."""
     inside = region.holds(found)
-    if inside.sum() == count:
-        return in_pairs(merged(function, found))
-    roots = _completed(function, region, count, found[inside], found[~inside], 0)
-    return in_pairs(merged(function, np.append(roots, found[~inside])))
+    if inside.sum() != count:
+        roots = _completed(function, region, count, found[inside], found[~inside], 0)
+        found = np.append(roots, found[~inside])
+    return (
+        in_pairs(merged(function, found))
+        if region.bottom == -region.top
+        else merged(function, found)
+    )
 
 
 def _completed(

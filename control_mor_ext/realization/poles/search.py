@@ -1,11 +1,13 @@
 """The poles of a model. Those of a part with delays are counted in a region, and then found."""
 
+from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 
 from ... import limits
-from ...errors import UnsupportedError
+from ...errors import TooLargeError, UnsupportedError
 from ...numerics.functions.approximants import pade, pade_orders
 from ...numerics.functions.determinant import principal_logs, principal_roots, root_range
 from ...numerics.functions.root_search import (
@@ -40,6 +42,10 @@ _SHARP = 0.2
 # A region whose edge passes through rounding is tried in these sizes.
 _SIZES = 1.03, 1.11, 1.23, 1.37, 0.83, 0.61, 0.43, 0.29, 0.17, 0.1, 0.05, 0.02
 _ENLARGEMENTS = 6
+# A user's rectangle gets these margins in turn, in radians of the delays.
+_MARGINS = 0.0013, 0.017, 0.11, 0.47
+# The most roots that it may hold, and the most periods of the delays that a count follows.
+_MOST_ROOTS, _LONGEST_EDGE = 2000, 20_000
 # Left of this, in units of the longest delay, its gain overflows.
 _FARTHEST = 600.0
 # Discrete roots below this modulus stay as they are: the delays' own pole at zero is too near.
@@ -79,6 +85,67 @@ def part_roots(part: Realization, right_of: float | None = None) -> Roots:
     if part.discrete:
         return _discrete_roots(part)
     return _rightmost_roots(part) if right_of is None else _roots_right_of(part, right_of)
+
+
+def poles_in(system: Realization, region: Rectangle) -> Roots:
+    """All the poles in a rectangle."""
+    if system.discrete or not system.k:
+        roots = pole_list(system)
+    else:
+        with one_thread_pool():
+            lists = [[_part_roots_in(one.system, region)] * one.copies for one in parts(system)]
+        roots = Roots.joined([one for copies in lists for one in copies])
+    roots = roots[region.touches(roots.values)]
+    return roots[np.lexsort((roots.values.imag, -roots.values.real))]
+
+
+def _part_roots_in(part: Realization, region: Rectangle) -> Roots:
+    if part.k == 0:
+        return Roots.sharp(modes(part))
+    orders = pade_orders(part.delays, 1.15 * _reach(region))
+    affordable = part.n + approximant_states(part, orders) <= limits.QUICK_EIGENPROBLEM
+    return roots_in(part, region, _guesses(part, orders) if affordable else np.zeros(0, complex))
+
+
+def _reach(region: Rectangle) -> float:
+    """The distance of its farthest corner from the origin."""
+    return float(np.hypot(max(-region.left, region.right), max(-region.bottom, region.top)))
+
+
+def roots_in(system: Realization, region: Rectangle, guesses: Array) -> Roots:
+    """The roots of a dense continuous delay system in a rectangle, and perhaps some beside it."""
+    if system.fractional:  # they are sought in the logarithm of s, so in a whole disc
+        _require_few(_reach(region) * system.total_delay / np.pi)
+        roots, covered = counted_roots(system, guesses, region.left, _reach(region))
+        if covered < _reach(region):
+            raise UnsupportedError(
+                f"rounding hides the roots beyond {covered:.3g}; narrow the region"
+            )
+        return roots
+    if region.bottom <= 0 <= region.top:  # real roots are known by their symmetry
+        top = max(region.top, -region.bottom)
+        region = replace(region, bottom=-top, top=top)
+    f, ripples = (
+        determinant(system).at,
+        (region.top - region.bottom) * system.total_delay / 2 / np.pi,
+    )
+    if ripples > _LONGEST_EDGE:
+        _require_few(ripples)
+    # An edge that passes through a root leaves no count.
+    unit = min(region.size, 1 / system.total_delay)
+    regions = [region.widened(margin * unit) for margin in _MARGINS]
+    found = from_guesses(
+        f, guesses[regions[-1].touches(guesses) | regions[-1].touches(guesses.conj())], unit
+    )
+    return _in_first_region(f, regions, found, _require_few)[0]
+
+
+def _require_few(count: float) -> None:
+    if count > _MOST_ROOTS:
+        raise TooLargeError(
+            f"the region holds too many roots, or could: about {count:.0f}, and at most "
+            f"{_MOST_ROOTS} are listed; make it smaller"
+        )
 
 
 def modes(system: Realization) -> Array:
@@ -129,7 +196,8 @@ def _roots_right_of(part: Realization, line: float) -> Roots:
         if line <= (limit := chain_limits(part)[0]):
             raise UnsupportedError(
                 f"infinitely many roots lie right of {line:g}: the model is neutral, and has a "
-                f"chain of roots that tends to the line Re s = {limit:.6g}; pass a larger right_of"
+                f"chain of roots that tends to the line Re s = {limit:.6g}; pass a larger "
+                "right_of, or a region"
             )
         step, counted = min(step, line - limit), with_one_delay(part) or part
     if -line * part.delays.max() > _FARTHEST:
@@ -228,10 +296,14 @@ def _moved(left: float, size: float, system: Realization) -> float:
 
 
 def _in_first_region(
-    function: Function, regions: list[Rectangle], found: Array
+    function: Function,
+    regions: list[Rectangle],
+    found: Array,
+    check: Callable[[float], None] = lambda count: None,
 ) -> tuple[Roots, Rectangle]:
     for region in regions:
         if (count := region.count(function)) >= 0:
+            check(count)
             with suppress(UnaccountedError):
                 return accounted(function, region, int(count), found), region
     raise UnsupportedError(

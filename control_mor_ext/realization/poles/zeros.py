@@ -6,6 +6,7 @@ import scipy.linalg as la
 from ...errors import ReductionError, UnsupportedError, warn
 from ...numerics.functions.approximants import pade_orders
 from ...numerics.functions.determinant import on_principal_sheet
+from ...numerics.functions.root_search import Rectangle
 from ...numerics.linalg.equilibration import equilibrate
 from ...numerics.linalg.linear_systems import solve_stack
 from ...numerics.linalg.matrices import Array, scaled
@@ -20,7 +21,7 @@ from ..rational.approximation import absorbed, pade_approximant
 from ..standard.simplify import dynamics, simplified
 from .loop_gain import LEAST_PHASE
 from .parts import blocks_without_delays, delayed_blocks, determinant
-from .search import counted_roots, merged_in_z, modes, require_eigenproblem
+from .search import counted_roots, merged_in_z, modes, require_eigenproblem, roots_in
 
 # Two square combinations of a system share a zero if they agree to this fraction of it.
 _SAME_ZERO = 1e-6
@@ -32,8 +33,13 @@ _BESIDE = 1e-2
 _DEPENDENT = 1e-11
 
 
-def zeros(system: Realization) -> Array:
-    """All invariant zeros, or those of a continuous delay system near the origin."""
+def zeros(system: Realization, region: Rectangle | None = None) -> Array:
+    """The invariant zeros: all in a region; else all, or with continuous delays those near zero."""
+    found = _zeros(system, region)
+    return found if region is None else found[region.touches(found)]
+
+
+def _zeros(system: Realization, region: Rectangle | None) -> Array:
     simple, polynomial_part = simplified(unlifted(dead_time(system).core), "zeros()")
     if simple.k and simple.discrete:
         require_eigenproblem(simple.n + simple.delays.sum())
@@ -42,7 +48,7 @@ def zeros(system: Realization) -> Array:
         return merged_in_z(zero_dynamics(simple), found + 0j).values if square else found
     if simple.k and not polynomial_part:
         with one_thread_pool():
-            return _delay_zeros(simple)
+            return _delay_zeros(simple, region)
     if (whole := with_derivatives(simple, polynomial_part)).k:
         raise UnsupportedError("the zeros of an improper delay model are not supported")
     return _finite_zeros(whole)
@@ -109,21 +115,24 @@ def _normal_rank(system: Realization) -> int:
     return max((int(np.linalg.matrix_rank(M, rtol=_DEPENDENT)) for M in even), default=0)
 
 
-def _delay_zeros(system: Realization) -> Array:
+def _delay_zeros(system: Realization, region: Rectangle | None) -> Array:
     rank = _normal_rank(system)
-    found = _square_zeros(_square(system, rank, 0)) if rank else np.zeros(0, complex)
+    found = _square_zeros(_square(system, rank, 0), region) if rank else np.zeros(0, complex)
     if len(found) and system.D.shape != (rank, rank):
-        found = _shared(found, _square_zeros(_square(system, rank, 1)))
+        found = _shared(found, _square_zeros(_square(system, rank, 1), region))
     return found[np.lexsort((found.imag, -found.real))]
 
 
-def _square_zeros(system: Realization) -> Array:
+def _square_zeros(system: Realization, region: Rectangle | None) -> Array:
     """Block by block, since the zeros of a chain are those of its stages."""
     equations, found = zero_dynamics(system), [np.zeros(0, complex)]
     if (plain := blocks_without_delays(equations)).n:
         found.append(modes(dynamics(plain)))
     for block in delayed_blocks(equations):
-        found += [_block_zeros(block.system, 1 / system.delays.max())] * block.copies
+        if region is None:
+            found += [_block_zeros(block.system, 1 / system.delays.max())] * block.copies
+        else:
+            found += [roots_in(block.system, region, np.zeros(0, complex)).values] * block.copies
     return np.concatenate(found)
 
 

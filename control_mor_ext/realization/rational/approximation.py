@@ -1,6 +1,7 @@
 """Rational approximations of a realization's delays and fractional orders."""
 
 from contextlib import suppress
+from copy import copy
 from functools import reduce
 
 import numpy as np
@@ -12,7 +13,7 @@ from ...numerics.equations.balancing import balance
 from ...numerics.functions import approximants
 from ...numerics.functions.approximants import Quadruple, fractional_integrator, pade_orders
 from ...numerics.linalg.equilibration import row_basis
-from ...numerics.linalg.matrices import Array, compact_factor, embedded, gains
+from ...numerics.linalg.matrices import SMALLEST, Array, compact_factor, embedded, gains, geometric
 from ..base.derivatives import Derivatives
 from ..base.form import Band, Realization, remembered
 from ..base.lifting import unlifted
@@ -28,6 +29,9 @@ _DEEPEST = 1e-6
 # A whole derivative gets a lag at this multiple of the end of the band.
 ROLL_OFF = 1e3
 _DEFAULT_PADE_ORDER = 8
+# The decades beyond a band that filters of a given order may reach; None is as far as need be.
+_OVERHANGS = 0.0, 0.25, 0.5, 1.0, None
+_REFITS = 4
 # From so many delays on, their channels may be taps on a few signals.
 _MANY_TAPS = 5
 
@@ -53,9 +57,11 @@ def of_integer_order(system: Realization, order: int | None, band: Band) -> Real
     if system.n == 0:
         return system.replace(alpha=None)
     band = band[0] or band[1] / 1e6, band[1]
-    plain = _Filters(system, band, order).system()
+    if order is not None:
+        return _closest_filters(system, band, order).system()
+    plain = _Filters(system, band, None).system()
     long = system.mixed or plain.n > limits.UNCOMPRESSED
-    if order is None and long and plain.n <= limits.QUICK_EIGENPROBLEM:
+    if long and plain.n <= limits.QUICK_EIGENPROBLEM:
         return _compressed(system, plain, band)
     return plain
 
@@ -74,10 +80,16 @@ class _Filters:
     """The system x = c (sI - a)^-1 b v, v = A x + B u, where the filters stand for s^-order."""
 
     def __init__(
-        self, system: Realization, band: Band, order: int | None, fine: bool = False
+        self,
+        system: Realization,
+        band: Band,
+        order: int | None,
+        fine: bool = False,
+        beyond: float | None = None,
     ) -> None:
         kinds = {
-            alpha: fractional_integrator(alpha, *band, order, fine) for alpha in set(system.orders)
+            alpha: fractional_integrator(alpha, *band, order, fine, beyond)
+            for alpha in set(system.orders)
         }
         self._system, self._filters = system, [kinds[alpha][:3] for alpha in system.orders]
         require_size(sum(len(a) for a, _, _ in self._filters))
@@ -107,11 +119,58 @@ class _Filters:
         """The outputs for the given `resolvent`."""
         return self._system.C @ self._c @ states + self._system.D
 
+    def refitted(self, omega: Array, wanted: Array, weights: Array) -> "_Filters":
+        """After a Gauss-Newton step on the rows of b, each of which is multiplied by 1 + x."""
+        right, left = (self.resolvent(omega, dual) for dual in (False, True))
+        driven = 1j * omega[:, None, None] * right - self._a @ right
+        slopes = np.einsum("f,fnp,fnm->fpmn", weights, left, driven).reshape(-1, len(self._a))
+        misfit = (weights[:, None, None] * (wanted - self.response(right))).ravel()
+        # A price on the step keeps the response beyond the band as it is.
+        normal = (slopes.conj().T @ slopes).real + len(omega) * np.eye(len(self._a))
+        step = np.linalg.solve(normal, (slopes.conj().T @ misfit).real)
+        other, ends = copy(self), np.cumsum([len(a) for a, _, _ in self._filters])
+        other._b = self._b * (1 + step[:, None])
+        other._filters = [
+            (a, other._b[end - len(a) : end, [j]], c)
+            for j, (end, (a, _, c)) in enumerate(zip(ends, self._filters, strict=True))
+        ]
+        return other
+
     def steady_states(self) -> Array:
         """The states at rest under constant inputs. Only each filter's last, its integrator, is."""
         system, last = self._system, np.cumsum([len(a) for a, _, _ in self._filters]) - 1
         rest = np.linalg.svd(np.hstack([system.A, system.B]))[2][system.n :, : system.n].T
         return embedded(rest / self._c[:, last].diagonal()[:, None], last, len(self._a))
+
+
+def _closest_filters(system: Realization, band: Band, order: int) -> _Filters:
+    """Those that suit the model. Stretched, they ripple more but have better ends.
+
+    Oustaloup's own end with the band. The best lower both the peak error and the relative error of
+    those the most. Along a chain of states the ripples add up, so the residues are fitted too.
+    """
+    rivals = [_Filters(system, band, order, beyond=beyond) for beyond in _OVERHANGS]
+    if system.n * order * system.D.size > limits.QUICK_EIGENPROBLEM:
+        return rivals[1]
+    omega = geometric(*band, 12 * order + 20)
+    omega = np.union1d(omega, sweep(system, band, ripples=0)[0])
+    sizes = gains(exact := response(system, omega))
+    sizes = sizes + _DEEPEST**2 * sizes.max() + SMALLEST
+
+    def errors(filters: _Filters) -> Array:
+        return gains(filters.response(filters.resolvent(omega, False)) - exact)
+
+    first = errors(rivals[0]) + SMALLEST
+    # At an end of the band the errors of all states add up, where his formula has that of one term.
+    weights = np.maximum(1 / first.max(), system.n / (sizes * (first / sizes).max()))
+    best = min(rivals, key=lambda one: (weights * errors(one)).max())
+    unstable, rivals, emphasis = _unstable_count(best.system(), band), [best], 1 + 0 * omega
+    for _ in range(_REFITS):  # Lawson's emphasis turns least squares into the least peak
+        rivals.append(rivals[-1].refitted(omega, exact, weights * np.sqrt(emphasis)))
+        emphasis = emphasis * (weights * errors(rivals[-1]) + SMALLEST)
+        emphasis /= emphasis.mean()
+    sound = (one for one in rivals if _unstable_count(one.system(), band) == unstable)
+    return min(sound, key=lambda one: (weights * errors(one)).max())
 
 
 def _compressed(exact: Realization, plain: Realization, band: Band) -> Realization:
@@ -221,7 +280,8 @@ def _order_of_line(orders: Array) -> int:
     return int(min(1.25 * orders.max() + 6, 1e9))
 
 
-def _explicit_form(system: Realization, purpose: str) -> tuple[Realization, Derivatives]:
+def explicit_form(system: Realization, purpose: str) -> tuple[Realization, Derivatives]:
+    """The dense system without E or spare channels, and its improper part."""
     system.require_dense_size(purpose)
     system = system.stored(sparse=False)
     proper, polynomial_part = without_mass(with_channels_closed(system, system.delays == 0))
@@ -230,7 +290,7 @@ def _explicit_form(system: Realization, purpose: str) -> tuple[Realization, Deri
 
 def proper_form(system: Realization, purpose: str) -> Realization:
     """The dense system without E or spare channels, in its own states where E is invertible."""
-    proper, polynomial_part = _explicit_form(system, purpose)
+    proper, polynomial_part = explicit_form(system, purpose)
     if polynomial_part:
         raise StructureError(
             f"{purpose} needs a proper model, but this one is improper (it differentiates its "
@@ -250,7 +310,7 @@ def rational(system: Realization, order: int | None, band: Band | None) -> Reali
 
 def _of_fractional(system: Realization, order: int | None, band: Band | None) -> Realization:
     """Derivatives become filters too, so the model need not be proper."""
-    proper, derivatives = _explicit_form(system, "to_ss()")
+    proper, derivatives = explicit_form(system, "to_ss()")
     if not proper.fractional and not derivatives:
         return rational(proper.replace(alpha=None), order, band)
     if order == 0:

@@ -3,28 +3,45 @@
 Behind a hold the samples are exact, also with parts of a sample as dead time. The hold turns an
 input sample into a pulse: a box, a triangle or an impulse. Each is a finite difference of steps or
 of ramps, and so is the state that it leaves. Time is counted in samples there.
+
+A delay on a loop, and a fractional order, have no exact equivalent. They get `sampling_filters`.
 """
 
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg as la
 from scipy.signal import cont2discrete
 
-from ...errors import StructureError
+from ...errors import StructureError, warn
 from ...numerics.linalg.matrices import Array
 from ...numerics.linalg.spectrum import cayley
-from ..base.dead_time import delayed
+from ..base.dead_time import dead_time, delayed
 from ..base.form import WHOLE_SAMPLE, Realization
-from ..rational.approximation import proper_form
+from ..base.lifting import unlifted
+from ..base.wiring import cascade, close_last, side_by_side
+from ..rational.approximation import explicit_form, proper_form
 from ..standard.scaling import input_units, scaling_of
-from ..standard.simplify import without_fast_modes
-from .retiming import Unrolled, unrolled
+from ..standard.simplify import with_channels_closed, without_fast_modes
+from .retiming import Unrolled, retimed, unrolled
+from .sampling_filters import (
+    ACCURACY,
+    Reach,
+    delay_lines,
+    integer_order_fit,
+    lowest_frequency,
+)
 
 # For each hold: how often an impulse is integrated, and the weight of that at each start time.
 _PULSES = {"impulse": (0, {0: 1}), "zoh": (1, {0: 1, 1: -1}), "foh": (2, {-1: 1, 0: -2, 1: 1})}
 HOLDS = "zoh", "foh", "impulse"
 SUBSTITUTIONS = "tustin", "bilinear", "gbt", "euler", "forward_diff", "backward_diff"
+# The highest order of an all-pass, unless the user gives one.
+_THIRAN = 3
+# How far a fractional model is fitted, in multiples of the Nyquist frequency. Behind a hold, what
+# lies beyond that only aliases. Tustin's rule maps 2 to 0.8.
+_HELD, _SUBSTITUTED = Reach(1, 50, 50), Reach(2, 50, 100)
 
 
 def held(paths: Unrolled, count: int, Ts: float, method: str) -> Realization:
@@ -104,44 +121,117 @@ class _Fractions:
         return whole.replace(D=whole.D + ahead * (offsets > 0)[:, None])
 
 
-def sampled(
-    system: Realization, Ts: float, method: str, alpha: float | None, warped: float
-) -> Realization:
-    """The discrete system, where `method` has an exact meaning for it."""
-    if system.fractional:
-        raise StructureError(
-            "a fractional model has no finite discrete equivalent; sample a rational "
-            "approximation instead: sys.to_ss(band=(low, high)).sample(Ts)"
-        )
+class Method(NamedTuple):
+    """How to sample: the name, the `alpha` of 'gbt', the step after prewarping, Thiran's order."""
+
+    name: str
+    alpha: float | None = None
+    warped: float | None = None
+    thiran: int | None = None
+
+    @property
+    def keeps_stability(self) -> bool:
+        """Whether every stable pole stays stable."""
+        explicit = self.name in ("euler", "forward_diff")
+        return not (explicit or (self.name == "gbt" and (self.alpha or 0) < 0.5))
+
+
+def sampled(system: Realization, Ts: float, method: Method) -> Realization:
+    """The discrete system. What the user has not chosen to approximate gets a warning."""
+    system = system.replace(rate=0.0)
+    if (merged := unlifted(system)).fractional:
+        system, method = _without_fractions(merged, Ts, method)
+    elif system.fractional:
+        system = merged
     system = without_fast_modes(proper_form(system, "sampling").replace(alpha=None), Ts)
-    if method in HOLDS:
-        return _sampled_with_hold(system, Ts, method)
-    delay_free = system.delay_free_part()
-    matrices = cont2discrete(
-        (delay_free.A, delay_free.B, delay_free.C, delay_free.D), warped, method, alpha
-    )[:4]
-    delays, tau = _whole_samples(system.delays, Ts), np.unique(np.round(system.tau / Ts))
-    return system.with_delay_free_part(Realization.of(*matrices)).replace(
-        dt=Ts, delays=delays, tau=tau, rate=0.0
+    if method.name not in HOLDS:
+        return _substitution(system, Ts, method)
+    if (paths := unrolled(system)) is not None:
+        return held(paths, system.D.shape[1], Ts, method.name)
+    return _held_loop(system, Ts, method)
+
+
+def _without_fractions(
+    system: Realization, Ts: float, method: Method
+) -> tuple[Realization, Method]:
+    """A model of integer order that stands in, and the method by which to sample that."""
+    split, nyquist, how = retimed(system), np.pi / Ts, ""
+    core, derivatives = explicit_form(split.core, "sampling")
+    core = split.core if derivatives else core
+    # A hold would turn a derivative into impulses, and an explicit step would leave it unstable.
+    if not method.keeps_stability or (derivatives and method.name in HOLDS):
+        how = f", by Tustin's rule, because {method.name!r} does not suit it"
+        method = Method("tustin", thiran=method.thiran)
+    exact, top, slack = _HELD if method.name in HOLDS else _SUBSTITUTED
+    low = lowest_frequency(core, nyquist)
+    plain = integer_order_fit(core, low, Reach(exact * nyquist, top * nyquist, slack))
+    warn(
+        f"a fractional model has no exact discrete equivalent, so a filter of {plain.n} states is "
+        f"sampled in its place{how}; that is within {ACCURACY:.0%} of it from {low:.2g} rad/s on",
+        UserWarning,
     )
+    return split.around(plain), method
 
 
-def _whole_samples(delays: Array, Ts: float) -> Array:
-    if (np.abs(delays / Ts - np.round(delays / Ts)) > WHOLE_SAMPLE).any():
-        raise StructureError(
-            f"the delays {np.unique(delays)} are not whole multiples of Ts = {Ts:g}, which this "
-            "method needs; choose another Ts, or sample sys.to_ss(order)"
+def _substitution(system: Realization, Ts: float, method: Method) -> Realization:
+    opened, samples = system.delay_free_part(), system.delays / Ts
+    matrices = opened.A, opened.B, opened.C, opened.D
+    opened = Realization.of(
+        *cont2discrete(matrices, method.warped or Ts, method.name, method.alpha)[:4], dt=Ts
+    )
+    if _are_whole(samples):
+        tau = np.unique(np.round(system.tau / Ts))
+        return system.with_delay_free_part(opened).replace(dt=Ts, delays=np.round(samples), tau=tau)
+    return _closed(opened, samples, Ts, method, [])
+
+
+def _are_whole(samples: Array) -> bool:
+    return bool((np.abs(samples - np.round(samples)) <= WHOLE_SAMPLE).all())
+
+
+def _held_loop(system: Realization, Ts: float, method: Method) -> Realization:
+    """What a delay takes from the inputs is held like them, and stays exact.
+
+    What it takes from the states is smooth, so a line through its samples leaves an error of the
+    order Ts^2. A hold there would add half a sample to the delay of the loop.
+    """
+    if method.thiran == 0:
+        system = system.replace(delays=Ts * np.floor(system.delays / Ts + 0.5 + WHOLE_SAMPLE))
+        system = with_channels_closed(system, system.delays == 0)
+    split, (p, m) = dead_time(system), system.D.shape
+    core = delayed(split.core, np.zeros(m), split.outputs)
+    inner = np.flatnonzero(core.G.any(axis=1) | core.H.any(axis=1))
+    opened = core.replace(J=0 * core.J).delay_free_part()
+    opened = opened.with_outputs(np.eye(p + core.k)[np.append(np.arange(p), p + inner)])
+    same, (channels, inputs) = np.eye(m + core.k), core.J.nonzero()
+    taps = np.hstack([same[:, :m], same[:, m + channels] * core.J[channels, inputs]])
+    sources, now = np.append(np.arange(m), inputs), np.zeros(len(opened.D))
+    waits = split.inputs[sources] + np.append(np.zeros(m), core.delays[channels])
+    outer = held(Unrolled(opened.with_inputs(taps), sources, waits, now), m, Ts, method.name)
+    k, lines = len(inner), opened.with_inputs(same[:, m + inner])
+    lines = held(Unrolled(lines, np.arange(k), np.zeros(k), now), k, Ts, "foh")
+    both = outer.replace(J=np.pad(outer.J, ((0, 0), (0, k))))  # the two share their A and C
+    both = both.replace(B=np.hstack([outer.B, lines.B]), D=np.hstack([outer.D, lines.D]))
+    done = ["the signal in a loop's delay is taken to be linear between its samples"]
+    return _closed(both, core.delays[inner] / Ts, Ts, method, done) if k else both
+
+
+def _closed(
+    opened: Realization, samples: Array, Ts: float, method: Method, done: list[str]
+) -> Realization:
+    """Close the last signals through delays. `done` lists what else has been approximated."""
+    order, k = _THIRAN if method.thiran is None else method.thiran, len(samples)
+    if parts := [f"{one:.6g}" for one in np.unique(samples) if not _are_whole(one)]:
+        done = [*done, f"a delay of {' or '.join(parts)} samples gets Thiran's all-pass"]
+    if method.thiran is None:
+        warn(
+            f"the sampled model is approximate: {', and '.join(done)}; pass thiran={order} to "
+            "accept that, or thiran=0 to round the delays",
+            UserWarning,
         )
-    return np.round(delays / Ts)
-
-
-def _sampled_with_hold(system: Realization, Ts: float, method: str) -> Realization:
-    if (paths := unrolled(system.replace(rate=0.0))) is None:
-        raise StructureError(
-            f"method {method!r} has no exact equivalent for a delay inside a loop of the model; "
-            "use method='tustin' with Ts dividing the delays, or sample sys.to_ss(order)"
-        )
-    return held(paths, system.D.shape[1], Ts, method)
+    outputs = Realization.gain(np.eye(len(opened.D) - k))
+    through = side_by_side([outputs, delay_lines(samples, order, Ts)])
+    return close_last(cascade(opened, through), k).without_idle_channels().with_delays_in_use()
 
 
 def bilinear(system: Realization) -> Realization:

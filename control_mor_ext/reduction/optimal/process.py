@@ -20,7 +20,7 @@ from ...realization.base.form import Realization
 from ...realization.frequency.evaluation import response
 from ...realization.rational.ratio_of_sums import Sum, Term
 from ...realization.transform.arithmetic import block_matrix, entries
-from ...realization.transform.discretisation import sampled
+from ...realization.transform.discretisation import Method, sampled
 from ..framework.evidence import Evidence, Samples
 from ..framework.reducer import Reduced, Reducer
 from ..framework.request import Result, reduction, run
@@ -28,9 +28,26 @@ from ..measured.record_fit import OutputFit, best_fits
 from ..measured.recorded import Recorded
 from ..measured.records import Record
 from ..measured.samples import checked_samples, within
-from .process_fit import Lags, Process, ProcessData, best_process, half_rule, lags_of, optimal
+from .process_fit import (
+    Lags,
+    Process,
+    ProcessData,
+    at_crossover,
+    best_process,
+    half_rule,
+    lags_of,
+    optimal,
+    ultimate_point,
+)
 
 Plant: TypeAlias = System | ct.FrequencyResponseData | ct.TimeResponseData
+_NAMES = {
+    "optimal": "optimal process model",
+    "half_rule": "half rule",
+    "crossover": "process model at the phase crossover",
+}
+# The usual gain margins of tuning rules cover an ultimate gain that is too high by this factor.
+_OVERRATED = 2.0
 
 
 @reduction
@@ -57,10 +74,11 @@ def process_reduce(
         may have uneven times and need not start at rest.
     orders : {1, 2} or list of them, optional
         The order of the result, or of each of its entries.
-    method : {'optimal', 'half_rule'}, optional
+    method : {'optimal', 'half_rule', 'crossover'}, optional
         'optimal' minimises the peak error, and its second order may be underdamped. 'half_rule'
         keeps the slowest lags, gives half of the next to the last of them, and makes the rest
-        dead time.
+        dead time. 'crossover' has the ultimate gain and frequency of the process, for tuning rules.
+        Its gain is exact too, unless that cannot be.
     tol : float, optional
         Instead of `orders`: use the smallest order whose peak error is at most this.
     return_info : bool, optional
@@ -87,8 +105,9 @@ def process_reduce(
     Warns
     -----
     ReductionWarning
-        If a lag is left out because it does not help, or `tol` was not reached. If the misfit of
-        a record is far above its noise, or another dead time fits it as well.
+        If a lag is left out because it does not help, or `tol` was not reached. If a result
+        has over twice the ultimate gain of the process. If the misfit of a record is far
+        above its noise, or another dead time fits it as well.
 
     Examples
     --------
@@ -98,7 +117,7 @@ def process_reduce(
       -----------
        1.5 s + 1
     """
-    method = checks.choice("method", method, ("optimal", "half_rule"))
+    method = checks.choice("method", method, tuple(_NAMES))
     wanted = np.ravel([] if orders is None else orders)
     if any(checks.count("the order", one) not in (1, 2) for one in wanted):
         raise ValueError(
@@ -110,7 +129,7 @@ def process_reduce(
         )
     if isinstance(sys, ct.FrequencyResponseData | ct.TimeResponseData):
         if method != "optimal":
-            raise ValueError("the half rule needs the lags of a model; for data, leave out method")
+            raise ValueError(f"the method {method!r} needs a model; for data, leave out method")
         is_record = isinstance(sys, ct.TimeResponseData)
         reducer = _ProcessOfRecord(sys) if is_record else _ProcessOfSamples(sys)
         return run(reducer.like, lambda _: reducer, orders, tol, return_info, True, False)
@@ -137,8 +156,8 @@ class _ProcessModel(Reducer):
             )
         self._full, (p, m) = system, system.D.shape
         self._processes = [[_process_of(system, i, j) for j in range(m)] for i in range(p)]
-        self._fit = optimal if method == "optimal" else half_rule
-        self.name = "optimal process model" if method == "optimal" else "half rule"
+        self._method, self.name = method, _NAMES[method]
+        self.aims_at_peak = method != "crossover"
 
     def reduce(self, order: int) -> Reduced:
         """The model, its formula and its parameters."""
@@ -150,12 +169,35 @@ class _ProcessModel(Reducer):
     def _entry(self, process: Process | None, order: int) -> Reduced:
         if process is None:
             return _described(0.0, Lags(0.0, ()), False, self._full.dt)
-        lags = self._fit(process, order - process.integrating)
-        return _described(process.gain, lags, process.integrating, self._full.dt)
+        gain, count = process.gain, order - process.integrating
+        if self._method == "crossover":
+            gain, lags = at_crossover(process, count)
+        else:
+            lags = (optimal if self._method == "optimal" else half_rule)(process, count)
+        found = _described(gain, lags, process.integrating, self._full.dt)
+        is_checked = self._method != "half_rule" and self._full.D.size == 1
+        return (
+            replace(found, doubt=_unfit_for_tuning(process, found.system)) if is_checked else found
+        )
 
     def model_is_stable(self) -> bool:
         """Unless it integrates."""
         return not any(one and one.integrating for row in self._processes for one in row)
+
+
+def _unfit_for_tuning(process: Process, small: Realization) -> str | None:
+    """A warning if a controller that is tuned on the result could make the process unstable."""
+    if process.ultimate is None:
+        return None
+    gain, omega = process.ultimate
+    found = (ultimate_point(small, process.gain) or (np.inf,))[0]
+    if found <= _OVERRATED * gain:
+        return None
+    return (
+        f"the process oscillates under a gain of {gain:.3g}, at {omega:.3g} rad/s, but the result "
+        f"{'never does' if found == np.inf else f'only under {found:.3g}'}; to tune a controller "
+        f"on it, use method={'crossover' if omega < np.inf else 'half_rule'!r}"
+    )
 
 
 def _process_of(system: Realization, i: int, j: int) -> Process | None:
@@ -311,7 +353,7 @@ def _described(gain: float, lags: Lags, integrating: bool, dt: float | None) -> 
     formula = Formula(gain, 0.0, float(integrating), lags.dead_time, (), _factors(lags))
     system = formula.realization
     if dt:
-        system = sampled(system, float(dt), "zoh", None, float(dt)).replace(dt=dt)
+        system = sampled(system, float(dt), Method("zoh")).replace(dt=dt)
     parameters = {
         "gain": gain,
         "dead_time": lags.dead_time,

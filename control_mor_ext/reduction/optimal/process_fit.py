@@ -2,12 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import product
 
 import numpy as np
 from scipy.optimize import least_squares, minimize
 
 from ...analysis.frequency.frequency_scan import Scan, swept_form
+from ...analysis.frequency.margins import all_margins
 from ...errors import ReductionError, UnsupportedError
 from ...numerics.identification.polish import real_rows, scaled_solve
 from ...numerics.linalg.matrices import Array
@@ -36,6 +38,8 @@ Shape = Callable[[float, Array, bool], Array]
 _ROUNDING = 1e-9
 # The search starts from so many points of a grid. Lags stay within this factor of the data's times.
 _STARTS, _REACH = 4, 1e3
+# The phase crossover, and the multiples of it on which a tuned loop depends.
+_ROUND_THE_CROSSOVER = np.append(1, np.geomspace(0.2, 1.2, 20))
 
 
 @dataclass(frozen=True)
@@ -70,6 +74,11 @@ class Process:
             raise ReductionError(
                 "the model's gain is zero, so lags cannot describe it; use hinf_reduce"
             )
+
+    @cached_property
+    def ultimate(self) -> tuple[float, float] | None:
+        """Its `ultimate_point`."""
+        return ultimate_point(self.model, self.gain)
 
     def values(self, omega: Array) -> Array:
         """The response of the shape for a gain of one, and without the hold of a discrete model."""
@@ -181,6 +190,39 @@ def lags_of(wait: float, coefficients: Array) -> Lags:
         return Lags(wait, (second**0.5,), first / second**0.5 / 2)
     larger = (first + spread**0.5) / 2
     return Lags(wait, (larger, second / larger))
+
+
+def ultimate_point(system: Realization, gain: float) -> tuple[float, float] | None:
+    """The least gain of a P controller at which a process oscillates, and that frequency."""
+    loop = Scan(swept_form(system.with_outputs(np.sign([[gain]]))))
+    margins, _, _, omega, _, _ = all_margins(loop, nearest=False)
+    if not (own := omega > 0).any():
+        return None
+    first = np.argmax(margins[own] <= (1 + _EQUAL_LAGS) * margins[own].min())
+    return float(margins[own][first]), float(omega[own][first])
+
+
+def at_crossover(process: Process, count: int) -> tuple[float, Lags]:
+    """The gain, and at most `count` lags with a dead time, that have the process's ultimate point.
+
+    At its frequency w the lags are R exp(j phi), where R follows from the gains. The dead time adds
+    the rest of the phase. One lag has no choice of phi. Two take that which suits the frequencies
+    round w best. Where the gain has not fallen at w, or there is no lag, the gain gives way.
+    """
+    if process.ultimate is None or process.ultimate[1] == np.inf:
+        return process.gain, optimal(process, count)
+    omega = np.minimum(process.ultimate[1] * _ROUND_THE_CROSSOVER, process.shape.system.nyquist)
+    w, wanted = omega[0], process.values(omega) * np.exp(-1j * omega * process.wait)
+    R, phase = 1 / abs(wanted[0]), -np.angle(wanted[0]) % (2 * np.pi)
+    if count == 0 or R <= 1 + _SHORTEST:
+        return float(process.gain / R), Lags(float(phase / w), ())
+    one_lag = min(np.arccos(1 / R), phase)
+    phi = np.linspace(one_lag, max(0.999 * phase, one_lag), 400 if count == 2 else 1)[:, None]
+    first, second = R * np.sin(phi) / w, np.maximum(1 - R * np.cos(phi), 0) / w**2
+    fitted = np.exp(-1j * omega * (phase - phi) / w) / (1 + 1j * omega * first - omega**2 * second)
+    best = int(np.abs(fitted / wanted - 1).max(axis=1).argmin())
+    coefficients = np.array([first[best, 0], second[best, 0]])[: 1 + (best > 0)]
+    return process.gain, lags_of(float((phase - phi[best, 0]) / w), coefficients)
 
 
 def half_rule(process: Process, count: int) -> Lags:

@@ -112,7 +112,7 @@ def test_delays():
         (lambda: 1 / mor.with_delay(ct.tf(2, 1), 1), "not causal"),
         (lambda: exp(-(s**0.5)), "-tau . s"),
         (lambda: exp(-ct.tf("z")), "with_delay"),
-        (lambda: (s + 1) ** 0.5, "sum of powers"),
+        (lambda: (s + 1) ** 0.5, "Fit a model to it instead"),
         (lambda: s * np.nan, "NaN"),
         (lambda: mor.feedback(s / s, -1), "ill-posed"),
         (lambda: s * ct.tf(1, [1, 1], 0.1), "timebases"),

@@ -122,3 +122,50 @@ def test_a_lag_that_does_not_help_is_left_out(method):
 def test_bad_input_names_its_cause(G, arguments, message):
     with pytest.raises(ValueError, match=message):
         mor.process_reduce(G, *arguments)
+
+
+def ultimate_point(P):
+    """The gain and the frequency at which the phase first falls to -180 degrees, by a sweep."""
+    omega = np.geomspace(1e-3, np.pi / P.dt if P.dt else 1e3, 20_000)
+    values = P(np.exp(1j * omega * P.dt) if P.dt else 1j * omega)
+    phase = np.unwrap(np.angle(values * np.sign((values[0] * np.exp(0.8j)).real)))
+    return np.array([1 / np.abs(values), omega])[:, np.argmax(phase < -np.pi)]
+
+
+LEADING = 2 * (15 * s + 1) / ((20 * s + 1) * (s + 1) * (0.1 * s + 1) ** 2)
+
+
+@pytest.mark.filterwarnings("ignore:order . fits no better")
+@pytest.mark.parametrize("order", [1, 2])
+@pytest.mark.parametrize(
+    "P",
+    [
+        LEADING,
+        1 / (s + 1) ** 4,
+        1 / (s * (s + 1) ** 2),
+        (1 - 2 * s) / (s + 1) ** 3,
+        (1 - 5 * s) / (s + 1) ** 2,
+        (0.17 * s + 1) ** 2 / (s * (s + 1) ** 2 * (0.028 * s + 1)),
+        (6 * s + 1) * (3 * s + 1) * mor.exp(-0.3 * s) / ((10 * s + 1) * (8 * s + 1) * (s + 1)),
+        -(2 * s + 1) * mor.exp(-s) / ((10 * s + 1) * (0.5 * s + 1)),
+        9 / ((s + 1) * (s**2 + 2 * s + 9)),
+        mor.exp(-s) / (s**0.7 + 1),
+        (mor.exp(-s) / (s + 1) ** 3).sample(0.2),
+    ],
+)
+def test_the_crossover_fit_has_the_ultimate_point(P, order):
+    small = mor.process_reduce(P, order, "crossover")
+    assert ultimate_point(small) == pytest.approx(ultimate_point(P), rel=0.005)
+
+
+def test_the_crossover_fit_keeps_the_gain_and_finds_a_process_model_again():
+    found = mor.process_reduce(LEADING, 1, "crossover", return_info=True)[1].parameters
+    assert found["gain"] == pytest.approx(2)
+    P = 3 * mor.exp(-2 * s) / ((5 * s + 1) * (s + 1))
+    found = mor.process_reduce(P, 2, "crossover", return_info=True)[1].parameters
+    assert [found["dead_time"], *found["time_constants"]] == pytest.approx([2, 5, 1], rel=0.01)
+
+
+def test_a_default_that_is_unfit_for_tuning_says_so():
+    with pytest.warns(mor.ReductionWarning, match="10.9 rad/s, but the result never does"):
+        mor.process_reduce(LEADING, 1)
