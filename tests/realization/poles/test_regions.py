@@ -30,6 +30,7 @@ def test_the_branches_of_lamberts_function(gain, bottom, height):
     assert_same(((s + gain * exp(-s)) / (s + 7) ** 2).zeros(region=region), exact)
 
 
+@pytest.mark.filterwarnings("ignore::numpy.exceptions.ComplexWarning")  # in qpmr
 def test_a_neutral_chain_in_the_right_half_plane():
     from qpmr import qpmr
 
