@@ -19,7 +19,7 @@ import scipy.linalg as la
 from scipy.sparse.linalg import LinearOperator, cg
 
 from ... import limits
-from ..linalg.matrices import Array
+from ..linalg.matrices import EPS, Array
 
 # A term with less than this fraction of the largest curvature is left out of a step.
 _INACTIVE = 1e-5
@@ -64,16 +64,24 @@ def smooth_peak(errors: Array, power: float) -> float:
     """The `power`-norm of all singular values; inf if an error is not finite."""
     if not np.isfinite(errors).all():
         return np.inf
-    values = _singular_values(errors)
+    return _norm(_singular_values(errors, power), power)
+
+
+def _norm(values: Array, power: float) -> float:
     top = values.max(initial=0)
     return float(top * ((values / top) ** power).sum() ** (1 / power)) if top else 0.0
 
 
-def _singular_values(errors: Array) -> Array:
-    if min(errors.shape[1:]) == 1:
-        return np.linalg.norm(errors, axis=(1, 2))
-    thin = errors if errors.shape[1] >= errors.shape[2] else errors.mT
-    return np.sqrt(np.maximum(np.linalg.eigvalsh(thin.conj().mT @ thin), 0))
+def _singular_values(errors: Array, power: float) -> Array:
+    """A row for each point; of zeros where the error is too small to show in the norm."""
+    sizes, count = np.linalg.norm(errors, axis=(1, 2)), min(errors.shape[1:])
+    if count == 1:
+        return sizes[:, None]
+    shows = sizes > EPS ** (1 / power) * sizes.max(initial=0) / np.sqrt(count)
+    thin = errors[shows] if errors.shape[1] >= errors.shape[2] else errors[shows].mT
+    values = np.zeros((len(errors), count))
+    values[shows] = np.sqrt(np.maximum(np.linalg.eigvalsh(thin.conj().mT @ thin), 0))
+    return values
 
 
 class Model(ABC):
@@ -82,13 +90,14 @@ class Model(ABC):
     gradient: Array
 
     def __init__(self, fit: Fit, P: Array, errors: Array, power: float) -> None:
-        self.norm, self._power = smooth_peak(errors, power), power
-        top = _singular_values(errors).reshape(len(errors), -1).max(axis=1) / self.norm
+        values = _singular_values(errors, power)
+        self.norm, self._power = _norm(values, power), power
+        top = values.max(axis=1) / self.norm
         self._points = np.flatnonzero(top ** (power - 2) >= _INACTIVE * top.max() ** (power - 2))
         U, values, Vh = np.linalg.svd(errors[self._points] / self.norm)
         size = max(errors.shape[1:])
         self._U, self._V = _widened(U, size).conj().mT, _widened(Vh.conj().mT, size)
-        self._values = np.pad(values, ((0, 0), (0, size - values.shape[1])))
+        self._values = _widened(values, size)
         left, right = fit.sensitivities(P, self._points)
         self._left, self._right = self._U @ left / self.norm, right @ self._V
 
@@ -120,7 +129,7 @@ class _Factored(Model):
         )
         pulls = np.where(a == b, self._values[i, a] ** (power - 1) / self._roots[0], 0)
         self.gradient = pulls @ self._J[: len(i)]
-        self._pulls = np.pad(pulls, (0, len(self._J) - len(i)))
+        self._pulls = _widened(pulls, len(self._J))
         self._hessian = self._J.T @ self._J - (power - 1) * np.outer(self.gradient, self.gradient)
 
     def _rows(self, upper: Array, lower: Array) -> Array:
@@ -221,7 +230,10 @@ def summed_terms(fit: Fit, left: Array, right: Array) -> Array:
 
 
 def _widened(vectors: Array, size: int) -> Array:
-    return np.pad(vectors, ((0, 0), (0, 0), (0, size - vectors.shape[2])))
+    """With zeros after the last axis, as from np.pad, which takes ten times as long."""
+    wide = np.zeros((*vectors.shape[:-1], size), vectors.dtype)
+    wide[..., : vectors.shape[-1]] = vectors
+    return wide
 
 
 def _divided_differences(values: Array, power: float) -> Array:
@@ -257,8 +269,12 @@ class Search:
         steps: int,
         enough: float,
         tick: Callable[[], object],
+        until: Callable[[Array], bool] = lambda P: False,
     ) -> float:
-        """Lower the norm until steps gain less than the fraction `enough`, and return it."""
+        """Lower the norm until steps gain less than the fraction `enough`, and return it.
+
+        The descent also ends at a P for which `until` holds.
+        """
         errors, quiet = fit.errors(self.P), 0
         norm = smooth_peak(errors, power)
         for step in range(steps if 0 < norm < np.inf and fit.entries[0].size else 0):
@@ -269,7 +285,8 @@ class Search:
             if (found := self._step(fit, model, errors, power, norm / influence)) is None:
                 break
             before, (errors, norm) = norm, found
-            if (quiet := quiet + 1 if norm > (1 - enough) * before else 0) == 2 or norm == 0:
+            quiet = quiet + 1 if norm > (1 - enough) * before else 0
+            if quiet == 2 or norm == 0 or until(self.P):
                 break
         self.damping = float(np.clip(self.damping, _LEAST_DAMPING, 1e-3))
         return norm

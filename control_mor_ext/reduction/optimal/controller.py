@@ -10,8 +10,6 @@ from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
-import scipy.linalg as la
-from scipy.optimize import minimize
 
 from ...analysis.frequency.frequency_scan import sweepable
 from ...analysis.frequency.misfit import InClosedLoop, Misfit, Weighting
@@ -19,8 +17,9 @@ from ...errors import ReductionError, StructureError, warn
 from ...models.input import checks
 from ...models.input.checks import Orders, System
 from ...models.input.convert import realize
-from ...numerics.linalg.matrices import Array, block_diagonal
+from ...numerics.linalg.matrices import Array
 from ...numerics.linalg.spectrum import distance_past_boundary
+from ...numerics.optimisation.abscissa import Abscissa, lowered, with_units
 from ...numerics.optimisation.structured_fit import LoopFit, StructuredFit
 from ...realization.base.dead_time import dead_time, delayed
 from ...realization.base.derivatives import with_derivatives
@@ -45,53 +44,11 @@ from ..sampled.interpolation import WeightedInterpolation
 from .peak_fit import PeakFit, Rules
 from .smallest_peak import NoModelError, Options, SmallestPeak
 
-_RESTARTS, _STEPS = 4, 150
+_STEPS = 400
 # A search for stability stops at this fraction of the margin that the full loop has.
 _MARGIN = 0.05
 _MOST_RESCUES = 4
 _QUICKER = 100
-
-
-def stabilising_gain(
-    system: tuple[Array, ...], start: Array, free: Array, discrete: bool, margin: float
-) -> Array:
-    """The gain P in u = P y, changed in its `free` entries until the loop has the `margin`.
-
-    The function is not smooth, but BFGS copes with that if it is started afresh now and then.
-    Returns the best gain found, which may not stabilise.
-    """
-    rng = np.random.default_rng(0)
-    units = np.abs(start[free]) + 0.1 * (np.abs(start).max(initial=0) or 1)
-
-    def gain(x: Array) -> Array:
-        P = start.copy()
-        P[free] += units * x
-        return P
-
-    def objective(x: Array) -> tuple[float, Array]:
-        value, slope = _abscissa(system, gain(x), discrete)
-        return max(value / margin, -1), units * slope[free] / margin * (value > -margin)
-
-    best = np.zeros(len(units))
-    for turn in range(_RESTARTS if len(units) else 0):
-        x = best + 1e-2 * turn * rng.standard_normal(len(units))
-        found = minimize(objective, x, jac=True, method="BFGS", options={"maxiter": _STEPS})
-        best = found.x if found.fun < objective(best)[0] else best
-        if found.fun < 0:
-            break
-    return gain(best)
-
-
-def _abscissa(system: tuple[Array, ...], P: Array, discrete: bool) -> tuple[float, Array]:
-    """How far the outermost pole of the loop lies beyond the boundary, and the gradient of that."""
-    A, B, C, D = system
-    seen = np.linalg.solve(np.eye(len(D)) - D @ P, C)
-    values, left, right = la.eig(A + B @ P @ seen, left=True, check_finite=False)
-    i = np.argmax(beyond := distance_past_boundary(values, discrete))
-    w, v = left[:, i].conj(), right[:, i]
-    driven = np.linalg.solve((np.eye(len(P)) - P @ D).T, w @ B)
-    outward = np.exp(-1j * np.angle(values[i])) if discrete else 1
-    return float(beyond[i]), np.nan_to_num((outward * np.outer(driven, seen @ v) / (w @ v)).real)
 
 
 def enns_weights(plant: Realization, controller: Realization) -> InClosedLoop:
@@ -131,16 +88,13 @@ class LoopMisfit(Misfit):
         if small.k or small.fractional or small.E is not None:
             return small
         plant, small, n = self._plain_plant, in_even_units(small), small.n
-        # The controller's states are the plant's too, and its matrices one static gain.
-        A, B = block_diagonal([plant.A, np.zeros((n, n))]), block_diagonal([-plant.B, np.eye(n)])
-        C, D = block_diagonal([plant.C, np.eye(n)]), block_diagonal([-plant.D, np.zeros((n, n))])
-        P, (m, p) = np.block([[small.D, small.C], [small.B, small.A]]), small.D.shape
-        free = np.ones(P.shape, bool)
-        free[:m, :p] = self.has_feedthrough
+        abscissa = Abscissa.of([(plant.A, -plant.B, plant.C, -plant.D)], n, plant.discrete)
+        P, units = with_units(np.block([[small.A, small.B], [small.C, small.D]]))
+        units[n:, n:] *= self.has_feedthrough
         poles = np.linalg.eigvals(loop(plant, rational(self.system, None, None), -1).A)
         margin = _MARGIN * np.abs(distance_past_boundary(poles, plant.discrete)).min(initial=1.0)
-        P = stabilising_gain((A, B, C, D), P, free, plant.discrete, margin)
-        return small.with_dynamics(P[m:, p:], P[m:, :p], P[:m, p:], P[:m, :p])
+        P = lowered(abscissa, P, units, -margin, _STEPS)[-1][1]
+        return small.with_dynamics(P[:n, :n], P[:n, n:], P[n:, :n], P[n:, n:])
 
     @property
     def has_feedthrough(self) -> bool:
