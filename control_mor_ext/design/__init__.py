@@ -1,0 +1,1 @@
+"""Controllers of a fixed, small structure, tuned on the exact plant."""
