@@ -14,15 +14,17 @@ from .. import limits
 from ..errors import TooLargeError, UnsupportedError, warn
 from ..models.input import checks
 from ..models.input.checks import System
-from ..models.input.convert import is_model, realize
+from ..models.input.convert import exact_form, is_model
 from ..numerics.linalg.matrices import Array, block, count_nonzero, spectral_radius, stored, zeros
 from ..realization.base.derivatives import AdvancedError
 from ..realization.base.form import WHOLE_SAMPLE, Realization
+from ..realization.base.window import true_roots, windows_of, with_delays, with_stand_ins
 from ..realization.frequency.evaluation import evaluate, response
 from ..realization.poles.crossings import (
     Varying,
     crossings,
     cut_open,
+    real_crossings,
     require_few_periods,
     sign_changes,
 )
@@ -37,6 +39,8 @@ from .guard import guarded
 _ACCURACY, _SAME = 1e-8, 1e-12
 # Rounding scatters the crossing of a multiple root into several, at most this fraction apart.
 _SCATTERED = 0.05
+# A crossing this near a real one, relatively, is that one.
+_BLURRED = 1e-5
 # A function's models are compared at these fractions of the range, which no typed delay equals.
 _PROBES = 0.6180339887, 0.2360679775, 0.9098300563, 0.0557280900, 0.4376941013
 # The sweep of the rightmost root starts with so many delays, and one more for each radian.
@@ -104,12 +108,13 @@ def stable_delays(
         if which is not None:
             raise ValueError("which applies to a model; a function says itself which delays vary")
         build = _checked_function(sys)
-    system = build(up_to) if is_function else realize(sys)
+    system = build(up_to) if is_function else exact_form(sys)
     _require_whole_samples(system, up_to)
     if is_function:
         family = _of_function(build, up_to)
     else:
         family = _of_model(system.replace(rate=0.0), which)
+        build = family.at
     warn_if_delays_vary(system)
     with guarded():
         found = _by_crossings(family, up_to) if family else None
@@ -133,7 +138,7 @@ def _of_model(system: Realization, which: int | None) -> Varying:
         raise ValueError(f"which must be an index into the model's {count} delays, not {which!r}")
     if (value := system.tau.max() if which is None else system.tau[which]) == 0:
         value = system.tau.max() + 1
-        system = system.replace(delays=np.where(system.delays == 0, value, system.delays))
+        system = with_delays(system, np.where(system.delays == 0, value, system.delays))
     return Varying(
         system, system.delays / value if which is None else 1.0 * (system.delays == value)
     )
@@ -144,7 +149,7 @@ def _checked_function(function: Callable[[float], System]) -> Build:
     def build(value: float) -> Realization:
         if not is_model(model := function(int(value) if value % 1 == 0 else float(value))):
             raise TypeError(f"the function must return a model, not {type(model).__name__}")
-        return realize(model)
+        return exact_form(model)
 
     return build
 
@@ -167,11 +172,12 @@ def _of_function(build: Build, up_to: float) -> Varying | None:
         raise ValueError("no delay of the function's models depends on its argument")
     fixed = system.delays - ratios * alike[0][0]
     fixed[(ratios != 0) & (np.abs(fixed) <= _ACCURACY * system.delays)] = 0
-    if not all(_is_same(system.replace(delays=fixed + ratios * one), build(one)) for one in values):
-        if not all(_have_same_gain(system, build(value)) for value in values):
+    if not all(_is_same(with_delays(system, fixed + ratios * one), build(one)) for one in values):
+        if not all(_is_same(*map(_without_delays, (system, build(one)))) for one in values):
             raise _differ_in_more()
         return None
-    if (np.minimum(fixed, ratios)[system.feedback_channels] < 0).any():
+    shifted = any((fixed * ratios)[window.channels].any() for window in windows_of(system))
+    if shifted or (np.minimum(fixed, ratios)[system.feedback_channels] < 0).any():
         return None
     # A delay is known by its value, so those that vary must equal none of the others.
     value = np.abs(fixed).max() + 1 if discrete else alike[0][0]
@@ -186,12 +192,18 @@ def _differ_in_more() -> ValueError:
 
 
 def _have_same_matrices(first: Realization, second: Realization) -> bool:
+    first, second = _without_delays(first), _without_delays(second)
+
     def same(name: str) -> bool:
         M, N = getattr(first, name), getattr(second, name)
         return M.shape == N.shape and not count_nonzero(abs(M - N) > _SAME * abs(M), 0).any()
 
     orders = np.array_equal(first.orders, second.orders)
     return first.dt == second.dt and orders and all(map(same, [*"ABCDFGHJL", "mass"]))
+
+
+def _without_delays(system: Realization) -> Realization:
+    return with_delays(system, 0 * system.delays)
 
 
 def _is_same(first: Realization, second: Realization) -> bool:
@@ -204,16 +216,10 @@ def _is_same(first: Realization, second: Realization) -> bool:
     return ours.shape == theirs.shape and np.allclose(ours, theirs, rtol=100 * _ACCURACY, atol=0)
 
 
-def _have_same_gain(first: Realization, second: Realization) -> bool:
-    """Whether two realizations are one model once their delays are taken out."""
-    return _is_same(*(one.replace(delays=0 * one.delays) for one in (first, second)))
-
-
 def _in_series(system: Realization, fixed: Array, ratios: Array, value: float) -> Varying:
     """The family in which a delay with a fixed and a varying share is two channels in a row."""
-    both = (fixed > 0) & (ratios > 0)
-    delays = np.append(np.where(ratios > 0, ratios * value, fixed), fixed[both])
-    if both.any():
+    system = with_delays(system, np.where(ratios > 0, ratios * value, fixed))
+    if (both := (fixed > 0) & (ratios > 0)).any():
         k, added, sparse = system.k, int(both.sum()), system.sparse
         read = np.arange(k)
         read[both] = k + np.arange(added)  # each w is now read from the end of its row
@@ -224,30 +230,59 @@ def _in_series(system: Realization, fixed: Array, ratios: Array, value: float) -
             H=block([[system.H @ later], [np.eye(k, k + added)[both]]], sparse),
             J=np.pad(system.J, ((0, added), (0, 0))),
             L=system.L @ later,
+            delays=np.append(system.delays, fixed[both]),
+            windows=system.windows,
         )
-    return Varying(system.replace(delays=delays), np.append(ratios, 0 * fixed[both]))
+    return Varying(system, np.append(ratios, 0 * fixed[both]))
 
 
 def _by_crossings(whole: Varying, up_to: float) -> Array | None:
-    """None if a loop has both a fixed delay and delays that grow at different rates."""
+    """None if a loop has both a fixed delay and delays that grow at different rates.
+
+    Also if a distributed delay grows whose kernel is not constant, since that changes a matrix.
+    """
     system, varies = whole.part, whole.ratios > 0
     value = system.delays[varies].max() / whole.ratios.max() if varies.any() else 1.0
 
     def ratios(part: Realization) -> Array:
         return part.delays / value * ~np.isin(part.delays, system.delays[~varies])
 
+    growing = [window for window in windows_of(system) if varies[window.channels].any()]
+    if any(window.A.any() for window in growing):
+        return None
     try:
-        families = [Varying(one.system, ratios(one.system)) for one in parts(system)]
+        blocks = parts(system if growing else with_stand_ins(system))
+        families = [Varying(one.system, ratios(one.system)) for one in blocks]
     except AdvancedError:
         return np.zeros((0, 2))
     if system.discrete:
         return _stable_samples(system, families, whole.ratios, int(up_to))
     if any(len(set(one.ratios)) > 2 and not one.ratios.all() for one in families):
         return None
+    if growing:
+        return _of_growing_windows(whole, families, up_to)
     found = np.array([[0, up_to]])
     for family in families:
         found = _intersection(found, _intervals(family, found[-1, 1])) if len(found) else found
     return found
+
+
+def _of_growing_windows(whole: Varying, families: list[Varying], up_to: float) -> Array:
+    """The parts show the crossings, and only the whole knows which of their roots cancel."""
+    if has_unstable_chains(whole.part):
+        return np.zeros((0, 2))
+    real = real_crossings(whole)
+    values = np.concatenate([[], *(crossings(family, up_to)[0] for family in families)])
+    # Beside the cancelled root at zero, rounding shows false crossings, at about the real ones.
+    values = values[~np.isclose(values[:, None], real, _BLURRED, 0).any(axis=1)]
+    return _stable_between(whole.at, np.append(values, real), up_to)
+
+
+def _stable_between(build: Build, values: Array, up_to: float) -> Array:
+    edges = np.unique([0, *values.clip(0, up_to), up_to])
+    wide = [(low, high) for low, high in pairwise(edges) if high - low > _ACCURACY * up_to]
+    found = [pair for pair in wide if stable(build(sum(pair) / 2))]
+    return _joined(np.reshape(found, (-1, 2)), 2 * _ACCURACY * up_to)
 
 
 def _by_sweep(build: Build, up_to: float) -> Array:
@@ -263,13 +298,13 @@ def _by_sweep(build: Build, up_to: float) -> Array:
         samples = [value for value in range(int(up_to) + 1) if stable(build(value))]
         return _joined(np.column_stack([samples, samples]).astype(float), 1)
 
-    def rightmost(values: Array) -> Array:
-        return np.array([[poles(build(one)).real.max(initial=-1 / up_to)] for one in values])
+    def rightmost(value: float) -> float:
+        roots = poles(system := build(value))
+        return float(roots[true_roots(system, roots)].real.max(initial=-1 / up_to))
 
     grid = np.linspace(1e-6 * up_to, up_to, _FEWEST_SWEPT + int(speed * up_to))
-    edges = np.concatenate([[0], np.sort(sign_changes(rightmost, grid)), [up_to]])
-    found = [pair for pair in pairwise(edges) if stable(build(sum(pair) / 2))]
-    return _joined(np.reshape(found, (-1, 2)))
+    values = sign_changes(lambda values: np.array([[rightmost(one)] for one in values]), grid)
+    return _stable_between(build, values, up_to)
 
 
 def _is_never_stable(family: Varying) -> bool:

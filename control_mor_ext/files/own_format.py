@@ -1,5 +1,6 @@
 """The variables of the MAT files that `save` writes."""
 
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -8,20 +9,21 @@ import numpy as np
 from ..models.delay import DelayStateSpace, delay_ss
 from ..models.descriptor import DescriptorStateSpace, ImproperStateSpace
 from ..models.input import checks
-from ..models.input.convert import realize
+from ..models.input.convert import exact_form
 from ..models.second_order import SecondOrderStateSpace, checked_structure
 from ..models.structured import with_formula, wrap
 from ..models.symbolic.connections import Loop, Parallel, probes
 from ..models.symbolic.formula import Formula
-from ..numerics.linalg.matrices import Array, stored
-from ..realization.base.form import Realization
+from ..numerics.linalg.matrices import Array, block_diagonal, stored
+from ..realization.base.form import Realization, Window
+from ..realization.base.window import windows_of
 from ..realization.frequency.evaluation import evaluate
 from ..realization.rational.ratio_of_sums import Term
 from .recognition.labels import names_of
 from .recognition.transfer import cells
 from .recognition.variables import check_override, delay_matrices, require_continuous, sample_time
 
-MARKER, NEWEST_VERSION = "control_mor_format", 3
+MARKER, NEWEST_VERSION = "control_mor_format", 4
 _STRUCTURE = "M", "D", "K", "B", "C", "Cv", "Ca"
 # A formula and the matrices beside it are one model if their responses agree to this fraction.
 _UNCHANGED = 1e-9
@@ -32,13 +34,14 @@ def to_variables(sys: Any) -> dict[str, Any]:
     if isinstance(sys, SecondOrderStateSpace):
         given = sys._second_order
         return {key: getattr(given, key) for key in _STRUCTURE} | {MARKER: 3.0, "Ts": 0.0}
-    system, improper = realize(sys), isinstance(sys, ImproperStateSpace)
+    system, improper = exact_form(sys), isinstance(sys, ImproperStateSpace)
     if improper:
         variables = {"A": sys.A0, "B": sys.B, "C": sys.C, "D": sys.D0, "D1": sys.D1}
     else:
         variables = {key: M for key in "ABCDE" if (M := getattr(system, key)) is not None}
     # Version 1 is written wherever it holds the model, so that earlier releases can read the file.
     version = 2.0 if system.mixed or (system.fractional and system.tau.size) else 1.0
+    version = 4.0 if windows_of(system) else version
     variables |= {MARKER: version, "Ts": -1.0 if system.dt is True else float(system.dt or 0)}
     optional = {
         "alpha": getattr(sys, "alpha", None),
@@ -51,11 +54,40 @@ def to_variables(sys: Any) -> dict[str, Any]:
 
 
 def _delay_variables(sys: DelayStateSpace) -> dict[str, Any]:
-    system = realize(sys)
+    system = exact_form(sys)
     common = {"tau": system.tau, "rate": system.rate}
-    if not system.is_state_delay():
+    if windows := windows_of(system):
+        common |= _window_variables(windows)
+    if windows or not system.is_state_delay():
         return common | {key: getattr(system, key) for key in "FGHJL"} | {"lags": system.delays}
     return common | {"Ad": sys.Ad[0] if len(sys.Ad) == 1 else cells(*sys.Ad)}
+
+
+def _window_variables(windows: tuple[Window, ...]) -> dict[str, Array]:
+    """Each row of the kernels' A and B has a row (window, state), and each column of B likewise."""
+    variables = {
+        f"window_{key}": block_diagonal([getattr(one, key) for one in windows]) for key in "AB"
+    }
+    for key in ("states", "channels"):
+        pairs = [(i, index) for i, one in enumerate(windows) for index in getattr(one, key)]
+        variables[f"window_{key}"] = np.array(pairs, float)
+    return variables
+
+
+def _with_windows(system: Realization, saved: dict[str, Any]) -> Realization:
+    states, channels = (
+        checks.matrix(key, saved[key], columns=2).astype(int)
+        for key in ("window_states", "window_channels")
+    )
+    A = checks.matrix("window_A", saved["window_A"], len(states), len(states))
+    B = checks.matrix("window_B", saved["window_B"], len(states), len(channels))
+    masks = [(states[:, 0] == i, channels[:, 0] == i) for i in np.unique(states[:, 0])]
+    windows = tuple(Window(A[i][:, i], B[i][:, j], states[i, 1], channels[j, 1]) for i, j in masks)
+    marked = system.replace(windows=windows)
+    with suppress(IndexError):
+        if not system.discrete and windows_of(marked) == windows:
+            return marked
+    raise ValueError("it is damaged: its matrices do not hold the distributed delays that it lists")
 
 
 def _formula_variables(formula: Formula | None) -> dict[str, Array]:
@@ -119,9 +151,9 @@ def _with_formula(model: Any, formula: Formula, names: dict[str, Any]) -> Any:
         return model
     points = np.append(probes(formula.corners), [0.3 + 1.7j, 9.1j])
     with np.errstate(all="ignore"):
-        if formula.at(points).miss(evaluate(realize(model), points)[:, 0, 0]) > _UNCHANGED:
+        if formula.at(points).miss(evaluate(exact_form(model), points)[:, 0, 0]) > _UNCHANGED:
             return model
-    return with_formula(realize(model), formula, **names)
+    return with_formula(exact_form(model), formula, **names)
 
 
 def label_variables(sys: Any) -> dict[str, Any]:
@@ -139,6 +171,8 @@ def from_variables(saved: dict[str, Any], dt: Any) -> Any:
             f"its format version is {version:g}, and this release reads up to version "
             f"{NEWEST_VERSION}; update control_mor_ext"
         )
+    if version == 4 and "window_states" not in saved:
+        raise ValueError("its format version is 4, but it lists no distributed delay")
     try:
         if version == 3:
             return _structure(saved, dt)
@@ -176,7 +210,8 @@ def _of_class(system: Realization, saved: dict[str, Any], names: dict[str, Any])
             A, Ad, system.B, system.C, system.D, saved["tau"], system.dt, **options, **names
         )
     if "tau" in saved:
-        return wrap(_with_channels(system, saved), **names)
+        system = _with_channels(system, saved)
+        return wrap(_with_windows(system, saved) if saved[MARKER] == 4 else system, **names)
     return DescriptorStateSpace(system, **names) if "descriptor" in saved else wrap(system, **names)
 
 

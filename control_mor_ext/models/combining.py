@@ -17,7 +17,7 @@ from ..realization.frequency.evaluation import evaluate
 from ..realization.transform import arithmetic
 from ..realization.transform.arithmetic import block_matrix
 from .input.checks import Labels, Operand, System
-from .input.convert import is_model, operand, realize
+from .input.convert import exact_operand, is_model, realize
 from .structured import closed_loop, combined, is_structured, signal_labels, star, wrap
 from .support.plain import picklable
 from .symbolic.connections import probes
@@ -248,7 +248,7 @@ def combine(blocks: Sequence[Sequence[Operand]], **kwargs: Labels) -> System:
     """
     rows = _fitted_blocks(blocks)
     if any(isinstance(block, ct.StateSpace) for row in rows for block in row):
-        return wrap(block_matrix([list(map(operand, row)) for row in rows]), **kwargs)
+        return wrap(block_matrix([list(map(exact_operand, row)) for row in rows]), **kwargs)
     return ct.combine_tf(rows, **kwargs)
 
 
@@ -262,7 +262,7 @@ def _fitted_blocks(blocks: Any) -> list[list[Any]]:
     ):
         raise TypeError("blocks must be a list of rows, each a list, as in [[G11, G12], [G21, 0]]")
     shapes = {
-        (i, j): operand(block).D.shape
+        (i, j): exact_operand(block).D.shape
         for i, row in enumerate(blocks)
         for j, block in enumerate(row)
         if not (isinstance(block, numbers.Number) and block == 0)

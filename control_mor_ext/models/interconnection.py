@@ -18,7 +18,7 @@ from ..realization.base.wiring import close, is_ill_posed, side_by_side
 from ..realization.transform.arithmetic import well_posed
 from .input import checks
 from .input.checks import System
-from .input.convert import is_model, realize
+from .input.convert import exact_form, is_model, realize
 from .structured import is_structured, signal_labels, wrap
 
 
@@ -106,7 +106,7 @@ def interconnect(
     if check_unused and connections is not False and not add_unused:
         _require_connected(blocks, wiring, ignored)
     timebase = Realization.gain(np.zeros((0, 0))).replace(dt=dt)
-    system = _closed(side_by_side([*map(realize, blocks), timebase]), blocks, wiring)
+    system = _closed(side_by_side([*map(exact_form, blocks), timebase]), blocks, wiring)
     labels = states or _state_labels(blocks, system.n)
     exact = wrap(system, name=wiring.name, states=labels, **signal_labels(wiring))
     if is_structured(exact) or any(map(is_structured, blocks)):

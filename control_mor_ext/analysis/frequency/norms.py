@@ -7,6 +7,7 @@ from fractions import Fraction
 from functools import cache
 
 import numpy as np
+import scipy.linalg as la
 from scipy.special import erfc
 
 from ... import limits
@@ -24,13 +25,15 @@ from ...realization.base.form import Realization
 from ...realization.base.lifting import unlifted
 from ...realization.frequency.evaluation import response
 from ...realization.frequency.sweeps import frequency_grid, peaks, refine
-from ...realization.hidden.cancellation import decays, is_bounded, relative_degree
+from ...realization.hidden.cancellation import decays, expansions, is_bounded, relative_degree
 from ...realization.hidden.minimal import without_hidden_chains
 from ...realization.large.nearest_poles import any_stability
 from ...realization.poles.loop_gain import chain_limits, neutral_loops, weak_from
-from ...realization.poles.parts import feedback_part
+from ...realization.poles.parts import feedback_part, has_pole_at_dc
 from ...realization.poles.stability import chains_reach_the_axis, stable
+from ...realization.rational.approximation import pade_approximant
 from ...realization.standard.modal_split import in_schur_form
+from ...realization.standard.scaling import well_scaled
 from ...realization.standard.simplify import connected_part, simplified
 from ..guard import guarded, require_zero_response
 from .frequency_scan import Scan, sweepable
@@ -41,6 +44,8 @@ _PERIODS, _PHASES = 100, 127
 _COMMENSURATE = 1e-9
 # Direct paths that cancel to this fraction of their terms leave no feedthrough.
 _NO_FEEDTHROUGH = 1e-13
+# A mode of an approximant of this order shows, if both its couplings exceed this fraction.
+_PADE, _SHOWS = 8, 1e-4
 
 
 def integrated_h2_norm(scan: Scan, tol: float) -> float:
@@ -143,7 +148,8 @@ def is_stable(sys: System) -> bool:
     -----
     UserWarning
         If a neutral system is not stable because the smallest change of its delays destabilises it.
-        Also if the model has a `rate`, because the answer is for constant delays.
+        Also if the model has a `rate`, because the answer is for constant delays. Also if
+        the only roots of a delay model that are not stable cancel in its transfer function.
 
     Examples
     --------
@@ -154,6 +160,7 @@ def is_stable(sys: System) -> bool:
     with guarded():
         if not (verdict := any_stability(core)):
             _explain_fragile_chains(core)
+            _explain_cancelled_roots(core)
     if verdict:
         warn_if_delays_vary(core)
     return verdict
@@ -167,6 +174,33 @@ def warn_if_delays_vary(system: Realization) -> None:
             "which can make it unstable; a peak bound from balred proves stability for those too",
             UserWarning,
         )
+
+
+def _explain_cancelled_roots(core: Realization) -> None:
+    if not core.k or core.discrete or not core.affordable:
+        return
+    with suppress(ValueError, UnsupportedError):
+        simple = simplified(unlifted(core), "is_stable")[0]
+        if _may_cancel(simple) and decays(simple) and (found := expansions(simple)):
+            root = found[0].cluster.centre
+            warn(
+                "the model is not stable only because of a root that cancels, at s = "
+                f"{root if root.imag else root.real:.4g}. A Smith predictor does have that root. "
+                "An integral over the past, such as (1 - exp(-h s)) / s, does not: build it with "
+                "mor.distributed_delay, or apply mor.minreal",
+                UserWarning,
+            )
+
+
+def _may_cancel(system: Realization) -> bool:
+    """Whether no unstable mode of a Pade approximant plainly shows. That spares a root search."""
+    if system.n + _PADE * system.k > limits.SMALL or system.fractional:
+        return system.n <= limits.TINY and has_pole_at_dc(system)
+    plain = well_scaled(pade_approximant(system, np.full(system.k, _PADE)))
+    values, left, right = la.eig(plain.A, left=True)
+    reached = np.linalg.norm(left.conj().T @ plain.B, axis=1) > _SHOWS * np.linalg.norm(plain.B)
+    seen = np.linalg.norm(plain.C @ right, axis=0) > _SHOWS * np.linalg.norm(plain.C)
+    return not (reached & seen & (values.real >= 0)).any()
 
 
 def _explain_fragile_chains(system: Realization) -> None:

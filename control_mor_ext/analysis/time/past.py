@@ -5,12 +5,25 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import scipy.linalg as la
+import scipy.sparse as sp
+from scipy.integrate import quad_vec
 
 from ... import limits
 from ...errors import UnsupportedError, warn
 from ...models.input import checks
-from ...numerics.linalg.matrices import Array
+from ...numerics.linalg.matrices import Array, Matrix, block_diagonal, dense
 from ...realization.base.form import Realization
+from ...realization.base.window import (
+    closed,
+    length,
+    opened,
+    stand_in,
+    to_states,
+    windowed,
+    windows_of,
+)
+from ...realization.base.wiring import add
 from .experiment import Course, Experiment
 
 # A share of the past below this fraction of the whole is left out.
@@ -65,12 +78,12 @@ def checked_history(
 
 
 def past_signals(system: Realization, states: Array, course: Course | None) -> Course:
-    """The z of a dense system at times before the start, where its state is `states` course(t).
+    """The z of a system at times before the start, where its state is `states` course(t).
 
     The input was zero, so z = G x + H w. Each pass through H reaches one delay further back.
     """
     if course is None:
-        constant = np.linalg.lstsq(np.eye(system.k) - system.H, system.G @ states)[0]
+        constant = np.linalg.lstsq(np.eye(system.k) - dense(system.H), system.G @ states)[0]
         return lambda times: np.tile(constant.T, (len(times), 1))
     echoes = _echoes(system, system.G @ states)
 
@@ -137,6 +150,69 @@ def with_past_as_input(
     pairs = ("B", system.F), ("J", system.H), ("D", system.L)
     wide = system.replace(**{name: np.hstack([getattr(system, name), M]) for name, M in pairs})
     return wide, replace(run, times=times, u=u, impulse=np.pad(run.impulse, (0, system.k))), stride
+
+
+def with_windows_filled(
+    system: Realization, run: Experiment
+) -> tuple[Realization, Experiment, Matrix]:
+    """The system with stand-ins, its experiment, and the map from its states to the old ones.
+
+    A distributed delay starts as the integral of the past. What `history` says of its own states
+    goes into spare ones, which the delays read, and which are zero from the start on.
+    """
+    windows, past = windows_of(system), past_signals(system, run.history, run.course)
+    _require_fixed_lengths(system, run)
+    own = np.concatenate([window.states for window in windows])
+    others = np.delete(np.arange(system.n), own)
+    blocks, x0, history = [], [run.x0[others]], [run.history[others]]
+    for window in windows:
+        kernel, n = stand_in(window, h := length(system, window)), len(window.states)
+        blocks.append(windowed(kernel, h).replace(windows=()))
+        x0.append(np.zeros(kernel.n))
+        history.append(np.zeros((kernel.n, run.history.shape[1])))
+        if run.history.any():
+            x0[-1] = _integral(kernel, h, past, window.channels)
+            blocks[-1] = add(blocks[-1], to_states(-np.eye(n), 0 * window.B))
+            x0.append(np.zeros(n))
+            history.append(run.history[window.states])
+    whole = closed(opened(system), blocks)
+    lift = block_diagonal([sp.eye_array(len(others)), *(block.C for block in blocks)], True)
+    more = 0, whole.n - lift.shape[1]
+    lift = sp.csr_array(lift @ sp.eye_array(lift.shape[1], whole.n))[np.argsort([*others, *own])]
+    start = np.pad(np.concatenate(x0), more)
+    _warn_if_ignored(run.x0, own, lift @ start)
+    return whole, replace(run, x0=start, history=np.pad(np.vstack(history), (more, (0, 0)))), lift
+
+
+def _integral(kernel: Realization, h: float, past: Course, channels: Array) -> Array:
+    def integrand(lag: float) -> Array:
+        return np.asarray(la.expm(lag * kernel.A) @ kernel.B @ past(np.array([-lag]))[0, channels])
+
+    # A fast mode of the kernel has died away before the first node of a plain rule.
+    halvings = int(np.log2(2 + h * np.abs(kernel.A).max(initial=0)))
+    points = h * np.union1d(0.5 ** np.arange(halvings), np.linspace(0, 1, 9))
+    return np.asarray(quad_vec(integrand, 0, h, epsrel=_NEGLIGIBLE, points=points, limit=500)[0])
+
+
+def _require_fixed_lengths(system: Realization, run: Experiment) -> None:
+    own = np.isin(system.tau, [length(system, window) for window in windows_of(system)])
+    for values in (np.ravel(run.delay(t)) for t in run.times) if run.delay else ():
+        if len(values) == len(own) and (values != system.tau)[own].any():
+            raise UnsupportedError(
+                "the length of a distributed delay cannot vary in time; let delay(t) return its "
+                "entry of sys.tau unchanged"
+            )
+
+
+def _warn_if_ignored(given: Array, own: Array, used: Array) -> None:
+    """One number for all states is meant for the others."""
+    for_all = np.ptp(given) == 0 and len(own) < len(given)
+    if given[own].any() and not (for_all or np.allclose(given, used, rtol=1e-3, atol=0)):
+        warn(
+            f"the states {own.tolist()} hold a distributed delay, so they start as the integral of "
+            "history; their entries of initial_state are ignored",
+            UserWarning,
+        )
 
 
 def delayed_past(past: Course, times: Array) -> Array:

@@ -14,7 +14,7 @@ from ... import limits
 from ...errors import require_room
 from ...models.input import checks
 from ...models.input.checks import Responses, Systems
-from ...models.input.convert import realize
+from ...models.input.convert import exact_form
 from ...numerics.linalg.matrices import Array
 from .dispatch import like_control, one_system
 from .experiment import Experiment, checked_times, time_vector
@@ -74,7 +74,7 @@ def forced_response(
     shape = sys.ninputs, len(times)
     if u.ndim and np.atleast_2d(u).shape != shape:
         raise ValueError(f"inputs has shape {u.shape}, but must have {shape}: (inputs, times)")
-    if delay is not None and not (callable(delay) and realize(sys).tau.size):
+    if delay is not None and not (callable(delay) and exact_form(sys).tau.size):
         raise ValueError("delay must be a function of time, for a model with delays")
     u = np.broadcast_to(u, shape)
     if interpolate and sys.dt and sys.dt is not True:
@@ -238,7 +238,7 @@ def initial_response(
 
 
 def _at_rest(sys: Any, times: Array, initial_state: Any = 0, history: Any = None) -> Experiment:
-    system = realize(sys)
+    system = exact_form(sys)
     unseen, longest = (0, system.n - sys.nstates), system.delays.max(initial=0)
     x0 = np.pad(checked_state("initial_state", initial_state, sys.nstates), unseen)
     unit = times[1] - times[0] if system.dt is True else system.period
@@ -249,7 +249,7 @@ def _at_rest(sys: Any, times: Array, initial_state: Any = 0, history: Any = None
 
 def _simulate(sys: Any, run: Experiment) -> tuple[Array, Array]:
     """Run an experiment on the user's clock, whose step may be several samples long."""
-    system, start, count = realize(sys), run.times[0], len(run.times)
+    system, start, count = exact_form(sys), run.times[0], len(run.times)
     step = (run.times[-1] - start) / (count - 1)
     ratio = step / system.period if system.discrete and system.dt is not True else 1
     if abs(ratio - (stride := max(round(ratio), 1))) > _WHOLE_STRIDE * ratio:

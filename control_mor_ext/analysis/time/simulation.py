@@ -21,6 +21,7 @@ from ...numerics.simulation.transition import ShiftedResponse
 from ...realization.base.derivatives import Derivatives
 from ...realization.base.form import Realization
 from ...realization.base.lifting import unlifted
+from ...realization.base.window import windows_of
 from ...realization.hidden.minimal import visible_part
 from ...realization.large.projection import Projection
 from ...realization.large.sample_points import Sampling
@@ -31,7 +32,7 @@ from ...realization.standard.simplify import has_invertible_mass, simplified, wi
 from ...realization.standard.stiffness import separate_fast_states
 from .experiment import Course, Experiment
 from .fractional_simulation import of_any_orders, of_one_order
-from .past import delayed_past, past_signals
+from .past import delayed_past, past_signals, with_windows_filled
 
 Simulate = Callable[[Realization, Experiment], tuple[Array, Array]]
 
@@ -141,6 +142,10 @@ def _distance(system: Realization, rough: _Result, fine: _Result) -> float:
 
 def trajectory(system: Realization, experiment: Experiment) -> tuple[Array, Array]:
     """The outputs and the states, each with time along the last axis."""
+    if windows_of(system):
+        system, experiment, own_states = with_windows_filled(system, experiment)
+        y, x = trajectory(system, experiment)
+        return y, own_states @ x if len(x) else x
     with one_thread_pool(), np.errstate(over="ignore", invalid="ignore"):
         y, x = (
             by_projection(system, experiment, _dense)

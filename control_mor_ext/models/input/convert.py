@@ -10,11 +10,13 @@ from typing import Any
 import control as ct
 import numpy as np
 
+from ...errors import UnsupportedError
 from ...numerics.functions.approximants import aligned, companion
 from ...numerics.linalg.denoising import ROUNDING, SLOWEST_MEANT, without_noise
 from ...numerics.linalg.matrices import EPS, Array, count_nonzero, dense
 from ...realization.base.derivatives import polynomial, with_derivatives
 from ...realization.base.form import Realization
+from ...realization.base.window import with_stand_ins
 from ...realization.base.wiring import side_by_side
 from ...realization.hidden.minimal import without_copies
 from ...realization.rational.factors import as_sections
@@ -34,7 +36,9 @@ def repaired(system: Realization) -> Realization:
         return system
     A, B = system.A / masses[:, None], np.hstack([system.B, system.F]) / masses[:, None]
     clean = without_noise(A, B, np.vstack([system.C, system.G]))
-    return system if clean is A else system.replace(A=system.A * (clean != 0))
+    return (
+        system if clean is A else system.replace(A=system.A * (clean != 0), windows=system.windows)
+    )
 
 
 def with_exact_integrators_in(denominators: list[list[Array]]) -> list[list[Array]]:
@@ -80,7 +84,13 @@ def realize(sys: Any, shortest: bool = False) -> Realization:
     """The realization of a structured model, a `StateSpace` or a `TransferFunction`.
 
     A transfer matrix has no copies of the poles that are not stable; if `shortest`, of any pole.
+    A distributed delay has given way to its stand-in, so that no algorithm meets a cancelled root.
     """
+    return with_stand_ins(exact_form(sys, shortest))
+
+
+def exact_form(sys: Any, shortest: bool = False) -> Realization:
+    """`realize` with distributed delays as they are: for the models that users get back."""
     if isinstance(system := getattr(sys, "_realization", None), Realization):
         return system
     if isinstance(sys, ct.StateSpace):
@@ -97,6 +107,16 @@ def realize(sys: Any, shortest: bool = False) -> Realization:
     )
 
 
+def in_own_states(sys: Any, purpose: str) -> Realization:
+    """`realize` for a result that refers to the states of `sys`, which a stand-in does not keep."""
+    if (system := realize(sys)).held and system.n != exact_form(sys).n:
+        raise UnsupportedError(
+            f"{purpose} refers to a model's states, but those of a distributed delay have a root "
+            "that only cancels; reduce the model with mor.balred, or pass sys.to_ss()"
+        )
+    return system
+
+
 def most_states(sys: ct.TransferFunction) -> int:
     """The states of a transfer matrix in which no two entries share any."""
     entries = zip(sys.num_array.flat, sys.den_array.flat, strict=True)
@@ -105,8 +125,13 @@ def most_states(sys: ct.TransferFunction) -> int:
 
 def operand(value: Any) -> Realization:
     """The realization of a system, a scalar or an array."""
+    return with_stand_ins(exact_operand(value))
+
+
+def exact_operand(value: Any) -> Realization:
+    """The same with distributed delays as they are."""
     if isinstance(value, ct.InputOutputSystem):
-        return realize(value)
+        return exact_form(value)
     return Realization.gain(dense(checks.matrix("the gain", value)))
 
 

@@ -72,6 +72,27 @@ def joint_origin(origins: Sequence[Origin | None], sizes: Sequence[int]) -> Orig
 
 
 @dataclass(frozen=True, eq=False)
+class Window(Picklable):
+    """The `states` that hold a distributed delay, of kernel expm(A t) B, of the z of `channels`."""
+
+    A: Array
+    B: Array
+    states: Array
+    channels: Array
+
+
+def _among(windows: Sequence[Window], states: Array, channels: Array) -> tuple[Window, ...]:
+    """What is left of some windows in a system with only these states and channels."""
+    found = []
+    for one in windows:
+        rows, i = np.nonzero(one.states[:, None] == states)
+        columns, j = np.nonzero(one.channels[:, None] == channels)
+        if len(rows) and len(columns):
+            found.append(Window(one.A[np.ix_(rows, rows)], one.B[np.ix_(rows, columns)], i, j))
+    return tuple(found)
+
+
+@dataclass(frozen=True, eq=False)
 class Realization(Picklable):
     """A delay-free system closed through delay channels.
 
@@ -87,6 +108,8 @@ class Realization(Picklable):
     `tau` lists the model's distinct delays, including any that no channel uses at present.
     A, E, F, G and H are all dense or all sparse; the other matrices are dense. From `traced` on,
     `origin` follows the states through every change of coordinates.
+    `windows` marks the distributed delays. `held` lists the lengths of those that have given way to
+    stand-ins, and cannot be changed any more.
     """
 
     A: Matrix
@@ -105,6 +128,8 @@ class Realization(Picklable):
     alpha: float | Array | None = None
     rate: float = 0.0
     origin: Origin | None = field(default=None, repr=False)
+    windows: tuple[Window, ...] = ()
+    held: tuple[float, ...] = ()
     memo: dict[Any, Any] = field(default_factory=dict, init=False, repr=False)
 
     @classmethod
@@ -242,9 +267,14 @@ class Realization(Picklable):
         return s**-delays if self.discrete else np.exp(-s * delays)
 
     def replace(self, **changes: Any) -> "Realization":
-        """A copy with some fields changed. A new A ends the trace, unless `origin` is given."""
+        """A copy with some fields changed. A new A ends the trace, unless `origin` is given.
+
+        A new A or new delays also end the `windows`, unless those are given.
+        """
         if "A" in changes:
             changes.setdefault("origin", None)
+        if self.windows and ("A" in changes or "delays" in changes):
+            changes.setdefault("windows", ())
         # This is `dataclasses.replace`, at a fifth of its cost; small models spend much time here.
         copy = object.__new__(Realization)
         vars(copy).update(vars(self), **changes, memo={})
@@ -288,11 +318,16 @@ class Realization(Picklable):
         return like.replace(tau=self.tau)
 
     def dual(self) -> "Realization":
-        """The transposed system. E must not couple states of different orders."""
+        """The transposed system. E must not couple states of different orders.
+
+        Its `windows` do not hold, until it is transposed back.
+        """
         E = None if self.E is None else self.E.T
         origin = self.origin.dual() if self.origin else None
         turned = self.replace(A=self.A.T, B=self.C.T, C=self.B.T, D=self.D.T, E=E, origin=origin)
-        return turned.replace(F=self.G.T, G=self.F.T, H=self.H.T, J=self.L.T, L=self.J.T)
+        return turned.replace(
+            F=self.G.T, G=self.F.T, H=self.H.T, J=self.L.T, L=self.J.T, windows=self.windows
+        )
 
     def stored(self, sparse: bool) -> "Realization":
         """The same system in the given storage."""
@@ -300,7 +335,7 @@ class Realization(Picklable):
             return self
         large = {name: getattr(self, name) for name in "AEFGH"}
         large = {name: stored(M, sparse) for name, M in large.items() if M is not None}
-        return self.replace(**large, origin=self.origin)
+        return self.replace(**large, origin=self.origin, windows=self.windows)
 
     def require_dense_size(self, purpose: str) -> None:
         """Refuse a system whose dense form would not fit in memory."""
@@ -390,7 +425,10 @@ class Realization(Picklable):
     def only_channels(self, kept: Array) -> "Realization":
         """Drop the channels whose indices are not in `kept`."""
         changed = self.replace(F=self.F[:, kept], G=self.G[kept], H=self.H[kept][:, kept])
-        return changed.replace(J=self.J[kept], L=self.L[:, kept], delays=self.delays[kept])
+        windows = self.windows and _among(self.windows, np.arange(self.n), kept)
+        return changed.replace(
+            J=self.J[kept], L=self.L[:, kept], delays=self.delays[kept], windows=windows
+        )
 
     def only_states(self, kept: Array) -> "Realization":
         """Drop the states, and the equations, whose indices are not in `kept`."""
@@ -406,6 +444,7 @@ class Realization(Picklable):
             F=self.F[kept],
             G=self.G[:, kept],
             origin=self.origin_through(among_all, among_all),
+            windows=self.windows and _among(self.windows, kept, np.arange(self.k)),
         )
 
     def at_infinity(self) -> "Realization":

@@ -18,7 +18,7 @@ from ...numerics.linalg.matrices import (
     stored,
     zeros,
 )
-from .form import Realization, joint_origin
+from .form import Realization, Window, joint_origin
 from .lifting import with_joint_orders
 
 # An entry of I - D2 D1 below this fraction of the product is what rounding left of a zero.
@@ -45,7 +45,17 @@ def side_by_side(parts: Sequence[Realization]) -> Realization:
         alpha=alpha,
         rate=max(part.rate for part in parts),
         origin=joint_origin([part.origin for part in parts], [part.n for part in parts]),
+        windows=_joint_windows(parts),
+        held=tuple(h for part in parts for h in part.held),
     )
+
+
+def _joint_windows(parts: Sequence[Realization]) -> tuple[Window, ...]:
+    windows, n, k = list[Window](), 0, 0
+    for part in parts:
+        windows += [Window(one.A, one.B, one.states + n, one.channels + k) for one in part.windows]
+        n, k = n + part.n, k + part.k
+    return tuple(windows)
 
 
 def _common_timebase(parts: Sequence[Realization]) -> float | None:
@@ -89,6 +99,7 @@ def close(system: Realization, gain: Array) -> Realization:
         C=system.C + system.D @ from_x,
         L=system.L + system.D @ from_w,
         origin=system.origin,
+        windows=system.windows,
     ).with_inputs(through)
 
 
@@ -118,6 +129,7 @@ def _close_algebraically(system: Realization, gain: Array) -> Realization:
         F=block([[system.F], [gain @ system.L]], sparse),
         G=block([[system.G, system.J]], sparse),
         J=np.zeros_like(system.J),
+        windows=system.windows,
     )
 
 

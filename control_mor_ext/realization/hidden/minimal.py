@@ -4,11 +4,15 @@ Among them are the copies of a pole that a transfer matrix gets, one for each ro
 it. No controller could move those. `control.tf` rounds each copy in its own way, so no test of
 exact rank finds them. `without_copies` takes poles that lie close together as one group instead,
 whose Hankel singular values fall to the rounding beyond its true order.
+
+A root can also be hidden by a delay, as in (1 - exp(-h s)) / s. No state can go then, but one is a
+distributed delay, and `with_windows_found` marks it.
 """
 
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cached_property, reduce
+from itertools import product
 
 import numpy as np
 import scipy.linalg as la
@@ -17,7 +21,15 @@ from ... import limits
 from ...errors import ReductionError
 from ...numerics.equations.balancing import balance_stable
 from ...numerics.linalg.block_forms import ModalGroups
-from ...numerics.linalg.matrices import EPS, Array, embedded, gains, new_directions, norm2
+from ...numerics.linalg.matrices import (
+    EPS,
+    Array,
+    cancelling_product,
+    embedded,
+    gains,
+    new_directions,
+    norm2,
+)
 from ...numerics.linalg.spectrum import (
     BOUNDARY,
     STABLE,
@@ -30,6 +42,16 @@ from ...numerics.linalg.spectrum import (
 from ...numerics.linalg.triangular_form import TriangularForm, schur
 from ..base.derivatives import with_derivatives
 from ..base.form import Realization
+from ..base.window import (
+    blocks_of,
+    closed,
+    opened,
+    to_states,
+    windowed,
+    windows_of,
+    with_ports,
+    with_stand_ins,
+)
 from ..base.wiring import add
 from ..frequency.evaluation import evaluate, response, rounding_at
 from ..frequency.sweeps import frequency_grid, natural_band
@@ -38,6 +60,7 @@ from ..poles.stability import has_unstable_chains, surely_stable
 from ..standard.modal_split import in_schur_form, separate, with_exact_integrators
 from ..standard.scaling import well_scaled
 from ..standard.simplify import connected_part, simplified, with_fewest_channels
+from .cancellation import expansions
 
 Step = Callable[[Realization, float], Realization]
 
@@ -71,6 +94,12 @@ _SAME = 1e-6
 def minimal(system: Realization, tol: float = TOLERANCE) -> Realization:
     """The same transfer function without hidden states. If there are none, in the same states."""
     system = connected_part(system.without_idle_channels())
+    if system.windows and windows_of(system):
+        with suppress(ReductionError):  # the inverse of a window is singular without it
+            small = minimal(rest := opened(system), tol)
+            same = (small.n, small.k) == (rest.n, rest.k)
+            best = system if same else closed(small.replace(tau=system.tau), blocks_of(system))
+            return best.with_delays_in_use()
     simple, polynomial_part = simplified(system, "minreal")
     small = _without_faint_paths(_without_faint_paths(simple).dual()).dual()
     check, size = _SameResponse(simple, tol), np.inf
@@ -235,6 +264,82 @@ def _unit_signals(B: Array) -> Array:
 
 def _complement(basis: Array) -> Array:
     return la.qr(basis)[0][:, basis.shape[1] :] if basis.size else np.eye(len(basis))
+
+
+def with_windows_found(system: Realization) -> Realization:
+    """A minimal system, with a window for each root that is not stable and that a delay cancels."""
+    if not system.k or system.discrete or system.fractional or system.rate or not system.affordable:
+        return system
+    whole, improper = simplified(with_stand_ins(system), "minreal")
+    roots = [
+        (series.cluster.centre, count)
+        for series in expansions(whole)
+        for count in range(series.cluster.count - len(series.poles), 0, -1)
+    ]
+    if improper or not roots:
+        return system
+    blocks = blocks_of(system)
+    rest: Realization = simplified(opened(system) if blocks else system, "minreal")[0]
+    known = len(blocks)
+    for (root, count), turned in product(roots, (False, True)):
+        A = _jordan_block(root, count, 1 / whole.delays.max())
+        while found := _without_window(rest.dual() if turned else rest, A):
+            rest = found[0].dual() if turned else found[0]
+            blocks += [
+                windowed(to_states(A.T if turned else A, np.eye(len(A))), h) for h in found[1]
+            ]
+    if len(blocks) == known:
+        return system
+    marked = closed(rest.replace(tau=system.tau), blocks).with_delays_in_use()
+    return marked if _SameResponse(whole, TOLERANCE)(marked) else system
+
+
+def _jordan_block(root: complex, count: int, rate: float) -> Array:
+    one = [[root.real, root.imag], [-root.imag, root.real]] if root.imag else [[root.real]]
+    return np.kron(np.eye(count), one) + np.kron(rate * np.eye(count, k=1), np.eye(len(one)))
+
+
+def _without_window(system: Realization, A: Array) -> tuple[Realization, Array] | None:
+    """The system `opened` at windows of kernel expm(A t), and their lengths, if it has any."""
+    if (found := _window_equations(system, A)) is None:
+        return None
+    (P, b), n = found, system.n
+    lengths, own = np.unique(system.delays[b.any(axis=0)]), _pivots(P)
+    others, X = np.delete(np.arange(n), own), embedded(np.linalg.inv(P[:, own]), own, n)
+    V = (np.eye(n) - X @ P)[:, others]
+    # The states are V times the others plus X times the windows'. With this X, the others no longer
+    # read the windows' channels.
+    f = system.F[:, b.any(axis=0)]
+    X += (f - X @ P @ f) @ np.linalg.pinv(P @ f, TOLERANCE)
+    W = (np.eye(n) - X @ P)[others]
+    sources = np.vstack([b * (system.delays == h) for h in lengths])
+    wide = with_ports(system, np.tile(X, len(lengths)), sources)
+    A, B, F = (cancelling_product(W, M, TOLERANCE) for M in (wide.A, wide.B, wide.F))
+    A, C, G = (cancelling_product(M, V, TOLERANCE) for M in (A, wide.C, wide.G))
+    return wide.replace(A=A, B=B, C=C, F=F, G=G).without_idle_channels(), lengths
+
+
+def _window_equations(system: Realization, A: Array) -> tuple[Array, Array] | None:
+    """P of full rank and b for which q = P x has q' = A q + b z - sum expm(A h[i]) b[:, i] w[i]."""
+    (n, m), k, q = system.B.shape, system.k, len(A)
+    if k == 0 or n < q:
+        return None
+    M = np.block([[-system.A, -system.F, -system.B], [system.G, system.H, system.J]])
+    places, own = np.eye(n + k + m, n + k), np.append(np.full(n, -1), system.delays)
+    equations = np.kron(np.eye(q), M.T) + np.kron(A, places * (own < 0))
+    for h in np.unique(system.delays):
+        equations -= np.kron(la.expm(h * A), places * (own == h))
+    if not (null := la.null_space(equations, TOLERANCE).T).size:
+        return None
+    for row in np.linalg.solve(null[:, _pivots(null)], null):  # the sparsest solutions
+        P, b = np.hsplit((row * (np.abs(row) > TOLERANCE)).reshape(q, -1), [n])
+        if b.any() and np.linalg.matrix_rank(P, TOLERANCE**0.5) == q:
+            return P, b
+    return None
+
+
+def _pivots(M: Array) -> Array:
+    return np.asarray(la.qr(M, pivoting=True)[2][: len(M)])
 
 
 def without_copies(system: Realization, stable_too: bool) -> Realization:

@@ -10,14 +10,16 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+import scipy.linalg as la
 from scipy.optimize.elementwise import find_root
 
 from ... import limits
 from ...errors import UnsupportedError
 from ...numerics.linalg.linear_systems import chunks, solve_stack
-from ...numerics.linalg.matrices import Array
+from ...numerics.linalg.matrices import Array, block
 from ...numerics.linalg.spectrum import gathered_eigenvalues
 from ..base.form import Realization
+from ..base.window import length, windows_of, with_delays
 from ..frequency.evaluation import response
 from ..frequency.sweeps import frequency_grid
 from .loop_gain import strong_band, with_one_delay
@@ -30,6 +32,8 @@ _FINEST = 1e-10
 # An eigenvalue whose distance from the circle or the axis is below this, relatively, is on it.
 _ON_IT = 1e-6
 _MOST_PERIODS = 20_000
+# No root crosses at this fraction of a typed delay.
+_UNTYPED = 0.7390851332
 
 
 def sign_changes(function: Callable[[Array], Array], grid: Array) -> Array:
@@ -74,7 +78,7 @@ class Varying:
     def at(self, value: float) -> Realization:
         """The part at that value."""
         delays = np.where(self.ratios > 0, self.ratios * value, self.part.delays)
-        return self.part.replace(delays=np.round(delays) if self.part.discrete else delays)
+        return with_delays(self.part, np.round(delays) if self.part.discrete else delays)
 
 
 def crossings(family: Varying, up_to: float) -> tuple[Array, Array]:
@@ -93,6 +97,34 @@ def crossings(family: Varying, up_to: float) -> tuple[Array, Array]:
         values, omega = _of_several_delays(family, up_to)
     order = np.argsort(values)[: np.count_nonzero(values < up_to)]
     return values[order], omega[order]
+
+
+def real_crossings(family: Varying) -> Array:
+    """The values at which a root passes through zero, as windows with constant kernels grow.
+
+    At s = 0 a window is x = (the integral of its kernel) v, which is linear in its length.
+    """
+
+    def at_zero(system: Realization) -> Array:
+        K = block([[system.A, system.F], [system.G, system.H]])
+        z, one = K[system.n :].copy(), np.eye(len(K))
+        K[system.n :] -= one[system.n :]
+        for window in windows_of(system):
+            n, m = window.B.shape
+            both = length(system, window) * np.pad(
+                np.hstack([window.A, window.B]), ((0, m), (0, 0))
+            )
+            K[window.states] = one[window.states] - la.expm(both)[:n, n:] @ z[window.channels]
+        return np.asarray(K)
+
+    value = _UNTYPED * family.part.delays.max()
+    start, K = (at_zero(family.at(one).stored(sparse=False)) for one in (0, value))
+    try:
+        rates = np.linalg.eigvals(np.linalg.solve(K, start - K))
+    except np.linalg.LinAlgError:  # a root stays at zero
+        return np.zeros(0)
+    rates = rates.real[(np.abs(rates.imag) <= _ON_IT * np.abs(rates)) & (rates != 0)]
+    return np.asarray(value * (1 + 1 / rates))
 
 
 def _of_one_delay(part: Realization, varies: Array, up_to: float) -> tuple[Array, Array]:

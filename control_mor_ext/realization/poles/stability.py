@@ -17,6 +17,7 @@ from ...numerics.linalg.spectrum import (
 from ...numerics.linalg.triangular_form import schur
 from ..base.derivatives import AdvancedError
 from ..base.form import Realization, remembered
+from ..base.window import with_stand_ins
 from ..frequency.sweeps import natural_band
 from ..standard.scaling import well_scaled
 from ..standard.stiffness import by_time_scale
@@ -100,6 +101,7 @@ class UndecidableError(UnsupportedError):
 @remembered
 def stable(system: Realization) -> bool:
     """Whether every mode decays, at the model's own delays."""
+    system = with_stand_ins(system)
     if system.mixed and (verdict := stability_of_structure(system)) is not None:
         return verdict
     try:
@@ -161,7 +163,7 @@ def _reaches_the_boundary(loop: Realization) -> bool:
 
 def unstable_count(system: Realization) -> float:
     """The number of roots that are not stable; inf for a delay model with one on the boundary."""
-    if stable(system):
+    if stable(system := with_stand_ins(system)):
         return 0
     try:
         return sum(part.copies * _unstable_count(part.system) for part in doubtful_parts(system))

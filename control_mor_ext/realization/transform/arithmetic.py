@@ -130,7 +130,7 @@ def with_io_delays(system: Realization, delays: Array) -> Realization:
     by_rows = _row_by_row(system, delays)
     whole = (
         by_rows
-        if by_rows.n <= system.n
+        if by_rows.n <= system.n or system.windows
         else min(by_rows, _row_by_row(system.dual(), delays.T).dual(), key=lambda one: one.n)
     )
     return whole.replace(tau=distinct(np.append(system.tau, whole.tau)))
