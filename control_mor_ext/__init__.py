@@ -19,6 +19,9 @@ from .analysis.time.responses import (
     step_response,
 )
 from .analysis.time.step_metrics import step_info
+from .design.pid import pidtune
+from .design.synthesis import hinf_tune, stabilize
+from .design.tuning_info import TuningInfo
 from .errors import ReductionError, ReductionWarning, StructureError
 from .extension.hook import extend_control
 from .files.storage import list_models, load, save
@@ -71,6 +74,7 @@ __all__ = [
     "ReductionWarning",
     "SecondOrderStateSpace",
     "StructureError",
+    "TuningInfo",
     "append",
     "balreal",
     "balred",
@@ -101,6 +105,7 @@ __all__ = [
     "h2_reduce",
     "hankel_reduce",
     "hinf_reduce",
+    "hinf_tune",
     "hsv_plot",
     "hsvd",
     "impulse_response",
@@ -125,6 +130,7 @@ __all__ = [
     "nyquist_response",
     "parallel",
     "passive_balred",
+    "pidtune",
     "pole_zero_plot",
     "process_reduce",
     "relative_balred",
@@ -133,6 +139,7 @@ __all__ = [
     "second_order_ss",
     "series",
     "stability_margins",
+    "stabilize",
     "stable_delays",
     "stabsep",
     "step_info",
