@@ -26,7 +26,13 @@ from .errors import ReductionError, ReductionWarning, StructureError
 from .extension.hook import extend_control
 from .files.storage import list_models, load, save
 from .models.combining import append, combine, feedback, lft, parallel, series
-from .models.delay import DelayStateSpace, FractionalDelayStateSpace, delay_ss, with_delay
+from .models.delay import (
+    DelayStateSpace,
+    FractionalDelayStateSpace,
+    delay_ss,
+    distributed_delay,
+    with_delay,
+)
 from .models.descriptor import DescriptorStateSpace, ImproperStateSpace, descriptor_ss
 from .models.fractional import FractionalStateSpace, fractional_ss, fractional_tf
 from .models.interconnection import interconnect
@@ -88,6 +94,7 @@ __all__ = [
     "delay_ss",
     "descriptor_ss",
     "disk_margins",
+    "distributed_delay",
     "error_bound",
     "error_plot",
     "examples",

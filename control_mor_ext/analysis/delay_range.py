@@ -7,6 +7,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from ..errors import UnsupportedError
 from ..models.delay import at_delays
 from ..models.input import checks
 from ..numerics.linalg.matrices import Array
@@ -91,6 +92,11 @@ def checked_range(tau_range: Any, system: Realization) -> DelayRange | None:
     ends = [_checked_pair(*each, system.discrete) for each in zip(given, system.tau, strict=True)]
     low, high = np.transpose(ends)
     found = DelayRange(system.tau, low, high, system.discrete)
+    if np.isin(system.held, system.tau[found.varies]).any():
+        raise UnsupportedError(
+            "tau_range cannot vary the length of a distributed delay here; give None for it, and "
+            "try other lengths with sys.with_tau or mor.stable_delays"
+        )
     if found.varies.sum() > _MOST_VARYING:
         raise ValueError(
             f"at most {_MOST_VARYING} delays can vary, but tau_range has {found.varies.sum()}; "

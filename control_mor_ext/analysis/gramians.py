@@ -9,7 +9,7 @@ import numpy as np
 from ..errors import ReductionError, UnsupportedError
 from ..models.input import checks
 from ..models.input.checks import Horizon, Intervals, System
-from ..models.input.convert import realize
+from ..models.input.convert import in_own_states
 from ..numerics.linalg.matrices import Array, compact_factor
 from ..realization.base.dead_time import dead_time
 from ..realization.base.form import Realization
@@ -61,7 +61,7 @@ def gram(sys: System, type: str, *, band: Intervals = None, horizon: Horizon = N
     [0.5, 0.25]
     """
     type = checks.choice("type", type, ("c", "o", "cf", "of"))
-    system = realize(in_state_space(sys)).with_one_order()
+    system = in_own_states(in_state_space(sys), "a Gramian").with_one_order()
     with guarded():
         S = controllability_factor(
             system.traced() if type[0] == "c" else system.dual().traced(),

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
+import control as ct
 import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
@@ -21,11 +22,13 @@ from ..numerics.linalg.matrices import (
 )
 from ..realization.base.dead_time import dead_time, delayed
 from ..realization.base.form import Realization
+from ..realization.base.window import length, windowed, windows_of, with_delays
+from ..realization.standard.simplify import without_mass
 from ..realization.transform.arithmetic import with_io_delays
 from .fractional import FractionalStateSpace
 from .input import checks
 from .input.checks import Labels, MatrixLike, System
-from .input.convert import realize
+from .input.convert import exact_form, is_model
 from .structured import StructuredStateSpace, signal_labels, with_formula, wrap
 from .support import display
 from .symbolic.entry_formulas import entry_formulas
@@ -109,7 +112,9 @@ class DelayStateSpace(StructuredStateSpace):
 
     def _structure(self) -> dict[str, Any]:
         rate = {"rate": self.rate} if self.rate else {}
-        return super()._structure() | {"tau": self.tau.tolist()} | rate
+        lengths = [length(self._realization, one) for one in windows_of(self._realization)]
+        spread = {"distributed": sorted(set(lengths))} if lengths else {}
+        return super()._structure() | {"tau": self.tau.tolist()} | spread | rate
 
     def _description(self) -> tuple[str, dict[str, Any], dict[str, Matrix]]:
         title, facts, matrices = super()._description()
@@ -163,7 +168,7 @@ def at_delays(system: Realization, old: Array, new: Array) -> Realization:
     if np.array_equal(old, new):
         return system
     tau = distinct(renamed(system.tau, old, new))
-    return system.replace(delays=renamed(system.delays, old, new), tau=tau)
+    return with_delays(system, renamed(system.delays, old, new)).replace(tau=tau)
 
 
 def renamed(delays: Array, old: Array, new: Array) -> Array:
@@ -325,7 +330,7 @@ def with_delay(
     >>> mor.is_stable(mor.feedback(G)), mor.is_stable(mor.feedback(0.5 * G))
     (False, True)
     """
-    system = realize(sys)
+    system = exact_form(sys)
     before = _for_each_channel("input_delay", input_delay, sys.ninputs, system.discrete)
     after = _for_each_channel("output_delay", output_delay, sys.noutputs, system.discrete)
     dt = (
@@ -346,6 +351,79 @@ def with_delay(
         formula *= Formula(1.0, delay=float(before[0] + after[0] + each[0, 0]))
         return with_formula(system, formula, name=name, **names)
     return wrap(system, name=name, **names)
+
+
+def distributed_delay(
+    h: float,
+    kernel: System | None = None,
+    *,
+    name: str | None = None,
+    inputs: Labels = None,
+    outputs: Labels = None,
+    states: Labels = None,
+) -> DelayStateSpace:
+    """Create the system whose y(t) is the integral of ``g(r) u(t - r)`` over 0 <= r <= h.
+
+    It has no poles, whatever those of the kernel are. Typed as ``(1 - exp(-h * s)) / s``, it would
+    have one that cancels, and that makes every loop unstable.
+
+    Parameters
+    ----------
+    h : float
+        The length of the window, in seconds. It is the model's `tau`.
+    kernel : StateSpace or TransferFunction, optional
+        A proper continuous system without delays, whose impulse response is g. It may be unstable,
+        and have several inputs and outputs. By default g = 1.
+    name, inputs, outputs, states : optional
+        The name and labels. The signals' labels default to those of `kernel`.
+
+    Returns
+    -------
+    DelayStateSpace
+
+    Raises
+    ------
+    ValueError
+        For a negative `h`, or a kernel that is discrete, improper or fractional, or has delays.
+
+    Examples
+    --------
+    >>> G = 1 / (mor.s - 0.2 + mor.distributed_delay(1))
+    >>> mor.is_stable(G), mor.stable_delays(G, 10).round(4)
+    (True, array([[0.2   , 2.0413]]))
+    """
+    if (h := checks.number("h", h)) < 0:
+        raise ValueError(f"h is negative ({h:g}); the length of a distributed delay must be >= 0")
+    kernel = ct.tf(1, [1, 0]) if kernel is None else kernel
+    given = {"name": name, "inputs": inputs, "outputs": outputs, "states": states}
+    system = windowed(_plain_kernel(kernel), h)
+    return wrap(
+        system, **signal_labels(kernel) | {key: x for key, x in given.items() if x is not None}
+    )
+
+
+def _plain_kernel(kernel: Any) -> Realization:
+    if not is_model(kernel):
+        raise TypeError(
+            f"kernel must be a system whose impulse response is g, not {type(kernel).__name__}; "
+            "for a constant g, multiply distributed_delay(h) by it"
+        )
+    system = exact_form(kernel)
+    system.require_dense_size("the kernel of a distributed delay")
+    faults = {
+        "is discrete": system.discrete,
+        "has delays": system.k,
+        "is fractional": system.fractional,
+    }
+    if not any(faults.values()):
+        system, derivatives = without_mass(system.stored(sparse=False))
+        faults = {"is improper": bool(derivatives), "is a static gain": system.n == 0}
+    for fault in filter(faults.get, faults):
+        raise ValueError(
+            f"the kernel {fault}; it must be a proper continuous system with states, of integer "
+            "order and without delays, such as 1 / s for g = 1"
+        )
+    return system.replace(alpha=None)
 
 
 def _for_each_channel(name: str, value: Any, count: int, discrete: bool) -> Array:

@@ -17,9 +17,10 @@ from ..errors import StructureError, warn
 from ..numerics.linalg.matrices import Array, Matrix
 from ..pickling import Picklable
 from ..realization.base.form import Realization
+from ..realization.base.window import true_roots, with_stand_ins
 from ..realization.base.wiring import side_by_side, star_product
 from ..realization.hidden.cancellation import limit_values
-from ..realization.hidden.minimal import TOLERANCE, minimal
+from ..realization.hidden.minimal import TOLERANCE, minimal, with_windows_found
 from ..realization.large.nearest_poles import any_poles
 from ..realization.poles.loop_gain import chain_line
 from ..realization.poles.search import poles_in
@@ -32,7 +33,7 @@ from ..realization.transform.discretisation import HOLDS, SUBSTITUTIONS, Method,
 from ..realization.transform.quotient import over
 from .input import checks
 from .input.checks import BandLike, Labels, Operand, System
-from .input.convert import operand, realize, repaired
+from .input.convert import exact_form, exact_operand, repaired
 from .support import display
 from .support.plain import picklable
 from .support.refusal import refusal, remedy_for_setting
@@ -89,6 +90,7 @@ class StructuredStateSpace(Picklable, ct.StateSpace):
                 f"{type(self).__name__} is not built directly; use delay_ss, with_delay, "
                 "fractional_ss, fractional_tf, descriptor_ss, mor.s or h2_reduce"
             )
+        system = system.replace(held=()) if system.held else system  # its delays are plain ones now
         self._realization = repaired(system.untraced())
         sizes = {"inputs": system.D.shape[1], "outputs": len(system.D), "states": self._visible().n}
         given = {key: value for key, value in names.items() if value is not None}
@@ -223,6 +225,7 @@ class StructuredStateSpace(Picklable, ct.StateSpace):
         if (box := checks.region(region)) and line is not None:
             raise ValueError("give right_of or region, not both")
         roots = poles_in(self._realization, box) if box else any_poles(self._realization, line)
+        roots = roots[true_roots(self._realization, roots.values, box or line)]
         if roots.spread.any():
             warn(
                 f"rounding leaves {np.count_nonzero(roots.spread)} of these roots open by up to "
@@ -251,7 +254,8 @@ class StructuredStateSpace(Picklable, ct.StateSpace):
         >>> (1 + mor.exp(-mor.s)).zeros(region=(-1, 1, 0, 10)).imag.round(4)
         array([3.1416, 9.4248])
         """
-        return zeros(self._realization, checks.region(region))
+        found = zeros(self._realization, box := checks.region(region))
+        return found[true_roots(self._realization, found, box)]
 
     def to_ss(self, order: int | None = None, *, band: BandLike = None) -> ct.StateSpace:
         """Convert to a plain `StateSpace`.
@@ -272,7 +276,7 @@ class StructuredStateSpace(Picklable, ct.StateSpace):
         4
         """
         order = None if order is None else checks.count("order", order)
-        plain = rational(self._realization, order, checks.band(band))
+        plain = rational(with_stand_ins(self._realization), order, checks.band(band))
         exact = plain.n == self.nstates and not (
             self._realization.k or self._realization.fractional
         )
@@ -324,7 +328,9 @@ class StructuredStateSpace(Picklable, ct.StateSpace):
         elif prewarp_frequency:
             warn("prewarp_frequency ignored: incompatible conversion", UserWarning)
         thiran = None if thiran is None else checks.count("thiran", thiran)
-        system = sampled(self._realization, Ts, Method(method, alpha, warped, thiran))
+        system = sampled(
+            with_stand_ins(self._realization), Ts, Method(method, alpha, warped, thiran)
+        )
         copied = self._names_for(system) | {"name": f"{self.name}$sampled"} if copy_names else {}
         return wrap(system, **copied | ({"name": name} if name else {}) | kwargs)
 
@@ -340,7 +346,7 @@ class StructuredStateSpace(Picklable, ct.StateSpace):
 
     def append(self, other: Operand) -> System:
         """The system and `other` side by side; see `control_mor_ext.append`."""
-        return wrap(side_by_side([self._realization, operand(other)]))
+        return wrap(side_by_side([self._realization, exact_operand(other)]))
 
     __add__ = _operator(arithmetic.plus, operator.add)
     __radd__ = _operator(arithmetic.plus, operator.add, reflected=True)
@@ -542,7 +548,7 @@ def combined(
         formulas = [formula for one in operands if (formula := formula_of(one))]
         if len(formulas) == len(operands):
             return from_formula(reduce(on_paper, formulas), **names)
-    return wrap(reduce(combine, map(operand, operands)), **names)
+    return wrap(reduce(combine, map(exact_operand, operands)), **names)
 
 
 def closed_loop(forward: Any, back: Any, sign: float, names: dict[str, Any]) -> Any:
@@ -554,19 +560,19 @@ def closed_loop(forward: Any, back: Any, sign: float, names: dict[str, Any]) -> 
 
 def minimal_model(sys: Any, tol: float | None) -> Any:
     """The minimal form of a system, with its labels."""
-    system = realize(sys, shortest=True)
+    system = exact_form(sys, shortest=True)
     if tol is not None and not 0 <= (tol := checks.number("tol", tol)) < 1:
         raise ValueError(
             f"tol is a fraction of the couplings and must lie in [0, 1), but is {tol:g}"
         )
-    small = minimal(system, tol or TOLERANCE)
+    small = with_windows_found(minimal(system, tol or TOLERANCE))
     same = small.n == system.n == sys.nstates and np.array_equal(small.B, system.B)
     return wrap(small, **signal_labels(sys), states=sys.state_labels if same else None)
 
 
 def star(sys: Any, other: Any, nu: int = -1, ny: int = -1) -> Any:
     """The star product of two operands."""
-    first, second = operand(sys), operand(other)
+    first, second = exact_operand(sys), exact_operand(other)
     counts = []
     for name, value, most in (
         ("nu", nu, min(first.D.shape[1], len(second.D))),

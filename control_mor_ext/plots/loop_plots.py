@@ -14,8 +14,9 @@ from ..analysis.frequency.frequency_data import Curves, grids
 from ..analysis.frequency.nyquist import nyquist_response
 from ..models.input import checks
 from ..models.input.checks import System
-from ..models.input.convert import realize
+from ..models.input.convert import exact_form
 from ..models.structured import closed_loop, wrap
+from ..realization.base.window import true_roots
 from ..realization.poles.search import poles_in
 from ..realization.poles.zeros import zeros
 from ..realization.transform.arithmetic import times
@@ -53,12 +54,12 @@ def pole_zero_plot(
     """
     box, maps = checks.region(region), []
     for sys in as_list(data):
-        system = realize(sys)
-        roots = (
-            (poles_in(system, box).values, zeros(system, box))
-            if box
-            else (sys.poles(), sys.zeros())
-        )
+        if box:
+            system = exact_form(sys)
+            listed = poles_in(system, box).values, zeros(system, box)
+            roots = [values[true_roots(system, values, box)] for values in listed]
+        else:
+            roots = [sys.poles(), sys.zeros()]
         maps.append(ct.PoleZeroData(*roots, dt=sys.dt, sysname=sys.name))
     if box:  # chains of roots are far taller than wide
         view = box.left, box.right, box.bottom, box.top

@@ -24,7 +24,8 @@ def over(left: Realization, right: Realization) -> Realization:
     """Left / right, which is left times the inverse of right."""
     if len(right.D) != right.D.shape[1] or (right.E is None and is_invertible(right.D)):
         return times(left, power(right, -1))
-    split = retimed(to_every_signal(right, left.D.shape[1]))
+    # Retiming would part a distributed delay from its states.
+    split = (dead_time if right.windows else retimed)(to_every_signal(right, left.D.shape[1]))
     if np.ptp(split.outputs):
         raise NotCausalError(
             "the inverse of unequal output delays is not causal; divide entry by entry, and join "
@@ -39,12 +40,13 @@ def over(left: Realization, right: Realization) -> Realization:
 def _earlier(system: Realization, delays: Array) -> Realization:
     """The system with so much less dead time on each input."""
     split, m = dead_time(system), len(delays)
-    if (_differences(split.inputs + split.outputs.min(), delays) < 0).any():
+    if (_differences(split.inputs + split.outputs.min(), delays) < 0).any() and not system.windows:
         split = retimed(system)
     shared = split.outputs.min()
     if (rest := _differences(split.inputs + shared, delays)).min() >= 0:
         return delayed(split.core.with_delays_in_use(), rest, split.outputs - shared)
-    if split.core.k and system.affordable and (paths := unrolled(system.stored(sparse=False))):
+    movable = split.core.k and system.affordable and not system.windows
+    if movable and (paths := unrolled(system.stored(sparse=False))):
         rest = _differences(paths.inputs + shared, delays[paths.sources])
         if rest.min(initial=0) >= 0:
             return replace(paths, inputs=rest, outputs=paths.outputs - shared).around(paths.core, m)
@@ -136,4 +138,5 @@ def _inverse(system: Realization) -> Realization:
         J=0 * system.J,
         L=0 * system.L,
         alpha=alpha,
+        windows=system.windows,
     )

@@ -10,7 +10,7 @@ from ...analysis.guard import guarded
 from ...analysis.time.dispatch import in_state_space
 from ...errors import ReductionError
 from ...models.input.checks import System
-from ...models.input.convert import realize
+from ...models.input.convert import exact_form, in_own_states
 from ...models.structured import minimal_model, signal_labels, wrap
 from ...numerics.equations.balancing import balance
 from ...numerics.linalg.matrices import Array, embedded
@@ -54,7 +54,7 @@ def balreal(sys: System) -> tuple[ct.StateSpace, Array, Array, Array]:
     >>> hsv.round(4), np.allclose(left @ G.A @ right, balanced.A)
     (array([24.4269,  0.5731]), True)
     """
-    system = realize(in_state_space(sys)).with_one_order()
+    system = in_own_states(in_state_space(sys), "balreal").with_one_order()
     with guarded():
         split = dead_time(system.traced())
         core = proper_simplified(split.core, "balreal")
@@ -121,5 +121,7 @@ def minreal(sys: System, tol: float | None = None, verbose: bool = False) -> ct.
     with guarded():
         small = minimal_model(sys, tol)
     if verbose:
-        print(f"{realize(sys).n - small.nstates} states have been removed from the model")
+        print(
+            f"{max(exact_form(sys).n - small.nstates, 0)} states have been removed from the model"
+        )
     return small

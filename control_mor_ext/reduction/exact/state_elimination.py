@@ -13,7 +13,7 @@ import numpy as np
 from ... import limits
 from ...errors import ReductionError, TooLargeError, warn
 from ...models.input import checks
-from ...models.input.convert import realize
+from ...models.input.convert import in_own_states, realize
 from ...models.structured import is_structured, wrap
 from ...numerics.linalg.equilibration import is_invertible
 from ...numerics.linalg.linear_systems import LU
@@ -162,7 +162,8 @@ def model_reduction(
     if not isinstance(sys, ct.StateSpace):
         realize(sys)
         raise TypeError("system must be a StateSpace system: a transfer function has no states")
-    method, system = checks.choice("method", method, METHODS), _explicit(realize(sys))
+    method = checks.choice("method", method, METHODS)
+    system = _explicit(in_own_states(sys, "modred"))
     labels = {"states": sys.state_labels, "inputs": sys.input_labels, "outputs": sys.output_labels}
     asked = (elim_states, keep_states), (elim_inputs, keep_inputs), (elim_outputs, keep_outputs)
     kept = {
