@@ -114,11 +114,10 @@ def stable_delays(
         family = _of_function(build, up_to)
     else:
         family = _of_model(system.replace(rate=0.0), which)
-        build = family.at
     warn_if_delays_vary(system)
     with guarded():
         found = _by_crossings(family, up_to) if family else None
-        return _by_sweep(build, up_to) if found is None else found
+        return _by_sweep(family.at if family else build, up_to) if found is None else found
 
 
 def _require_whole_samples(system: Realization, up_to: float) -> None:
@@ -302,7 +301,7 @@ def _by_sweep(build: Build, up_to: float) -> Array:
         roots = poles(system := build(value))
         return float(roots[true_roots(system, roots)].real.max(initial=-1 / up_to))
 
-    grid = np.linspace(1e-6 * up_to, up_to, _FEWEST_SWEPT + int(speed * up_to))
+    grid = np.linspace(1e-4 * up_to, up_to, _FEWEST_SWEPT + int(speed * up_to))
     values = sign_changes(lambda values: np.array([[rightmost(one)] for one in values]), grid)
     return _stable_between(build, values, up_to)
 

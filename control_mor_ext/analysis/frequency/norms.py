@@ -181,13 +181,13 @@ def _explain_cancelled_roots(core: Realization) -> None:
         return
     with suppress(ValueError, UnsupportedError):
         simple = simplified(unlifted(core), "is_stable")[0]
-        if _may_cancel(simple) and decays(simple) and (found := expansions(simple)):
-            root = found[0].cluster.centre
+        if _may_cancel(simple) and decays(simple):
+            root = next((series.cluster.centre for series in expansions(simple)), 0j)
             warn(
                 "the model is not stable only because of a root that cancels, at s = "
                 f"{root if root.imag else root.real:.4g}. A Smith predictor does have that root. "
                 "An integral over the past, such as (1 - exp(-h s)) / s, does not: build it with "
-                "mor.distributed_delay, or apply mor.minreal",
+                "mor.distributed_delay, or apply mor.minreal to that factor",
                 UserWarning,
             )
 

@@ -23,6 +23,7 @@ from ..base.window import length, windows_of, with_delays
 from ..frequency.evaluation import response
 from ..frequency.sweeps import frequency_grid
 from .loop_gain import strong_band, with_one_delay
+from .parts import has_pole_at_dc
 from .search import sharp_roots
 
 # In rounding every step looks bent, so the grid may grow only by this factor.
@@ -32,6 +33,8 @@ _FINEST = 1e-10
 # An eigenvalue whose distance from the circle or the axis is below this, relatively, is on it.
 _ON_IT = 1e-6
 _MOST_PERIODS = 20_000
+# A smaller distance from the circle has no sign.
+_ROUNDING = 1e-13
 # No root crosses at this fraction of a typed delay.
 _UNTYPED = 0.7390851332
 
@@ -138,7 +141,10 @@ def _of_one_delay(part: Realization, varies: Array, up_to: float) -> tuple[Array
     def distances(omega: Array) -> Array:
         return np.sort(1 - 2 / (1 + np.abs(eigenvalues(omega))), axis=1)
 
-    found = np.unique(sign_changes(distances, _frequencies(part, loop)))
+    grid = _frequencies(part, loop)
+    if has_pole_at_dc(part):  # a window cancels it, and beside it the distances are rounding
+        grid = grid[np.argmax(np.abs(distances(grid)).min(axis=1) > _ROUNDING) :]
+    found = np.unique(sign_changes(distances, grid))
     if len(found := found[found > 0]) == 0:
         return found, found
     at, which = np.nonzero(np.abs(np.abs(values := eigenvalues(found)) - 1) <= _ON_IT)
