@@ -13,6 +13,7 @@ import control as ct
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .. import limits
 from ..errors import StructureError, warn
 from ..numerics.linalg.matrices import Array, Matrix
 from ..pickling import Picklable
@@ -23,7 +24,8 @@ from ..realization.hidden.cancellation import limit_values
 from ..realization.hidden.minimal import TOLERANCE, minimal, with_windows_found
 from ..realization.large.nearest_poles import any_poles
 from ..realization.poles.loop_gain import chain_line
-from ..realization.poles.search import poles_in
+from ..realization.poles.search import modes, poles_in
+from ..realization.poles.stability import known_stability, surely_stable
 from ..realization.poles.zeros import zeros
 from ..realization.rational.approximation import rational
 from ..realization.rational.ratio_of_sums import Term, collected
@@ -277,6 +279,7 @@ class StructuredStateSpace(Picklable, ct.StateSpace):
         """
         order = None if order is None else checks.count("order", order)
         plain = rational(with_stand_ins(self._realization), order, checks.band(band))
+        _warn_of_lost_stability(with_stand_ins(self._realization), plain)
         exact = plain.n == self.nstates and not (
             self._realization.k or self._realization.fractional
         )
@@ -451,6 +454,18 @@ class StructuredStateSpace(Picklable, ct.StateSpace):
         if self._formula is None:
             return display.as_html(*self._description())
         return display.as_html(*self._heading(), {}) + display.as_latex(self._formula)
+
+
+def _warn_of_lost_stability(system: Realization, plain: Realization) -> None:
+    approximate = system.fractional or (system.k and not system.discrete)
+    if approximate and plain.n <= limits.QUICK_EIGENPROBLEM and not surely_stable(plain):
+        is_clear = modes(plain).real.max() > 0  # rounding may hide a slow pole, which is no loss
+        if is_clear and known_stability(system):
+            warn(
+                "the model is stable, but this approximation is not; raise the order, or pass a "
+                "band that holds its dynamics",
+                UserWarning,
+            )
 
 
 def _neutral_facts(system: Realization) -> dict[str, str]:

@@ -53,6 +53,8 @@ def pole_zero_plot(
     10
     """
     box, maps = checks.region(region), []
+    if not as_list(data):
+        raise ValueError("data is empty; give at least one system")
     for sys in as_list(data):
         if box:
             system = exact_form(sys)

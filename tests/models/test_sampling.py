@@ -92,7 +92,8 @@ def test_a_fractional_pid_becomes_a_small_filter(method):
     C = 0.6152 + 0.01 / s**0.8968 + 4.3867 * s**0.4773
     small, omega = filtered(C, 1, method), np.geomspace(1e-3, 2.5, 50)
     assert small.nstates <= 10 and np.sort(np.abs(small.poles()))[-2] < 1
-    assert_allclose(small(np.exp(1j * omega)), C(2j * np.tan(omega / 2)), rtol=0.011)
+    z, alpha = np.exp(1j * omega), 0.5 if method == "tustin" else 0.6
+    assert_allclose(small(z), C((z - 1) / (alpha * z + 1 - alpha)), rtol=0.011)
     plant = (3.13 * exp(-50 * s) / (433.33 * s + 1)).sample(1)
     assert mor.margin(small * plant)[0] == pytest.approx(3.8, rel=0.02)
     assert mor.is_stable(mor.feedback(small * plant))
@@ -105,6 +106,23 @@ def test_a_fractional_lag_behind_a_hold(unit):
     exact = 1 - erfcx(np.sqrt(np.maximum(t - 0.23, 0)))
     assert_allclose(mor.step_response(small, t * unit).outputs, exact, atol=3e-3)
     assert small.nstates <= 10 and small.dcgain() == pytest.approx(1)
+
+
+@pytest.mark.parametrize("power", [0.1, 0.5, 0.95, 1.05, 1.08, 1.1, 1.12, 1.5, 1.9, 2.1])
+@pytest.mark.parametrize(
+    "beside",
+    [0, *(pytest.param(G, marks=pytest.mark.slow) for G in (1 + s**0.9, 1 / (1e-3 * s**0.6 + 1)))],
+)
+def test_a_fractional_integrator_gets_integrators_and_no_unstable_pole(power, beside):
+    G, omega = 1 / s**power + beside, np.geomspace(0.1, 10, 9)
+    small = filtered(G, 0.01, "tustin")
+    assert np.abs(small.poles()).max() == 1
+    assert_allclose(small(np.exp(0.01j * omega)), G(1j * omega), rtol=0.013)
+
+
+def test_a_strong_fractional_derivative_does_not_ring():
+    C, P = 0.2 + 300 / s**1.1 + 1e-3 * s**0.9, 1 / (0.01 * s + 1)
+    assert mor.is_stable(mor.feedback(P.sample(1e-4) * filtered(C, 1e-4)))
 
 
 def test_an_unstable_fractional_pole_is_kept():
@@ -149,6 +167,11 @@ def test_filters_of_an_order_are_as_accurate_as_oustaloups(formula, order, decad
     plain = formula(lambda p: s**p).to_ss(order, band=band)
     ours = mor.descriptor_ss(plain.A, plain.B, plain.C, plain.D)(points)
     assert np.abs(ours - exact).max() <= np.abs(his - exact).max()
+
+
+def test_an_approximation_that_loses_stability_says_so():
+    with pytest.warns(UserWarning, match="the model is stable, but this approximation is not"):
+        (1 / (0.8 * s**2.2 + 0.5 * s**0.9 + 1)).to_ss(2, band=(0.01, 100))
 
 
 def test_errors_show_the_way_on():

@@ -39,6 +39,8 @@ HOLDS = "zoh", "foh", "impulse"
 SUBSTITUTIONS = "tustin", "bilinear", "gbt", "euler", "forward_diff", "backward_diff"
 # The highest order of an all-pass, unless the user gives one.
 _THIRAN = 3
+# Nearly Tustin's rule, but a derivative does not ring at the Nyquist frequency.
+_DAMPED = 0.6
 # How far a fractional model is fitted, in multiples of the Nyquist frequency. Behind a hold, what
 # lies beyond that only aliases. Tustin's rule maps 2 to 0.8.
 _HELD, _SUBSTITUTED = Reach(1, 50, 50), Reach(2, 50, 100)
@@ -160,8 +162,8 @@ def _without_fractions(
     core = split.core if derivatives else core
     # A hold would turn a derivative into impulses, and an explicit step would leave it unstable.
     if not method.keeps_stability or (derivatives and method.name in HOLDS):
-        how = f", by Tustin's rule, because {method.name!r} does not suit it"
-        method = Method("tustin", thiran=method.thiran)
+        how = f", by 'gbt' with alpha={_DAMPED}, because {method.name!r} does not suit it"
+        method = Method("gbt", _DAMPED, thiran=method.thiran)
     exact, top, slack = _HELD if method.name in HOLDS else _SUBSTITUTED
     low = lowest_frequency(core, nyquist)
     plain = integer_order_fit(core, low, Reach(exact * nyquist, top * nyquist, slack))

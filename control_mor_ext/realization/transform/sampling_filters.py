@@ -18,21 +18,24 @@ from ...numerics.functions.approximants import companion
 from ...numerics.identification.order_search import Fits
 from ...numerics.identification.problem import Problem
 from ...numerics.linalg.matrices import Array, geometric
+from ...numerics.linalg.spectrum import schur_eigenvalues
 from ..base.dead_time import delayed
-from ..base.form import WHOLE_SAMPLE, Band, Realization
+from ..base.form import WHOLE_SAMPLE, Realization
 from ..base.wiring import add, side_by_side
 from ..frequency.evaluation import response
 from ..frequency.sweeps import distinct_frequencies, sweep
-from ..hidden.cancellation import limit_at_dc
+from ..hidden.cancellation import limit_at_dc, unstable_part
 from ..rational.approximation import explicit_form, of_integer_order
-from ..standard.modal_split import split_modes
+from ..standard.modal_split import separate, split_modes
 from ..standard.scaling import well_scaled
-from ..standard.simplify import with_channels_closed
+from ..standard.simplify import simplified, with_channels_closed
 
 # A fractional model is matched to this fraction of each entry, with at most so many states.
 ACCURACY, _MOST_STATES = 0.01, 60
 # An entry this far below its row and its column is matched only to that size.
 _FAINT = 1e-6
+# Filters of this order show the integrators.
+_FEW_STATES = 3
 # The band starts where a slope has changed by this much, within these fractions of Nyquist.
 _BEND, _LOWEST = 0.03, (1e-8, 1e-4)
 
@@ -80,7 +83,7 @@ def integer_order_fit(system: Realization, low: float, reach: Reach) -> Realizat
     """A proper model of integer order with the delays and unstable modes of a fractional one."""
     opened, band = system.delay_free_part(), (low, reach.top)
     proper, derivatives = explicit_form(opened, "sampling")
-    kept = split_modes(_plain(proper, band), "sampling").kept
+    kept = _kept_modes(proper, low)
     even = geometric(*band, int(12 * np.log10(reach.top / low)))
     omega = distinct_frequencies(np.append(even, sweep(opened, band)[0]))
     values = response(opened, omega)
@@ -91,8 +94,19 @@ def integer_order_fit(system: Realization, low: float, reach: Reach) -> Realizat
     return system.replace(alpha=None).with_delay_free_part(add(kept, _smallest_fit(problem)))
 
 
-def _plain(proper: Realization, band: Band) -> Realization:
-    return of_integer_order(proper, None, band) if proper.fractional else proper.replace(alpha=None)
+def _kept_modes(proper: Realization, low: float) -> Realization:
+    """The poles that are not stable, and D. Integrators stand for an infinite DC gain."""
+    if not proper.fractional:
+        return split_modes(proper.replace(alpha=None), "sampling").kept
+    simple = simplified(proper, "sampling")[0]
+    kept = unstable_part(simple).replace(D=simple.D)
+    if np.isfinite(limit_at_dc(simple)).all():
+        return kept
+    # Filters for the whole band would be so stiff that rounding could split a double integrator.
+    slow = of_integer_order(simple, _FEW_STATES, (low / 10, 10 * low))
+    drifting = split_modes(slow, "sampling").fixed
+    drifting = separate(drifting, np.abs(schur_eigenvalues(drifting.A)) < low / 100)[0]
+    return add(kept, drifting)
 
 
 def _weights(omega: Array, values: Array, reach: Reach) -> Array:

@@ -207,21 +207,21 @@ def at_crossover(process: Process, count: int) -> tuple[float, Lags]:
 
     At its frequency w the lags are R exp(j phi), where R follows from the gains. The dead time adds
     the rest of the phase. One lag has no choice of phi. Two take that which suits the frequencies
-    round w best. Where the gain has not fallen at w, or there is no lag, the gain gives way.
+    round w best. Without a lag, or with one where the gain has not fallen, the gain gives way.
     """
     if process.ultimate is None or process.ultimate[1] == np.inf:
         return process.gain, optimal(process, count)
     omega = np.minimum(process.ultimate[1] * _ROUND_THE_CROSSOVER, process.shape.system.nyquist)
     w, wanted = omega[0], process.values(omega) * np.exp(-1j * omega * process.wait)
     R, phase = 1 / abs(wanted[0]), -np.angle(wanted[0]) % (2 * np.pi)
-    if count == 0 or R <= 1 + _SHORTEST:
+    if count == 0 or (count == 1 and R <= 1 + _SHORTEST):
         return float(process.gain / R), Lags(float(phase / w), ())
-    one_lag = min(np.arccos(1 / R), phase)
+    one_lag = min(np.arccos(1 / R) if R > 1 + _SHORTEST else _EQUAL_LAGS, phase)
     phi = np.linspace(one_lag, max(0.999 * phase, one_lag), 400 if count == 2 else 1)[:, None]
     first, second = R * np.sin(phi) / w, np.maximum(1 - R * np.cos(phi), 0) / w**2
     fitted = np.exp(-1j * omega * (phase - phi) / w) / (1 + 1j * omega * first - omega**2 * second)
     best = int(np.abs(fitted / wanted - 1).max(axis=1).argmin())
-    coefficients = np.array([first[best, 0], second[best, 0]])[: 1 + (best > 0)]
+    coefficients = np.array([first[best, 0], second[best, 0]])[: 1 + (best > 0 or R < 1)]
     return process.gain, lags_of(float((phase - phi[best, 0]) / w), coefficients)
 
 

@@ -166,6 +166,14 @@ def test_the_crossover_fit_keeps_the_gain_and_finds_a_process_model_again():
     assert [found["dead_time"], *found["time_constants"]] == pytest.approx([2, 5, 1], rel=0.01)
 
 
+def test_the_crossover_fit_finds_a_resonant_process_again():
+    P = mor.exp(-s) / (s**2 + 0.3 * s + 1)
+    found = mor.process_reduce(P, 2, "crossover", return_info=True)[1].parameters
+    assert [found[key] for key in ("gain", "dead_time", "damping")] == pytest.approx(
+        [1, 1, 0.15], 0.01
+    )
+
+
 def test_a_default_that_is_unfit_for_tuning_says_so():
     with pytest.warns(mor.ReductionWarning, match="10.9 rad/s, but the result never does"):
         mor.process_reduce(LEADING, 1)
