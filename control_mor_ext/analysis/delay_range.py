@@ -92,7 +92,7 @@ def checked_range(tau_range: Any, system: Realization) -> DelayRange | None:
     ends = [_checked_pair(*each, system.discrete) for each in zip(given, system.tau, strict=True)]
     low, high = np.transpose(ends)
     found = DelayRange(system.tau, low, high, system.discrete)
-    if np.isin(system.held, system.tau[found.varies]).any():
+    if np.isin(system.held, system.tau[(low != system.tau) | (high != system.tau)]).any():
         raise UnsupportedError(
             "tau_range cannot vary the length of a distributed delay here; give None for it, and "
             "try other lengths with sys.with_tau or mor.stable_delays"

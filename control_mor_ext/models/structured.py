@@ -184,7 +184,10 @@ class StructuredStateSpace(Picklable, ct.StateSpace):
         points = np.atleast_1d(x).astype(complex)
         if points.ndim > 1:
             raise ValueError("input list must be 1D")
-        values = limit_values(self._realization, points)
+        values = limit_values(system := self._realization, points)
+        if system.windows and not system.affordable:  # too large for limits at cancelled roots
+            right = points.real >= 0
+            values[right] = limit_values(with_stand_ins(system), points[right])
         if warn_infinite and not np.isfinite(values).all():
             warn("singular matrix in frequency response", RuntimeWarning)
         return values.transpose(1, 2, 0)
@@ -331,9 +334,7 @@ class StructuredStateSpace(Picklable, ct.StateSpace):
         elif prewarp_frequency:
             warn("prewarp_frequency ignored: incompatible conversion", UserWarning)
         thiran = None if thiran is None else checks.count("thiran", thiran)
-        system = sampled(
-            with_stand_ins(self._realization), Ts, Method(method, alpha, warped, thiran)
-        )
+        system = sampled(self._realization, Ts, Method(method, alpha, warped, thiran))
         copied = self._names_for(system) | {"name": f"{self.name}$sampled"} if copy_names else {}
         return wrap(system, **copied | ({"name": name} if name else {}) | kwargs)
 

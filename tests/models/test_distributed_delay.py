@@ -249,12 +249,33 @@ def test_a_predictor_continues_its_own_past():
     assert_allclose(found, np.outer(mode, np.exp(-2 * t)), atol=1e-6)
 
 
-def test_sampling_and_reduction_of_a_loop():
+@pytest.mark.parametrize("method", ["zoh", "foh", "tustin"])
+@pytest.mark.parametrize(
+    ("step", "thiran", "error"), [(0.1, 3, 0.01), (0.07, 3, 0.005), (0.07, 0, 0.1)]
+)
+def test_a_sampled_predictor_is_stable_and_near_the_continuous_one(method, step, thiran, error):
+    sampled, x = predictor().sample(step, method, thiran=thiran), 1j * np.array([0.3, 1, 2, 4])
+    expected = 3 * np.e * np.exp(-x * (1 + step / 2 * (method == "zoh"))) / (x + 2)
+    assert mor.is_stable(sampled)
+    assert_allclose(sampled(np.exp(x * step)), expected, atol=error * 1.5 * np.e)
+
+
+def test_tustins_rule_makes_the_trapezoidal_rule_of_a_window():
+    y = mor.impulse_response(distributed_delay(1).sample(0.25, "tustin"), 0.25 * np.arange(40))
+    assert_allclose(y.outputs, np.pad([0.5, 1, 1, 1, 0.5], (0, 35)), atol=1e-10)
+
+
+def test_a_window_round_a_large_sparse_model():
+    n = 3000
+    A = sp.diags([1.0, -2.1, 1.0], [-1, 0, 1], (n, n))
+    P = mor.descriptor_ss(A, np.eye(n, 1), np.eye(1, n), 0)
+    loop, final = mor.feedback(P, distributed_delay(1.5)), 1 / (1 / P.dcgain() + 1.5)
+    assert mor.is_stable(loop)
+    assert_allclose([loop.dcgain(), loop.step_response([0, 100]).outputs[1]], final, rtol=1e-4)
+
+
+def test_the_reduction_of_a_loop():
     G, omega = averaged(1), np.logspace(-2, 2, 300)
-    for method, step in (("tustin", 0.03), ("zoh", 0.02)):
-        sampled = predictor().sample(step, method, thiran=3)
-        assert mor.is_stable(sampled)
-        assert_allclose(abs(sampled(np.exp(1j * step))), abs(predictor()(1j)), rtol=0.02)
     small, info = mor.balred(G, 2, return_info=True)
     error = np.abs(small(1j * omega) - typed(1)(1j * omega)).max()
     assert mor.is_stable(small)

@@ -17,6 +17,7 @@ from scipy.signal import cont2discrete
 from ...errors import StructureError, warn
 from ...numerics.linalg.matrices import Array
 from ...numerics.linalg.spectrum import cayley
+from ..base import window
 from ..base.dead_time import dead_time, delayed
 from ..base.form import WHOLE_SAMPLE, Realization
 from ..base.lifting import unlifted
@@ -141,6 +142,8 @@ class Method(NamedTuple):
 def sampled(system: Realization, Ts: float, method: Method) -> Realization:
     """The discrete system. What the user has not chosen to approximate gets a warning."""
     system = system.replace(rate=0.0)
+    if window.windows_of(system):
+        return _with_windows(system, Ts, method)
     if (merged := unlifted(system)).fractional:
         system, method = _without_fractions(merged, Ts, method)
     elif system.fractional:
@@ -151,6 +154,38 @@ def sampled(system: Realization, Ts: float, method: Method) -> Realization:
     if (paths := unrolled(system)) is not None:
         return held(paths, system.D.shape[1], Ts, method.name)
     return _held_loop(system, Ts, method)
+
+
+def _with_windows(system: Realization, Ts: float, method: Method) -> Realization:
+    """The two terms of a stand-in are large, and cancel only if they are sampled alike."""
+    if method.thiran == 0 and (method.name not in HOLDS or system.feedback_channels.any()):
+        system = window.with_delays(system, _rounded(system.delays, Ts))
+        method = method._replace(thiran=1)  # no all-pass is needed now
+    rest = window.opened(system)
+    blocks = list(map(window.with_stand_ins, window.blocks_of(system)))
+    if method.name not in HOLDS:  # for a constant kernel, this is Tustin's rule
+        blocks = [sampled(block, Ts, Method("foh")) for block in blocks]
+        return window.closed(sampled(rest.with_delays_in_use(), Ts, method), blocks)
+    whole = window.closed(rest, [_through_channels(block, Ts) for block in blocks])
+    return sampled(whole, Ts, method)
+
+
+def _through_channels(block: Realization, Ts: float) -> Realization:
+    """A window whose undelayed term has a channel too, of a delay that counts as no sample."""
+    (n, m), instant = block.B.shape, 0.1 * WHOLE_SAMPLE * Ts
+    return block.replace(
+        B=0 * block.B,
+        F=np.hstack([block.B, block.F]),
+        G=np.zeros((2 * m, n)),
+        H=np.zeros((2 * m, 2 * m)),
+        J=np.tile(block.J, (2, 1)),
+        L=np.tile(block.L, 2),
+        delays=np.append(np.full(m, instant), block.delays),
+    )
+
+
+def _rounded(delays: Array, Ts: float) -> Array:
+    return Ts * np.floor(delays / Ts + 0.5 + WHOLE_SAMPLE)
 
 
 def _without_fractions(
@@ -198,7 +233,7 @@ def _held_loop(system: Realization, Ts: float, method: Method) -> Realization:
     order Ts^2. A hold there would add half a sample to the delay of the loop.
     """
     if method.thiran == 0:
-        system = system.replace(delays=Ts * np.floor(system.delays / Ts + 0.5 + WHOLE_SAMPLE))
+        system = system.replace(delays=_rounded(system.delays, Ts))
         system = with_channels_closed(system, system.delays == 0)
     split, (p, m) = dead_time(system), system.D.shape
     core = delayed(split.core, np.zeros(m), split.outputs)
