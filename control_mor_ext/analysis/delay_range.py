@@ -10,6 +10,7 @@ import numpy as np
 from ..errors import UnsupportedError
 from ..models.delay import at_delays
 from ..models.input import checks
+from ..models.input.convert import is_model, realize
 from ..numerics.linalg.matrices import Array
 from ..pickling import Picklable
 from ..realization.base.form import Band, Realization
@@ -54,6 +55,11 @@ class DelayRange(Picklable):
         axes = np.linspace(self.low, self.high, count).T
         return np.array(list(product(*map(np.unique, axes.round() if self.discrete else axes))))
 
+    def samples(self, count: int) -> Array:
+        """A few rows: the model's own, and `count` for one delay, or else the ends of each."""
+        rows = self.grid(count if self.varies.sum() == 1 else 2)
+        return np.vstack([self.tau, rows[~np.isclose(rows, self.tau, 1e-9, 0).all(axis=1)]])
+
     @property
     def corners(self) -> Array:
         """The rows of the ends. In discrete time, those of all whole samples."""
@@ -73,6 +79,13 @@ class DelayRange(Picklable):
         if any(np.count_nonzero(values == value) > 1 for value in values[self.varies]):
             raise ValueError("the model's own delays must lie in tau_range; use sys.with_tau")
         return DelayRange(values, self.low, self.high, self.discrete)
+
+
+def range_of(sys: Any, tau_range: Any) -> DelayRange | None:
+    """`checked_range` for a user's model."""
+    if tau_range is not None and not is_model(sys):
+        raise TypeError(f"tau_range needs a model with a delay, not a {type(sys).__name__}")
+    return None if tau_range is None else checked_range(tau_range, realize(sys))
 
 
 def checked_range(tau_range: Any, system: Realization) -> DelayRange | None:

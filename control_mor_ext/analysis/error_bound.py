@@ -25,9 +25,11 @@ from ..realization.base.wiring import add, cascade, close, side_by_side
 from ..realization.hidden.cancellation import Expansion, expansions, is_bounded
 from ..realization.hidden.minimal import minimal
 from ..realization.poles.clusters import roots_of
+from ..realization.poles.parts import blocks_without_delays, has_pole_at_dc
 from ..realization.poles.stability import boundary_frequencies, surely_stable
 from ..realization.standard.simplify import connected_part, simplified, without_mass
-from ..realization.transform.arithmetic import negated, power
+from ..realization.transform.arithmetic import negated
+from ..realization.transform.quotient import over
 from .delay_range import DelayRange, RangeLike, checked_range
 from .frequency.measured_error import PeakError
 from .frequency.misfit import InClosedLoop, Weighting
@@ -77,9 +79,15 @@ class ErrorProof(Picklable):
         systems, bands = self._summands(), self.weighting.bands
         if not (self.full.discrete or (bands and bands[-1][1] < np.inf)):
             systems = _with_limits_at_infinity(systems)
-        if not any(self._has_pole_in_band(one) for one in systems):
-            return proven_peak(systems, self.ranges, bands)
-        whole = _sum(systems)
+        # The roots of a delay loop are costly, and are sought only if the proof meets one.
+        if not any(map(self._has_evident_pole, systems)):
+            peak = proven_peak(systems, self.ranges, bands)
+            if peak.upper < np.inf or not any(map(self._has_pole_in_band, systems)):
+                return peak
+        return self._peak_round_poles(systems)
+
+    def _peak_round_poles(self, systems: list[Realization]) -> Peak:
+        whole, bands = _sum(systems), self.weighting.bands
         if whole.fractional and common_order(systems) is None and 0 in _axis_poles(whole):
             systems = [whole := self._without_branch_pole(whole)]
         delays = self.ranges.grid(3) if self.ranges else ()
@@ -103,10 +111,10 @@ class ErrorProof(Picklable):
             return [full, negated(small)]
         error = _sum([full, negated(small)])
         if weighting.relative:
-            if len(full.D) != full.D.shape[1]:
+            if {*full.D.shape, *weighting.relative.D.shape} != {len(full.D)}:
                 raise UnsupportedError("a relative error is proven only for a square model")
             one = Realization.gain(np.eye(len(full.D)))
-            error = _sum([one, negated(cascade(*_by_state([small, power(full, -1)])))])
+            error = _sum([one, negated(cascade(*_by_state([small, over(one, full)])))])
         error = cascade(*_by_state([error, left])) if left else error
         if isinstance(weighting, InClosedLoop):
             error = close(error, np.eye(len(error.D)))
@@ -119,6 +127,12 @@ class ErrorProof(Picklable):
         weight = unlifted(weight).stored(sparse=False)
         shared = self.ranges is not None and np.isin(weight.delays, self.ranges.tau)
         return weight.replace(delays=np.nextafter(weight.delays, weight.delays + shared))
+
+    def _has_evident_pole(self, system: Realization) -> bool:
+        if not system.k or system.n <= limits.SMALL:
+            return self._has_pole_in_band(system)
+        simple = simplified(system, "a proof")[0]
+        return has_pole_at_dc(simple) or self._has_pole_in_band(blocks_without_delays(simple))
 
     def _has_pole_in_band(self, system: Realization) -> bool:
         return bool(self.weighting.covers(_axis_poles(system)).any())

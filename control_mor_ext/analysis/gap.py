@@ -4,14 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import dataclass
 
 import numpy as np
 
-from ..errors import UnsupportedError
+from ..errors import ReductionError, UnsupportedError
 from ..models.input import checks
 from ..models.input.checks import Operand, System
 from ..models.input.convert import operand, realize
 from ..numerics.linalg.matrices import Array, block_diagonal, gains
+from ..pickling import Picklable
 from ..realization.base.dead_time import dead_time
 from ..realization.base.form import Realization
 from ..realization.base.wiring import close, side_by_side
@@ -68,10 +70,24 @@ def nu_gap(sys1: System, sys2: System) -> float:
     >>> round(mor.nu_gap(mor.exp(-0.1 * mor.s) / mor.s, mor.exp(-0.2 * mor.s) / mor.s), 3)
     0.096
     """
-    return gap_between(*checked_pair(sys1, sys2, "sys1", "sys2"))
+    return _gap_between(*checked_pair(sys1, sys2, "sys1", "sys2"))
 
 
-def gap_between(first: Realization, second: Realization) -> float:
+@dataclass(frozen=True, eq=False)
+class Gap(Picklable):
+    """The nu-gap of a reduction, which is found on demand."""
+
+    full: Realization
+    small: Realization
+
+    def __call__(self) -> float | None:
+        """Measure it; None if the unstable roots cannot be counted."""
+        with suppress(UnsupportedError, ReductionError):
+            return _gap_between(self.full, self.small)
+        return None
+
+
+def _gap_between(first: Realization, second: Realization) -> float:
     """The nu-gap of two realizations."""
     with guarded():
         one, other = (Scan(swept_form(system)) for system in (first, second))

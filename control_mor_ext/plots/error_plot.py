@@ -12,6 +12,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
+from .. import limits
+from ..analysis.delay_range import DelayRange
 from ..analysis.frequency.misfit import Weighting
 from ..analysis.time.responses import forced_response, impulse_response
 from ..models.input import checks
@@ -28,6 +30,8 @@ from .figure import as_list, axes_for, finish, legend_names, with_plain_names
 
 # The models are simulated on an even grid of so many points for each sample, within these limits.
 _FINER, _FEWEST, _MOST = 8, 2000, 20_000
+# The values of each delay that an envelope is drawn from, by the number of those that vary.
+_DELAYS_DRAWN = 1, 25, 5, 3
 _DATA = ct.FrequencyResponseData, ct.TimeResponseData
 
 
@@ -113,7 +117,9 @@ def error_plot(
     A peak bound is a dashed line, and a bound at zero frequency a marker on the left edge. A bound
     on coprime factors is drawn with the error of those factors, which is what it bounds. A dot
     marks the measured peak, and a thin line the lower bound. If the error was weighted, relative or
-    within a band, that error is drawn as well, and the marks belong to it.
+    within a band, that error is drawn as well, and the marks belong to it. For a reduction
+    with `tau_range`, a shaded envelope shows the errors over that range. Above 100 states, a
+    bound that is proven on demand is drawn only if ``info.bound`` has been read.
 
     Parameters
     ----------
@@ -187,6 +193,13 @@ def _draw_gains(
         )
         color = upper[-1].get_color()
         lower += bottom.loglog(omega, gains(errors), color=color, label=name, **points)
+        if facts and facts._ranges and not is_data:
+            least, errors = _extreme_errors(sys, system, facts._ranges, omega)
+            bottom.fill_between(
+                omega, gains(least), gains(errors), color=color, alpha=0.2, linewidth=0
+            )
+            style: dict[str, Any] = {"color": color, "linewidth": 0.7}
+            lower += bottom.plot(omega, gains(errors), label="  the worst over tau_range", **style)
         if facts:
             lower += _draw_peak(bottom, facts, omega, errors, color)
             lower += _draw_bound(bottom, facts, omega, errors, color)
@@ -197,6 +210,25 @@ def _draw_gains(
         xlabel="Frequency [rad/s]", ylabel="Misfit" if is_data else "Error", xlim=grid[[0, -1]]
     )
     return [upper, lower]
+
+
+def _extreme_errors(
+    sys: Any, small: Realization, ranges: DelayRange, omega: Array
+) -> tuple[Array, Array]:
+    """At each frequency, the smallest and the largest error at some delays of a range."""
+    full = realize(sys)
+    if len(full.tau) != len(ranges.tau):
+        raise ValueError("info is that of a reduction with tau_range, but sys has other delays")
+    ranges = replace(ranges, tau=full.tau)
+    count = _DELAYS_DRAWN[ranges.varies.sum()] if full.n <= limits.SMALL else 2
+    errors = np.array(
+        [
+            response(ranges.at(full, values), omega) - response(ranges.at(small, values), omega)
+            for values in np.vstack([full.tau.clip(ranges.low, ranges.high), ranges.grid(count)])
+        ]
+    )
+    sizes, each = np.array(list(map(gains, errors))), np.arange(len(omega))
+    return errors[sizes.argmin(axis=0), each], errors[sizes.argmax(axis=0), each]
 
 
 def _through_and_beyond(omega: Array, fits: list[Realization], given: Any) -> Array:
@@ -257,19 +289,6 @@ def _draw_bound(
     def level(value: float | None, style: str, text: str) -> list[Any]:
         return axes.plot(omega[[0, -1]], [value] * 2, style, color=color, label=text)
 
-    if info.bound_on == "peak":
-        return level(info.bound, "--", "  its peak bound")
-    if info.bound_on in ("weighted", "relative"):
-        return level(info.bound, "--", f"  bound on the {info.bound_on} error")
-    if info.bound_on == "dc":
-        style = {"color": color, "clip_on": False, "label": "  its bound at zero frequency only"}
-        return axes.plot(omega[:1], [info.bound], "<", **style)
-    if info.bound_on == "coprime" and info.factors:
-        full, small = (response(realize(factors), omega) for factors in info.factors)
-        lines = axes.plot(
-            omega, gains(full - small), ":", color=color, label="  coprime factor error"
-        )
-        return lines + level(info.bound, "-.", "  bound on the coprime factor error")
     if info.bound_at is not None:
         few = np.geomspace(omega[0], omega[-1], 25)
         bounds = info.bound_at(few)
@@ -278,6 +297,21 @@ def _draw_bound(
         return axes.plot(
             few[useful], bounds[useful], "--", color=color, label="  its pointwise bound"
         )
+    bound_on = None if info._is_slow("bound") else info.bound_on
+    if bound_on == "peak":
+        return level(info.bound, "--", "  its peak bound")
+    if bound_on in ("weighted", "relative", "loop"):
+        kind = info._weighting.adjective if info._weighting else bound_on
+        return level(info.bound, "--", f"  bound on the {kind} error")
+    if bound_on == "dc":
+        style = {"color": color, "clip_on": False, "label": "  its bound at zero frequency only"}
+        return axes.plot(omega[:1], [info.bound], "<", **style)
+    if bound_on == "coprime" and info.factors:
+        full, small = (response(realize(factors), omega) for factors in info.factors)
+        lines = axes.plot(
+            omega, gains(full - small), ":", color=color, label="  coprime factor error"
+        )
+        return lines + level(info.bound, "-.", "  bound on the coprime factor error")
     measured = info.estimate in (None, info.error)
     return [] if measured else level(info.estimate, ":", "  its estimated peak")
 

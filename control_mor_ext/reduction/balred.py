@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from ..analysis.delay_range import RangeLike, range_of
 from ..analysis.frequency.misfit import Weighting
 from ..analysis.guard import guarded, require_zero_response
 from ..models.input import checks
@@ -16,6 +17,7 @@ from .framework.reducer import Reducer
 from .framework.request import Result, reduction, run
 from .optimal.peak_of_model import keeping_structure
 from .optimal.smallest_peak import Options
+from .sampled.over_range import for_range
 
 
 @reduction
@@ -26,10 +28,11 @@ def balred(
     alpha: float | None = None,
     *,
     solver: str = "auto",
+    tau_range: RangeLike = None,
     tol: float | None = None,
     return_info: bool = False,
 ) -> Result:
-    """Reduce any model, keeping its structure, with a guaranteed bound where one exists.
+    """Reduce any model, keeping its structure, with a proven bound on the error.
 
     `info.method` says which of these ran:
 
@@ -39,7 +42,8 @@ def balred(
       for every delay.
     - Coprime factor truncation, for unstable delay models. Its bound, and so `tol`, is on the
       error of the factors.
-    - `interp_reduce`, for all others and for large sparse models. It gives an estimate, no bound.
+    - `interp_reduce`, for all others and for large sparse models. It compares `tol` with an
+      estimate. Its bound is that of `error_bound`, and a large sparse model has none.
 
     Parameters
     ----------
@@ -55,6 +59,9 @@ def balred(
     solver : {'auto', 'riccati', 'lmi'}, optional
         How generalised Gramians are found. Naming a solver insists on the certified method. 'auto'
         is 'riccati', with an LMI to start it if a small model has no other start.
+    tau_range : (float, float), or a list with one pair or None for each of ``sys.tau``, optional
+        The values that the delays may have. The result is stable for all of them, and its error
+        and its bound are the worst there. `with_tau` gives it at any one.
     tol : float, optional
         Instead of `orders`: use the smallest order whose bound (or estimate) is at most this.
     return_info : bool, optional
@@ -70,7 +77,8 @@ def balred(
     Raises
     ------
     ReductionError
-        If a named solver finds the inequalities infeasible, or no method applies.
+        If a named solver finds the inequalities infeasible, no method applies, or the model is not
+        stable over all of `tau_range`.
 
     Warns
     -----
@@ -88,12 +96,20 @@ def balred(
     method = checks.choice("method", method, METHODS)
     solver = checks.choice("solver", solver, SOLVERS)
 
+    ranges = range_of(sys, tau_range)
+
     def prepare(system: Realization) -> Reducer:
         return choose(system, method, checks.boundary(alpha, system.discrete), solver)
+
+    def for_all_delays(system: Realization) -> Reducer:
+        assert ranges
+        return for_range(system, ranges.inside(), prepare, method, Weighting())
 
     def optimised(system: Realization) -> Reducer:
         return keeping_structure(system, Options(Weighting(), method == "matchdc", False, None))
 
+    if ranges:
+        return run(sys, for_all_delays, orders, tol, return_info, ranges=ranges)
     return run(sys, prepare, orders, tol, return_info, otherwise=optimised)
 
 

@@ -8,7 +8,7 @@ from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
 
 from .. import limits
 from ..analysis.guard import cause_of
-from ..errors import DelayDependentError, InfeasibleError, ReductionError, UnsupportedError, warn
+from ..errors import InfeasibleError, ReductionError, UnsupportedError, warn
 from ..numerics.linalg.linear_systems import LU
 from ..numerics.linalg.slicot import ResidualError
 from ..realization.base.form import Realization
@@ -26,11 +26,6 @@ from .sampled.interp import interpolation
 from .structures.mode_selection import of_undamped
 
 Fallback = Callable[[Realization, str], Reducer]
-
-_SOME_DELAYS = (
-    "the model is stable only for some values of its delays, and a bound must hold for all of "
-    "them; mor.stable_delays gives those values"
-)
 
 
 def choose(
@@ -64,8 +59,8 @@ def for_core(
             "alpha and solver ask for a certified method, and there is none for several fractional "
             "orders, or for delays beside an order above one; leave them out, or use interp_reduce"
         )
-    if not insisted and (why := _obstacle(system)):
-        return _without_bound(otherwise(system, method), why)
+    if not insisted and _has_no_certified_method(system):
+        return otherwise(system, method)
     try:
         improper = bool(simplified(system, "balanced truncation")[1])
     except UnsupportedError:
@@ -87,15 +82,12 @@ def for_core(
     return without_derivatives(system, of_proper)
 
 
-def _obstacle(system: Realization) -> str | None:
-    """Why no method with a bound is worth trying, if that shows at once."""
-    if system.mixed:
-        return "no method has one for states of different orders"
-    if not (
-        system.affordable or (not system.sparse and system.k == 0 and system.n <= limits.DENSE)
-    ):
-        return "the model is too large for the methods that have one"
-    return _SOME_DELAYS if is_costly(system) and _is_stable_for_its_own_delay_only(system) else None
+def _has_no_certified_method(system: Realization) -> bool:
+    """Whether it shows at once that no method with a bound of its own is worth trying."""
+    fits = system.affordable or (not system.sparse and system.k == 0 and system.n <= limits.DENSE)
+    if system.mixed or not fits:
+        return True
+    return is_costly(system) and _is_stable_for_its_own_delay_only(system)
 
 
 def _is_stable_for_its_own_delay_only(system: Realization) -> bool:
@@ -143,8 +135,8 @@ def _with_delays(
             return for_core(smaller, method, None, solver, otherwise)
         why = f"the certified method failed in floating point ({cause_of(error)})"
     if otherwise is interpolation:
-        warn(f"{why}, so the model is interpolated and has no bound")
-    return _without_bound(otherwise(system, method), why)
+        warn(f"{why}, so the model is interpolated and has no bound for every delay")
+    return otherwise(system, method)
 
 
 def _certified(
@@ -152,23 +144,13 @@ def _certified(
 ) -> Reducer:
     try:
         return DelayTruncation(system, method, solver)
-    except InfeasibleError as error:
+    except InfeasibleError:
         if solver != "auto":
             raise
-        dependent = isinstance(error, DelayDependentError)
-    if (verdict := known_stability(system)) is False and may_factor:
+    if may_factor and known_stability(system) is False:
         with suppress(InfeasibleError):
             factored = CoprimeTruncation(system, method, solver)
             # As on the other routes of balred:
             factored.should_stay_unstable = factored.aims_at_peak = True
             return factored
-    reducer = otherwise(system, method)
-    if verdict:
-        unproven = "no proof was found that the model is stable for every delay"
-        return _without_bound(reducer, _SOME_DELAYS if dependent else unproven)
-    return reducer
-
-
-def _without_bound(reducer: Reducer, why: str) -> Reducer:
-    reducer.why_no_bound = why
-    return reducer
+    return otherwise(system, method)

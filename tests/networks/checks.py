@@ -107,13 +107,13 @@ def reduction(network):
     assert np.array_equal(Gr.tau, G.tau)
     assert info.stable == (is_stable(Gr) is True)
     assert info.stable or count(network) or is_open(network)
-    if not (is_open(network) or info.bound_on == "coprime"):
+    if not (is_open(network) or info.factors):
         error, gain, rounding = swept_error(network.reference, Gr)
         noise = max(1e-8, 1e-12 * gain / np.abs(G.dcgain() or 1) * network.rotated) * gain
         assert measured >= 0.97 * error - noise, (measured, error, gain)
         # It is measured in double precision, which a multiple pole near the axis can spoil.
         assert measured <= 1.1 * error + noise + 10 * rounding, (measured, error, gain)
-        assert info.bound is None or error <= info.bound + noise
+        assert info._proof or info.bound is None or error <= info.bound + noise
 
 
 def is_stable(G):

@@ -6,9 +6,10 @@ box, a delay's factor z is one of these:
 
 - tied to s: z = exp(-s tau), where a further parameter moves tau if it varies;
 - on an arc: z = exp(-j phase), with a parameter for the phase;
-- in the disc: z is a complex parameter, of modulus at most one.
+- in the disc: z is a complex parameter, of modulus at most one;
+- following the delay before it, which is little shorter: z = that one's times exp(-s difference).
 
-The last two forget how z depends on s. So one box can span any number of its periods.
+An arc and the disc forget how z depends on s. So one box can span any number of its periods.
 """
 
 from dataclasses import dataclass
@@ -22,7 +23,7 @@ from scipy.special import binom, factorial
 from ..linalg.matrices import EPS, Array
 from .enclosure import Monomials, Series, Term, monomials
 
-FIXED, VARYING, ARC, DISC = range(4)
+FIXED, VARYING, FOLLOWING, ARC, DISC = range(5)
 # A box whose ends differ by a larger factor is wide: there a fractional power has no series.
 WIDE = 3.0
 # A delay is tied, or on an arc, if its phase moves by at most this from the centre of the box.
@@ -65,6 +66,13 @@ class Delays:
                     break
         return first, multiples
 
+    @cached_property
+    def gaps(self) -> Array:
+        """By how much each fixed delay exceeds a fixed one before it; else inf."""
+        fixed = np.where(self.ends[:, 0] == self.ends[:, 1], self.ends[:, 0], np.nan)
+        gaps = np.diff(fixed, prepend=np.nan)
+        return np.where(gaps > 0, gaps, np.inf)
+
     def boxes(self, edges: Array) -> Array:
         """The whole intervals between some x, as an array (boxes, [x, delays, phases], 2)."""
         rest = np.vstack([self.ends, np.tile([-np.pi, np.pi], (len(self.ends), 1))])
@@ -84,7 +92,9 @@ class Delays:
             return tied
         spread, arc = _half(np.abs(x * tau)), _half(phase) * self.families[1]
         loose = np.where(arc <= _SHORT_PHASE, ARC, DISC)
-        return np.where(spread <= np.minimum(arc, _SHORT_PHASE), tied, loose)
+        modes = np.where(spread <= np.minimum(arc, _SHORT_PHASE), tied, loose)
+        follows = (np.roll(modes, 1, axis=1) >= ARC) & (_half(x) * self.gaps <= _SHORT_PHASE)
+        return np.where(follows & (modes >= ARC), FOLLOWING, modes)
 
     def are_empty(self, boxes: Array) -> Array:
         """A mask of the boxes in which no x and no delay give a phase in its interval."""
@@ -117,7 +127,8 @@ class Parametrised:
         self._x, self._modes, self._path = x[:, 0], modes, path
         first, self._multiples = delays.families
         # The delay that each parameter after the first belongs to. A family shares one arc.
-        owners = [(first[j] if mode == ARC else j, mode) for j, mode in enumerate(modes)]
+        self._leaders = np.maximum.accumulate(np.arange(len(modes)) * (modes != FOLLOWING))
+        owners = [(first[j] if modes[j] == ARC else j, modes[j]) for j in self._leaders]
         keys = list(dict.fromkeys(key for key in owners if key[1] != FIXED))
         self.axes = [0 if key[1] == FIXED else 1 + keys.index(key) for key in owners]
         self.count = 1 + len(keys)
@@ -133,24 +144,28 @@ class Parametrised:
         if term.delay is None:
             return self._power(term.power)
         if term.power:  # it is negative, so the scalar is small
-            return self._along(0, np.zeros((len(self._x), 1)), self._x[:, 0] ** term.power)
-        j, axis = term.delay, self.axes[term.delay]
+            return self._along(np.zeros((len(self._x), 1)), self._x[:, 0] ** term.power)
+        j, axis, s, h = self._leaders[term.delay], self.axes[term.delay], self._centre, self._step
+        tau, none = self._tau[:, term.delay], np.zeros(len(s))
+        if self._modes[j] < FOLLOWING:
+            middle, delta = tau.mean(axis=1), _half(tau)
+            return self._exponential(axis, s * middle, h * middle, s * delta, h * delta)
+        more = tau[:, 0] - self._tau[:, j, 0]
         if self._modes[j] == DISC:
-            return self._along(axis, np.tile([0.0, 1.0], (len(self._x), 1)), 0.0)
-        if self._modes[j] == ARC:
-            turn, phase = 1j * self._multiples[j], self._phase[:, j]
-            none = np.zeros(len(phase))
-            return self._exponential(
-                axis, turn * phase.mean(axis=1), none, turn * _half(phase), none
-            )
-        s, h, tau, delta = self._centre, self._step, self._tau[:, j], _half(self._tau[:, j])
-        middle = tau.mean(axis=1)
-        return self._exponential(axis, s * middle, h * middle, s * delta, h * delta)
+            return self._times_parameter(axis, self._exponential(0, s * more, h * more, none, none))
+        turn, phase = 1j * self._multiples[j], self._phase[:, j]
+        centre = turn * phase.mean(axis=1) + s * more
+        return self._exponential(axis, centre, h * more, turn * _half(phase), none)
 
-    def _along(self, axis: int, coefficients: Array, rest: Array | float) -> Series:
-        """A series in one parameter."""
+    def _times_parameter(self, axis: int, series: Series) -> Series:
+        padded, basis = np.pad(series.coefficients, ((0, 0), (0, 1))), self.basis
+        last = np.abs(series.coefficients[:, basis.starts[-2] :]).sum(axis=1)
+        return Series(padded[:, basis.quotients[:, 1 + axis]], series.rest + last, series.rounding)
+
+    def _along(self, coefficients: Array, rest: Array | float) -> Series:
+        """A series in the first parameter."""
         basis, ones = self.basis, np.ones(len(coefficients))
-        own = (basis.powers[:, axis] == basis.degrees) & (basis.degrees < coefficients.shape[1])
+        own = (basis.powers[:, 0] == basis.degrees) & (basis.degrees < coefficients.shape[1])
         spread = np.zeros((len(ones), len(own)), complex)
         spread[:, own] = coefficients
         return Series(spread, rest * ones, ones)
@@ -159,15 +174,15 @@ class Parametrised:
         """(s + h t)^power, by the binomial series; on a wide box, a constant."""
         s, h = self._centre, self._step
         if power in (0, 1):
-            return self._along(0, np.column_stack([s, h] if power else [s**0]), 0.0)
+            return self._along(np.column_stack([s, h] if power else [s**0]), 0.0)
         k, ends = np.arange(self.basis.degree + 2), self._x**power
-        constant = (k == 0) * 1j**power * ends.mean(axis=1, keepdims=True)
+        constant = (k == 0) * self._path.direction**power * ends.mean(axis=1, keepdims=True)
         terms = binom(power, k) * (s**power)[:, None] * (h / s)[:, None] ** k
         # From the second on, the binomial coefficients of a power in (0, 2) shrink.
         rest = np.abs(terms[:, -1]) / (1 - np.abs(h / s))
         wide = (self._x[:, 1] > WIDE * self._x[:, 0]) | (power < 0)
         coefficients = np.where(wide[:, None], constant, terms)[:, :-1]
-        return self._along(0, coefficients, np.where(wide, _half(np.sort(ends)), rest))
+        return self._along(coefficients, np.where(wide, _half(np.sort(ends)), rest))
 
     def _exponential(self, axis: int, centre: Array, a: Array, b: Array, c: Array) -> Series:
         """exp(-centre - a t0 - b t - c t0 t), where t is the parameter `axis`."""
@@ -182,5 +197,5 @@ class Parametrised:
         # Cauchy: for any x >= 1, the rest is below the majorant at x, over x^(p + 1).
         linear, square = np.abs(a) + np.abs(b), np.abs(c)
         x = (2 * (p + 1) / (linear + np.sqrt(linear**2 + 8 * square * (p + 1)))).clip(1, 1e9)
-        rest = np.abs(value) * np.exp(linear * x + square * x**2) / x ** (p + 1)
+        rest = np.abs(value) * np.exp(linear * x + square * x**2) / x ** (p + 1) * (linear > 0)
         return Series(value[:, None] * coefficients, rest, 1 + np.abs(centre) / 4)

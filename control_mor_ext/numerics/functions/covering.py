@@ -13,13 +13,13 @@ from typing import NamedTuple
 import numpy as np
 
 from ..linalg.matrices import Array
-from .boxes import ARC, WIDE, Delays, Parametrised, Path
+from .boxes import ARC, FOLLOWING, WIDE, Delays, Parametrised, Path
 from .enclosure import Equations, Series, enclosure, polynomial_peak
 
 # The ends of a new box of frequencies differ by this factor, which a real pole allows.
 _RATIO = 2.5
 # A box that is not shown to be regular is split until its load is about this.
-_LOAD = 0.4
+_LOAD = 0.55
 # No interval is split below this fraction of its place, and no frequency beyond these.
 _FINEST, _LOWEST, _HIGHEST = 1e-13, 1e-150, 1e150
 # A bound below this is zero.
@@ -29,7 +29,7 @@ _SOME_PERIODS, _MANY_PERIODS = 4, 50
 # The phases of at most so many families are split.
 _MOST_ARCS = 4
 # A proof may take about so many seconds of a usual machine, and at any size so many boxes.
-_SECONDS, _BOXES = 40.0, 1000
+_SECONDS, _BOXES = 15.0, 600
 
 
 @dataclass(frozen=True)
@@ -170,9 +170,10 @@ class Covering:
     ) -> tuple[Array, Array, Array]:
         frame = Parametrised(boxes, modes, self._delays, path)
         summands, truncation, rounding, loads = self._enclosed(frame, far)
-        basis, regular = frame.basis, np.isfinite(truncation + rounding)
+        basis = frame.basis
         reached, slack = polynomial_peak(summands.sum(axis=0), basis)
-        upper = np.where(regular, reached + slack.sum(axis=1) + truncation + rounding, np.inf)
+        upper = np.fmin(reached + slack.sum(axis=1) + truncation + rounding, np.inf)  # never NaN
+        regular = upper < np.inf
         surely, attained = reached - truncation, self._are_attained(boxes, modes)
         counts = regular & attained.all(axis=1)
         self._lower = float(surely[counts].max(initial=self._lower))
@@ -211,17 +212,22 @@ class Covering:
         coefficients, truncation, rounding, loads = map(np.array, zip(*found, strict=True))
         return coefficients, truncation.sum(axis=0), rounding.sum(axis=0), loads.max(axis=0)
 
-    def _periods(self, boxes: Array) -> Array:
-        """How often each family's phase turns in each box; inf if a range alone turns it."""
+    def _periods(self, boxes: Array, modes: Array) -> Array:
+        """How often each phase turns in each box, also against its neighbours'; inf by a range."""
         x, tau, _ = self._delays.split(boxes)
         by_range = x[..., 0] * (tau[..., 1] - tau[..., 0]) >= 2 * np.pi
-        turns = (x[..., 1] - x[..., 0]) * np.abs(tau[..., 1]) / self._delays.families[1]
+        gaps = np.where((modes >= ARC) & np.roll(modes >= FOLLOWING, 1), self._delays.gaps, np.inf)
+        slowest = np.minimum(gaps, np.roll(gaps, -1))
+        slowest = np.minimum(slowest, np.abs(tau[..., 1]) / self._delays.families[1])
+        turns = (x[..., 1] - x[..., 0]) * slowest
         return np.where(by_range, np.inf, turns / (2 * np.pi))
 
     def _are_attained(self, boxes: Array, modes: Array) -> Array:
         """Whether each delay's factor comes near all the values that the box gives it."""
         loose, phase = modes >= ARC, self._delays.split(boxes)[2]
-        many = self._periods(boxes) >= _MANY_PERIODS ** len(set(self._delays.families[0][loose]))
+        many = self._periods(boxes, modes) >= _MANY_PERIODS ** len(
+            set(self._delays.families[0][loose])
+        )
         # A disc is tried at z = 1, which a family reaches only if its phase may be zero.
         return np.asarray(~loose | (many & ((modes == ARC) | (phase.prod(axis=2) <= 0))))
 
@@ -235,7 +241,7 @@ class Covering:
         j = np.where(ties, loose.argmax(axis=1), (axes == axis[:, None]).argmax(axis=1))
         x, tau = boxes[:, 0], boxes[rows, 1 + j]
         by_range = x[:, 1] * (tau[:, 1] - tau[:, 0]) > (x[:, 1] - x[:, 0]) * np.abs(tau[:, 1])
-        turns = self._periods(boxes)[rows, j] >= _SOME_PERIODS
+        turns = self._periods(boxes, modes)[rows, j] >= _SOME_PERIODS
         room = np.isin(first[j], first[modes == ARC]) | (len(set(axes[modes == ARC])) < _MOST_ARCS)
         cases = [(axis == 0) & ~ties, modes[j] < ARC, turns & room & ~ties, by_range]
         return np.select(cases, [0, 1 + j, 1 + len(modes) + first[j], 1 + j], 0)

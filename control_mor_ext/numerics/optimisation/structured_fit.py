@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -25,6 +26,13 @@ class Samples:
     values: Array
     left: Array | None
     right: Array | None
+
+    @classmethod
+    def joined(cls, parts: list["Samples"]) -> "Samples":
+        """The points of several, which have the same kinds of weights."""
+        fields = zip(*(vars(part).values() for part in parts), strict=True)
+        joint: list[Any] = [None if own[0] is None else np.concatenate(own) for own in fields]
+        return cls(*joint)
 
     def only(self, points: Array) -> "Samples":
         """Those at some of the points."""

@@ -78,9 +78,9 @@ class DelayTruncation(Truncation):
 
     def review(self, info: ReductionInfo) -> None:
         """Warn if covering every delay has cost so much that neither bound nor model is of use."""
-        if info.bound is None or info.bound <= norm2(dc_gain(self._full)) or info.order == 0:
+        if info._proof or info.bound is None or info.order == 0:
             return
-        if info.bound <= self._peak_gain:
+        if info.bound <= norm2(dc_gain(self._full)) or info.bound <= self._peak_gain:
             return
         with suppress(ReductionError):
             error = PeakError(self._system, self.reduce(info.order).system, None)()

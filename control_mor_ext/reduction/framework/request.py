@@ -9,8 +9,12 @@ from typing import Any, Literal, ParamSpec, Protocol, TypeAlias, cast, overload
 import control as ct
 import numpy as np
 
+from ... import limits
+from ...analysis.delay_range import DelayRange
+from ...analysis.error_bound import ErrorProof
 from ...analysis.frequency.measured_error import NextSingularValue, PeakError
 from ...analysis.frequency.misfit import Weighting
+from ...analysis.gap import Gap
 from ...analysis.guard import guarded
 from ...errors import ReductionError, UnsupportedError, warn
 from ...models.descriptor import ImproperStateSpace
@@ -21,6 +25,7 @@ from ...models.structured import signal_labels, with_formula, wrap
 from ...numerics.linalg.matrices import distinct
 from ...realization.base.form import Realization
 from ...realization.poles.stability import surely_stable
+from .evidence import Solves
 from .info import ReductionInfo
 from .reducer import Adapted, Reduced, Reducer
 from .verification import verified
@@ -31,7 +36,7 @@ Result: TypeAlias = ct.StateSpace | list[ct.StateSpace] | Reported | AllReported
 P = ParamSpec("P")
 
 # The fields that go from a result into its report unchanged.
-_AS_THEY_ARE = "bound bound_on estimate cost epsilon bound_at factors frequency_errors"
+_AS_THEY_ARE = "estimate cost epsilon bound_at factors frequency_errors"
 
 
 class Reduction(Protocol[P]):
@@ -71,6 +76,7 @@ def run(
     projects: bool = True,
     needs_order: bool = True,
     otherwise: Callable[[Realization], Reducer] | None = None,
+    ranges: DelayRange | None = None,
 ) -> Any:
     """Reduce `sys` with the method that `prepare` builds, and shape the answer.
 
@@ -78,8 +84,11 @@ def run(
     the method `projects`, they have no relation to those of `sys`. Unless it `needs_order`,
     giving neither `orders` nor `tol` asks for the highest. The method `otherwise` stands in for a
     result without a bound that the gate finds poor, or that has lost both states and accuracy.
+    With `ranges`, the method gets the model at the delays of `ranges.inside()`.
     """
     system = realize(sys, shortest=True).with_one_order()
+    inside = ranges and ranges.inside()
+    system = ranges.at(system, inside.tau) if ranges and inside else system
     if (orders is None) == (tol is None) and (needs_order or tol is not None):
         raise ValueError("give exactly one of orders and tol, not both or neither")
     most: float = most_states(sys) if isinstance(sys, ct.TransferFunction) else 0
@@ -100,7 +109,9 @@ def run(
         else:
             reducer.expect(reducer.highest)
             results = [reducer.reduce(reducer.highest)]
-        infos = [_report(reducer, result, system) for result in results]
+        infos = [_report(reducer, result, system, inside) for result in results]
+    if ranges and inside:
+        results = [replace(one, system=inside.at(one.system, ranges.tau)) for one in results]
     models = [_model(result, sys) for result in results]
     if len(models) == 1:
         return (models[0], infos[0]) if return_info else models[0]
@@ -174,10 +185,13 @@ def _meet(reducer: Reducer, tol: float) -> Reduced:
     return reduce(order)
 
 
-def _report(reducer: Reducer, result: Reduced, full: Realization) -> ReductionInfo:
+def _report(
+    reducer: Reducer, result: Reduced, full: Realization, ranges: DelayRange | None
+) -> ReductionInfo:
     hsv = reducer.hsv if result.hsv is None else result.hsv
     left, right = result.system.state_maps(full) or (result.left, result.right)
     whole, band = result.whole.untraced(), reducer.band
+    weighting = result.weighting or Weighting(band=band)
     measured: Any = result.measured
     if measured is None:
         measured = PeakError(full, whole, band, result.seen_error)
@@ -194,14 +208,45 @@ def _report(reducer: Reducer, result: Reduced, full: Realization) -> ReductionIn
         parameters=result.parameters or None,
         left=left,
         right=right,
-        _weighting=result.weighting or Weighting(band=band),
-        _why_no_bound=reducer.why_no_bound,
+        gap=cast(None, Gap(full, whole)) if result.factors else None,
+        _weighting=weighting,
+        _ranges=ranges,
+        **_guarantee(reducer, result, ErrorProof(full, whole, weighting, ranges)),
         **{name: getattr(result, name) for name in _AS_THEY_ARE.split()},
     )
     if result.doubt:
         warn(result.doubt)
     reducer.review(info)
     return info
+
+
+def _guarantee(reducer: Reducer, result: Reduced, proof: ErrorProof) -> dict[str, Any]:
+    """The fields for the method's own bound, for a proof on demand, or for why there is none."""
+    full, small = proof.full, proof.small
+    if result.bound is None or proof.ranges:
+        if not isinstance(reducer.evidence(full), Solves) or result.frequency_errors is not None:
+            return {"_why_no_bound": reducer.why_no_bound}
+        if (why := _why_no_proof(proof)) is None:
+            return {"_proof": proof}
+        if result.bound is None:
+            return {"_why_no_bound": why}
+    # A delay of zero is simplified away, a sum of delays is no delay of the model, and unequal dead
+    # times do not commute with a weight.
+    kept = (full.rate or full.delays.all()) and np.isin(small.delays, full.tau).all()
+    for_all = kept and not (full.k and proof.weighting.systems)
+    delays = ("all" if for_all else "own") if full.tau.size else None
+    return {"bound": result.bound, "bound_on": result.bound_on, "bound_for": delays}
+
+
+def _why_no_proof(proof: ErrorProof) -> str | None:
+    full = proof.full
+    if not full.affordable or (full.n > limits.PROOF and proof.size > limits.PROOF):
+        return (
+            f"the model is {'large and sparse' if full.sparse else 'too large'}: see the estimate"
+        )
+    if full.rate and full.k:
+        return "the delays may vary in time; mor.error_bound gives one for constant delays"
+    return None
 
 
 def _like(full: Realization, small: Realization) -> Realization:

@@ -15,6 +15,7 @@ import control as ct
 import numpy as np
 
 from ... import limits
+from ...analysis.delay_range import DelayRange, RangeLike, range_of
 from ...analysis.frequency.frequency_scan import Scan
 from ...analysis.frequency.misfit import Misfit, Weighting
 from ...errors import ReductionError, StructureError
@@ -46,6 +47,7 @@ from ..measured.samples import checked_samples, within, without_repeats
 from .peak_fit import Candidate, Rules, best_of
 from .peak_of_model import keeping_structure
 from .smallest_peak import Options, SmallestPeak
+from .worst_case import keeping_delays, without_delays
 
 _MOST_FITTED = 1500
 # Beyond the samples, a departure from the fit counts at least this fraction of a misfit.
@@ -243,9 +245,9 @@ class _Rational(SmallestPeak):
         values = partial(response, self._direct) if self._direct else values
         self.target = Misfit(self._rest, self.options.weighting, values)
 
-    def sharpen(self, error: float) -> bool:
+    def sharpen(self, best: Candidate) -> bool:
         """Sample on, until the surrogate's error is far below this one."""
-        needed = self.needed_accuracy(error, self._rest)
+        needed = self.needed_accuracy(best.error, self._rest)
         known = None if self._direct else self._surrogate
         if sampled := known is not None and known.refine(needed):
             self._aim()
@@ -286,14 +288,15 @@ def hinf_reduce(
     relative: bool = False,
     band: BandLike = None,
     progress: bool | None = None,
+    tau_range: RangeLike = None,
     tol: float | None = None,
     return_info: bool = False,
 ) -> Result:
-    """Reduce any model to the smallest peak error that optimisation finds, at its own delays.
+    """Reduce any model to the smallest peak error that optimisation finds.
 
     All matrices of the result are optimised, from the results of `balred` and `interp_reduce`, so
     it is never worse than they are. A stable model stays stable, and modes that are not stable are
-    kept. Unlike that of `balred`, the error holds for the model's own delays only.
+    kept. The error is that at the model's own delays, or the worst over `tau_range`.
 
     Parameters
     ----------
@@ -317,11 +320,14 @@ def hinf_reduce(
         The frequencies in rad/s that matter. The result may be poor outside them.
     progress : bool, optional
         Whether to show a progress bar. By default, for long runs on a terminal or in a notebook.
+    tau_range : (float, float), or a list with one pair or None for each of ``sys.tau``, optional
+        The values that the delays may have. The result is stable for all of them, and its worst
+        error there is minimised. `with_tau` gives it at any one.
     tol : float, optional
         Instead of `orders`: use the smallest order whose error is at most this.
     return_info : bool, optional
-        Also return a `ReductionInfo`. Its `error` is the true peak, and for a dense plain model
-        its `bound` is checked by SLICOT's norm.
+        Also return a `ReductionInfo`. Its `error` is the true peak, and for a dense model its
+        `bound` is proven.
 
     Returns
     -------
@@ -335,7 +341,8 @@ def hinf_reduce(
         For a weight of the wrong size or timebase or with an infinite gain, an empty band,
         `relative` on a gain that vanishes, and samples that are too few or not finite.
     ReductionError
-        If a pole that cannot be split off lies on the frequency axis within `band`.
+        If a pole that cannot be split off lies on the frequency axis within `band`, or the model is
+        not stable over all of `tau_range`.
 
     Warns
     -----
@@ -355,6 +362,7 @@ def hinf_reduce(
         weighting = checked_weights(system, output_weight, input_weight, limits)
         return Options(weighting, bool(matchdc), bool(keep_d), progress)
 
+    ranges = range_of(sys, tau_range)
     if isinstance(sys, ct.FrequencyResponseData):
         like = ct.ss([], [], [], np.zeros(sys.shape), sys.dt or 0, **signal_labels(sys))
         data = sys
@@ -367,9 +375,11 @@ def hinf_reduce(
         return found  # type: ignore[no-any-return]
 
     def prepare(system: Realization) -> Reducer:
-        return _for_model(system.replace(rate=0.0), options_for(system), relative, rational)
+        options, inside = options_for(system), ranges and ranges.inside()
+        return _for_model(system.replace(rate=0.0), options, relative, rational, inside)
 
-    return run(sys, prepare, orders, tol, return_info, own_form=bool(rational), projects=False)
+    form = bool(rational)
+    return run(sys, prepare, orders, tol, return_info, own_form=form, projects=False, ranges=ranges)
 
 
 def _for_samples(data: ct.FrequencyResponseData, options: Options, relative: bool) -> Reducer:
@@ -379,10 +389,13 @@ def _for_samples(data: ct.FrequencyResponseData, options: Options, relative: boo
     return SampleFit(omega, values, data.dt or 0, options)
 
 
-def _for_model(system: Realization, options: Options, relative: bool, rational: bool) -> Reducer:
+def _for_model(
+    system: Realization, options: Options, relative: bool, rational: bool, ranges: DelayRange | None
+) -> Reducer:
     if relative:
         options = replace(options, weighting=relative_to_model(options.weighting, system))
     if rational and (system.k or system.fractional):
-        return as_plain_system(system, options)
+        plain = as_plain_system(system, options)
+        return without_delays(system, ranges, options, plain) if ranges else plain
     system = system.replace(tau=system.tau[:0], alpha=None) if rational else system
-    return keeping_structure(system, options)
+    return keeping_delays(system, ranges, options) if ranges else keeping_structure(system, options)

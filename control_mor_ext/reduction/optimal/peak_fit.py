@@ -237,19 +237,28 @@ class PeakFit:
             self._omega = np.append(self._omega, new)
             self._values = np.concatenate([self._values, self._target.values(new)])
 
+    def _on_the_grid(self, omega: Array, values: Array) -> Samples:
+        return self._sampled(self._entries.system, omega, values, self._target.weighting)
+
+    def _sampled(
+        self, system: Realization, omega: Array, values: Array, weighting: Weighting
+    ) -> Samples:
+        samples = _samples(system, omega, values, *weighting.at(omega))
+        return (
+            _with_guard(system, samples) if self._guards_on_a_grid and weighting.band else samples
+        )
+
     def _fit(self) -> StructuredFit:
         system, rules, finite = (
             self._entries.system,
             self._rules,
             np.isfinite(self._values).all(axis=(1, 2)),
         )
-        omega = self._omega[finite]
-        samples = _samples(system, omega, self._values[finite], *self._target.weighting.at(omega))
+        samples = self._on_the_grid(self._omega[finite], self._values[finite])
         steady = (
             None if rules.dc is None else _samples(system, np.zeros(1), rules.dc[None], None, None)
         )
         if system.k or system.mixed:
-            samples = _with_guard(system, samples) if self._target.weighting.band else samples
             return StructuredFit(samples, np.nonzero(self._entries.free), steady, None)
         unstable = _beyond(system, np.linalg.eigvals(system.A), 0).sum()
 

@@ -176,9 +176,9 @@ class _Structured(SmallestPeak):
             ]
         return found
 
-    def sharpen(self, error: float) -> bool:
+    def sharpen(self, best: Candidate) -> bool:
         """Sample on, until the surrogate's error is far below this one."""
-        needed = self.needed_accuracy(error, self.model)
+        needed = self.needed_accuracy(best.error, self.model)
         if sampled := self._exact is None and self._surrogate.refine(needed):
             self._aim()
         return sampled

@@ -82,8 +82,8 @@ class SmallestPeak(Reducer):
         """A proven lower bound, if there is one."""
         return None
 
-    def sharpen(self, error: float) -> bool:
-        """Make `target` accurate enough to measure this error. True if that changed it."""
+    def sharpen(self, best: Candidate) -> bool:
+        """Make `target` accurate enough to measure this result. True if that changed it."""
         return False
 
     def best_few(self, starts: list[Realization]) -> list[Realization]:
@@ -103,7 +103,7 @@ class SmallestPeak(Reducer):
         with progress_bar("Optimising", "steps", self.options.progress) as bar:
             starts = self.starts(order)
             best = self._optimised(starts, order, bar.update)
-            while self.sharpen(best.error):
+            while self.sharpen(best):
                 best = self._optimised([best.system], order, bar.update, rivals=starts)
             if lower := [found.system for known, found in self._found.items() if known < order]:
                 previous = best_of([self._measured(system) for system in lower])

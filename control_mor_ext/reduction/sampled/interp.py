@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from ... import limits
+from ...analysis.delay_range import RangeLike, range_of
 from ...analysis.frequency.misfit import Weighting
 from ...models.input import checks
 from ...models.input.checks import BandLike, Orders, System
@@ -30,6 +31,7 @@ from ..framework.reducer import (
 from ..framework.request import Result, reduction, run
 from ..framework.weights import around_integrators, through_integrators
 from .interpolation import Interpolation, WeightedInterpolation
+from .over_range import for_range
 from .passive import PassiveProjection
 
 
@@ -123,13 +125,15 @@ def interp_reduce(
     *,
     band: BandLike = None,
     progress: bool | None = None,
+    tau_range: RangeLike = None,
     tol: float | None = None,
     return_info: bool = False,
 ) -> Result:
     """Reduce any model, dense or sparse, from samples of its resolvent.
 
     The sample frequencies are chosen adaptively, at one LU factorisation each. The result has the
-    same delays and orders. There is no bound; `info.estimate` is the measured peak error.
+    same delays and orders. `info.estimate` is the measured peak error. Unless the model is large
+    and sparse, `info.bound` is that of `error_bound`, and is proven when it is first read.
 
     Parameters
     ----------
@@ -141,6 +145,9 @@ def interp_reduce(
         The frequencies in rad/s that matter. The result may be poor outside them.
     progress : bool, optional
         Whether to show a progress bar. By default, for long runs on a terminal or in a notebook.
+    tau_range : (float, float), or a list with one pair or None for each of ``sys.tau``, optional
+        The values that the delays may have. The result is stable for all of them, and its error
+        and its bound are the worst there. `with_tau` gives it at any one.
     tol : float, optional
         Instead of `orders`: use the smallest order whose estimated error is at most this.
     return_info : bool, optional
@@ -155,7 +162,8 @@ def interp_reduce(
     Raises
     ------
     ReductionError
-        If a pole that cannot be split off lies on the frequency axis within `band`.
+        If a pole that cannot be split off lies on the frequency axis within `band`, or the model is
+        not stable over all of `tau_range`.
 
     Warns
     -----
@@ -172,4 +180,11 @@ def interp_reduce(
     def prepare(core: Realization) -> Reducer:
         return interpolation(core, "truncate", checks.band(band, core.nyquist), progress)
 
-    return run(sys, lambda system: inside_dead_time(system, prepare), orders, tol, return_info)
+    def of_whole(system: Realization) -> Reducer:
+        if ranges is None:
+            return inside_dead_time(system, prepare)
+        weighting = Weighting(band=checks.band(band, system.nyquist))
+        return for_range(system, ranges.inside(), prepare, "truncate", weighting)
+
+    ranges = range_of(sys, tau_range)
+    return run(sys, of_whole, orders, tol, return_info, ranges=ranges)

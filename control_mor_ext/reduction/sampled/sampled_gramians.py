@@ -5,6 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from ... import limits
+from ...analysis.delay_range import DelayRange
 from ...analysis.frequency.misfit import Weighting
 from ...errors import ReductionError, UnsupportedError
 from ...numerics.functions.quadrature import trapezoid_weights
@@ -51,17 +52,25 @@ class SampledGramians:
     def __init__(self, surrogate: Surrogate, weighting: Weighting | None = None) -> None:
         system = surrogate.system
         omega, values = _weighted_sweep(system, weighting) if weighting else surrogate.sweep
+        self._set(system, omega, values, weighting or Weighting())
+        self._banded = surrogate.band is not None and not weighting
+
+    def _set(self, system: Realization, omega: Array, values: Array, weighting: Weighting) -> None:
         if system.mixed and system.E is not None:  # E may couple the orders, which the dual cannot
             system = _without_mass(system)
         self.system, self.omega, self.values = system, omega, values
-        self._banded = surrogate.band is not None and not weighting
-        self._weighting = weighting = weighting or Weighting()
-        self.strength = weighting.strength(omega)
+        self._weighting, self.strength = weighting, weighting.strength(omega)
         self.peak = float(self._sizes(values).max() or 1.0)
-        # What errors are compared with. Over a band, small gains count too.
-        self._scale = np.maximum(
-            self._sizes(values), self.peak * (SMALLEST_GAIN if self._banded else 1)
-        )
+
+    @cached_property
+    def _scale(self) -> Array:
+        """What errors are compared with. Over a band, small gains count too."""
+        least = self.peak * (SMALLEST_GAIN if self._banded else 1)
+        return np.maximum(self._sizes(self.values), least)
+
+    def _response(self, system: Realization) -> Array:
+        """That of any system on the grid."""
+        return response(system, self.omega)
 
     @cached_property
     def _rows(self) -> list[Array]:
@@ -71,7 +80,7 @@ class SampledGramians:
         return [_real_rows(X if W is None else X @ W) for X, W in zip(states, sides, strict=True)]
 
     def _resolvents(self, system: Realization) -> list[Array]:
-        return [response(M.state_outputs(), self.omega) for M in (system, system.dual())]
+        return [self._response(M.state_outputs()) for M in (system, system.dual())]
 
     def _bases(self, emphasis: Array | float, rough: bool = False) -> Bases:
         """W, the singular values and V, with the quadrature weights times `emphasis`.
@@ -107,8 +116,7 @@ class SampledGramians:
         return R @ left, values, S @ right.T
 
     def _quadrature(self, order: float) -> Array:
-        position = self.omega * self.system.period if self.system.discrete else self.omega**order
-        return trapezoid_weights(position) / np.pi
+        return _quadrature(self.system, self.omega, order)
 
     @cached_property
     def _units(self) -> Array:
@@ -141,7 +149,7 @@ class SampledGramians:
     def errors(self, candidate: Realization) -> Array:
         """The gain of a candidate's error on the grid."""
         with np.errstate(invalid="ignore"):
-            return self._sizes(self.values - response(candidate, self.omega))
+            return self._sizes(self.values - self._response(candidate))
 
     def _sizes(self, values: Array) -> Array:
         return np.where(self.strength > 0, gains(self._weighting.applied(self.omega, values)), 0)
@@ -235,12 +243,33 @@ class SampledGramians:
 
     def _with_fitted_outputs(self, small: Realization) -> Realization:
         weights = (self.strength / self._scale)[:, None, None]
-        rows = _real_rows(response(small.state_outputs(), self.omega) * weights)
-        missing = _real_rows((self.values - response(small, self.omega)) * weights)
+        rows = _real_rows(self._response(small.state_outputs()) * weights)
+        missing = _real_rows((self.values - self._response(small)) * weights)
         sizes = np.linalg.norm(rows, axis=0)
         if not (np.isfinite(sizes).all() and sizes.all()):
             return small
         return small.replace(C=small.C + np.linalg.lstsq(rows / sizes, missing)[0].T / sizes)
+
+
+class SummedGramians(SampledGramians):
+    """The same for a dense model at several values of its delays, whose grids follow each other."""
+
+    def __init__(self, system: Realization, ranges: DelayRange, weighting: Weighting) -> None:
+        self._ranges, self._delays, self._banded = ranges, ranges.samples(5), False
+        sweeps = (_weighted_sweep(ranges.at(system, row), weighting) for row in self._delays)
+        self._grids, values = zip(*sweeps, strict=True)
+        self._set(system, np.concatenate(self._grids), np.concatenate(values), weighting)
+
+    def _response(self, system: Realization) -> Array:
+        moved = (self._ranges.at(system, row) for row in self._delays)
+        return np.concatenate(list(map(response, moved, self._grids)))
+
+    def _quadrature(self, order: float) -> Array:
+        return np.concatenate([_quadrature(self.system, omega, order) for omega in self._grids])
+
+
+def _quadrature(system: Realization, omega: Array, order: float) -> Array:
+    return trapezoid_weights(omega * system.period if system.discrete else omega**order) / np.pi
 
 
 def _weighted_sweep(system: Realization, weighting: Weighting) -> tuple[Array, Array]:

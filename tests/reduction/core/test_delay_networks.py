@@ -71,7 +71,7 @@ def test_balred_falls_back_when_the_inequalities_fail_in_floating_point(monkeypa
         mor.ReductionWarning, match="failed in floating point .*not positive definite"
     ):
         info = mor.balred(G, 4, return_info=True)[1]
-    assert info.bound is None and info.stable and "floating point" in str(info)
+    assert info.bound_for == "own" and info.stable
     with pytest.raises(mor.ReductionError, match="not positive definite") as caught:
         mor.balred(G, 4, solver="riccati")
     assert "boundary" not in str(caught.value)

@@ -186,7 +186,8 @@ def test_the_classical_methods_are_right_or_refuse(name, case):
     full = evaluated(G, omega)
     errors = gains(full - evaluated(Gr, omega)) - 1e-7 * gains(full)
     factor = {"relative": 1 / np.hypot(gains(full), 0.1), "weighted": 2}.get(name, 1)
-    assert (factor * errors <= (1.01 * info.error if info.bound is None else info.bound)).all()
+    bound = None if info._proof else info.bound  # the method's own
+    assert (factor * errors <= (1.01 * info.error if bound is None else bound)).all()
 
 
 @pytest.mark.parametrize(

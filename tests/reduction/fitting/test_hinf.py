@@ -64,7 +64,8 @@ def test_benchmarks_come_close_to_the_next_singular_value(name, order, factor):
 )
 def test_structure_is_kept(build, order, error):
     Gr, info = reduced(G := build(), order)
-    assert (type(Gr), info.bound, info.stable) == (type(G), None, True)
+    assert (type(Gr), info.stable) == (type(G), True)
+    assert info.error <= info.bound <= 1.02 * info.error
     assert info.error <= 1.01 * error
     for name in ("tau", "alpha"):
         assert_array_equal(getattr(Gr, name, 0), getattr(G, name, 0))
@@ -222,7 +223,8 @@ def test_matchdc_and_keep_d(G):
 def test_the_error_that_is_asked_for_is_minimised(options):
     info = reduced(LAGS, 2, **options)[1]
     assert info.error < 0.6 * swept_peak(LAGS, mor.hinf_reduce(LAGS, 2), **options)
-    assert info.bound_on == (None if "band" in options else "weighted")
+    assert info.bound_on == ("relative" if "relative" in options else "weighted")
+    assert info.error <= info.bound <= 1.02 * info.error
     assert info.lower_bound is None
 
 

@@ -30,7 +30,8 @@ def test_moments_match_and_the_bound_holds(method, seed):
         assert_allclose(ours, theirs, atol=1e-7 * np.abs(theirs).max())
     omega = np.append(0, np.geomspace(1e-3, 100, 40))
     assert (gains(direct(G, omega) - direct(Gr, omega)) <= info.bound_at(omega)).all()
-    assert (Gr.alpha, info.bound, info.stable) == (0.8, None, mor.is_stable(Gr))
+    assert (Gr.alpha, info.stable) == (0.8, mor.is_stable(Gr))
+    assert gains(direct(G, omega) - direct(Gr, omega)).max() <= info.bound
 
 
 def test_zero_dc_gain_is_no_breakdown():

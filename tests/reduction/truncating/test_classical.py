@@ -120,7 +120,8 @@ def test_minimum_phase_stays_and_so_do_the_other_zeros(seed, dt):
 def test_an_unstable_model_gets_a_measured_relative_error():
     G = ct.zpk([-2, -3, -30, -50], [1, -2.5, -25, -40], 1)
     Gr, info = mor.relative_balred(G, tol=0.05, return_info=True)
-    assert (info.bound, Gr.nstates < 4, Gr.poles().real.max()) == (None, True, pytest.approx(1))
+    assert (Gr.nstates < 4, Gr.poles().real.max()) == (True, pytest.approx(1))
+    assert info.error <= info.bound <= 1.02 * info.error
     assert info.error == pytest.approx(swept_peak(G, Gr, relative=True), rel=1e-3)
 
 

@@ -64,7 +64,8 @@ def test_the_values_are_those_of_enns_gramians(seed, dt):
         )
     assert_allclose(info.hsv[:4], np.sqrt(np.sort(la.eigvals(P @ Q).real)[::-1][:4]), rtol=1e-6)
     swept = swept_peak(G, Gr, count=1000, input_weight=before, output_weight=after)
-    assert (info.stable, info.bound, info.error) == (True, None, pytest.approx(swept, rel=1e-2))
+    assert (info.stable, info.error) == (True, pytest.approx(swept, rel=1e-2))
+    assert swept <= info.bound <= 1.02 * swept
 
 
 @given(
