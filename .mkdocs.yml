@@ -13,6 +13,7 @@ nav:
   - Models: models.md
   - formulas.md
   - stability.md
+  - guarantees.md
   - loops.md
   - sampling.md
   - measured.md

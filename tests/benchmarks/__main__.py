@@ -11,6 +11,7 @@ import delay_networks
 import engineering
 import large
 import optimal
+import proofs
 import real_models
 import simulation
 
@@ -18,6 +19,8 @@ PARTS = {
     "agreement": certified.agreement,
     "certified": certified.speed,
     "loops": certified.loops,
+    "proofs": proofs.speed,
+    "large-proof": proofs.large,
     "plain": delay_free.balancing,
     "classical": delay_free.classical,
     "h2": delay_free.h2,

@@ -109,6 +109,7 @@ BESIDE = {
 }
 HARD_LIMITS = {
     "DENSE",
+    "PROOF",
     "EIGENPROBLEM",
     "LMI",
     "EXACT_DEGREE",

@@ -158,7 +158,7 @@ def _with_checked_bound(
     worst = float(failed.max())
     doubt = (
         f"the model is so ill-conditioned that rounding broke the error bound ({bound:.3g} "
-        f"against a measured {worst:.3g}), so none is reported; a modal form helps, and so does "
+        f"against a measured {worst:.3g}), so it is withdrawn; a modal form helps, and so does "
         "leaving out the slowest modes with `alpha`"
     )
     result = replace(result, bound=None, bound_on=None, estimate=worst)
