@@ -15,6 +15,7 @@ nav:
   - stability.md
   - guarantees.md
   - loops.md
+  - design.md
   - sampling.md
   - measured.md
   - structures.md

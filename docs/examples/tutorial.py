@@ -12,8 +12,8 @@ mor.hsv_plot(G, title="The Hankel singular values of G")
 Gr, info = mor.balred(G, 3, return_info=True)
 mor.error_plot(G, Gr, info, title="G and its reduction to three states")
 
-C = 0.4 * (1 + 1 / (11 * s))
+C = mor.pidtune(Gr, "PI")
 plt.figure()
-loops = [mor.feedback(C * plant) for plant in (G, Gr)]
+loops = [mor.feedback(plant * C) for plant in (G, Gr)]
 mor.step_response(loops, 120).plot(label=["full plant", "reduced plant"], title="The closed loop")
 plt.show()

@@ -14,6 +14,7 @@ import optimal
 import proofs
 import real_models
 import simulation
+import tuning
 
 PARTS = {
     "agreement": certified.agreement,
@@ -41,6 +42,9 @@ PARTS = {
     "plates": real_models.plates,
     "smallest": optimal.errors,
     "optimising": optimal.speed,
+    "pid": tuning.pid,
+    "static-gains": tuning.static_gains,
+    "stabilising": tuning.roots,
     "networks": delay_networks.speed,
     "analysis": simulation.speed,
     "small-loop": simulation.small_loop,
