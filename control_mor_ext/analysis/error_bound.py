@@ -145,8 +145,8 @@ class ErrorProof(Picklable):
             raise _pole_at(0.0)
         if 0 in _axis_poles(smaller := minimal(whole)):
             raise UnsupportedError(
-                "the fractional models share a pole at zero that no state holds alone, so nothing "
-                "can be proven there; pass a band that leaves out zero"
+                "the fractional models share a pole at zero that is not the same term in both, so "
+                "nothing can be proven there; pass a band that leaves out zero"
             )
         return smaller
 

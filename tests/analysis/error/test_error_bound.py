@@ -433,7 +433,7 @@ def test_the_tail_holds_its_scalar_along_any_ray(direction):
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["build", "CDplayer", "heat-cont", "iss"])
 def test_delayed_loops_on_published_models(name):
-    G = mor.examples.delayed_loop(benchmark(name), LOOPS[name])
+    G = mor.examples.delayed_loop(benchmark(name)[0], LOOPS[name])
     Gr, info = mor.interp_reduce(G, 6 if name == "heat-cont" else 12, return_info=True)
     assert_tight(mor.error_bound(G, Gr), info.error)
 
