@@ -10,10 +10,11 @@ import numpy as np
 from ..errors import UnsupportedError
 from ..models.delay import at_delays
 from ..models.input import checks
-from ..models.input.convert import is_model, realize
+from ..models.input.convert import exact_form, is_model, realize
 from ..numerics.linalg.matrices import Array
 from ..pickling import Picklable
-from ..realization.base.form import Band, Realization
+from ..realization.base.form import Band, Realization, Window
+from ..realization.base.window import length, windows_of, with_stand_ins
 
 # Each further delay multiplies the boxes of a proof, and the samples of a fit.
 _MOST_VARYING = 3
@@ -36,6 +37,29 @@ class DelayRange(Picklable):
     def varies(self) -> Array:
         """A mask of the delays that have more than one value."""
         return self.low < self.high
+
+    @property
+    def moved(self) -> Array:
+        """The entries of `tau` that take another value."""
+        return self.tau[(self.low != self.tau) | (self.high != self.tau)]
+
+    def growing(self, system: Realization) -> list[Window]:
+        """The distributed delays of a system whose length takes another value."""
+        return [one for one in windows_of(system) if length(system, one) in self.moved]
+
+    def form(self, system: Realization) -> Realization:
+        """An `exact_form` with stand-ins; or as it is, if one would have to change its length.
+
+        Then the delay is all that changes, provided that the kernel is constant.
+        """
+        if not (growing := self.growing(system)):
+            return with_stand_ins(system)
+        if any(one.A.any() for one in growing) or len(self.moved) > 1:
+            raise UnsupportedError(
+                "tau_range can vary the length of a distributed delay only if its kernel is "
+                "constant, and no other delay varies; use sys.with_tau or mor.stable_delays"
+            )
+        return system
 
     @property
     def pairs(self) -> Band | list[Band | None]:
@@ -81,11 +105,12 @@ class DelayRange(Picklable):
         return DelayRange(values, self.low, self.high, self.discrete)
 
 
-def range_of(sys: Any, tau_range: Any) -> DelayRange | None:
-    """`checked_range` for a user's model."""
+def range_of(sys: Any, tau_range: Any, windows_grow: bool = False) -> DelayRange | None:
+    """`checked_range` for a user's model, and a method that may let distributed delays vary."""
     if tau_range is not None and not is_model(sys):
         raise TypeError(f"tau_range needs a model with a delay, not a {type(sys).__name__}")
-    return None if tau_range is None else checked_range(tau_range, realize(sys))
+    form = exact_form if windows_grow else realize
+    return None if tau_range is None else checked_range(tau_range, form(sys))
 
 
 def checked_range(tau_range: Any, system: Realization) -> DelayRange | None:
@@ -105,10 +130,10 @@ def checked_range(tau_range: Any, system: Realization) -> DelayRange | None:
     ends = [_checked_pair(*each, system.discrete) for each in zip(given, system.tau, strict=True)]
     low, high = np.transpose(ends)
     found = DelayRange(system.tau, low, high, system.discrete)
-    if np.isin(system.held, system.tau[(low != system.tau) | (high != system.tau)]).any():
+    if np.isin(system.held, found.moved).any():
         raise UnsupportedError(
-            "tau_range cannot vary the length of a distributed delay here; give None for it, and "
-            "try other lengths with sys.with_tau or mor.stable_delays"
+            "this method cannot vary the length of a distributed delay; give None for it in "
+            "tau_range, or use balred"
         )
     if found.varies.sum() > _MOST_VARYING:
         raise ValueError(

@@ -12,7 +12,7 @@ from .. import limits
 from ..errors import ReductionError, TooLargeError, UnsupportedError, warn
 from ..models.input import checks
 from ..models.input.checks import BandLike, System
-from ..models.input.convert import realize
+from ..models.input.convert import exact_form, realize
 from ..numerics.functions.covering import Peak
 from ..numerics.linalg.equilibration import is_invertible
 from ..numerics.linalg.matrices import Array
@@ -30,7 +30,7 @@ from ..realization.poles.stability import boundary_frequencies, surely_stable
 from ..realization.standard.simplify import connected_part, simplified, without_mass
 from ..realization.transform.arithmetic import negated
 from ..realization.transform.quotient import over
-from .delay_range import DelayRange, RangeLike, checked_range
+from .delay_range import DelayRange, RangeLike, range_of
 from .frequency.measured_error import PeakError
 from .frequency.misfit import InClosedLoop, Weighting
 from .guard import guarded
@@ -282,7 +282,8 @@ def error_bound(
     0.5
     """
     full, small = checked_pair(sys, reduced, "sys", "reduced")
-    ranges = checked_range(tau_range, full)
+    if ranges := range_of(sys, tau_range, windows_grow=True):
+        full, small = (ranges.form(exact_form(one)).replace(dt=full.dt) for one in (sys, reduced))
     proof = ErrorProof(full, small, Weighting(band=checks.band(band, full.nyquist)), ranges)
     if full.rate or small.rate:
         warn(

@@ -27,9 +27,16 @@ def moves_roots(system: Realization, ranges: DelayRange) -> bool:
 def stable_over(system: Realization, ranges: DelayRange) -> bool:
     """Whether a model is proven to be stable for all constant delays of a range."""
     inside = ranges.inside()
-    system = ranges.at(system, inside.tau)
+    system = inside.form(ranges.at(system, inside.tau))
     if not (verdict := surely_stable(system)) or not moves_roots(system, inside):
         return verdict
+    if system.windows:  # the proof would meet the root that cancels, so its crossings decide
+        i = int(inside.varies.argmax())
+        found = stable_delays(
+            wrap(system.replace(tau=inside.tau, rate=0.0)), inside.high[i], which=i
+        )
+        spans = len(found) and found[-1, 0] <= inside.low[i] and found[-1, 1] == inside.high[i]
+        return bool(spans) and all(surely_stable(inside.at(system, end)) for end in inside.corners)
     try:
         # A root that has crossed shows far sooner in a count than in the proof.
         if not all(surely_stable(inside.at(system, values)) for values in inside.corners):

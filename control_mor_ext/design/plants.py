@@ -18,13 +18,14 @@ from ..analysis.frequency.frequency_scan import Scan, sweepable
 from ..analysis.range_stability import stable_over
 from ..errors import ReductionError, TooLargeError, UnsupportedError, warn
 from ..models.input.checks import Systems
-from ..models.input.convert import realize
+from ..models.input.convert import exact_form, realize
 from ..numerics.functions.approximants import pade_orders
 from ..numerics.linalg.matrices import Array, unit_columns
 from ..numerics.linalg.spectrum import distance_past_boundary
 from ..realization.base.dead_time import dead_time
 from ..realization.base.form import Band, Realization
 from ..realization.base.lifting import unlifted
+from ..realization.base.window import with_stand_ins
 from ..realization.base.wiring import feed_back, side_by_side
 from ..realization.frequency.evaluation import evaluate
 from ..realization.frequency.sweeps import natural_band
@@ -59,7 +60,7 @@ class Plant:
     @classmethod
     def of(cls, system: Realization, shape: tuple[int, int], purpose: str) -> "Plant":
         """Prepare a plant. All its modes stay, since a hidden one counts for stability."""
-        split = dead_time(system := system.with_one_order().replace(rate=0.0))
+        split = dead_time(system := with_stand_ins(system).with_one_order().replace(rate=0.0))
         core = unlifted(sweepable(split.core))
         if core.E is not None and simplified(core, purpose)[1]:
             raise ValueError(
@@ -132,8 +133,9 @@ class Plant:
 
 @dataclass(frozen=True)
 class _Family:
-    """A plant over the ranges of its delays."""
+    """A plant over the ranges of its delays. Its `system` has the distributed delays that vary."""
 
+    system: Realization
     plant: Plant
     ranges: DelayRange
     known: dict[tuple[float, ...], Plant]
@@ -145,7 +147,11 @@ class _Family:
 
     def at(self, values: Array) -> Plant:
         """The plant at some delays. A surrogate holds for any dead time, but for no other delay."""
-        if (key := tuple(values)) not in self.known:
+        if (key := tuple(values)) not in self.known and self.system.windows:
+            self.known[key] = Plant.of(
+                self.ranges.at(self.system, values), self.plant.shape, "tuning"
+            )
+        elif key not in self.known:
             given, model = (
                 self.ranges.at(one, values) for one in (self.plant.given, self.plant.model)
             )
@@ -155,6 +161,11 @@ class _Family:
                 Plant.of(given, shape, "tuning") if anew else Plant(given, model, shape)
             )
         return self.known[key]
+
+    def loop(self, K: Realization) -> Realization:
+        """The closed loop, in a form whose delays can vary."""
+        exact = self.system.windows
+        return feed_back(self.plant.ports(self.system), K, 1) if exact else self.plant.loop(K)
 
     def worst(self, figures: Callable[[Plant], Array]) -> list[Plant]:
         """For each figure, the plant at which it is largest: on a grid, and then in finer steps."""
@@ -194,7 +205,8 @@ class Plants:
                 self.members.append(Plant.of(system, shape, purpose))
                 continue
             inside = ranges.inside()
-            family = _Family(Plant.of(ranges.at(system, inside.tau), shape, purpose), inside, {})
+            moved = ranges.at(ranges.form(system), inside.tau)
+            family = _Family(moved, Plant.of(moved, shape, purpose), inside, {})
             self._families.append(family)
             self.members += map(family.at, inside.grid(2))
         self.dt = side_by_side([one.only_states(np.zeros(0, int)) for one in systems]).dt
@@ -215,7 +227,7 @@ class Plants:
         if not all(plant.confirms(K) for plant in self.members):
             return False
         for family in self._families:
-            if not stable_over(family.plant.loop(K), family.ranges):
+            if not stable_over(family.loop(K), family.ranges):
                 between = map(family.at, family.ranges.grid(4 * family.samples))
                 self.members += islice((one for one in between if not one.is_stabilised(K)), 1)
                 return False
@@ -284,12 +296,12 @@ def as_list(plants: Systems) -> list[Any]:
     return list(plants) if isinstance(plants, list | tuple) else [plants]
 
 
-def realized(name: str, plants: Systems) -> list[Realization]:
+def realized(name: str, plants: Systems, exact: bool = False) -> list[Realization]:
     """The realizations of one plant or of a list, which must be of one size."""
     if not (listed := as_list(plants)):
         raise ValueError(f"{name} is an empty list; give at least one model")
     try:
-        systems = [realize(one) for one in listed]
+        systems = [exact_form(one) if exact else realize(one) for one in listed]
     except TypeError as error:
         raise TypeError(str(error).replace("sys", name, 1)) from None
     if len(shapes := {system.D.shape for system in systems}) > 1:

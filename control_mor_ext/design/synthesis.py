@@ -227,7 +227,7 @@ def hinf_tune(
     >>> info.stable, round(info.cost, 3)
     (True, 0.4)
     """
-    systems, order = realized("P", P), checks.count("order", order)
+    systems, order = realized("P", P, exact=True), checks.count("order", order)
     shape = checks.count("ncon", ncon), checks.count("nmeas", nmeas)
     for name, count, kind, total in zip(
         ("ncon", "nmeas"), shape, ("inputs", "outputs"), systems[0].D.shape[::-1], strict=True

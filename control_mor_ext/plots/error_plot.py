@@ -18,7 +18,7 @@ from ..analysis.frequency.misfit import Weighting
 from ..analysis.time.responses import forced_response, impulse_response
 from ..models.input import checks
 from ..models.input.checks import System, Systems
-from ..models.input.convert import realize
+from ..models.input.convert import exact_form, realize
 from ..numerics.linalg.matrices import Array, gains
 from ..realization.base.form import Realization
 from ..realization.frequency.evaluation import response
@@ -170,23 +170,23 @@ def error_plot(
         if is_record:
             lines = draw_records(traces, models, infos, names, axes)
         else:
-            lines = _draw_gains(sys, realizations, infos, names, omega, axes)
+            lines = _draw_gains(sys, models, infos, names, omega, axes)
         default = "Fit to the data" if is_data else f"Reduction of {sys.name}"
         plot = finish(axes, lines, default if title is None else title, ax is None)
     return with_plain_names(plot, [sys, *models])
 
 
 def _draw_gains(
-    sys: Any, reduced: list[Realization], infos: list[Any], names: list[str], given: Any, axes: Any
+    sys: Any, models: list[Any], infos: list[Any], names: list[str], given: Any, axes: Any
 ) -> list[list[Any]]:
     (top, bottom), is_data = axes, isinstance(sys, _DATA)
-    omega, exact = _full_response(sys, reduced, given)
+    omega, exact = _full_response(sys, reduced := list(map(realize, models)), given)
     grid = _through_and_beyond(omega, reduced, given) if is_data else omega
     points: dict[str, Any] = (
         {"marker": ".", "markersize": 4, "linestyle": "none"} if is_data else {}
     )
     upper, lower = top.loglog(omega, gains(exact), "k", linewidth=2, label=names[0], **points), []
-    for system, facts, name in zip(reduced, infos, names[1:], strict=True):
+    for model, system, facts, name in zip(models, reduced, infos, names[1:], strict=True):
         errors = exact - response(system, omega)
         upper += top.loglog(
             grid, gains(response(system, grid)), "-" if is_data else "--", label=name
@@ -194,7 +194,7 @@ def _draw_gains(
         color = upper[-1].get_color()
         lower += bottom.loglog(omega, gains(errors), color=color, label=name, **points)
         if facts and facts._ranges and not is_data:
-            least, errors = _extreme_errors(sys, system, facts._ranges, omega)
+            least, errors = _extreme_errors(sys, exact_form(model), facts._ranges, omega)
             bottom.fill_between(
                 omega, gains(least), gains(errors), color=color, alpha=0.2, linewidth=0
             )
@@ -216,7 +216,7 @@ def _extreme_errors(
     sys: Any, small: Realization, ranges: DelayRange, omega: Array
 ) -> tuple[Array, Array]:
     """At each frequency, the smallest and the largest error at some delays of a range."""
-    full = realize(sys)
+    full = exact_form(sys)
     if len(full.tau) != len(ranges.tau):
         raise ValueError("info is that of a reduction with tau_range, but sys has other delays")
     ranges = replace(ranges, tau=full.tau)

@@ -331,3 +331,48 @@ def test_what_cannot_be_right_is_refused():
         mor.is_stable(distributed_delay(1, ct.tf(1, [1, 0, 1e6])))
     with pytest.warns(UserWarning, match="initial_state are ignored"):
         G.initial_response([0, 1], [0, 1])
+
+
+def test_a_bound_over_a_range_of_lengths():
+    G, x = averaged(1), 1j * np.logspace(-3, 2, 2000)
+    plain = mor.balred(G.to_ss(), 2)
+    errors = [np.abs(typed(h)(x) - plain(x)).max() for h in np.linspace(0.8, 1.2, 5)]
+    assert max(errors) <= mor.error_bound(G, plain, tau_range=(0.8, 1.2)) <= 1.05 * max(errors)
+    for lengths in ((0.1, 1), (1, 2.1)):
+        with pytest.raises(mor.ReductionError, match="not stable over all of tau_range"):
+            mor.error_bound(G, plain, tau_range=lengths)
+
+
+@pytest.mark.parametrize("method", ["truncate", "matchdc"])
+def test_a_reduction_over_a_range_of_lengths_keeps_the_window(method):
+    P, x = 1 / (s + 1) / (0.2 * s + 1) ** 2 / (0.05 * s + 1) ** 2, 1j * np.logspace(-3, 2, 500)
+    G = mor.feedback(P, distributed_delay(1))
+    small, info = mor.balred(G, 4, method, tau_range=(0.5, 1.5), return_info=True)
+    assert small.nstates == 4
+    assert info.error <= info.bound <= 1.05 * info.error
+    curves = mor.error_plot(G, small, info).axes.flat[-1].get_lines()
+    worst = next(line for line in curves if "worst" in line.get_label())
+    assert_allclose(worst.get_ydata().max(), info.error, rtol=0.02)
+    for h in (0.5, 0.9, 1.5):
+        exact = 1 / (1 / P(x) - np.expm1(-h * x) / x)
+        assert mor.is_stable(small.with_tau(h))
+        assert np.abs(small.with_tau(h)(x) - exact).max() <= info.bound < 0.02
+
+
+def test_tuning_over_a_range_of_lengths():
+    P, x = distributed_delay(1) / (s + 1), 1j * np.logspace(-2, 2, 1000)
+    C = mor.pidtune(P, "PI", tau_range=(0.7, 1.3))
+    peaks = [np.abs(1 / (1 - C(x) * np.expm1(-h * x) / x / (x + 1))).max() for h in (0.7, 1, 1.3)]
+    assert_allclose(max(peaks), 1.4, rtol=0.01)
+    assert mor.is_stable(mor.feedback(P.with_tau(1.3) * C))
+
+
+def test_a_range_of_another_delay_leaves_a_window_alone():
+    G, x = predictor(1.02), 1j * np.logspace(-2, 2, 2000)
+    lengths, plain = [None if tau == 1 else (1, 1.05) for tau in G.tau], G.to_ss()
+    errors = [np.abs(predictor(tau)(x) - plain(x)).max() for tau in (1, 1.05)]
+    assert max(errors) <= mor.error_bound(G, plain, tau_range=lengths) <= 1.05 * max(errors)
+    with pytest.raises(mor.StructureError, match="only if its kernel is constant"):
+        mor.error_bound(predictor(), plain, tau_range=(0.9, 1.1))
+    with pytest.raises(mor.StructureError, match="this method cannot vary the length"):
+        mor.hinf_reduce(averaged(1), 1, tau_range=(0.9, 1.1))

@@ -19,7 +19,7 @@ from ...analysis.guard import guarded
 from ...errors import ReductionError, UnsupportedError, warn
 from ...models.descriptor import ImproperStateSpace
 from ...models.input import checks
-from ...models.input.convert import most_states, realize
+from ...models.input.convert import exact_form, most_states, realize
 from ...models.second_order import SecondOrderStateSpace
 from ...models.structured import signal_labels, with_formula, wrap
 from ...numerics.linalg.matrices import distinct
@@ -86,7 +86,7 @@ def run(
     result without a bound that the gate finds poor, or that has lost both states and accuracy.
     With `ranges`, the method gets the model at the delays of `ranges.inside()`.
     """
-    system = realize(sys, shortest=True).with_one_order()
+    system = (ranges.form(exact_form(sys)) if ranges else realize(sys, True)).with_one_order()
     inside = ranges and ranges.inside()
     system = ranges.at(system, inside.tau) if ranges and inside else system
     if (orders is None) == (tol is None) and (needs_order or tol is not None):

@@ -16,12 +16,13 @@ from ...errors import ReductionError, StructureError, warn
 from ...numerics.functions.covering import Peak
 from ...numerics.linalg.matrices import embedded, independent_columns
 from ...realization.base.form import Realization
+from ...realization.base.window import blocks_of, closed, opened, with_stand_ins
 from ...realization.frequency.evaluation import dc_gain
 from ...realization.poles.stability import surely_stable
 from ...realization.standard.simplify import simplified
 from ..balanced.truncation import with_dc_gain
 from ..framework.info import ReductionInfo
-from ..framework.reducer import Reduced, Reducer, inside_dead_time, without_derivatives
+from ..framework.reducer import Adapted, Reduced, Reducer, inside_dead_time, without_derivatives
 from .interpolation import Interpolation
 from .sampled_gramians import SummedGramians
 
@@ -41,7 +42,7 @@ def over_range(system: Realization, ranges: DelayRange, prepare: Prepare) -> Red
             return prepare(core)
         if moves_roots(core, ranges):
             require_stable_over(core.replace(tau=system.tau), ranges)
-        return without_derivatives(core, prepare)
+        return prepare(core) if core.windows else without_derivatives(core, prepare)
 
     return inside_dead_time(system, of_core)
 
@@ -76,7 +77,8 @@ class OverRange(Reducer):
         self.lowest, self.highest = at_own_delays.lowest, at_own_delays.highest
         self._gramians = cache(lambda model: SummedGramians(model, ranges, weighting))
         self._surrogates: list[Interpolation] = []
-        if system.n > (limits.MANY_DELAYS if system.k > system.n / 4 else limits.AFFORDABLE_SPARSE):
+        most = limits.MANY_DELAYS if system.k > system.n / 4 else limits.AFFORDABLE_SPARSE
+        if system.n > most and not system.windows:
             moved = (ranges.at(system, values).traced() for values in ranges.samples(3))
             self._surrogates = [Interpolation(one, "truncate", self.band, None) for one in moved]
 
@@ -162,7 +164,10 @@ class OverRange(Reducer):
     def _measured(self, model: Realization, small: Realization, count: int = 2) -> float:
         """The worst error at some delays."""
         rows = self.ranges.samples(count)
-        pairs = ([self.ranges.at(one, values) for one in (model, small)] for values in rows)
+        pairs = (
+            [with_stand_ins(self.ranges.at(one, values)) for one in (model, small)]
+            for values in rows
+        )
         return max(weighted_peak(full, other, self.weighting_at(full)) for full, other in pairs)
 
     def weighting_at(self, model: Realization) -> Weighting:
@@ -184,12 +189,39 @@ class OverRange(Reducer):
             )
 
 
+class _KeepingWindows(OverRange):
+    """Without a distributed delay, the DC gain could not follow its length. So the rest is cut."""
+
+    def __init__(
+        self, system: Realization, ranges: DelayRange, prepare: Prepare, method: str
+    ) -> None:
+        system.require_dense_size("varying the length of a distributed delay")
+        blocks = blocks_of(system)
+
+        def joined(result: Reduced) -> Reduced:
+            return Reduced(closed(result.system.untraced(), blocks), result.error, result.method)
+
+        rest = prepare(opened(system).with_delays_in_use())
+        own = Adapted(rest, joined, more=sum(block.n for block in blocks))
+        super().__init__(system, ranges, own, method, Weighting())
+        self.hsv, self.why_lowest = None, "states of distributed delays, or that are not stable"
+
+    def _dense_model(self, order: int) -> Realization:
+        return self.system.stored(sparse=False)
+
+    def rival(self, model: Realization, order: int, own: Realization) -> Realization | None:
+        """None."""
+        return None
+
+
 def for_range(
     system: Realization, ranges: DelayRange, prepare: Prepare, method: str, weighting: Weighting
 ) -> Reducer:
     """`over_range` for a method that reduces at one value of the delays."""
 
     def of_core(core: Realization) -> Reducer:
+        if core.windows:
+            return _KeepingWindows(core, ranges, prepare, method)
         own = prepare(core)
         return OverRange(core, ranges, own, method, weighting) if depends_on(core, ranges) else own
 
