@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from ..errors import UnsupportedError
-from ..models.delay import at_delays
+from ..models.delay import at_delays, warn_of_combined_delays
 from ..models.input import checks
 from ..models.input.convert import exact_form, is_model, realize
 from ..numerics.linalg.matrices import Array
@@ -109,6 +109,8 @@ def range_of(sys: Any, tau_range: Any, windows_grow: bool = False) -> DelayRange
     """`checked_range` for a user's model, and a method that may let distributed delays vary."""
     if tau_range is not None and not is_model(sys):
         raise TypeError(f"tau_range needs a model with a delay, not a {type(sys).__name__}")
+    if tau_range is not None:
+        warn_of_combined_delays(sys)
     form = exact_form if windows_grow else realize
     return None if tau_range is None else checked_range(tau_range, form(sys))
 
@@ -118,7 +120,7 @@ def checked_range(tau_range: Any, system: Realization) -> DelayRange | None:
     if tau_range is None:
         return None
     if (count := len(system.tau)) == 0:
-        raise ValueError("tau_range needs a model with a delay, but this one has none")
+        raise ValueError("tau_range needs a model with a delay, but the first one given has none")
     if not isinstance(tau_range, list | tuple | np.ndarray) or not np.iterable(tau_range):
         raise TypeError(f"tau_range must be (low, high), or a list of them, not {tau_range!r}")
     is_pair = len(tau_range) > 0 and all(map(np.isscalar, tau_range))

@@ -101,7 +101,9 @@ def stable_delays(
     >>> lag = 1 / (mor.s + 1)
     >>> K = mor.feedback(4, lag * (1 - mor.exp(-mor.s)))
     >>> mor.stable_delays(lambda tau: mor.feedback(K * lag * mor.exp(-tau * mor.s)), 3).round(3)
-    array([[0.654, 1.433]])
+    array([[0.   , 0.344],
+           [0.566, 1.438],
+           [1.82 , 2.533]])
     """
     up_to = checks.positive("up_to", up_to)
     if is_function := callable(sys) and not isinstance(sys, ct.InputOutputSystem):

@@ -1,5 +1,7 @@
 """`hinf_tune` and `stabilize`: controllers in state space, with every entry free."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from itertools import combinations
 from typing import Any
 
 import control as ct
@@ -10,6 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
+from ..errors import warn
 from ..numerics.linalg.matrices import (
     Array,
     Matrix,
@@ -105,6 +107,7 @@ class DelayStateSpace(StructuredStateSpace):
                 f"tau has {len(values)} values, but the model has {len(system.tau)} delays "
                 f"(tau = {system.tau.tolist()}); give one value for each"
             )
+        warn_of_combined_delays(self)
         moved: DelayStateSpace = wrap(
             at_delays(system, system.tau, values), **self._names_for(system)
         )
@@ -147,6 +150,21 @@ class DelayStateSpace(StructuredStateSpace):
             for j, source in enumerate(self.input_labels)
             for target, row in zip(self.output_labels, formulas, strict=True)
         }
+
+
+def warn_of_combined_delays(sys: Any) -> None:
+    """A formula takes the shortest delay out of a sum, and multiplies the delays of a loop out."""
+    if (formula := getattr(sys, "_formula", None)) is None or len(tau := exact_form(sys).tau) < 2:
+        return
+    shared = formula.delay and any(term.delay for terms in formula.above for term in terms)
+    sums = [first + second for first, second in combinations(tau[tau > 0], 2)]
+    if shared or np.isclose(np.reshape(sums, (-1, 1)), tau, atol=0).any():
+        warn(
+            f"the delays that vary are those of tau = {tau.tolist()}, and in a formula these can "
+            "be sums or differences of the typed ones; to vary each typed delay, join blocks "
+            "from mor.with_delay(ct.ss(...), delay)",
+            UserWarning,
+        )
 
 
 class FractionalDelayStateSpace(DelayStateSpace, FractionalStateSpace):

@@ -20,6 +20,7 @@ from .input import checks
 from .input.checks import System
 from .input.convert import exact_form, is_model, realize
 from .structured import is_structured, signal_labels, wrap
+from .support.refusal import BESIDE_NONLINEAR
 
 
 def interconnect(
@@ -162,8 +163,8 @@ def _are_linear(blocks: list[Any]) -> bool:
             )
         if not is_model(block) and any(map(is_structured, blocks)):
             raise StructureError(
-                f"block {block.name} is not a linear model, so it cannot be joined exactly; pass "
-                "the others as sys.to_ss()"
+                f"block {block.name} is not a linear model, so it cannot be joined exactly; "
+                + BESIDE_NONLINEAR
             )
     return all(map(is_model, blocks))
 

@@ -36,7 +36,12 @@ _DATA = ct.FrequencyResponseData, ct.TimeResponseData
 
 
 def draw_records(
-    traces: list[Record], models: list[Any], infos: list[Any], names: list[str], axes: list[Any]
+    traces: list[Record],
+    models: list[Any],
+    infos: list[Any],
+    names: list[str],
+    axes: list[Any],
+    labels: list[str] | None,
 ) -> list[list[Any]]:
     """Draw each output on one of the axes and its misfits on the next, and return their lines."""
     panels = [(j, one, i) for j, one in enumerate(traces) for i in range(len(one.outputs))]
@@ -54,8 +59,8 @@ def draw_records(
             upper += top.plot(record.start + times, found + offset, label=name)
             label = f"{name}, rms {np.sqrt(np.mean((misfit - offset) ** 2)):.3g}"
             lower += bottom.plot(clock, misfit - offset, color=upper[-1].get_color(), label=label)
-        which = f" {i}" * (len(record.outputs) > 1) + f", input {trace}" * (len(traces) > 1)
-        top.set(ylabel=f"Output{which}")
+        which = labels[i] if labels else "Output" + f" {i}" * (len(record.outputs) > 1)
+        top.set(ylabel=which + f", input {trace}" * (len(traces) > 1))
         bottom.set(ylabel="Misfit", xlim=clock[[0, -1]])
         lines += [upper, lower]
     axes[-1].set(xlabel="Time [s]")
@@ -168,7 +173,7 @@ def error_plot(
     with plt.rc_context(ct.rcParams), np.errstate(invalid="ignore"):
         axes = list(axes_for(ax, 2 * (sum(len(one.outputs) for one in traces) or 1)))
         if is_record:
-            lines = draw_records(traces, models, infos, names, axes)
+            lines = draw_records(traces, models, infos, names, axes, sys.output_labels)
         else:
             lines = _draw_gains(sys, models, infos, names, omega, axes)
         default = "Fit to the data" if is_data else f"Reduction of {sys.name}"

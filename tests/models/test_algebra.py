@@ -109,3 +109,16 @@ def test_what_cannot_combine_says_why():
         mor.feedback(G + 1, -1)
     with pytest.raises(ValueError, match="ill-posed"):
         mor.feedback(mor.descriptor_ss(-1, 1, 1, 0, E=0), -1)
+
+
+def test_typed_delays_that_were_combined_are_not_varied_in_silence():
+    s = mor.s
+    typed = mor.exp(-0.5 * s) / (s + 1) + mor.exp(-1.3 * s) / (s + 2)
+    for G in (typed, mor.feedback(typed)):
+        with pytest.warns(UserWarning, match="sums or differences of the typed ones"):
+            G.with_tau(G.tau)
+    with pytest.warns(UserWarning, match="sums or differences of the typed ones"):
+        mor.error_bound(typed, typed.to_ss(6), tau_range=[(0.4, 0.6), None])
+    blocks = mor.with_delay(ct.ss(-1, 1, 1, 0), 0.5) + mor.with_delay(ct.ss(-2, 1, 1, 0), 1.3)
+    L = np.exp(-0.5j) / (1j + 1) + np.exp(-1.6j) / (1j + 2)
+    assert mor.feedback(blocks).with_tau([0.5, 1.6])(1j) == pytest.approx(L / (1 + L))

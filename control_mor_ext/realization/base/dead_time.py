@@ -76,8 +76,8 @@ def dead_time(system: Realization) -> DeadTime:
     stages = []
     while system.k:
         system, inputs = _without_input_delays(system)
-        dual, outputs = _without_input_delays(system.dual())
-        system = dual.dual()
+        dual, outputs = _without_input_delays(turned := system.dual())
+        system = system if dual is turned else dual.dual()  # with all that is remembered of it
         if not (inputs.any() or outputs.any()):
             break
         stages.append((inputs, outputs))

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from ... import limits
 from ...analysis.frequency.misfit import Weighting
 from ...models.input.convert import realize
 from ...numerics.linalg.matrices import Array, gains
@@ -65,7 +66,9 @@ def verified(result: Reduced, reducer: Reducer, full: Realization) -> Reduced:
         )
         return replace(result, doubt=result.doubt or doubt, is_poor=True)
     # A projection cannot mix states of different orders, so it can only drop some.
-    if full.mixed and result.seen_error > _POOR * misses.sizes.max(initial=0):
+    # Any other is poor from where zero would do better.
+    share = _POOR if full.mixed else 1.0 if full.n <= limits.SMALL else np.inf
+    if result.seen_error / share > misses.sizes.max(initial=0):
         return replace(result, is_poor=True)
     return result
 

@@ -198,7 +198,7 @@ class PeakFit:
         for power in _CLOSING[:-1]:
             self._stage(power, 30, 3e-4, measure=True)
         for _ in range(_MOST_EXCHANGES):
-            if self._stage(_CLOSING[-1], 20, 1e-4, measure=True):
+            if self._stage(_CLOSING[-1], 40, 2e-5, measure=True):
                 break
 
     def _stage(self, power: float, steps: int, enough: float, measure: bool) -> bool:
