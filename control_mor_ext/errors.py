@@ -65,10 +65,6 @@ class InfeasibleError(ReductionError):
     """No generalised Gramians were found."""
 
 
-class DelayDependentError(InfeasibleError):
-    """There are none, because some values of the delays make the model unstable."""
-
-
 def require_room(numbers: float, what: str, remedy: str) -> None:
     """Refuse a request that would not fit in memory, before anything is allocated."""
     if numbers > limits.NUMBERS:

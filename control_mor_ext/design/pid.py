@@ -165,7 +165,7 @@ def pidtune(
 
 
 def _checked_plants(plant: Systems, terms: str, wc: float | None, tau_range: Any) -> Plants:
-    systems = realized("plant", plant, exact=True)
+    systems = realized("plant", plant, tau_range, exact=True)
     if (shape := systems[0].D.shape) != shape[::-1]:
         raise ValueError(
             f"a PID needs a square plant, not one with {shape[0]} outputs and {shape[1]} inputs; "

@@ -17,6 +17,7 @@ from ..analysis.delay_range import DelayRange, checked_range
 from ..analysis.frequency.frequency_scan import Scan, sweepable
 from ..analysis.range_stability import stable_over
 from ..errors import ReductionError, TooLargeError, UnsupportedError, warn
+from ..models.delay import warn_of_combined_delays
 from ..models.input.checks import Systems
 from ..models.input.convert import exact_form, realize
 from ..numerics.functions.approximants import pade_orders
@@ -296,7 +297,7 @@ def as_list(plants: Systems) -> list[Any]:
     return list(plants) if isinstance(plants, list | tuple) else [plants]
 
 
-def realized(name: str, plants: Systems, exact: bool = False) -> list[Realization]:
+def realized(name: str, plants: Systems, tau_range: Any, exact: bool = False) -> list[Realization]:
     """The realizations of one plant or of a list, which must be of one size."""
     if not (listed := as_list(plants)):
         raise ValueError(f"{name} is an empty list; give at least one model")
@@ -309,4 +310,6 @@ def realized(name: str, plants: Systems, exact: bool = False) -> list[Realizatio
             f"the models in {name} must have one size, but their (outputs, inputs) are "
             f"{' and '.join(map(str, sorted(shapes)))}"
         )
+    for one in listed if tau_range is not None else ():
+        warn_of_combined_delays(one)
     return systems

@@ -229,7 +229,7 @@ def hinf_tune(
     >>> info.stable, round(info.cost, 3)
     (True, 0.4)
     """
-    systems, order = realized("P", P, exact=True), checks.count("order", order)
+    systems, order = realized("P", P, tau_range, exact=True), checks.count("order", order)
     shape = checks.count("ncon", ncon), checks.count("nmeas", nmeas)
     for name, count, kind, total in zip(
         ("ncon", "nmeas"), shape, ("inputs", "outputs"), systems[0].D.shape[::-1], strict=True
@@ -369,7 +369,7 @@ def stabilize(
     >>> round(K.D.item(), 3), round(info.cost, 2)  # a gain of 1 / e gives a double root at -1
     (0.368, -1.0)
     """
-    systems, order = realized("plant", plant), checks.count("order", order)
+    systems, order = realized("plant", plant, tau_range), checks.count("order", order)
     if decay is not None and (decay := checks.number("decay", decay)) < 0:
         raise ValueError(f"decay must not be negative, but is {decay:g}: the roots go to -decay")
     with guarded(), np.errstate(all="ignore"), progress_bar("Stabilising", "steps") as bar:

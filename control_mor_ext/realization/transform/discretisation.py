@@ -32,6 +32,7 @@ from .sampling_filters import (
     delay_lines,
     integer_order_fit,
     lowest_frequency,
+    nearest_whole,
 )
 
 # For each hold: how often an impulse is integrated, and the weight of that at each start time.
@@ -159,7 +160,7 @@ def sampled(system: Realization, Ts: float, method: Method) -> Realization:
 def _with_windows(system: Realization, Ts: float, method: Method) -> Realization:
     """The two terms of a stand-in are large, and cancel only if they are sampled alike."""
     if method.thiran == 0 and (method.name not in HOLDS or system.feedback_channels.any()):
-        system = window.with_delays(system, _rounded(system.delays, Ts))
+        system = window.with_delays(system, Ts * nearest_whole(system.delays / Ts))
         method = method._replace(thiran=1)  # no all-pass is needed now
     rest = window.opened(system)
     blocks = list(map(window.with_stand_ins, window.blocks_of(system)))
@@ -182,10 +183,6 @@ def _through_channels(block: Realization, Ts: float) -> Realization:
         L=np.tile(block.L, 2),
         delays=np.append(np.full(m, instant), block.delays),
     )
-
-
-def _rounded(delays: Array, Ts: float) -> Array:
-    return Ts * np.floor(delays / Ts + 0.5 + WHOLE_SAMPLE)
 
 
 def _without_fractions(
@@ -233,7 +230,7 @@ def _held_loop(system: Realization, Ts: float, method: Method) -> Realization:
     order Ts^2. A hold there would add half a sample to the delay of the loop.
     """
     if method.thiran == 0:
-        system = system.replace(delays=_rounded(system.delays, Ts))
+        system = system.replace(delays=Ts * nearest_whole(system.delays / Ts))
         system = with_channels_closed(system, system.delays == 0)
     split, (p, m) = dead_time(system), system.D.shape
     core = delayed(split.core, np.zeros(m), split.outputs)

@@ -9,7 +9,7 @@ Fractional orders become the smallest rational model that a fit finds for the ba
 leaves. Oustaloup's filters would take some fifty states, most of them for frequencies beyond it.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -54,9 +54,14 @@ def delay_lines(samples: Array, order: int, Ts: float) -> Realization:
     return with_channels_closed(lines, lines.delays == 0)
 
 
+def nearest_whole(samples: Any) -> Any:
+    """Rounded, with a half always upwards, however the division has rounded it."""
+    return np.floor(samples + 0.5 + WHOLE_SAMPLE)
+
+
 def _delay_line(samples: float, order: int, Ts: float) -> Realization:
     if order == 0 or abs(samples - round(samples)) <= WHOLE_SAMPLE:
-        whole, all_pass = np.floor(samples + 0.5 + WHOLE_SAMPLE), Realization.gain(np.eye(1))
+        whole, all_pass = nearest_whole(samples), Realization.gain(np.eye(1))
     else:
         order = min(order, int(np.ceil(samples)))
         whole, k = np.ceil(samples) - order, np.arange(order)

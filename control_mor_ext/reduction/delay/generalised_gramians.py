@@ -11,7 +11,7 @@ from functools import partial
 import numpy as np
 
 from ... import limits
-from ...errors import DelayDependentError, InfeasibleError, ReductionError
+from ...errors import InfeasibleError, ReductionError
 from ...numerics.equations.balancing import balance_stable, tail_bounds
 from ...numerics.equations.lyapunov import regulator
 from ...numerics.inequalities import objectives
@@ -71,7 +71,7 @@ def conditioned(system: Realization, stabilized: Realization | None = None) -> C
         raise InfeasibleError("it has only delays, and no states")
     T, U = schur(guide.A)
     if (sides(T, system.discrete) != STABLE).any():
-        raise DelayDependentError("it is not stable with its delays cut open (A0 is not stable)")
+        raise InfeasibleError("it is not stable with its delays cut open (A0 is not stable)")
     (p, m), omega = guide.D.shape, _frequencies(schur_eigenvalues(T), guide)
     samples = response(guide.delay_free_part(), omega)
     into, loop_gain = _channel_coordinates(guide, samples, must_contract=stabilized is None)
@@ -139,9 +139,7 @@ def _channel_coordinates(
     """The change of channel coordinates, and the sampled gain of the delays' loop after it."""
     (p, m), limit = system.D.shape, np.sqrt(1 - system.rate)
     if must_contract and (steady := spectral_radius(samples[0, p:, m:].real) / limit) >= 1:
-        raise _too_strong(
-            steady, steady * limit
-        )  # no scaling lowers this, and finding one takes long
+        raise _too_strong(steady)  # no scaling lowers this, and finding one takes long
     into = balance_channels(samples, system.groups, (p, m))
     loop = into @ channel_responses(samples, (p, m))[2] @ np.linalg.inv(into)
     sizes = gains(loop) / limit
@@ -154,13 +152,12 @@ def _channel_coordinates(
         further = lower_peak(balanced, system.groups, (p, m), _COMFORTABLE_GAIN * limit)
         into, gain = further @ into, gains(further @ loop @ np.linalg.inv(further)).max() / limit
     if gain >= 1 + _UNCONVERGED or spectral_radius(loop[np.argmax(sizes)]) >= limit:
-        raise _too_strong(gain, radius)
+        raise _too_strong(gain)
     return into, float(gain)
 
 
-def _too_strong(gain: Array | float, radius: Array | float) -> InfeasibleError:
-    """With a spectral radius above one, some delay gives the loop the phase for a root."""
-    return (DelayDependentError if radius > 1 else InfeasibleError)(
+def _too_strong(gain: Array | float) -> InfeasibleError:
+    return InfeasibleError(
         f"the loop through its delays has a gain of {gain:.3g}, which must be below 1"
     )
 

@@ -273,7 +273,6 @@ def _suits_balancing(system: Realization, band: Band | None) -> bool:
 
 def _projection(form: Realization, band: Band | None) -> Reducer:
     inner = PassiveProjection(form, "truncate", band, None, stay_passive=True)
-    inner.why_no_bound = "a passive projection has none"
     return beside(kept, inner) if (kept := inner.surrogate.kept).n else inner
 
 
