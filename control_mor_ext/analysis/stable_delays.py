@@ -379,7 +379,12 @@ def _stable_samples(
     samples = np.arange(up_to + 1)
     for ratio in np.unique(ratios[system.feedback_channels]):
         samples = samples[np.abs(samples * ratio - np.round(samples * ratio)) <= WHOLE_SAMPLE]
-    step = samples[1] if len(samples) > 1 else 1
+    if (step := samples[1] if len(samples) > 1 else 1) > 1:
+        warn(
+            f"the delays {system.tau.tolist()} grow in proportion, so only multiples of {step} "
+            "samples were tried; pass which, to vary one of them alone",
+            UserWarning,
+        )
     samples = reduce(_stable_among, families, samples)
     return _joined(np.column_stack([samples, samples]).astype(float), step)
 

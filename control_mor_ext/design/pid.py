@@ -219,7 +219,8 @@ def _best(structure: Pid, criterion: LoadResponse) -> Tuned:
     if (excess := best[1].excess) > 1:
         warn(
             f"no {_name(structure)} controller was found that meets ms={criterion.ms:g}; this is "
-            f"the most robust one, and its S or T peaks at {excess * criterion.ms:.4g}"
+            f"the most robust one, and its S or T peaks at {excess * criterion.ms:.4g}. It may be "
+            "very slow, which an ms a little above that mends"
         )
     return best
 
@@ -469,6 +470,11 @@ def _at_crossover(structure: Pid, criterion: LoadResponse, margin: float) -> Tun
             terms = criterion.terms(samples, structure.response(x, omega)[0], omega)[0]
             cost, *limited = (np.nanmax(gains(term.value)) for term in terms)
             own.append((round(short, 1), max(*limited, 1), cost, x))
+        # Other orders must not buy a little robustness with a higher cost than the PID's.
+        whole = min((one for one in own if not one[3][-2:].any()), key=lambda one: one[:3])
+        own = [
+            one for one in own if not one[3][-2:].any() or one[0] < whole[0] or one[2] <= whole[2]
+        ]
         ranked = sorted(own, key=lambda one: one[:3])[:_MOST_TESTS]
         stable = (one for one in ranked if plants.are_stabilised(structure.realization(one[3])))
         found += islice(stable, 1)
@@ -482,8 +488,8 @@ def _at_crossover(structure: Pid, criterion: LoadResponse, margin: float) -> Tun
             if least < margin - 0.1:
                 warn(
                     f"with a crossover at {structure.rate:g} rad/s this {_name(structure)} "
-                    f"controller has a phase margin of {least:.3g} degrees, not {margin:g}; lower "
-                    f"wc{'' if 'd' in structure.terms else ', or use a PID'}"
+                    f"controller has a phase margin of {least:.3g} degrees, not {margin:g}; try "
+                    f"another wc, or {'a smaller tf' if 'd' in structure.terms else 'a PID'}"
                 )
             return structure, Design(excess, cost, x)
     raise plants.refusal(

@@ -199,3 +199,14 @@ def test_bad_functions_are_named():
         mor.stable_delays(lambda tau: 1.0, 3)
     with pytest.raises(ValueError, match="which applies to a model"):
         mor.stable_delays(lambda tau: 1 / (s + exp(-tau * s)), 3, which=0)
+
+
+def test_a_sampled_dead_time_with_a_part_of_a_sample():
+    """That part is a delay of its own. The poles of the plain loops give the longest, 8 samples."""
+    loop = mor.feedback(0.25 * (5.6 * mor.exp(-23.9 * mor.s) / (40.2 * mor.s + 1)).sample(10))
+    with pytest.warns(UserWarning, match="only multiples of 2 samples were tried"):
+        mor.stable_delays(loop, 40)
+    loop = mor.feedback(0.25 * (5.6 * mor.exp(-93.9 * mor.s) / (40.2 * mor.s + 1)).sample(10))
+    assert mor.stable_delays(loop, 40, which=1).tolist() == [[0, 8]]
+    radii = [np.abs(loop.with_tau([1, d]).to_ss().poles()).max() for d in (8, 9)]
+    assert radii[0] < 1 < radii[1]

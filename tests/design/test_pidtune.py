@@ -265,3 +265,10 @@ def test_no_evolution_finds_a_better_pi(seed, delay):
 
     found = differential_evolution(cost, [(-3, 3)] * 2, rng=0, tol=0, atol=3e-3, maxiter=40)
     assert np.log(info.cost) < 0.01 + found.fun
+
+
+@pytest.mark.parametrize("wc", [0.2, 0.3])
+def test_a_fopid_at_a_crossover_is_no_worse_than_the_pid(wc):
+    P = 2 * mor.exp(-3 * mor.s) / (10 * mor.s + 1)
+    pid, fopid = (mor.pidtune(P, kind, wc, return_info=True)[1] for kind in ("PID", "FOPID"))
+    assert fopid.cost <= 1.001 * pid.cost and fopid.ms <= 1.001 * max(pid.ms, 1.4)
