@@ -50,10 +50,12 @@ def test_an_unstable_chain_stays_unstable():
     assert not info.stable and Gr.poles()[0].real > 0
 
 
-def test_the_report_says_why_there_is_no_bound():
+def test_a_model_that_is_stable_for_some_delays_only_has_a_bound_for_its_own():
+    omega = np.geomspace(1e-3, 100, 2000)
     for G in (platoon(4, 0.1), chain(5, 0.3), consensus(12, 0.1, sparse=True)):
-        text = str(mor.balred(G, 4, return_info=True)[1])
-        assert "stable only for some values of its delays" in text and "stable_delays" in text
+        Gr, info = mor.balred(G, 4, return_info=True)
+        swept = np.abs(solved(G, omega) - solved(Gr, omega)).max()
+        assert swept <= info.bound <= 1.03 * swept and info.bound_for == "own"
 
 
 @pytest.mark.parametrize("method", METHODS)

@@ -1,5 +1,6 @@
 """Every reduction function on awkward models: a right result, or an error that names the cause."""
 
+from contextlib import suppress
 from itertools import product
 
 import control as ct
@@ -124,6 +125,10 @@ CASES = {
 }
 
 
+def frequencies(G, centre):
+    return np.linspace(0.011, 3.1, 150) / G.dt if G.dt else centre * np.geomspace(0.011, 997, 150)
+
+
 # These take seconds to optimise, and show nothing that their smaller kin do not.
 SLOW = {("hinf", case) for case in ("butterworth 40", "10,000 samples", "days", "units, delay")}
 
@@ -144,18 +149,19 @@ def test_right_or_refused(name, case):
         return
     assert (Gr.dt, Gr.shape, info.order) == (G.dt, G.shape, Gr.nstates)
     assert_array_equal(getattr(Gr, "tau", []), getattr(G, "tau", []))
-    omega = np.linspace(0.011, 3.1, 150) / G.dt if G.dt else centre * np.geomspace(0.011, 997, 150)
+    omega = frequencies(G, centre)
     full, small = evaluated(G, omega), evaluated(Gr, omega)
     errors, rounding = gains(full - small), 1e-7 * gains(full)
-    if info.bound_on == "peak":
+    bound_on = None if info._proof else info.bound_on  # the method's own: proofs are tested below
+    if bound_on == "peak":
         assert (errors <= info.bound + rounding).all()
         assert info.bound <= 3 * 2 * info.hsv[info.order :].sum() + 1e-5 * gains(full).max()
-    elif info.bound_on == "coprime":
+    elif bound_on == "coprime":
         first, second = (evaluated(factors, omega) for factors in info.factors)
         assert gains(first - second).max() <= info.bound + 1e-12
         ratio = first[:, : G.noutputs] @ np.linalg.inv(first[:, G.noutputs :])
         assert gains(ratio - full).max() <= 1e-5 * gains(full).max()
-    elif info.bound_on == "dc":
+    elif bound_on == "dc":
         assert np.abs(G.dcgain() - Gr.dcgain()).max() <= info.bound + 1e-12
     elif info.bound_at:
         assert (errors[::10] <= info.bound_at(omega[::10]) + rounding[::10]).all()
@@ -182,12 +188,26 @@ def test_the_classical_methods_are_right_or_refuse(name, case):
         Gr.nstates,
         mor.is_stable(Gr),
     )
-    omega = np.linspace(0.011, 3.1, 150) / G.dt if G.dt else centre * np.geomspace(0.011, 997, 150)
+    omega = frequencies(G, centre)
     full = evaluated(G, omega)
     errors = gains(full - evaluated(Gr, omega)) - 1e-7 * gains(full)
     factor = {"relative": 1 / np.hypot(gains(full), 0.1), "weighted": 2}.get(name, 1)
     bound = None if info._proof else info.bound  # the method's own
     assert (factor * errors <= (1.01 * info.error if bound is None else bound)).all()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize("reduce", [mor.interp_reduce, mor.krylov_reduce, mor.modal_reduce])
+def test_a_proven_bound_holds_or_the_report_says_why_there_is_none(reduce, case):
+    G, order, centre = CASES[case]
+    with suppress(mor.ReductionError), adjusting():  # the tests above read the refusals
+        Gr, info = reduce(G, order, return_info=True)
+        if info.bound is None:
+            assert "none, because" in str(info)
+        else:
+            full, small = (evaluated(H, frequencies(G, centre)) for H in (G, Gr))
+            assert (gains(full - small) <= info.bound + 1e-7 * gains(full)).all()
 
 
 @pytest.mark.parametrize(
