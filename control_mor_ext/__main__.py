@@ -55,6 +55,7 @@ _METHODS: dict[str, Callable[..., Any]] = {
     "fit": fit,
     "process": process_reduce,
     "half-rule": partial(process_reduce, method="half_rule"),
+    "crossover": partial(process_reduce, method="crossover"),
     "weighted": weighted_balred,
     "relative": relative_balred,
     "hankel": hankel_reduce,

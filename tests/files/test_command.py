@@ -36,6 +36,8 @@ def test_optimal_methods_print_their_error_and_parameters(run):
     out = run("reduce lags.mat --order 1 --method half-rule -o small.mat --plot error.png")[1]
     assert {"dead_time: 2.5", "time_constants: 1.5"} <= set(out.splitlines())
     assert mor.load("small.mat").input_delay == pytest.approx(2.5)
+    run("reduce lags.mat --order 1 --method crossover -o small.mat")
+    assert mor.load("small.mat")(1j) == pytest.approx(1 / (1j + 1) ** 4, rel=1e-3)
     out = run("reduce plant.mat --order 2 --method hinf --band 0 1 -o small.mat")[1]
     error = float(dict(line.split(": ") for line in out.splitlines())["error"].split()[0])
     found = peak_error(mor.load("plant.mat"), mor.load("small.mat"), np.linspace(0, 1, 2000))
