@@ -10,7 +10,7 @@ import numpy as np
 from ..errors import UnsupportedError
 from ..models.delay import at_delays, warn_of_combined_delays
 from ..models.input import checks
-from ..models.input.convert import exact_form, is_model, realize
+from ..models.input.convert import exact_form, is_model
 from ..numerics.linalg.matrices import Array
 from ..pickling import Picklable
 from ..realization.base.form import Band, Realization, Window
@@ -105,14 +105,13 @@ class DelayRange(Picklable):
         return DelayRange(values, self.low, self.high, self.discrete)
 
 
-def range_of(sys: Any, tau_range: Any, windows_grow: bool = False) -> DelayRange | None:
-    """`checked_range` for a user's model, and a method that may let distributed delays vary."""
+def range_of(sys: Any, tau_range: Any) -> DelayRange | None:
+    """`checked_range` for a user's model."""
     if tau_range is not None and not is_model(sys):
         raise TypeError(f"tau_range needs a model with a delay, not a {type(sys).__name__}")
     if tau_range is not None:
         warn_of_combined_delays(sys)
-    form = exact_form if windows_grow else realize
-    return None if tau_range is None else checked_range(tau_range, form(sys))
+    return None if tau_range is None else checked_range(tau_range, exact_form(sys))
 
 
 def checked_range(tau_range: Any, system: Realization) -> DelayRange | None:
@@ -132,11 +131,6 @@ def checked_range(tau_range: Any, system: Realization) -> DelayRange | None:
     ends = [_checked_pair(*each, system.discrete) for each in zip(given, system.tau, strict=True)]
     low, high = np.transpose(ends)
     found = DelayRange(system.tau, low, high, system.discrete)
-    if np.isin(system.held, found.moved).any():
-        raise UnsupportedError(
-            "this method cannot vary the length of a distributed delay; give None for it in "
-            "tau_range, or use balred"
-        )
     if found.varies.sum() > _MOST_VARYING:
         raise ValueError(
             f"at most {_MOST_VARYING} delays can vary, but tau_range has {found.varies.sum()}; "

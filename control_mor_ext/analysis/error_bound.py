@@ -282,7 +282,7 @@ def error_bound(
     0.5
     """
     full, small = checked_pair(sys, reduced, "sys", "reduced")
-    if ranges := range_of(sys, tau_range, windows_grow=True):
+    if ranges := range_of(sys, tau_range):
         full, small = (ranges.form(exact_form(one)).replace(dt=full.dt) for one in (sys, reduced))
     proof = ErrorProof(full, small, Weighting(band=checks.band(band, full.nyquist)), ranges)
     if full.rate or small.rate:

@@ -96,7 +96,7 @@ def balred(
     method = checks.choice("method", method, METHODS)
     solver = checks.choice("solver", solver, SOLVERS)
 
-    ranges = range_of(sys, tau_range, windows_grow=True)
+    ranges = range_of(sys, tau_range)
 
     def prepare(system: Realization) -> Reducer:
         return choose(system, method, checks.boundary(alpha, system.discrete), solver)

@@ -2,6 +2,7 @@
 
 import pickle
 import warnings
+from functools import partial
 from pathlib import Path
 
 import control as ct
@@ -343,11 +344,14 @@ def test_a_bound_over_a_range_of_lengths():
             mor.error_bound(G, plain, tau_range=lengths)
 
 
-@pytest.mark.parametrize("method", ["truncate", "matchdc"])
-def test_a_reduction_over_a_range_of_lengths_keeps_the_window(method):
+@pytest.mark.parametrize(
+    "reduce",
+    [mor.balred, partial(mor.balred, method="matchdc"), mor.interp_reduce, mor.hinf_reduce],
+)
+def test_a_reduction_over_a_range_of_lengths_keeps_the_window(reduce):
     P, x = 1 / (s + 1) / (0.2 * s + 1) ** 2 / (0.05 * s + 1) ** 2, 1j * np.logspace(-3, 2, 500)
     G = mor.feedback(P, distributed_delay(1))
-    small, info = mor.balred(G, 4, method, tau_range=(0.5, 1.5), return_info=True)
+    small, info = reduce(G, 4, tau_range=(0.5, 1.5), return_info=True)
     assert small.nstates == 4
     assert info.error <= info.bound <= 1.05 * info.error
     curves = mor.error_plot(G, small, info).axes.flat[-1].get_lines()
@@ -374,5 +378,5 @@ def test_a_range_of_another_delay_leaves_a_window_alone():
     assert max(errors) <= mor.error_bound(G, plain, tau_range=lengths) <= 1.05 * max(errors)
     with pytest.raises(mor.StructureError, match="only if its kernel is constant"):
         mor.error_bound(predictor(), plain, tau_range=(0.9, 1.1))
-    with pytest.raises(mor.StructureError, match="this method cannot vary the length"):
-        mor.hinf_reduce(averaged(1), 1, tau_range=(0.9, 1.1))
+    with pytest.raises(mor.StructureError, match="together with weights, relative or rational"):
+        mor.hinf_reduce(averaged(1), 1, tau_range=(0.9, 1.1), rational=True)

@@ -18,7 +18,7 @@ from ... import limits
 from ...analysis.delay_range import DelayRange, RangeLike, range_of
 from ...analysis.frequency.frequency_scan import Scan
 from ...analysis.frequency.misfit import Misfit, Weighting
-from ...errors import ReductionError, StructureError
+from ...errors import ReductionError, StructureError, UnsupportedError
 from ...models.input import checks
 from ...models.input.checks import BandLike, Operand, Orders, System
 from ...models.structured import signal_labels
@@ -44,6 +44,7 @@ from ..framework.request import Result, reduction, run
 from ..framework.weights import checked_weights, relative_to_model, relative_to_samples
 from ..measured.data_fit import UNSUPPORTED, LeastSquaresFit, review_fits
 from ..measured.samples import checked_samples, within, without_repeats
+from ..sampled.over_range import for_range
 from .peak_fit import Candidate, Rules, best_of
 from .peak_of_model import keeping_structure
 from .smallest_peak import Options, SmallestPeak
@@ -392,6 +393,14 @@ def _for_samples(data: ct.FrequencyResponseData, options: Options, relative: boo
 def _for_model(
     system: Realization, options: Options, relative: bool, rational: bool, ranges: DelayRange | None
 ) -> Reducer:
+    if ranges and system.windows:
+        if relative or rational or options.weighting.systems:
+            raise UnsupportedError(
+                "tau_range cannot vary the length of a distributed delay together with weights, "
+                "relative or rational; give None for it"
+            )
+        rest = partial(keeping_structure, options=options)
+        return for_range(system, ranges, rest, options.method, options.weighting)
     if relative:
         options = replace(options, weighting=relative_to_model(options.weighting, system))
     if rational and (system.k or system.fractional):

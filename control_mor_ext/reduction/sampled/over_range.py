@@ -193,7 +193,12 @@ class _KeepingWindows(OverRange):
     """Without a distributed delay, the DC gain could not follow its length. So the rest is cut."""
 
     def __init__(
-        self, system: Realization, ranges: DelayRange, prepare: Prepare, method: str
+        self,
+        system: Realization,
+        ranges: DelayRange,
+        prepare: Prepare,
+        method: str,
+        weighting: Weighting,
     ) -> None:
         system.require_dense_size("varying the length of a distributed delay")
         blocks = blocks_of(system)
@@ -203,7 +208,7 @@ class _KeepingWindows(OverRange):
 
         rest = prepare(opened(system).with_delays_in_use())
         own = Adapted(rest, joined, more=sum(block.n for block in blocks))
-        super().__init__(system, ranges, own, method, Weighting())
+        super().__init__(system, ranges, own, method, weighting)
         self.hsv, self.why_lowest = None, "states of distributed delays, or that are not stable"
 
     def _dense_model(self, order: int) -> Realization:
@@ -221,7 +226,7 @@ def for_range(
 
     def of_core(core: Realization) -> Reducer:
         if core.windows:
-            return _KeepingWindows(core, ranges, prepare, method)
+            return _KeepingWindows(core, ranges, prepare, method, weighting)
         own = prepare(core)
         return OverRange(core, ranges, own, method, weighting) if depends_on(core, ranges) else own
 
