@@ -3,7 +3,7 @@
 import control as ct
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy.special import lambertw
@@ -23,8 +23,10 @@ def assert_same(found, exact, tolerance=1e-9):
 
 
 @given(st.floats(-3, 3).filter(lambda k: abs(k) > 0.05), st.floats(-300, 300), st.floats(1, 60))
+@example(-1.0, 0.0, 1.0)
 def test_the_branches_of_lamberts_function(gain, bottom, height):
-    region = -6.1, 1.3, bottom, bottom + height
+    # An edge may lie on the real roots, but rounding cannot tell one that misses them by 1e-260.
+    region = -6.1, 1.3, round(bottom, 3), round(bottom + height, 3)
     exact = within(lambertw(-gain, np.arange(-70, 70)), region)
     assert_same((1 / (s + gain * exp(-s))).poles(region=region), exact)
     assert_same(((s + gain * exp(-s)) / (s + 7) ** 2).zeros(region=region), exact)
